@@ -1,0 +1,71 @@
+// Package failpoint names the moments around each step of commit and recovery,
+// so that tests can pause or crash a node exactly there.
+//
+// A Hook is a field of the internal node configuration. No flag, variable or
+// public option sets it, so in a released binary it is always nil.
+package failpoint
+
+import "github.com/kvd-db/kvd/txn"
+
+// Point is a moment in the protocol.
+type Point string
+
+// The gateway's points.
+const (
+	GatewayBeforeSeal     Point = "gateway/before-seal"
+	GatewayAfterSeal      Point = "gateway/after-seal"
+	GatewayAfterTimestamp Point = "gateway/after-timestamp"
+	GatewayAfterDecision  Point = "gateway/after-decision"
+	GatewayBeforeFence    Point = "gateway/before-fence"
+	GatewayAfterFence     Point = "gateway/after-fence"
+)
+
+// The coordinator's points.
+const (
+	CoordinatorBeforePrepare Point = "coordinator/before-prepare"
+	CoordinatorAfterPrepare  Point = "coordinator/after-prepare"
+	CoordinatorAfterDecide   Point = "coordinator/after-decide"
+	CoordinatorBeforeFinish  Point = "coordinator/before-finish"
+	CoordinatorAfterFinish   Point = "coordinator/after-finish"
+	CoordinatorAfterDone     Point = "coordinator/after-done"
+	CoordinatorBeforeResend  Point = "coordinator/before-resend"
+	CoordinatorBeforePresume Point = "coordinator/before-presume-abort"
+	CoordinatorAfterPresume  Point = "coordinator/after-presume-abort"
+)
+
+// A participant's points. The "alone" ones belong to single-shard commits.
+const (
+	ShardBeforeSeal          Point = "shard/before-seal"
+	ShardAfterSeal           Point = "shard/after-seal"
+	ShardAfterStage          Point = "shard/after-stage"
+	ShardBeforePrepare       Point = "shard/before-prepare"
+	ShardAfterPrepare        Point = "shard/after-prepare"
+	ShardBeforeFinish        Point = "shard/before-finish"
+	ShardAfterFinish         Point = "shard/after-finish"
+	ShardBeforeRecover       Point = "shard/before-recover"
+	ShardAfterRecover        Point = "shard/after-recover"
+	ShardBeforeAsk           Point = "shard/before-ask"
+	ShardAfterAsk            Point = "shard/after-ask"
+	ShardAloneAfterSeal      Point = "shard/alone-after-seal"
+	ShardAloneAfterTimestamp Point = "shard/alone-after-timestamp"
+	ShardAloneAfterCommit    Point = "shard/alone-after-commit"
+)
+
+// The points of a replica that catches up from a snapshot. They have no
+// transaction id.
+const (
+	SnapshotAfterChunk   Point = "snapshot/after-chunk"
+	SnapshotBeforeIngest Point = "snapshot/before-ingest"
+	SnapshotAfterIngest  Point = "snapshot/after-ingest"
+	SnapshotAfterRecord  Point = "snapshot/after-record"
+)
+
+// Hook is called at each point, and may block. The group is zero at a gateway.
+type Hook func(point Point, group txn.GroupID, id txn.ID)
+
+// Hit calls the hook, if there is one.
+func (h Hook) Hit(point Point, group txn.GroupID, id txn.ID) {
+	if h != nil {
+		h(point, group, id)
+	}
+}

@@ -1,0 +1,8 @@
+// Package txn is the vocabulary that every other part of kvd speaks: ids,
+// timestamps, key ranges, writes, outcomes and errors, and the lock table.
+// Nothing here touches a disk, a clock or a network.
+//
+// It is not part of kvd's public API; programs use package kv.
+package txn
+
+//go:generate msgp -file . -o codec_generated.go -io=false -tests=false
