@@ -1,0 +1,4 @@
+package rpc
+
+// Empty is the request or reply that says nothing.
+type Empty struct{}

@@ -1,0 +1,116 @@
+package rpc
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/kvd-db/kvd/internal/codec"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// MethodID names a method on the wire. An id is never given a second meaning.
+//
+//	1-31 clients   32-47 nodes   48-63 Raft   64-79 catalog
+//	80-111 shards  112-127 coordinators
+type MethodID uint8
+
+// Header says what a request is for. The receiver checks every field.
+type Header struct {
+	Method   MethodID
+	Cluster  txn.ClusterID
+	From, To txn.NodeID
+	Group    txn.GroupID
+	// Relay lets a node other than To pass the request on, once.
+	Relay bool
+}
+
+// Request is an encoded call.
+type Request struct {
+	Header
+	Body []byte
+	// Bulk asks for a connection that urgent traffic does not share.
+	Bulk bool
+	// Linger asks, if the caller gives up, to cancel the handler and wait
+	// briefly for what it then answers.
+	Linger bool
+}
+
+// Caller carries out a request, here or elsewhere. Its errors are *txn.Error.
+type Caller interface {
+	Call(ctx context.Context, req Request) ([]byte, error)
+}
+
+// CallerFunc makes a function a Caller.
+type CallerFunc func(ctx context.Context, req Request) ([]byte, error)
+
+// Call calls f.
+func (f CallerFunc) Call(ctx context.Context, req Request) ([]byte, error) { return f(ctx, req) }
+
+// Method is a call that takes a Q and returns an R.
+type Method[Q, R any] struct {
+	ID            MethodID
+	encodeRequest func(*Q) []byte
+	encodeReply   func(*R) []byte
+	decodeRequest func([]byte) (*Q, error)
+	decodeReply   func([]byte) (*R, error)
+}
+
+// NewMethod declares a method.
+func NewMethod[Q, R any, PQ codec.Pointer[Q], PR codec.Pointer[R]](id MethodID) Method[Q, R] {
+	return Method[Q, R]{
+		ID:            id,
+		encodeRequest: func(q *Q) []byte { return codec.Encode(PQ(q)) },
+		encodeReply:   func(r *R) []byte { return codec.Encode(PR(r)) },
+		decodeRequest: codec.Decode[Q, PQ],
+		decodeReply:   codec.Decode[R, PR],
+	}
+}
+
+// Call sends q through c.
+func (m Method[Q, R]) Call(ctx context.Context, c Caller, q *Q) (*R, error) {
+	body, err := c.Call(ctx, Request{Header: Header{Method: m.ID}, Body: m.encodeRequest(q)})
+	if err != nil {
+		return nil, err
+	}
+	reply, err := m.decodeReply(body)
+	if err != nil {
+		return nil, txn.NoReply.Errorf("unreadable reply to method %d: %v", m.ID, err)
+	}
+	return reply, nil
+}
+
+// Handle makes fn the handler of m. A nil reply stands for the zero one.
+func (m Method[Q, R]) Handle(mux *Mux, fn func(context.Context, Header, *Q) (*R, error)) {
+	if mux.handlers[m.ID] != nil {
+		panic(fmt.Sprintf("rpc: method %d has two handlers", m.ID))
+	}
+	mux.handlers[m.ID] = func(ctx context.Context, req Request) ([]byte, error) {
+		q, err := m.decodeRequest(req.Body)
+		if err != nil {
+			return nil, txn.Invalid.Errorf("unreadable request for method %d: %v", m.ID, err)
+		}
+		reply, err := fn(ctx, req.Header, q)
+		if err != nil {
+			return nil, txn.AsError(err)
+		}
+		if reply == nil {
+			reply = new(R)
+		}
+		return m.encodeReply(reply), nil
+	}
+}
+
+// Mux hands each request to its method's handler. Handlers are added before
+// the first call.
+type Mux struct {
+	handlers [256]CallerFunc
+}
+
+// Call runs the handler.
+func (m *Mux) Call(ctx context.Context, req Request) ([]byte, error) {
+	handler := m.handlers[req.Method]
+	if handler == nil {
+		return nil, txn.Invalid.Errorf("this node does not know method %d; it may need an upgrade", req.Method)
+	}
+	return handler(ctx, req)
+}

@@ -1,0 +1,111 @@
+package rpc
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Network delivers a node's requests to addresses. A call returns by itself,
+// with NotSent or NoReply, if the other end is gone or a message is lost.
+type Network interface {
+	Call(ctx context.Context, address string, req Request) ([]byte, error)
+}
+
+const redialPause = 50 * time.Millisecond
+
+// GRPCNetwork keeps one link to each address, and another for bulk requests.
+type GRPCNetwork struct {
+	from  string
+	tasks *tasks.Group
+
+	mu     sync.Mutex
+	routes map[routeKey]*route
+}
+
+type routeKey struct {
+	address string
+	bulk    bool
+}
+
+type route struct {
+	link    *Link
+	err     error         // why there is no link
+	dialing chan struct{} // closed when the dial in progress ends
+	dialed  time.Time
+}
+
+// NewGRPCNetwork returns the network of the node at the given address.
+func NewGRPCNetwork(from string) *GRPCNetwork {
+	return &GRPCNetwork{from: from, tasks: tasks.New(), routes: make(map[routeKey]*route)}
+}
+
+// Call waits only for the first connection to an address. After a failure it
+// fails at once and reconnects in the background, so that a frozen node holds
+// up nobody who has somewhere else to go.
+func (n *GRPCNetwork) Call(ctx context.Context, address string, req Request) ([]byte, error) {
+	for {
+		link, firstDial, err := n.link(routeKey{address, req.Bulk})
+		if link != nil {
+			return link.Call(ctx, req)
+		}
+		if err != nil {
+			return nil, err
+		}
+		select {
+		case <-firstDial:
+		case <-ctx.Done():
+			return nil, txn.NotSent.Errorf("%s: %v", address, ctx.Err())
+		}
+	}
+}
+
+func (n *GRPCNetwork) link(key routeKey) (*Link, <-chan struct{}, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	r := n.routes[key]
+	if r == nil {
+		r = &route{}
+		n.routes[key] = r
+	}
+	if r.link != nil && !r.link.Broken() {
+		return r.link, nil, nil
+	}
+	if r.dialing == nil && time.Since(r.dialed) >= redialPause {
+		old, done := r.link, make(chan struct{})
+		if !n.tasks.Go(func() { n.dial(key, r, old, done) }) {
+			return nil, nil, txn.NotSent.Errorf("the node is stopping")
+		}
+		r.dialing = done
+	}
+	return nil, r.dialing, r.err
+}
+
+func (n *GRPCNetwork) dial(key routeKey, r *route, old *Link, done chan struct{}) {
+	if old != nil {
+		_ = old.Close()
+	}
+	link, err := Dial(n.tasks.Context(), key.address, PeerPort, n.from)
+	if err == nil {
+		err = txn.NotSent.Errorf("%s: the connection broke", key.address)
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	r.link, r.err, r.dialing, r.dialed = link, err, nil, time.Now()
+	close(done)
+}
+
+// Close drops every link.
+func (n *GRPCNetwork) Close() {
+	n.tasks.Close()
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, r := range n.routes {
+		if r.link != nil {
+			_ = r.link.Close()
+		}
+	}
+}
