@@ -1,0 +1,93 @@
+package mvcc
+
+import (
+	"bytes"
+	"errors"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// sweepVisits bounds the versions that one call of Sweep looks at.
+const sweepVisits = 8192
+
+// Sweep deletes, from the start of keys, versions that no read at or above the
+// horizon can see: all but a key's newest version at or below it, and that one
+// too if it is a deletion. It returns the keys that are left, and whether any are.
+func Sweep(db *pebble.DB, keys txn.Range, horizon txn.Timestamp) (rest txn.Range, more bool, err error) {
+	batch := db.NewBatch()
+	defer func() { _ = batch.Close() }()
+	err = storage.Iterate(db, Span(keys), func(it *pebble.Iterator) error {
+		visits := 0
+		for ok := it.First(); ok; ok = it.Valid() {
+			prefix, _ := splitVersion(it.Key())
+			if visits >= sweepVisits {
+				rest, more = txn.Range{Start: userKey(prefix), End: keys.End}, true
+				return nil
+			}
+			n, err := sweepKey(db, batch, it, horizon)
+			if err != nil {
+				return err
+			}
+			visits += n
+		}
+		return nil
+	})
+	if err == nil {
+		err = batch.Commit(pebble.NoSync)
+	}
+	return rest, more, err
+}
+
+// sweepKey sweeps the key under the iterator, and leaves that on the next key.
+func sweepKey(db *pebble.DB, batch *pebble.Batch, it *pebble.Iterator, horizon txn.Timestamp) (visits int, err error) {
+	prefix, stamp := splitVersion(it.Key())
+	prefix = bytes.Clone(prefix)
+	if stamp > horizon && (!it.SeekGE(appendStamp(prefix, horizon)) || !bytes.HasPrefix(it.Key(), prefix)) {
+		return 1, it.Error()
+	}
+	newest, err := current(it)
+	if err != nil {
+		return 0, err
+	}
+	var tombstone []byte
+	if !newest.Found {
+		tombstone = bytes.Clone(it.Key())
+	}
+	for visits = 1; it.Next() && bytes.HasPrefix(it.Key(), prefix); visits++ {
+		if err := batch.Delete(it.Key(), nil); err != nil {
+			return 0, err
+		}
+		if batch.Len() >= spillBytes {
+			full := db.NewBatch()
+			if err := errors.Join(full.Apply(batch, nil), full.Commit(pebble.NoSync), full.Close()); err != nil {
+				return 0, err
+			}
+			batch.Reset()
+		}
+	}
+	// The deletion goes last: while an older value remains, it hides that.
+	if err = it.Error(); err == nil && tombstone != nil {
+		err = batch.Delete(tombstone, nil)
+	}
+	return visits, err
+}
+
+// Readable passes visit the versions that Sweep would keep. Replicas sweep at
+// their own pace, so only these can be compared.
+func Readable(r pebble.Reader, keys txn.Range, horizon txn.Timestamp, visit func(key, value []byte) error) error {
+	var settled []byte // the last key whose version at the horizon was met
+	return storage.Walk(r, Span(keys), func(key, value []byte) error {
+		if prefix, stamp := splitVersion(key); stamp <= horizon {
+			if bytes.Equal(prefix, settled) {
+				return nil
+			}
+			if settled = append(settled[:0], prefix...); value[0] == tagDeleted {
+				return nil
+			}
+		}
+		return visit(key, value)
+	})
+}

@@ -1,0 +1,121 @@
+package mvcc
+
+import (
+	"bytes"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/txn"
+)
+
+const (
+	// pageRows bounds the rows of a page, and so how far a locking scan locks
+	// beyond what its caller has seen.
+	pageRows = 1000
+	// pageVisits bounds the keys that a page steps over, deleted ones included.
+	pageVisits = 20 * pageRows
+)
+
+// Get returns the values at the given time of as many leading keys as fit in a
+// chunk, and at least one.
+func Get(r pebble.Reader, keys [][]byte, at txn.Timestamp) ([]txn.Value, error) {
+	values := make([]txn.Value, 0, len(keys))
+	err := storage.Iterate(r, storage.Span{}, func(it *pebble.Iterator) (err error) {
+		seek, size := make([]byte, 0, 64), 0
+		for _, key := range keys {
+			var value txn.Value
+			if seek = appendStamp(appendPrefix(seek[:0], key), at); it.SeekPrefixGE(seek) {
+				value, err = current(it)
+			} else {
+				err = it.Error()
+			}
+			value.Data = bytes.Clone(value.Data)
+			values = append(values, value)
+			if size += len(value.Data); err != nil || size >= txn.ChunkBytes {
+				break
+			}
+		}
+		return err
+	})
+	return values, err
+}
+
+// current returns the version under the iterator, valid until that moves.
+func current(it *pebble.Iterator) (txn.Value, error) {
+	stored, err := it.ValueAndErr()
+	if err != nil || stored[0] == tagDeleted {
+		return txn.Value{}, err
+	}
+	return txn.Value{Found: true, Data: stored[1:]}, nil
+}
+
+// Scan returns the first page of q at the given time.
+func Scan(r pebble.Reader, q txn.Query, at txn.Timestamp) (txn.Page, error) {
+	page := txn.Page{Covered: q.Range}
+	rows, size, visits := pageRows, 0, 0
+	if q.Limit > 0 {
+		rows = min(rows, q.Limit)
+	}
+	err := visible(r, q.Range, q.Reverse, at, func(prefix []byte, value txn.Value) (bool, error) {
+		if value.Found {
+			pair := txn.Pair{Key: userKey(prefix)}
+			if !q.KeysOnly {
+				pair.Value = bytes.Clone(value.Data)
+			}
+			page.Pairs = append(page.Pairs, pair)
+			size += len(pair.Key) + len(pair.Value)
+		}
+		if visits++; len(page.Pairs) < rows && size < txn.ChunkBytes && visits < pageVisits {
+			return true, nil
+		}
+		page.Covered = q.Through(userKey(prefix))
+		return false, nil
+	})
+	return page, err
+}
+
+// visible passes visit each key of keys that has a version, with its value at
+// the given time, until visit returns false. It seeks past the other versions,
+// so their number does not matter.
+func visible(r pebble.Reader, keys txn.Range, reverse bool, at txn.Timestamp, visit func(prefix []byte, value txn.Value) (bool, error)) error {
+	if keys.Empty() {
+		return nil
+	}
+	return storage.Iterate(r, Span(keys), func(it *pebble.Iterator) (err error) {
+		var seek []byte
+		var ok bool
+		if reverse {
+			ok = it.Last()
+		} else {
+			ok = it.First()
+		}
+		for ok {
+			prefix, stamp := splitVersion(it.Key())
+			seek = appendStamp(append(seek[:0], prefix...), at)
+			prefix = seek[:len(prefix)]
+			if reverse || stamp > at {
+				ok = it.SeekGE(seek)
+			}
+			var value txn.Value
+			sameKey := ok && bytes.HasPrefix(it.Key(), prefix)
+			if sameKey {
+				value, err = current(it)
+			} else {
+				err = it.Error()
+			}
+			if err != nil {
+				return err
+			}
+			if more, err := visit(prefix, value); !more || err != nil {
+				return err
+			}
+			if reverse {
+				ok = it.SeekLT(prefix)
+			} else if sameKey {
+				ok = it.NextPrefix()
+			}
+		}
+		return nil
+	})
+}

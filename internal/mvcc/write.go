@@ -1,0 +1,82 @@
+package mvcc
+
+import (
+	"errors"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Add adds the version that a Put or Delete makes to b.
+func Add(b *pebble.Batch, w txn.Write, at txn.Timestamp) error {
+	var scratch [128]byte
+	return add(b, appendStamp(appendPrefix(scratch[:0], w.Key), at), txn.Value{Found: w.Op == txn.Put, Data: w.Value})
+}
+
+func add(b *pebble.Batch, engineKey []byte, value txn.Value) error {
+	op := b.SetDeferred(len(engineKey), 1+len(value.Data))
+	copy(op.Key, engineKey)
+	if op.Value[0] = tagDeleted; value.Found {
+		op.Value[0] = tagValue
+	}
+	copy(op.Value[1:], value.Data)
+	return op.Finish()
+}
+
+// spillBytes is the size at which a Bulk writes out what it has.
+const spillBytes = 1 << 20
+
+// Bulk writes a transaction of any size straight to the engine, in bounded
+// batches. That is not atomic, and need not be: the keys stay locked until the
+// entry is applied, and a replay after a crash writes the same versions again.
+type Bulk struct {
+	db    *pebble.DB
+	at    txn.Timestamp
+	batch *pebble.Batch
+}
+
+// NewBulk starts writing versions with the given timestamp.
+func NewBulk(db *pebble.DB, at txn.Timestamp) *Bulk {
+	return &Bulk{db: db, at: at, batch: db.NewBatch()}
+}
+
+// Write adds the writes, in order. A DeleteRange deletes each key that had a
+// value before the transaction, so it must precede the puts in its range.
+func (b *Bulk) Write(writes []txn.Write) error {
+	for _, w := range writes {
+		var err error
+		if w.Op == txn.DeleteRange {
+			err = b.deleteRange(w.Range())
+		} else {
+			err = errors.Join(Add(b.batch, w, b.at), b.spill(spillBytes))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (b *Bulk) deleteRange(keys txn.Range) error {
+	var engineKey []byte
+	return visible(b.db, keys, false, b.at-1, func(prefix []byte, value txn.Value) (bool, error) {
+		if !value.Found {
+			return true, nil
+		}
+		engineKey = appendStamp(append(engineKey[:0], prefix...), b.at)
+		return true, errors.Join(add(b.batch, engineKey, txn.Value{}), b.spill(spillBytes))
+	})
+}
+
+func (b *Bulk) spill(threshold int) error {
+	if b.batch.Len() < threshold {
+		return nil
+	}
+	err := errors.Join(b.batch.Commit(pebble.NoSync), b.batch.Close())
+	b.batch = b.db.NewBatch()
+	return err
+}
+
+// Close writes out the rest.
+func (b *Bulk) Close() error { return errors.Join(b.spill(0), b.batch.Close()) }

@@ -1,0 +1,119 @@
+// Package storage is a node's data directory: its identity, its two Pebble
+// engines, and the layout of their keys. docs/formats.md describes the bytes.
+//
+// The log engine holds every group's Raft log, term and vote, so that groups
+// share one fsync. The data engine holds what was applied, and has no
+// write-ahead log of its own: a crash takes it back to its last flush, and the
+// Raft log, which is cut only after a flush, replays the rest.
+package storage
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/bloom"
+)
+
+// Sizes bound the engines' memory.
+type Sizes struct {
+	// Cache covers blocks and memtables, for both engines.
+	Cache    int64
+	Memtable uint64
+}
+
+// DefaultSizes suit a server.
+func DefaultSizes() Sizes { return Sizes{Cache: 160 << 20, Memtable: 16 << 20} }
+
+// Engines are the open stores of a directory.
+type Engines struct {
+	Log, Data *pebble.DB
+
+	dir         *Dir
+	dataOptions *pebble.Options
+	mark        uint64
+}
+
+// OpenEngines opens both engines. With fresh it starts them empty; without, a
+// missing one is damage, since a member must never forget what it promised.
+// fail is told of damage that is found later.
+func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail func(error)) (*Engines, error) {
+	stale := []string{incomingDir}
+	if fresh {
+		stale = append(stale, logDir, dataDir, markFile)
+	}
+	for _, name := range stale {
+		if err := d.fs.RemoveAll(d.join(name)); err != nil {
+			return nil, err
+		}
+	}
+	cache := pebble.NewCache(sizes.Cache)
+	defer cache.Unref()
+	options := func() *pebble.Options {
+		o := &pebble.Options{
+			FS:                    d.fs,
+			Cache:                 cache,
+			ErrorIfNotExists:      !fresh,
+			FormatMajorVersion:    pebble.FormatTableFormatV6,
+			MemTableSize:          sizes.Memtable,
+			L0StopWritesThreshold: 64,
+			Logger:                engineLogger{logger, fail},
+			EventListener: &pebble.EventListener{
+				DataCorruption: func(info pebble.DataCorruptionInfo) { fail(d.Damaged(fmt.Errorf("%s: %w", info.Path, info.Details))) },
+			},
+		}
+		o.Experimental.DisableIngestAsFlushable = func() bool { return true }
+		return o
+	}
+	e := &Engines{dir: d, dataOptions: options()}
+	e.dataOptions.DisableWAL = true
+	e.dataOptions.Comparer = comparer()
+	e.dataOptions.MemTableStopWritesThreshold = 4
+	e.dataOptions.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
+	e.dataOptions.EnsureDefaults()
+
+	var err error
+	if e.Log, err = pebble.Open(d.join(logDir), options()); err != nil {
+		return nil, d.openError(fresh, err)
+	}
+	if err = e.checkMark(fresh); err == nil {
+		e.Data, err = pebble.Open(d.join(dataDir), e.dataOptions)
+	}
+	if err != nil {
+		return nil, errors.Join(d.openError(fresh, err), e.Log.Close())
+	}
+	return e, nil
+}
+
+func (d *Dir) openError(fresh bool, err error) error {
+	if fresh {
+		return fmt.Errorf("creating the stores in %s: %w", d.path, err)
+	}
+	return d.Damaged(err)
+}
+
+// Close flushes the data, which spares the next start a replay, and closes both.
+func (e *Engines) Close() error {
+	return errors.Join(e.Data.Flush(), e.Mark(), e.Data.Close(), e.Log.Close())
+}
+
+type engineLogger struct {
+	logger *slog.Logger
+	fail   func(error)
+}
+
+func (l engineLogger) Infof(format string, args ...any) {
+	l.logger.Debug("storage", "detail", fmt.Sprintf(format, args...))
+}
+
+func (l engineLogger) Errorf(format string, args ...any) {
+	l.logger.Error("storage", "detail", fmt.Sprintf(format, args...))
+}
+
+// Fatalf must not return: Pebble would carry on as if a failed write had worked.
+func (l engineLogger) Fatalf(format string, args ...any) {
+	err := fmt.Errorf("storage failed: "+format, args...)
+	l.fail(err)
+	panic(err)
+}

@@ -1,0 +1,89 @@
+package storage
+
+import (
+	"bytes"
+	"encoding/binary"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/kvd-db/kvd/txn"
+)
+
+// The first byte of an engine key.
+const (
+	// UserPrefix starts a version of a user's key, in the data engine. It
+	// names no shard, so a range can change hands without being copied.
+	UserPrefix byte = 'd'
+	// groupPrefix starts a group's own records, in either engine.
+	groupPrefix byte = 'g'
+)
+
+// Kind is the byte after the group in a group's key.
+type Kind byte
+
+// The kinds of record in the data engine.
+const (
+	Applied Kind = 'a'
+	Ceiling Kind = 'c'
+	Floor   Kind = 'f'
+	Horizon Kind = 'h'
+	Outcome Kind = 'o' // then a transaction id
+	Pending Kind = 'p' // then a transaction id
+	Staged  Kind = 's' // then a lock token and a sequence number
+)
+
+// The kinds of record in the log engine.
+const (
+	Entry    Kind = 'e' // then an index
+	Mark     Kind = 'm' // in group zero
+	Snapshot Kind = 'n'
+	Term     Kind = 't'
+	Vote     Kind = 'v'
+)
+
+// Key returns the key of one of a group's records.
+func Key(group txn.GroupID, kind Kind, suffix ...byte) []byte {
+	key := append(make([]byte, 0, 6+len(suffix)), groupPrefix)
+	key = binary.BigEndian.AppendUint32(key, uint32(group))
+	return append(append(key, byte(kind)), suffix...)
+}
+
+// Span is the engine keys from Start up to, but not including, End.
+type Span struct{ Start, End []byte }
+
+// KindSpan returns the span of all of a group's records of one kind.
+func KindSpan(group txn.GroupID, kind Kind) Span {
+	return Span{Key(group, kind), Key(group, kind+1)}
+}
+
+// GroupSpan returns the span of all of a group's records.
+func GroupSpan(group txn.GroupID) Span { return Span{Key(group, 0), Key(group, 0xff)} }
+
+// Terminator ends the escaped user key in an engine key. The version follows.
+const Terminator = "\x00\x01"
+
+// split tells Pebble where a version starts, so that its filters cover all the
+// versions of a key and its iterators can step over them at once.
+func split(key []byte) int {
+	if len(key) > 0 && key[0] == UserPrefix {
+		if i := bytes.Index(key, []byte(Terminator)); i >= 0 {
+			return i + len(Terminator)
+		}
+	}
+	return len(key)
+}
+
+func comparer() *pebble.Comparer {
+	c := *pebble.DefaultComparer
+	c.Name = "kvd.v1"
+	c.Split = split
+	c.ImmediateSuccessor = func(dst, prefix []byte) []byte {
+		dst = append(dst, prefix...)
+		if len(prefix) > 0 && prefix[0] == UserPrefix && bytes.HasSuffix(prefix, []byte(Terminator)) {
+			dst[len(dst)-1]++
+			return dst
+		}
+		return append(dst, 0)
+	}
+	return &c
+}

@@ -1,0 +1,88 @@
+package storage
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/kvd-db/kvd/internal/codec"
+)
+
+// Read returns the record at key, or nil if there is none.
+func Read[T any, P codec.Pointer[T]](r pebble.Reader, key []byte) (*T, error) {
+	value, closer, err := r.Get(key)
+	if errors.Is(err, pebble.ErrNotFound) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	defer func() { _ = closer.Close() }()
+	record, err := codec.Decode[T, P](value)
+	if err != nil {
+		return nil, fmt.Errorf("record %q is unreadable: %w", key, err)
+	}
+	return record, nil
+}
+
+// ReadAll passes each record of a span to visit, in key order.
+func ReadAll[T any, P codec.Pointer[T]](r pebble.Reader, span Span, visit func(*T) error) error {
+	return Walk(r, span, func(key, value []byte) error {
+		record, err := codec.Decode[T, P](value)
+		if err != nil {
+			return fmt.Errorf("record %q is unreadable: %w", key, err)
+		}
+		return visit(record)
+	})
+}
+
+// ReadNumber returns the number at key, or zero if there is none.
+func ReadNumber[N ~uint64 | ~int64](r pebble.Reader, key []byte) (N, error) {
+	value, closer, err := r.Get(key)
+	if errors.Is(err, pebble.ErrNotFound) {
+		return 0, nil
+	} else if err != nil {
+		return 0, err
+	}
+	defer func() { _ = closer.Close() }()
+	if len(value) != 8 {
+		return 0, fmt.Errorf("record %q is %d bytes long, not 8", key, len(value))
+	}
+	return ParseNumber[N](value), nil
+}
+
+// Number encodes n so that larger numbers sort later.
+func Number[N ~uint64 | ~int64](n N) []byte { return binary.BigEndian.AppendUint64(nil, uint64(n)) }
+
+// Iterate runs fn with an iterator over span, and reports the iterator's error.
+func Iterate(r pebble.Reader, span Span, fn func(*pebble.Iterator) error) error {
+	it, err := r.NewIter(&pebble.IterOptions{LowerBound: span.Start, UpperBound: span.End})
+	if err != nil {
+		return err
+	}
+	err = fn(it)
+	if closeErr := it.Close(); closeErr != nil {
+		return closeErr
+	}
+	return err
+}
+
+// Walk passes each key and value of a span to visit, which must not keep them.
+func Walk(r pebble.Reader, span Span, visit func(key, value []byte) error) error {
+	return Iterate(r, span, func(it *pebble.Iterator) error {
+		for ok := it.First(); ok; ok = it.Next() {
+			value, err := it.ValueAndErr()
+			if err == nil {
+				err = visit(it.Key(), value)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// ParseNumber is the inverse of Number.
+func ParseNumber[N ~uint64 | ~int64](b []byte) N { return N(binary.BigEndian.Uint64(b)) }
