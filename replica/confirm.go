@@ -1,0 +1,167 @@
+package replica
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Confirm returns nil only if no other leader had been elected when it was
+// called: since then, a majority of voters have reported the Lead's own term.
+//
+// Raft's VerifyLeader does not show that. It counts non-voters, and replies to
+// requests sent before the call. Nor is any lease used, as that trusts clocks.
+func (l *Lead) Confirm(ctx context.Context) error {
+	if len(l.voters) > 0 {
+		if err := l.Await(ctx, l.joinRound()); err != nil {
+			return err
+		}
+	}
+	// This replica is part of the majority, so its own term counts too.
+	if l.replica.store.currentTerm() != l.term {
+		l.end()
+	}
+	return l.Err()
+}
+
+// confirmations groups a Lead's waiting reads into numbered rounds. A read may
+// join a round only until the first question about it is sent.
+type confirmations struct {
+	voters []*questioner // one for each other voter
+
+	roundsMu sync.Mutex
+	rounds   []chan struct{} // not yet confirmed, oldest first
+	latest   uint64          // the number of the last of rounds
+	joinable bool
+	answered map[*questioner]uint64
+}
+
+func (l *Lead) joinRound() <-chan struct{} {
+	l.roundsMu.Lock()
+	fresh := !l.joinable
+	if fresh {
+		l.rounds, l.latest, l.joinable = append(l.rounds, make(chan struct{})), l.latest+1, true
+	}
+	round := l.rounds[len(l.rounds)-1]
+	l.roundsMu.Unlock()
+	if fresh {
+		for _, q := range l.voters {
+			q.want(l)
+		}
+	}
+	return round
+}
+
+// closeRound returns the number of the last round that a question sent from
+// now on can confirm, or zero if none is waiting.
+func (c *confirmations) closeRound() uint64 {
+	c.roundsMu.Lock()
+	defer c.roundsMu.Unlock()
+	if c.joinable = false; len(c.rounds) == 0 {
+		return 0
+	}
+	return c.latest
+}
+
+func (c *confirmations) answer(from *questioner, round uint64) {
+	c.roundsMu.Lock()
+	defer c.roundsMu.Unlock()
+	c.answered[from] = round
+	for len(c.rounds) > 0 {
+		oldest, votes := c.latest+1-uint64(len(c.rounds)), 1
+		for _, answered := range c.answered {
+			if answered >= oldest {
+				votes++
+			}
+		}
+		if 2*votes <= len(c.voters)+1 {
+			return
+		}
+		close(c.rounds[0])
+		c.rounds = c.rounds[1:]
+	}
+}
+
+// questioner asks one node for its terms, in all groups at once.
+type questioner struct {
+	peer rpc.Caller
+	wake chan struct{}
+
+	mu     sync.Mutex
+	wanted map[*Lead]struct{}
+}
+
+func (q *questioner) want(l *Lead) {
+	q.mu.Lock()
+	q.wanted[l] = struct{}{}
+	q.mu.Unlock()
+	tasks.Signal(q.wake)
+}
+
+func (q *questioner) run(ctx context.Context) {
+	for {
+		select {
+		case <-q.wake:
+		case <-ctx.Done():
+			return
+		}
+		if !q.ask(ctx) {
+			tasks.Sleep(ctx, 10*time.Millisecond)
+		}
+	}
+}
+
+// ask sends one question, and reports whether it settled all that it was about.
+func (q *questioner) ask(ctx context.Context) (settled bool) {
+	var leads []*Lead
+	var rounds []uint64
+	var req termsRequest
+	q.mu.Lock()
+	for l := range q.wanted {
+		if round := l.closeRound(); round != 0 && l.ctx.Err() == nil {
+			leads, rounds, req.Groups = append(leads, l), append(rounds, round), append(req.Groups, l.Group())
+		}
+	}
+	clear(q.wanted)
+	q.mu.Unlock()
+	if len(leads) == 0 {
+		return true
+	}
+	reply, err := termsMethod.Call(ctx, q.peer, &req)
+	settled = true
+	for i, l := range leads {
+		if err == nil && len(reply.Terms) == len(leads) && reply.Terms[i] == l.term {
+			l.answer(q, rounds[i])
+		} else {
+			settled = false
+			q.want(l)
+		}
+	}
+	return settled
+}
+
+func (h *Host) serveTerms(_ context.Context, _ rpc.Header, req *termsRequest) (*termsReply, error) {
+	reply := &termsReply{Terms: make([]Term, len(req.Groups))}
+	for i, group := range req.Groups {
+		if r := h.replica(group); r != nil {
+			reply.Terms[i] = r.store.currentTerm()
+		}
+	}
+	return reply, nil
+}
+
+func (h *Host) questioner(node txn.NodeID) *questioner {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	q := h.questioners[node]
+	if q == nil {
+		q = &questioner{peer: h.config.Peers.To(node, 0), wake: make(chan struct{}, 1), wanted: make(map[*Lead]struct{})}
+		h.questioners[node] = q
+		h.tasks.Go(func() { q.run(h.tasks.Context()) })
+	}
+	return q
+}

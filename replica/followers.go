@@ -1,0 +1,93 @@
+package replica
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"github.com/kvd-db/kvd/txn"
+)
+
+const (
+	// quietPeriod is how long after a real exchange an empty one is skipped.
+	quietPeriod = electionTimeout / 4
+	// holdPeriod is how long a silent follower keeps the log from being cut.
+	holdPeriod = 5 * time.Second
+	// closeEnough is how many entries a follower may lag and still take over.
+	closeEnough = 64
+)
+
+// follower is what a leader knows of another replica, in one term.
+type follower struct {
+	term    Term
+	heard   time.Time // of its last success
+	matched Index     // it has, or is being sent a snapshot of, the log up to here
+	commit  Index     // it has been told that this much is committed
+}
+
+// withFollower runs fn on a node's record for the term.
+func (in *instance) withFollower(node txn.NodeID, term Term, fn func(*follower)) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	f := in.followers[node]
+	if f == nil || f.term < term {
+		f = &follower{term: term}
+		in.followers[node] = f
+	}
+	if f.term == term {
+		fn(f)
+	}
+}
+
+// redundant reports whether req would tell the follower nothing, so soon after
+// the last exchange. Raft sends two such streams to each follower of each
+// group, which is most of what an idle node would do.
+func (f *follower) redundant(req *appendRequest) bool {
+	heartbeat := req.PrevIndex == 0
+	return len(req.Entries) == 0 && time.Since(f.heard) < quietPeriod &&
+		(heartbeat || req.PrevIndex == f.matched && req.Commit <= f.commit)
+}
+
+func (f *follower) accepted(req *appendRequest) {
+	f.heard = time.Now()
+	f.matched = max(f.matched, req.PrevIndex+Index(len(req.Entries)))
+	f.commit = max(f.commit, req.Commit)
+}
+
+func (in *instance) neededIndex() Index {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	needed := Index(math.MaxUint64)
+	for _, f := range in.followers {
+		if f.matched > 0 && time.Since(f.heard) < holdPeriod {
+			needed = min(needed, f.matched)
+		}
+	}
+	return needed
+}
+
+// canLead reports whether node is a fit voter that is keeping up.
+func (in *instance) canLead(node txn.NodeID) (ok bool) {
+	r := in.replica
+	_, last := r.store.bounds()
+	in.withFollower(node, r.store.currentTerm(), func(f *follower) {
+		ok = time.Since(f.heard) < electionTimeout && f.commit > 0 && f.commit+closeEnough >= last
+	})
+	return ok && slices.Contains(in.voters, node) && r.host.config.Fit(node)
+}
+
+// bestFollower picks a successor, or zero. Groups pick different ones.
+func (in *instance) bestFollower() txn.NodeID {
+	r := in.replica
+	candidates := slices.DeleteFunc(slices.Clone(in.voters), func(node txn.NodeID) bool {
+		return node == r.host.self() || !in.canLead(node)
+	})
+	switch {
+	case len(candidates) == 0:
+		return 0
+	case slices.Contains(candidates, r.preferred):
+		return r.preferred
+	default:
+		return candidates[int(r.group)%len(candidates)]
+	}
+}

@@ -1,0 +1,114 @@
+package replica
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/hashicorp/raft"
+
+	"github.com/kvd-db/kvd/internal/codec"
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Machine is the replicated state of a group. It lives in the data engine, in
+// the group's own records and in Spans.
+type Machine interface {
+	// Spans returns the other keys that the group owns. They precede its records.
+	Spans() []storage.Span
+	// Load rebuilds what is kept in memory, at start and after a snapshot.
+	Load() error
+	// Apply adds the effect of one entry's commands to b, and returns one
+	// outcome for each. It uses no clock, randomness, network or map order.
+	// An error stops the node.
+	Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, error)
+	// Comparable passes visit the part of Spans on which replicas must agree.
+	Comparable(r pebble.Reader, visit func(key, value []byte) error) error
+	// Lead starts serving as the leader, until the Lead ends.
+	Lead(l *Lead) error
+}
+
+// entryFormat is the first byte of an entry, and the newest that this build knows.
+const entryFormat = 1
+
+func encodeEntry(e *entry) []byte {
+	data, err := e.MarshalMsg(append(make([]byte, 0, 1+e.Msgsize()), entryFormat))
+	if err != nil {
+		panic(err) // no field of an entry can fail to encode
+	}
+	return data
+}
+
+func decodeEntry(data []byte) (*entry, error) {
+	switch {
+	case len(data) == 0:
+		return nil, errors.New("it is empty")
+	case data[0] != entryFormat:
+		return nil, fmt.Errorf("it has format %d, and this kvd knows format %d; use a newer kvd", data[0], entryFormat)
+	}
+	return codec.Decode[entry](data[1:])
+}
+
+// fsm is the Replica as raft sees it.
+type fsm struct{ *Replica }
+
+func (f fsm) Apply(log *raft.Log) any { return f.ApplyBatch([]*raft.Log{log})[0] }
+
+func (f fsm) ApplyBatch(logs []*raft.Log) []any {
+	for _, log := range logs {
+		f.unsnapshotted.Add(int64(len(log.Data)) + entryOverhead)
+		// After a restart raft replays from its snapshot, and the data is ahead of that.
+		if Index(log.Index) > f.appliedIndex() {
+			if err := f.apply(log); err != nil {
+				f.halt(fmt.Errorf("applying entry %d: %w", log.Index, err))
+			}
+		}
+	}
+	return make([]any, len(logs))
+}
+
+// apply commits an entry's effect and its index in one batch, so the two cannot
+// be parted by a crash.
+func (f fsm) apply(log *raft.Log) (err error) {
+	b := f.host.config.Engines.Data.NewBatch()
+	defer func() { _ = b.Close() }()
+	e := &entry{}
+	if log.Type == raft.LogCommand {
+		if e, err = decodeEntry(log.Data); err != nil {
+			return err
+		}
+	}
+	var outcomes []txn.Outcome
+	valid := e.Term == Term(log.Term)
+	if valid && len(e.Commands) > 0 {
+		if outcomes, err = f.machine.Apply(b, e.Commands); err != nil {
+			return err
+		}
+	}
+	if err := errors.Join(b.Set(storage.Key(f.group, storage.Applied), storage.Number(log.Index), nil), b.Commit(pebble.NoSync)); err != nil {
+		return err
+	}
+	f.applied.Store(log.Index)
+	if !valid {
+		return nil
+	}
+	if e.Checkpoint {
+		f.startHash(Index(log.Index))
+	}
+	if l := f.lead.Load(); l != nil && l.term == e.Term && l.awaited.CompareAndSwap(e.Serial, 0) {
+		l.results <- result{Index(log.Index), outcomes}
+	}
+	return nil
+}
+
+// Snapshot has nothing to copy: see snapshotstore.go.
+func (f fsm) Snapshot() (raft.FSMSnapshot, error) { return f, nil }
+func (f fsm) Persist(raft.SnapshotSink) error     { return f.host.config.Engines.Data.Flush() }
+func (f fsm) Release()                            {}
+
+// Restore is never reached, because snapshots are installed while raft is stopped.
+func (f fsm) Restore(io.ReadCloser) error {
+	return errors.New("raft was handed a snapshot to restore")
+}

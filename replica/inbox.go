@@ -1,0 +1,91 @@
+package replica
+
+import (
+	"context"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// This file is the receiving half of raft's Transport.
+
+func header(from txn.NodeID) raft.RPCHeader {
+	id := []byte(serverID(from))
+	return raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: id, Addr: id}
+}
+
+// deliver hands raft a request and returns its response, which is an R.
+func deliver[R any](ctx context.Context, in *instance, command raft.WithRPCHeader) (*R, error) {
+	response := make(chan raft.RPCResponse, 1)
+	for inbox := in.inbox; ; inbox = nil {
+		select {
+		case inbox <- raft.RPC{Command: command, RespChan: response}:
+		case r := <-response:
+			if reply, ok := r.Response.(*R); ok && r.Error == nil && in.ctx.Err() == nil {
+				return reply, nil
+			}
+			return nil, txn.NoReply.Errorf("raft did not take the request: %v", r.Error)
+		case <-in.ctx.Done():
+			return nil, txn.NoReply.Errorf("the replica is stopping")
+		case <-ctx.Done():
+			return nil, txn.NoReply.Errorf("the request was cancelled")
+		}
+	}
+}
+
+func (r *Replica) serveAppend(ctx context.Context, from txn.NodeID, req *appendRequest) (*appendReply, error) {
+	in := r.instance.Load()
+	args := &raft.AppendEntriesRequest{
+		RPCHeader: header(from), Term: uint64(req.Term),
+		PrevLogEntry: uint64(req.PrevIndex), PrevLogTerm: uint64(req.PrevTerm), LeaderCommitIndex: uint64(req.Commit),
+	}
+	// What the snapshot covers is committed, and so agrees with any leader that
+	// raft will listen to. Raft would look for it in the log and reject the
+	// request, and the leader would answer with snapshots for ever.
+	covered := r.store.latestSnapshot().Index
+	if req.PrevIndex <= covered {
+		args.PrevLogEntry, args.PrevLogTerm = 0, 0
+	}
+	for _, record := range req.Entries {
+		if record.Index > covered {
+			args.Entries = append(args.Entries, record.toRaft())
+		}
+	}
+	resp, err := deliver[raft.AppendEntriesResponse](ctx, in, args)
+	if err != nil {
+		return nil, err
+	}
+	return &appendReply{Term: Term(resp.Term), LastIndex: Index(resp.LastLog), Success: resp.Success}, nil
+}
+
+func (r *Replica) serveVote(ctx context.Context, from txn.NodeID, req *voteRequest) (*voteReply, error) {
+	in := r.instance.Load()
+	if req.Trial {
+		resp, err := deliver[raft.RequestPreVoteResponse](ctx, in, &raft.RequestPreVoteRequest{
+			RPCHeader: header(from), Term: uint64(req.Term), LastLogIndex: uint64(req.LastIndex), LastLogTerm: uint64(req.LastTerm),
+		})
+		if err != nil {
+			return nil, err
+		}
+		return &voteReply{Term: Term(resp.Term), Granted: resp.Granted}, nil
+	}
+	resp, err := deliver[raft.RequestVoteResponse](ctx, in, &raft.RequestVoteRequest{
+		RPCHeader: header(from), Term: uint64(req.Term), LastLogIndex: uint64(req.LastIndex), LastLogTerm: uint64(req.LastTerm),
+		LeadershipTransfer: req.Transfer,
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &voteReply{Term: Term(resp.Term), Granted: resp.Granted}, nil
+}
+
+func (r *Replica) serveTimeoutNow(ctx context.Context, from txn.NodeID, req *timeoutNowRequest) (*rpc.Empty, error) {
+	// Raft's own request has no term, so a late copy would depose a later leader.
+	in := r.instance.Load()
+	if req.Term != r.store.currentTerm() || in.raft.State() != raft.Follower {
+		return nil, txn.NotSent.Errorf("the request to take over is stale")
+	}
+	return nil, in.campaign(ctx, from)
+}

@@ -1,0 +1,250 @@
+package replica
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/txn"
+)
+
+const (
+	// entryBytes keeps entries small, since heartbeats queue behind their writes.
+	entryBytes = txn.ChunkBytes
+	// queueBytes is where WaitForRoom starts to hold proposers back.
+	queueBytes = 16 << 20
+	// lazyDelay is the longest that a Lazy command waits for company.
+	lazyDelay = 20 * time.Millisecond
+)
+
+// Pace says how a command joins an entry.
+type Pace uint8
+
+// The paces.
+const (
+	// Prompt commands go in the next entry.
+	Prompt Pace = iota
+	// Lazy commands ride along with the next prompt one.
+	Lazy
+	// Alone commands get an entry of their own, so that the engine holds every
+	// earlier command's effect when they are applied.
+	Alone
+)
+
+// Proposal is a command on its way through the log.
+type Proposal struct {
+	lead       *Lead
+	command    []byte
+	pace       Pace
+	checkpoint bool
+	then       func()
+	done       chan struct{}
+	index      Index
+	outcome    txn.Outcome
+}
+
+// Wait returns the command's outcome once it has been applied. After an error
+// it may still be applied, even by a later leader.
+func (p *Proposal) Wait(ctx context.Context) (txn.Outcome, error) {
+	if err := p.lead.Await(ctx, p.done); err != nil {
+		return txn.Outcome{}, err
+	}
+	return p.outcome, nil
+}
+
+type result struct {
+	index    Index
+	outcomes []txn.Outcome
+}
+
+// Lead is one spell of leadership, within one term.
+type Lead struct {
+	replica  *Replica
+	instance *instance
+	term     Term
+	first    Index
+	ctx      context.Context
+	end      context.CancelFunc
+	// successor is the txn.NodeID to hand over to, once the Lead has ended.
+	successor atomic.Uint32
+	busy      atomic.Pointer[func() bool]
+
+	// Raft's futures can hang for ever after a shutdown, so none is waited on.
+	// The state machine answers instead, when it meets the awaited serial.
+	awaited atomic.Uint64
+	results chan result
+	wake    chan struct{}
+
+	mu     sync.Mutex
+	queue  []*Proposal
+	size   int
+	prompt bool // the queue holds a command that must not wait
+
+	confirmations
+}
+
+// Context ends with the Lead.
+func (l *Lead) Context() context.Context { return l.ctx }
+
+// Group is the group that is led.
+func (l *Lead) Group() txn.GroupID { return l.replica.group }
+
+// First is the index of the Lead's first entry, which no other Lead shares.
+func (l *Lead) First() Index { return l.first }
+
+// Err returns a NotLeader error once the Lead has ended.
+func (l *Lead) Err() error {
+	if l.ctx.Err() != nil {
+		return l.replica.notLeader()
+	}
+	return nil
+}
+
+// Await waits for done to be closed, for as long as ctx and the Lead last.
+func (l *Lead) Await(ctx context.Context, done <-chan struct{}) error {
+	select {
+	case <-done:
+		return nil
+	case <-l.ctx.Done():
+		return l.replica.notLeader()
+	case <-ctx.Done():
+		return txn.NoReply.Errorf("the request was cancelled")
+	}
+}
+
+// SetBusy gives the Lead a way to tell that moving it now would abort somebody.
+func (l *Lead) SetBusy(busy func() bool) { l.busy.Store(&busy) }
+
+// Propose queues a command behind all earlier ones, and never blocks. Once it
+// is applied, then runs (if not nil): in log order, and before Wait returns.
+func (l *Lead) Propose(command []byte, pace Pace, then func()) *Proposal {
+	return l.enqueue(&Proposal{command: command, pace: pace, then: then})
+}
+
+func (l *Lead) enqueue(p *Proposal) *Proposal {
+	p.lead, p.done = l, make(chan struct{})
+	l.mu.Lock()
+	wake := len(l.queue) == 0 || p.pace != Lazy && !l.prompt
+	l.queue, l.size, l.prompt = append(l.queue, p), l.size+len(p.command), l.prompt || p.pace != Lazy
+	l.mu.Unlock()
+	if wake {
+		tasks.Signal(l.wake)
+	}
+	return p
+}
+
+// Hurry sends the Lazy commands that are queued without further delay.
+func (l *Lead) Hurry() {
+	l.mu.Lock()
+	l.prompt = len(l.queue) > 0
+	l.mu.Unlock()
+	tasks.Signal(l.wake)
+}
+
+// WaitForRoom blocks while the queue is full. It comes before taking on new work.
+func (l *Lead) WaitForRoom(ctx context.Context) error {
+	for {
+		l.mu.Lock()
+		if l.size < queueBytes {
+			l.mu.Unlock()
+			return nil
+		}
+		oldest := l.queue[0]
+		l.mu.Unlock()
+		if _, err := oldest.Wait(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// run turns the queue into entries until the Lead ends.
+func (l *Lead) run() {
+	timer := time.NewTimer(lazyDelay)
+	defer timer.Stop()
+	for {
+		batch, lazy := l.take()
+		if len(batch) > 0 {
+			if !l.commit(batch) {
+				return
+			}
+			continue
+		}
+		var overdue <-chan time.Time
+		if lazy {
+			timer.Reset(lazyDelay)
+			overdue = timer.C
+		}
+		select {
+		case <-l.wake:
+		case <-overdue:
+			l.Hurry()
+		case <-l.ctx.Done():
+			return
+		}
+		timer.Stop()
+	}
+}
+
+// take removes one entry's worth of commands, unless all are lazy.
+func (l *Lead) take() (batch []*Proposal, lazy bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if !l.prompt {
+		return nil, len(l.queue) > 0
+	}
+	n, size := 1, len(l.queue[0].command)
+	for ; n < len(l.queue) && l.queue[0].pace != Alone; n++ {
+		next := l.queue[n]
+		if next.pace == Alone || size+len(next.command) > entryBytes {
+			break
+		}
+		size += len(next.command)
+	}
+	batch, l.queue = l.queue[:n], append([]*Proposal(nil), l.queue[n:]...)
+	l.size, l.prompt = l.size-size, len(l.queue) > 0
+	return batch, false
+}
+
+func (l *Lead) commit(batch []*Proposal) bool {
+	e := &entry{Checkpoint: batch[0].checkpoint}
+	if !e.Checkpoint {
+		e.Commands = make([][]byte, len(batch))
+		for i, p := range batch {
+			e.Commands[i] = p.command
+		}
+	}
+	r, ok := l.append(e, nil)
+	if !ok {
+		return false
+	}
+	for i, p := range batch {
+		if p.index, p.command = r.index, nil; !e.Checkpoint {
+			p.outcome = r.outcomes[i]
+		}
+		if p.then != nil {
+			p.then()
+		}
+		close(p.done)
+	}
+	return true
+}
+
+// append hands raft an entry and waits until it is applied. Raft drops an entry
+// only when it stops leading or is transferring, and both end the Lead first.
+func (l *Lead) append(e *entry, giveUp <-chan time.Time) (result, bool) {
+	if l.ctx.Err() != nil {
+		return result{}, false
+	}
+	e.Term, e.Serial = l.term, l.replica.serial.Add(1)
+	l.awaited.Store(e.Serial)
+	l.instance.raft.Apply(encodeEntry(e), 0)
+	select {
+	case r := <-l.results:
+		return r, true
+	case <-giveUp:
+	case <-l.ctx.Done():
+	}
+	return result{}, false
+}

@@ -1,0 +1,131 @@
+package replica
+
+import (
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Index is a place in a group's log.
+type Index uint64
+
+// Term is a Raft term.
+type Term uint64
+
+var (
+	appendMethod        = rpc.NewMethod[appendRequest, appendReply](49)
+	voteMethod          = rpc.NewMethod[voteRequest, voteReply](50)
+	timeoutNowMethod    = rpc.NewMethod[timeoutNowRequest, rpc.Empty](51)
+	termsMethod         = rpc.NewMethod[termsRequest, termsReply](52)
+	snapshotOfferMethod = rpc.NewMethod[snapshotOffer, snapshotOfferReply](53)
+	snapshotChunkMethod = rpc.NewMethod[snapshotChunk, rpc.Empty](54)
+	snapshotEndMethod   = rpc.NewMethod[snapshotEnd, appendReply](55)
+	checkpointMethod    = rpc.NewMethod[rpc.Empty, checkpoint](56)
+	hashMethod          = rpc.NewMethod[checkpoint, hashReply](57)
+)
+
+type logRecord struct {
+	Index Index  `msg:"i"`
+	Term  Term   `msg:"t"`
+	Type  uint8  `msg:"y"` // a raft.LogType
+	Data  []byte `msg:"d"`
+}
+
+type appendRequest struct {
+	Term      Term        `msg:"t"`
+	PrevIndex Index       `msg:"i"`
+	PrevTerm  Term        `msg:"p"`
+	Commit    Index       `msg:"c"`
+	Entries   []logRecord `msg:"e"`
+}
+
+type appendReply struct {
+	Term      Term  `msg:"t"`
+	LastIndex Index `msg:"i"`
+	Success   bool  `msg:"s"`
+}
+
+type voteRequest struct {
+	Term      Term  `msg:"t"`
+	LastIndex Index `msg:"i"`
+	LastTerm  Term  `msg:"l"`
+	Trial     bool  `msg:"p"` // a pre-vote
+	Transfer  bool  `msg:"x"`
+}
+
+type voteReply struct {
+	Term    Term `msg:"t"`
+	Granted bool `msg:"g"`
+}
+
+type timeoutNowRequest struct {
+	Term Term `msg:"t"`
+}
+
+type termsRequest struct {
+	Groups []txn.GroupID `msg:"g"`
+}
+
+type termsReply struct {
+	Terms []Term `msg:"t"`
+}
+
+// voteRecord is whom a replica voted for, and in which term.
+type voteRecord struct {
+	Term      Term   `msg:"t"`
+	Candidate []byte `msg:"c"`
+}
+
+// snapshotRecord says that the data engine durably holds everything up to Index.
+type snapshotRecord struct {
+	Index        Index  `msg:"i"`
+	Term         Term   `msg:"t"`
+	Members      []byte `msg:"m"` // raft's own encoding
+	MembersIndex Index  `msg:"x"`
+}
+
+// transferID tells one attempt at sending a snapshot from the others.
+type transferID uint64
+
+type snapshotOffer struct {
+	Transfer transferID `msg:"x"`
+	Index    Index      `msg:"i"`
+}
+
+type snapshotOfferReply struct {
+	NeedsData bool `msg:"n"`
+}
+
+type snapshotChunk struct {
+	Transfer transferID `msg:"x"`
+	Number   int        `msg:"n"`
+	Pairs    []txn.Pair `msg:"p"`
+}
+
+type snapshotEnd struct {
+	Transfer transferID     `msg:"x"`
+	Chunks   int            `msg:"n"`
+	Applied  Index          `msg:"a"` // of the data, which may be ahead of Record
+	Record   snapshotRecord `msg:"r"`
+	Term     Term           `msg:"t"`
+}
+
+type checkpoint struct {
+	Index Index `msg:"i"`
+}
+
+type hashReply struct {
+	Hash []byte `msg:"h"`
+}
+
+// entry is the data of a log entry, after its format byte.
+type entry struct {
+	// Term is the term of the Lead that proposed it. Raft may append an entry
+	// in a later term than it was handed over in, when the locks behind its
+	// commands are gone; such an entry is skipped.
+	Term Term `msg:"t"`
+	// Serial lets the proposer recognise its entry.
+	Serial   uint64   `msg:"s"`
+	Commands [][]byte `msg:"c"`
+	// Checkpoint has every replica hash its state after this entry.
+	Checkpoint bool `msg:"h,omitempty"`
+}

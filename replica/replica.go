@@ -1,0 +1,215 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"runtime"
+	"sync/atomic"
+
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Options describe one replica.
+type Options struct {
+	Group txn.GroupID
+	Name  string
+	// Preferred is the node that should lead when it can, or zero.
+	Preferred txn.NodeID
+	Machine   Machine
+}
+
+// Replica is this node's member of one group.
+type Replica struct {
+	host      *Host
+	group     txn.GroupID
+	preferred txn.NodeID
+	machine   Machine
+	logger    *slog.Logger
+	store     *store
+
+	// owner is held to stop or start raft, and to change the group's data
+	// from outside the log.
+	owner    chan struct{}
+	stopped  atomic.Bool
+	instance atomic.Pointer[instance]
+	lead     atomic.Pointer[Lead]
+	ready    atomic.Pointer[Lead] // the Lead, once the machine has it
+	changed  chan struct{}        // raft's state changed
+
+	applied       atomic.Uint64
+	serial        atomic.Uint64
+	unsnapshotted atomic.Int64
+	snapshotting  atomic.Bool
+
+	balance  balance
+	incoming incoming
+	hashes   hashes
+}
+
+// Start runs a replica that Bootstrap has prepared. A node whose state for the
+// group is gone must not take part under its old id, so that is an error.
+func (h *Host) Start(o Options) (*Replica, error) {
+	r := &Replica{
+		host: h, group: o.Group, preferred: o.Preferred, machine: o.Machine,
+		logger: h.config.Logger.With("group", o.Name),
+		owner:  make(chan struct{}, 1), changed: make(chan struct{}, 1),
+	}
+	r.incoming.turn = make(chan struct{}, 1)
+	r.store = &store{disk: h.disk, group: o.Group, halt: r.halt, needed: r.neededIndex}
+	if err := r.store.load(); err != nil {
+		return nil, fmt.Errorf("%s: %w", o.Name, err)
+	}
+	fresh := r.store.currentTerm() == 1
+	if err := errors.Join(r.loadMachine(), r.checkState()); err != nil {
+		return nil, fmt.Errorf("%s: %w", o.Name, err)
+	}
+	if err := r.startRaft(); err != nil {
+		return nil, fmt.Errorf("%s: %w", o.Name, err)
+	}
+	h.mu.Lock()
+	h.replicas[o.Group] = r
+	h.mu.Unlock()
+	if in := r.instance.Load(); in.alone() || fresh && o.Preferred == h.self() {
+		// Nobody else can be leading, so there is no timeout to wait for.
+		_ = in.campaign(h.tasks.Context(), h.self())
+	}
+	h.tasks.Go(r.control)
+	return r, nil
+}
+
+func (r *Replica) loadMachine() error {
+	applied, err := storage.ReadNumber[uint64](r.host.config.Engines.Data, storage.Key(r.group, storage.Applied))
+	if err != nil {
+		return err
+	}
+	r.applied.Store(applied)
+	return r.machine.Load()
+}
+
+func (r *Replica) checkState() error {
+	first, _ := r.store.bounds()
+	switch snapshot := r.store.latestSnapshot().Index; {
+	case r.store.currentTerm() == 0:
+		return errors.New("its Raft state is missing")
+	case r.appliedIndex() < snapshot:
+		return fmt.Errorf("its data ends at entry %d, but had reached %d", r.appliedIndex(), snapshot)
+	case first > snapshot+1:
+		return fmt.Errorf("its log starts at entry %d, and should start by %d", first, snapshot+1)
+	}
+	return nil
+}
+
+func (r *Replica) appliedIndex() Index { return Index(r.applied.Load()) }
+
+// halt reports a fault that the replica cannot survive, and ends the calling
+// goroutine, which is one of raft's.
+func (r *Replica) halt(err error) {
+	r.fail(err)
+	runtime.Goexit()
+}
+
+func (r *Replica) fail(err error) {
+	r.stopped.Store(true)
+	if in := r.instance.Load(); in != nil {
+		in.cancel()
+	}
+	r.host.config.Fail(fmt.Errorf("group %d: %w", r.group, err))
+}
+
+// Exclusively runs fn at a time when no snapshot is being installed. It is for
+// changes to the group's data that do not go through the log.
+func (r *Replica) Exclusively(ctx context.Context, fn func() error) error {
+	select {
+	case r.owner <- struct{}{}:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	defer func() { <-r.owner }()
+	if r.stopped.Load() {
+		return txn.NotSent.Errorf("the replica has stopped")
+	}
+	return fn()
+}
+
+// restart stops raft, runs between, and starts raft afresh from the stores.
+// The caller holds owner.
+func (r *Replica) restart(between func() error) error {
+	r.instance.Load().shutdown()
+	err := between()
+	if err == nil {
+		err = r.startRaft()
+	}
+	if err != nil {
+		r.fail(err)
+	}
+	return err
+}
+
+func (r *Replica) stop() {
+	r.stopped.Store(true)
+	r.owner <- struct{}{}
+	r.instance.Load().shutdown()
+	<-r.owner
+	r.incoming.turn <- struct{}{}
+	r.incoming.discard()
+	<-r.incoming.turn
+}
+
+func (r *Replica) notLeader() error {
+	err := &txn.Error{Code: txn.NotLeader}
+	_, id := r.instance.Load().raft.LeaderWithID()
+	err.Leader = parseNode(string(id))
+	return err
+}
+
+func (r *Replica) serving() (*Lead, error) {
+	if l := r.ready.Load(); l != nil && l.ctx.Err() == nil {
+		return l, nil
+	}
+	return nil, r.notLeader()
+}
+
+func (r *Replica) serveProbe(ctx context.Context, _ txn.NodeID, _ *rpc.Empty) (*rpc.Empty, error) {
+	l, err := r.serving()
+	if err != nil {
+		return nil, err
+	}
+	return nil, l.Confirm(ctx)
+}
+
+func (r *Replica) neededIndex() Index {
+	if in := r.instance.Load(); in != nil && in.leads() {
+		return in.neededIndex()
+	}
+	return math.MaxUint64
+}
+
+// tick does the replica's periodic work, without blocking.
+func (r *Replica) tick() {
+	in := r.instance.Load()
+	if l := r.lead.Load(); l != nil && in.muted() {
+		l.end()
+	}
+	if in.leads() {
+		tasks.Signal(r.changed)
+	}
+	r.rebalance()
+	r.incoming.expire()
+	if r.unsnapshotted.Load() >= r.host.config.SnapshotBytes && r.snapshotting.CompareAndSwap(false, true) {
+		r.host.tasks.Go(func() {
+			defer r.snapshotting.Store(false)
+			covered := r.unsnapshotted.Load()
+			// Unlike the others, this future cannot hang: raft takes it
+			// unbuffered, and answers it before it stops.
+			if err := in.raft.Snapshot().Error(); err == nil {
+				r.unsnapshotted.Add(-covered)
+			}
+		})
+	}
+}

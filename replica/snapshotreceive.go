@@ -1,0 +1,149 @@
+package replica
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// A snapshot is installed beside raft, not through it:
+//
+//  1. The chunks go to table files, while raft goes on answering heartbeats.
+//  2. Raft is stopped.
+//  3. The tables replace the group's data, atomically and durably.
+//  4. The snapshot is recorded, and a log that disagrees with it is dropped.
+//  5. Raft is started from the stores.
+//
+// A crash after 3 leaves data that is ahead of the log, which is safe: the data
+// is committed state, and entries at or below its applied index are skipped.
+// Raft's own order records the snapshot first, and a crash would leave a hole.
+
+// abandonTime is how long the files of a silent transfer are kept.
+const abandonTime = time.Minute
+
+// incoming is the transfer being received, if any.
+type incoming struct {
+	turn     chan struct{} // held to use the rest
+	transfer transferID
+	tables   *storage.Import
+	chunks   int
+	heard    time.Time
+}
+
+func (i *incoming) discard() {
+	if i.tables != nil {
+		_ = i.tables.Close() // leftovers are removed at the next start
+	}
+	i.transfer, i.tables, i.chunks = 0, nil, 0
+}
+
+func (i *incoming) expire() {
+	select {
+	case i.turn <- struct{}{}:
+		if i.tables != nil && time.Since(i.heard) > abandonTime {
+			i.discard()
+		}
+		<-i.turn
+	default:
+	}
+}
+
+func (r *Replica) receive(ctx context.Context, fn func(*incoming) error) error {
+	select {
+	case r.incoming.turn <- struct{}{}:
+	case <-ctx.Done():
+		return txn.NoReply.Errorf("the request was cancelled")
+	}
+	defer func() { <-r.incoming.turn }()
+	if r.stopped.Load() {
+		return txn.NotSent.Errorf("the replica has stopped")
+	}
+	r.incoming.heard = time.Now()
+	return fn(&r.incoming)
+}
+
+var errWrongTransfer = txn.Aborted.Errorf("the snapshot transfer was superseded")
+
+func (r *Replica) serveSnapshotOffer(ctx context.Context, _ txn.NodeID, offer *snapshotOffer) (*snapshotOfferReply, error) {
+	if r.appliedIndex() >= offer.Index {
+		return &snapshotOfferReply{}, nil
+	}
+	return &snapshotOfferReply{NeedsData: true}, r.receive(ctx, func(i *incoming) (err error) {
+		if i.tables == nil || i.transfer != offer.Transfer {
+			i.discard()
+			i.transfer = offer.Transfer
+			i.tables, err = r.host.config.Engines.NewImport(fmt.Sprintf("%d-%x", r.group, offer.Transfer), r.spans())
+		}
+		return err
+	})
+}
+
+func (r *Replica) serveSnapshotChunk(ctx context.Context, _ txn.NodeID, chunk *snapshotChunk) (*rpc.Empty, error) {
+	return nil, r.receive(ctx, func(i *incoming) error {
+		if i.tables == nil || i.transfer != chunk.Transfer || chunk.Number > i.chunks {
+			return errWrongTransfer
+		}
+		if chunk.Number < i.chunks {
+			return nil
+		}
+		for _, pair := range chunk.Pairs {
+			if err := i.tables.Add(pair.Key, pair.Value); err != nil {
+				i.discard()
+				return err
+			}
+		}
+		i.chunks++
+		r.hit(failpoint.SnapshotAfterChunk)
+		return nil
+	})
+}
+
+func (r *Replica) serveSnapshotEnd(ctx context.Context, _ txn.NodeID, end *snapshotEnd) (*appendReply, error) {
+	if term := r.store.currentTerm(); end.Term < term {
+		return &appendReply{Term: term}, nil
+	}
+	err := r.receive(ctx, func(i *incoming) error {
+		complete := i.tables != nil && i.transfer == end.Transfer && i.chunks == end.Chunks && end.Applied >= end.Record.Index
+		switch {
+		case !complete && r.appliedIndex() < end.Record.Index:
+			return errWrongTransfer
+		case !complete && r.store.latestSnapshot().Index >= end.Record.Index:
+			return nil
+		case complete:
+			defer i.discard()
+		}
+		return r.Exclusively(ctx, func() error {
+			return r.restart(func() error { return r.install(i, complete, end) })
+		})
+	})
+	return &appendReply{Term: max(end.Term, r.store.currentTerm()), Success: true}, err
+}
+
+// install does steps 3 and 4, each unless the replica is already further on.
+func (r *Replica) install(i *incoming, complete bool, end *snapshotEnd) error {
+	if complete && r.appliedIndex() < end.Applied {
+		r.hit(failpoint.SnapshotBeforeIngest)
+		if err := i.tables.Commit(); err != nil {
+			return fmt.Errorf("installing a snapshot: %w", err)
+		}
+		r.hit(failpoint.SnapshotAfterIngest)
+		r.logger.Info("installed a snapshot", "index", end.Applied)
+	} else if err := r.host.config.Engines.Data.Flush(); err != nil {
+		return err
+	}
+	if r.store.latestSnapshot().Index < end.Record.Index {
+		if err := r.store.adopt(end.Record, end.Term); err != nil {
+			return fmt.Errorf("recording a snapshot: %w", err)
+		}
+		r.hit(failpoint.SnapshotAfterRecord)
+	}
+	r.unsnapshotted.Store(0)
+	return r.loadMachine()
+}
+
+func (r *Replica) hit(point failpoint.Point) { r.host.config.Failpoints.Hit(point, r.group, txn.ID{}) }

@@ -1,0 +1,111 @@
+package replica
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"math/rand/v2"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// chunkAttempts is how often a chunk is sent before the transfer starts over.
+const chunkAttempts = 5
+
+// spans returns all of the group's keys in the data engine, in order.
+func (r *Replica) spans() []storage.Span {
+	return append(r.machine.Spans(), storage.GroupSpan(r.group))
+}
+
+// InstallSnapshot streams the group's current data to a follower whose next
+// entry is no longer in the log.
+func (in *instance) InstallSnapshot(id raft.ServerID, _ raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, _ io.Reader) error {
+	node := parseNode(string(id))
+	return in.persist(Term(args.Term), func() error {
+		s := &snapshotSender{in: in, node: node, end: snapshotEnd{
+			Transfer: transferID(rand.Uint64()), Term: Term(args.Term),
+			Record: snapshotRecord{Index(args.LastLogIndex), Term(args.LastLogTerm), args.Configuration, Index(args.ConfigurationIndex)},
+		}}
+		reply, err := s.send()
+		if err == nil {
+			resp.Term, resp.Success = uint64(reply.Term), reply.Success
+		}
+		return err
+	})
+}
+
+type snapshotSender struct {
+	in    *instance
+	node  txn.NodeID
+	end   snapshotEnd
+	pairs []txn.Pair
+	size  int
+}
+
+// Call sends on the bulk connection, and counts each answer as a sign of life,
+// which keeps the entries after the snapshot in the log.
+func (s *snapshotSender) Call(ctx context.Context, req rpc.Request) ([]byte, error) {
+	if !s.in.leadsIn(s.end.Term) {
+		return nil, errNotLeading
+	}
+	req.Bulk = true
+	body, err := s.in.peer(s.node).Call(ctx, req)
+	if err == nil {
+		s.in.withFollower(s.node, s.end.Term, func(f *follower) {
+			f.heard, f.matched = time.Now(), max(f.matched, s.end.Record.Index)
+		})
+	}
+	return body, err
+}
+
+func (s *snapshotSender) send() (*appendReply, error) {
+	offer, err := snapshotOfferMethod.Call(s.in.ctx, s, &snapshotOffer{Transfer: s.end.Transfer, Index: s.end.Record.Index})
+	if err == nil && offer.NeedsData {
+		err = s.stream()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return snapshotEndMethod.Call(s.in.ctx, s, &s.end)
+}
+
+// stream sends the data and its applied index from one engine snapshot.
+func (s *snapshotSender) stream() (err error) {
+	r := s.in.replica
+	view := r.host.config.Engines.Data.NewSnapshot()
+	defer func() { _ = view.Close() }()
+	if s.end.Applied, err = storage.ReadNumber[Index](view, storage.Key(r.group, storage.Applied)); err != nil {
+		return err
+	}
+	r.logger.Info("sending a snapshot", "to", s.node, "index", s.end.Applied)
+	for _, span := range r.spans() {
+		if err := storage.Walk(view, span, s.add); err != nil {
+			return err
+		}
+	}
+	return s.flush()
+}
+
+func (s *snapshotSender) add(key, value []byte) error {
+	s.pairs = append(s.pairs, txn.Pair{Key: bytes.Clone(key), Value: bytes.Clone(value)})
+	if s.size += len(key) + len(value) + txn.ItemOverhead; s.size < txn.ChunkBytes {
+		return nil
+	}
+	return s.flush()
+}
+
+func (s *snapshotSender) flush() (err error) {
+	chunk := &snapshotChunk{Transfer: s.end.Transfer, Number: s.end.Chunks, Pairs: s.pairs}
+	s.pairs, s.size, s.end.Chunks = nil, 0, s.end.Chunks+1
+	for range chunkAttempts {
+		if _, err = snapshotChunkMethod.Call(s.in.ctx, s, chunk); err == nil || !rpc.Undelivered(err) {
+			break
+		}
+	}
+	return err
+}

@@ -1,0 +1,111 @@
+package replica
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/hashicorp/raft"
+
+	"github.com/kvd-db/kvd/internal/codec"
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// The keys that raft uses in a StableStore.
+const (
+	keyCurrentTerm   = "CurrentTerm"
+	keyVoteTerm      = "LastVoteTerm"
+	keyVoteCandidate = "LastVoteCand"
+)
+
+// errNoKey has the exact text that raft looks for.
+var errNoKey = errors.New("not found")
+
+// currentTerm is at least every term in which this replica has voted or
+// accepted entries, because raft stores a term before it acts in it.
+func (s *store) currentTerm() Term { return Term(s.term.Load()) }
+
+func (s *store) SetUint64(key []byte, value uint64) error {
+	switch string(key) {
+	case keyCurrentTerm:
+		if value != s.term.Load() {
+			s.mustWrite(func(b *pebble.Batch) error {
+				return b.Set(storage.Key(s.group, storage.Term), storage.Number(value), nil)
+			})
+			s.term.Store(value)
+		}
+	case keyVoteTerm:
+		// Raft writes a vote's term and then its candidate. A crash in between
+		// would leave a vote for last term's candidate, so the term waits here
+		// and both are stored as one record.
+		s.mu.Lock()
+		s.voteTerm = Term(value)
+		s.mu.Unlock()
+	default:
+		return fmt.Errorf("unknown stable key %q", key)
+	}
+	return nil
+}
+
+func (s *store) Set(key, value []byte) error {
+	if string(key) != keyVoteCandidate {
+		return fmt.Errorf("unknown stable key %q", key)
+	}
+	s.mu.Lock()
+	vote := voteRecord{Term: s.voteTerm, Candidate: value}
+	s.mu.Unlock()
+	s.mustWrite(func(b *pebble.Batch) error {
+		return b.Set(storage.Key(s.group, storage.Vote), codec.Encode(&vote), nil)
+	})
+	s.mu.Lock()
+	s.vote = vote
+	s.mu.Unlock()
+	return nil
+}
+
+func (s *store) GetUint64(key []byte) (uint64, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case string(key) == keyCurrentTerm:
+		return s.term.Load(), nil
+	case string(key) == keyVoteTerm && s.vote.Term != 0:
+		return uint64(s.vote.Term), nil
+	}
+	return 0, errNoKey
+}
+
+func (s *store) Get(key []byte) ([]byte, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if string(key) != keyVoteCandidate || s.vote.Term == 0 {
+		return nil, errNoKey
+	}
+	return s.vote.Candidate, nil
+}
+
+// Members are the replicas of a group.
+type Members struct {
+	Voters, Learners []txn.NodeID
+}
+
+// Bootstrap gives a new group its first term and its first entry in one write.
+// Raft's own BootstrapCluster takes two, and cannot recover from a crash
+// between them. Every member must be given the same members, once in its life.
+func Bootstrap(engines *storage.Engines, group txn.GroupID, members Members) error {
+	var configuration raft.Configuration
+	for suffrage, nodes := range [][]txn.NodeID{raft.Voter: members.Voters, raft.Nonvoter: members.Learners} {
+		for _, node := range nodes {
+			configuration.Servers = append(configuration.Servers,
+				raft.Server{Suffrage: raft.ServerSuffrage(suffrage), ID: serverID(node), Address: serverAddress(node)})
+		}
+	}
+	s := &store{disk: &disk{db: engines.Log}, group: group}
+	first := logRecord{Index: 1, Term: 1, Type: uint8(raft.LogConfiguration), Data: raft.EncodeConfiguration(configuration)}
+	return s.disk.write(func(b *pebble.Batch) error {
+		return errors.Join(
+			b.Set(storage.Key(group, storage.Term), storage.Number(first.Term), nil),
+			b.Set(s.entryKey(first.Index), codec.Encode(&first), nil))
+	})
+}

@@ -1,0 +1,145 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// This file is the sending half of raft's Transport. Raft's requests name no
+// cluster, group or target, so they travel under an rpc.Header that does.
+
+var (
+	_ raft.Transport   = (*instance)(nil)
+	_ raft.WithPreVote = (*instance)(nil) // without which raft silently drops pre-vote
+)
+
+const resendPause = 25 * time.Millisecond
+
+var errNotLeading = errors.New("this replica no longer leads")
+
+func (in *instance) Consumer() <-chan raft.RPC { return in.inbox }
+
+func (in *instance) LocalAddr() raft.ServerAddress { return serverAddress(in.replica.host.self()) }
+
+func (in *instance) EncodePeer(_ raft.ServerID, address raft.ServerAddress) []byte {
+	return []byte(address)
+}
+
+func (in *instance) DecodePeer(b []byte) raft.ServerAddress { return raft.ServerAddress(b) }
+
+// SetHeartbeatHandler declines the fast path, which races with raft's main loop
+// and can make logs diverge.
+func (in *instance) SetHeartbeatHandler(func(raft.RPC)) {}
+
+// AppendEntriesPipeline declines pipelining, which a rejected append can wedge.
+func (in *instance) AppendEntriesPipeline(raft.ServerID, raft.ServerAddress) (raft.AppendPipeline, error) {
+	return nil, raft.ErrPipelineReplicationNotSupported
+}
+
+func (in *instance) peer(node txn.NodeID) rpc.Caller {
+	return in.replica.host.config.Peers.To(node, in.replica.group)
+}
+
+// persist repeats send for as long as this replica leads in term. If raft saw
+// the failures, it would back off until a returning follower waited 10 seconds.
+func (in *instance) persist(term Term, send func() error) error {
+	<-in.started
+	for in.leadsIn(term) {
+		if !in.muted() && send() == nil {
+			return nil
+		}
+		tasks.Sleep(in.ctx, resendPause)
+	}
+	return errNotLeading
+}
+
+func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	node := parseNode(string(id))
+	req := appendRequest{Term: Term(args.Term), PrevIndex: Index(args.PrevLogEntry), PrevTerm: Term(args.PrevLogTerm)}
+	// Raft bounds a request by its entries, not their bytes, so cut it further.
+	for rest := args.Entries; ; {
+		var chunk []*raft.Log
+		chunk, rest = txn.Chunk(rest, func(log *raft.Log) int { return len(log.Data) })
+		req.Entries = make([]logRecord, len(chunk))
+		for i, log := range chunk {
+			req.Entries[i] = fromRaft(log)
+		}
+		// A follower commits up to the end of its own log, which may diverge
+		// beyond the part that this request checks.
+		req.Commit = min(Index(args.LeaderCommitIndex), req.PrevIndex+Index(len(chunk)))
+		reply, err := in.sendAppend(node, &req)
+		if err != nil {
+			return err
+		}
+		if !reply.Success || len(rest) == 0 {
+			*resp = raft.AppendEntriesResponse{Term: uint64(reply.Term), LastLog: uint64(reply.LastIndex), Success: reply.Success, NoRetryBackoff: true}
+			return nil
+		}
+		last := req.Entries[len(chunk)-1]
+		req.PrevIndex, req.PrevTerm = last.Index, last.Term
+	}
+}
+
+func (in *instance) sendAppend(node txn.NodeID, req *appendRequest) (reply *appendReply, err error) {
+	redundant := false
+	in.withFollower(node, req.Term, func(f *follower) { redundant = f.redundant(req) })
+	if redundant {
+		return &appendReply{Term: req.Term, LastIndex: req.PrevIndex, Success: true}, nil
+	}
+	err = in.persist(req.Term, func() (err error) {
+		reply, err = appendMethod.Call(in.ctx, in.peer(node), req)
+		return err
+	})
+	if err == nil && reply.Success {
+		in.withFollower(node, req.Term, func(f *follower) { f.accepted(req) })
+	}
+	return reply, err
+}
+
+func (in *instance) RequestVote(id raft.ServerID, _ raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
+	reply, err := in.sendVote(id, &voteRequest{
+		Term: Term(args.Term), LastIndex: Index(args.LastLogIndex), LastTerm: Term(args.LastLogTerm), Transfer: args.LeadershipTransfer,
+	})
+	if err == nil {
+		resp.Term, resp.Granted = uint64(reply.Term), reply.Granted
+	}
+	return err
+}
+
+func (in *instance) RequestPreVote(id raft.ServerID, _ raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
+	reply, err := in.sendVote(id, &voteRequest{
+		Term: Term(args.Term), LastIndex: Index(args.LastLogIndex), LastTerm: Term(args.LastLogTerm), Trial: true,
+	})
+	if err == nil {
+		resp.Term, resp.Granted = uint64(reply.Term), reply.Granted
+	}
+	return err
+}
+
+// sendVote keeps trying for one election, so that a voter which is just
+// starting does not cost a whole timeout.
+func (in *instance) sendVote(id raft.ServerID, req *voteRequest) (*voteReply, error) {
+	ctx, cancel := context.WithTimeout(in.ctx, 2*electionTimeout)
+	defer cancel()
+	<-in.started
+	for {
+		reply, err := voteMethod.Call(ctx, in.peer(parseNode(string(id))), req)
+		if err == nil || !tasks.Sleep(ctx, resendPause) || in.raft.State() != raft.Candidate {
+			return reply, err
+		}
+	}
+}
+
+func (in *instance) TimeoutNow(id raft.ServerID, _ raft.ServerAddress, _ *raft.TimeoutNowRequest, _ *raft.TimeoutNowResponse) error {
+	ctx, cancel := context.WithTimeout(in.ctx, electionTimeout)
+	defer cancel()
+	_, err := timeoutNowMethod.Call(ctx, in.peer(parseNode(string(id))), &timeoutNowRequest{Term: in.replica.store.currentTerm()})
+	return err
+}
