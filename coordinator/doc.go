@@ -1,0 +1,19 @@
+// Package coordinator is the decision log, and the driver of two-phase commit.
+//
+//	gateway          coordinator              each shard
+//	   │ ── Commit ──►    │                       │
+//	   │                  │ ────── Prepare ─────► │ logs PREPARE
+//	   │                  │ ◄────── vote ──────── │
+//	   │                  │ logs COMMIT or ABORT  │
+//	   │ ◄── outcome ──   │ ────── Finish ──────► │ logs FINISH
+//	   │                  │ logs DONE             │
+//
+// The textbook protocol blocks when the coordinator fails. Here each party is a
+// Raft group, and "logs" means on a majority, so a party does not fail: a new
+// leader reads the log and carries on. commit.go is the protocol, and
+// recovery.go is what a new leader does.
+//
+// It is not part of kvd's public API; programs use package kv.
+package coordinator
+
+//go:generate msgp -file messages.go -o codec_generated.go -io=false -tests=false -unexported

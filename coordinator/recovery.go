@@ -1,0 +1,59 @@
+package coordinator
+
+import (
+	"context"
+
+	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Lead resends every decision that has no DONE. Transactions that the previous
+// leader had not decided left no trace: their gateway sends them again, or a
+// participant asks and they are aborted.
+func (m *machine) Lead(lead *replica.Lead) error {
+	l := &leader{config: &m.service.config, machine: m, lead: lead, driving: make(map[txn.ID]*drive)}
+	err := m.eachPending(func(d *decision) error {
+		l.config.Tasks.Go(func() {
+			l.hit(failpoint.CoordinatorBeforeResend, d.ID)
+			l.finish(*d)
+		})
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	m.service.leaders.Add(lead, l)
+	l.config.Tasks.Every(lead.Context(), l.config.Policy.Period, l.advance)
+	return nil
+}
+
+// ask presumes abort for a transaction that nobody is driving.
+func (l *leader) ask(ctx context.Context, q *Question) (*txn.Outcome, error) {
+	l.mu.Lock()
+	driving := l.driving[q.ID] != nil
+	l.mu.Unlock()
+	if driving {
+		return &txn.Outcome{Verdict: txn.Undecided}, nil
+	}
+	return l.fence(ctx, &Question{ID: q.ID, Reason: "the coordinator's leader changed before it had decided"})
+}
+
+// fence logs ABORT before it answers, so that a copy of the commit which is
+// still on its way finds the matter settled.
+func (l *leader) fence(ctx context.Context, q *Question) (*txn.Outcome, error) {
+	l.hit(failpoint.CoordinatorBeforePresume, q.ID)
+	outcome, err := l.decide(ctx, decision{ID: q.ID, Outcome: txn.Outcome{Verdict: txn.Abort, Reason: q.Reason}})
+	if err != nil {
+		return nil, err
+	}
+	l.hit(failpoint.CoordinatorAfterPresume, q.ID)
+	return &outcome, nil
+}
+
+// advance logs which outcomes may now be forgotten.
+func (l *leader) advance() {
+	if r, err := l.config.Policy.Current(l.lead.Context()); err == nil {
+		_, _ = l.propose(command{Advance: &r.Floor}, replica.Lazy).Wait(l.lead.Context())
+	}
+}

@@ -1,0 +1,108 @@
+package coordinator
+
+import (
+	"context"
+	"sync"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/kvd-db/kvd/internal/codec"
+	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/ledger"
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Config is what coordinators need from their node.
+type Config struct {
+	Host       *replica.Host
+	DB         *pebble.DB
+	Router     *rpc.Router
+	Tasks      *tasks.Group
+	Policy     ledger.Policy
+	Failpoints failpoint.Hook
+}
+
+// Service runs the coordinator groups of one node.
+type Service struct {
+	config  Config
+	leaders *replica.Leaders[leader]
+}
+
+// NewService registers the coordinator methods.
+func NewService(config Config) *Service {
+	s := &Service{config: config, leaders: replica.NewLeaders[leader](config.Host)}
+	replica.Handle(s.leaders, Commit, (*leader).commit)
+	replica.Handle(s.leaders, Ask, (*leader).ask)
+	replica.Handle(s.leaders, Fence, (*leader).fence)
+	return s
+}
+
+// Machine returns the state machine of a coordinator group.
+func (s *Service) Machine(group txn.GroupID) replica.Machine {
+	return &machine{service: s, db: s.config.DB, group: group}
+}
+
+// Load describes the unfinished work of a coordinator that this node leads.
+func (s *Service) Load(group txn.GroupID) (load wire.Load, leads bool) {
+	l, err := s.leaders.Get(group)
+	if err != nil {
+		return load, false
+	}
+	return wire.Load{InDoubt: int(l.machine.undone.Load())}, true
+}
+
+// leader is what a coordinator keeps in memory for one Lead.
+type leader struct {
+	config  *Config
+	machine *machine
+	lead    *replica.Lead
+
+	mu      sync.Mutex
+	driving map[txn.ID]*drive
+}
+
+// drive is one run of the protocol, which copies of its request share.
+type drive struct {
+	done    chan struct{}
+	outcome txn.Outcome
+	err     error
+}
+
+func (l *leader) hit(point failpoint.Point, id txn.ID) {
+	l.config.Failpoints.Hit(point, l.lead.Group(), id)
+}
+
+func (l *leader) propose(c command, pace replica.Pace) *replica.Proposal {
+	return l.lead.Propose(codec.Encode(&c), pace, nil)
+}
+
+// commit drives the transaction to a decision, even if its gateway goes away.
+func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Outcome, error) {
+	l.mu.Lock()
+	d := l.driving[req.ID]
+	if d == nil {
+		d = &drive{done: make(chan struct{})}
+		if !l.config.Tasks.Go(func() { l.drive(req, d) }) {
+			l.mu.Unlock()
+			return nil, txn.NotSent.Errorf("the node is stopping")
+		}
+		l.driving[req.ID] = d
+	}
+	l.mu.Unlock()
+	if err := l.lead.Await(ctx, d.done); err != nil {
+		return nil, err
+	}
+	return &d.outcome, d.err
+}
+
+func (l *leader) drive(req *CommitRequest, d *drive) {
+	d.outcome, d.err = l.twoPhaseCommit(req)
+	close(d.done)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	delete(l.driving, req.ID)
+}

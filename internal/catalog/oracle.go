@@ -1,0 +1,132 @@
+package catalog
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/kvd-db/kvd/internal/codec"
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/txn"
+)
+
+const (
+	// window is how far ahead of the clock timestamps are reserved, and so how
+	// far ahead of it they can run after a change of leader.
+	window = time.Second
+	// minReserve is what is reserved while the clock is behind the timestamps.
+	// It is small so that restarts do not push them ever further ahead.
+	minReserve = 10 * time.Millisecond
+	maxIssue   = 1 << 20
+)
+
+// Service is the catalog group on one node.
+type Service struct {
+	db      *pebble.DB
+	clock   func() txn.Timestamp
+	leaders *replica.Leaders[oracle]
+}
+
+// NewService serves timestamps. They follow clock, which may be wrong or jump:
+// their order never depends on it. It returns zero while it has no reading.
+func NewService(host *replica.Host, db *pebble.DB, clock func() txn.Timestamp) *Service {
+	s := &Service{db: db, clock: clock, leaders: replica.NewLeaders[oracle](host)}
+	replica.Handle(s.leaders, issueMethod, (*oracle).issue)
+	return s
+}
+
+// Machine returns the state machine of the catalog group.
+func (s *Service) Machine(group txn.GroupID) replica.Machine {
+	return &machine{service: s, key: storage.Key(group, storage.Ceiling)}
+}
+
+// machine holds one number: no timestamp above it has been issued.
+type machine struct {
+	service *Service
+	key     []byte
+}
+
+func (*machine) Spans() []storage.Span                                         { return nil }
+func (*machine) Load() error                                                   { return nil }
+func (*machine) Comparable(pebble.Reader, func(key, value []byte) error) error { return nil }
+
+func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, error) {
+	for _, data := range commands {
+		c, err := codec.Decode[command](data)
+		if err != nil {
+			return nil, err
+		}
+		if err := b.Set(m.key, storage.Number(c.Ceiling), nil); err != nil {
+			return nil, err
+		}
+	}
+	return make([]txn.Outcome, len(commands)), nil
+}
+
+// Lead starts above the ceiling, since an earlier leader may have used it all.
+func (m *machine) Lead(l *replica.Lead) error {
+	ceiling, err := storage.ReadNumber[txn.Timestamp](m.service.db, m.key)
+	if err == nil {
+		m.service.leaders.Add(l, &oracle{lead: l, clock: m.service.clock, last: ceiling, ceiling: ceiling})
+	}
+	return err
+}
+
+// oracle issues timestamps at the catalog's leader.
+type oracle struct {
+	lead  *replica.Lead
+	clock func() txn.Timestamp
+
+	mu        sync.Mutex
+	last      txn.Timestamp // last <= ceiling
+	ceiling   txn.Timestamp // applied
+	reserving *replica.Proposal
+}
+
+func (o *oracle) issue(ctx context.Context, req *issueRequest) (*issueReply, error) {
+	if req.Count < 1 || req.Count > maxIssue {
+		return nil, txn.Invalid.Errorf("cannot issue %d timestamps at once", req.Count)
+	}
+	// A deposed leader would issue timestamps below its successor's.
+	if err := o.lead.Confirm(ctx); err != nil {
+		return nil, err
+	}
+	for {
+		now := o.clock()
+		if now == 0 {
+			return nil, txn.NotSent.Errorf("the catalog's leader has not yet heard the time from a majority")
+		}
+		first, reserving := o.take(now, req.Count)
+		if first != 0 {
+			return &issueReply{First: first}, nil
+		}
+		if _, err := reserving.Wait(ctx); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// take returns the first of count timestamps or, if too few are reserved, zero
+// and the reservation to wait for. It reserves more before they run out.
+func (o *oracle) take(now txn.Timestamp, count int) (txn.Timestamp, *replica.Proposal) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	first := max(o.last+1, now)
+	last := first + txn.Timestamp(count-1)
+	if o.reserving == nil && (last > o.ceiling || now.Add(window/2) > o.ceiling) {
+		ceiling := max(now.Add(window), last.Add(minReserve))
+		o.reserving = o.lead.Propose(codec.Encode(&command{Ceiling: ceiling}), replica.Prompt, func() {
+			o.mu.Lock()
+			defer o.mu.Unlock()
+			o.ceiling, o.reserving = ceiling, nil
+		})
+	}
+	if last > o.ceiling {
+		return 0, o.reserving
+	}
+	o.last = last
+	return first, nil
+}

@@ -1,0 +1,219 @@
+// Package liveness has each node ping the others, and draws from their answers
+// what no single node can be trusted to know: who is up, what time it is, and
+// how much of the past somebody still needs. None of it affects safety.
+package liveness
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+const (
+	pingPeriod  = 200 * time.Millisecond
+	pingTimeout = 600 * time.Millisecond
+	// liveFor is how long after its last answer a node counts as up.
+	liveFor = 1500 * time.Millisecond
+	// rememberFor is how long a silent node's last report is still heeded.
+	rememberFor = 10 * time.Second
+)
+
+// Config is what a Monitor needs from its node.
+type Config struct {
+	Peers    *rpc.Peers
+	Topology *catalog.Topology
+	Logger   *slog.Logger
+	// Wall is this node's clock.
+	Wall func() time.Time
+	// Report describes this node. The monitor fills in Wall and Reaches.
+	Report func() Report
+}
+
+// Monitor is one node's view of all nodes, itself included.
+type Monitor struct {
+	config  Config
+	started time.Time
+
+	mu     sync.RWMutex
+	nodes  map[txn.NodeID]*observation
+	offset time.Duration // from the time since started to the majority's clock
+	issued txn.Timestamp
+}
+
+type observation struct {
+	report Report
+	at     time.Time // zero if it has never answered
+	direct bool
+	down   bool // the last ping failed
+}
+
+func (o *observation) within(d time.Duration) bool { return !o.at.IsZero() && time.Since(o.at) < d }
+func (o *observation) live() bool                  { return !o.down && o.within(liveFor) }
+
+// New registers the answer to pings.
+func New(config Config) *Monitor {
+	m := &Monitor{config: config, started: time.Now(), nodes: make(map[txn.NodeID]*observation)}
+	for _, node := range config.Topology.Nodes {
+		m.nodes[node.ID] = &observation{}
+	}
+	pingMethod.Handle(&config.Peers.Mux, func(context.Context, rpc.Header, *rpc.Empty) (*Report, error) {
+		return m.describe(), nil
+	})
+	return m
+}
+
+// Start pings until group is closed.
+func (m *Monitor) Start(group *tasks.Group) {
+	m.record(m.config.Peers.Self(), m.describe(), true)
+	for node := range m.nodes {
+		group.Go(func() {
+			pause := 10 * time.Millisecond // short at first, as nodes often start together
+			for ctx := group.Context(); ; pause = min(2*pause, pingPeriod) {
+				if m.ping(ctx, node); !tasks.Sleep(ctx, pause) {
+					return
+				}
+			}
+		})
+	}
+}
+
+func (m *Monitor) describe() *Report {
+	report := m.config.Report()
+	report.Wall = txn.Timestamp(m.config.Wall().UnixNano())
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	for node, o := range m.nodes {
+		if o.direct && o.live() {
+			report.Reaches = append(report.Reaches, node)
+		}
+	}
+	return &report
+}
+
+// ping asks a node directly or, failing that, through one that reaches it,
+// which then relays everything else for it too.
+func (m *Monitor) ping(ctx context.Context, node txn.NodeID) {
+	peers := m.config.Peers
+	ask := func(c rpc.Caller) *Report {
+		limited, cancel := context.WithTimeout(ctx, pingTimeout)
+		defer cancel()
+		report, _ := pingMethod.Call(limited, c, &rpc.Empty{}) // nil on failure
+		return report
+	}
+	report := ask(peers.Direct(node))
+	direct, via := report != nil, txn.NodeID(0)
+	if !direct {
+		via = m.relayFor(node)
+	}
+	if peers.SetRelay(node, via); via != 0 {
+		report = ask(peers.To(node, 0))
+	}
+	if ctx.Err() == nil {
+		m.record(node, report, direct)
+	}
+}
+
+func (m *Monitor) relayFor(node txn.NodeID) txn.NodeID {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	for _, via := range m.config.Topology.Nodes {
+		o := m.nodes[via.ID]
+		if via.ID != node && via.ID != m.config.Peers.Self() && o.direct && o.live() && slices.Contains(o.report.Reaches, node) {
+			return via.ID
+		}
+	}
+	return 0
+}
+
+func (m *Monitor) record(node txn.NodeID, report *Report, direct bool) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	o := m.nodes[node]
+	if down := report == nil; down != o.down && !o.at.IsZero() {
+		if down {
+			m.config.Logger.Warn("a node stopped answering", "peer", node)
+		} else {
+			m.config.Logger.Info("a node answers again", "peer", node)
+		}
+	}
+	if o.down, o.direct = report == nil, direct; report != nil {
+		o.report, o.at = *report, time.Now()
+		m.issued = max(m.issued, report.Issued)
+		m.setClock()
+	}
+}
+
+// setClock takes the latest time that a majority of the catalog's members have
+// reached. One wild clock among three can therefore never pull it ahead.
+func (m *Monitor) setClock() {
+	jury := m.config.Topology.Catalog.Members
+	var offsets []time.Duration
+	for _, node := range jury {
+		if o := m.nodes[node]; o.within(rememberFor) {
+			offsets = append(offsets, time.Duration(o.report.Wall)-o.at.Sub(m.started))
+		}
+	}
+	if majority := len(jury)/2 + 1; len(offsets) >= majority {
+		slices.Sort(offsets)
+		m.offset = offsets[len(offsets)-majority]
+	}
+}
+
+// Now returns the cluster's time, which is not below any timestamp that this
+// node has heard of, or zero until a majority's clocks have been read.
+func (m *Monitor) Now() txn.Timestamp {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	if m.offset == 0 {
+		return 0
+	}
+	return max(txn.Timestamp(m.offset+time.Since(m.started)), m.issued)
+}
+
+// Of returns a node's latest report, and whether the node is up.
+func (m *Monitor) Of(node txn.NodeID) (Report, bool) {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	o := m.nodes[node]
+	if o == nil {
+		return Report{}, false
+	}
+	return o.report, o.live()
+}
+
+// Needs is what the nodes together ask of each other.
+type Needs struct {
+	// The oldest, and the longest, that any node reported lately.
+	OldestTxn, OldestSnapshot txn.Timestamp
+	History                   time.Duration
+	// DiskLow is a live node that is short of space, or zero.
+	DiskLow txn.NodeID
+}
+
+// Needs sums up the recent reports. Until a node has had its chance to answer,
+// it is taken to need everything.
+func (m *Monitor) Needs() Needs {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	own := m.nodes[m.config.Peers.Self()].report
+	needs := Needs{OldestTxn: own.OldestTxn, OldestSnapshot: own.OldestSnapshot, History: own.History}
+	for _, node := range m.config.Topology.Nodes {
+		o := m.nodes[node.ID]
+		if o.within(rememberFor) || o.at.IsZero() && time.Since(m.started) < rememberFor {
+			needs.OldestTxn = min(needs.OldestTxn, o.report.OldestTxn)
+			needs.OldestSnapshot = min(needs.OldestSnapshot, o.report.OldestSnapshot)
+			needs.History = max(needs.History, o.report.History)
+		}
+		if o.report.DiskLow && o.live() {
+			needs.DiskLow = node.ID
+		}
+	}
+	return needs
+}

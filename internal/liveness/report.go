@@ -1,0 +1,30 @@
+package liveness
+
+import (
+	"time"
+
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+//go:generate msgp -file report.go -o codec_generated.go -io=false -tests=false
+
+var pingMethod = rpc.NewMethod[rpc.Empty, Report](32)
+
+// Report is what a node says of itself.
+type Report struct {
+	// Wall is its own clock, which may be wrong.
+	Wall txn.Timestamp `msg:"w"`
+	// Issued is the highest timestamp that it got from the catalog.
+	Issued txn.Timestamp `msg:"i"`
+	// OldestTxn and OldestSnapshot are at or below the birth of every
+	// transaction, and the time of every snapshot, that it has or will have open.
+	OldestTxn      txn.Timestamp `msg:"t"`
+	OldestSnapshot txn.Timestamp `msg:"s"`
+	History        time.Duration `msg:"h"`
+	DiskLow        bool          `msg:"d"`
+	// Fit says that it can take on leadership.
+	Fit bool `msg:"f"`
+	// Reaches lists the nodes that answer it directly.
+	Reaches []txn.NodeID `msg:"r"`
+}

@@ -1,0 +1,77 @@
+package shard
+
+import (
+	"context"
+	"math"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/mvcc"
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// The leader logs a horizon, and each replica sweeps below it at its own pace.
+
+// sweepRest is how many times longer a sweep rests than it works.
+const sweepRest = 9
+
+// unknownWrites is machine.unswept after a load, when any version may be there.
+const unknownWrites = math.MaxInt64
+
+// advance logs what the shard may now forget.
+func (l *leader) advance() {
+	if r, err := l.config.Policy.Current(l.lead.Context()); err == nil {
+		_, _ = l.propose(command{Collect: &collect{Horizon: r.Horizon, Floor: r.Floor}}, replica.Lazy, nil).Wait(l.lead.Context())
+	}
+}
+
+func (m *machine) noteWrite(at txn.Timestamp) {
+	for old := m.unswept.Load(); old < int64(at) && !m.unswept.CompareAndSwap(old, int64(at)); {
+		old = m.unswept.Load()
+	}
+}
+
+// sweeper deletes one replica's dead versions.
+type sweeper struct {
+	machine *machine
+	replica *replica.Replica
+	swept   txn.Timestamp // the horizon of the last full pass
+	// newest is at or above every version that the last pass had to keep.
+	newest txn.Timestamp
+}
+
+// pass sweeps the shard once, unless nothing can have died since the last time.
+func (s *sweeper) pass(ctx context.Context) error {
+	m := s.machine
+	horizon := txn.Timestamp(m.horizon.Load())
+	if horizon <= s.swept {
+		return nil
+	}
+	written := txn.Timestamp(m.unswept.Swap(0))
+	if written == unknownWrites {
+		written = m.service.config.Now().Add(time.Minute)
+	}
+	if s.newest = max(s.newest, written); written == 0 && s.newest <= s.swept {
+		return nil
+	}
+	for keys, more := m.keys, true; more; {
+		start := time.Now()
+		err := s.replica.Exclusively(ctx, func() error {
+			// Only a horizon that has reached the engine may be used: if a
+			// crash took it back, reads below it would find holes.
+			logged, err := storage.ReadNumber[txn.Timestamp](m.db, m.horizonKey())
+			if err == nil {
+				keys, more, err = mvcc.Sweep(m.db, keys, min(horizon, logged))
+			}
+			return err
+		})
+		if err != nil || more && !tasks.Sleep(ctx, sweepRest*time.Since(start)) {
+			m.noteWrite(s.newest)
+			return err
+		}
+	}
+	s.swept = horizon
+	return nil
+}

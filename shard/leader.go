@@ -1,0 +1,219 @@
+package shard
+
+import (
+	"context"
+	"slices"
+	"sync"
+
+	"github.com/kvd-db/kvd/internal/codec"
+	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// keptLosses bounds the remembered reasons for lost locks, which are only for
+// error messages.
+const keptLosses = 1024
+
+// leader is what a shard keeps in memory for one Lead.
+type leader struct {
+	config  *Config
+	machine *machine
+	lead    *replica.Lead
+
+	// Commands are proposed under mu, so the log's order is the lock table's.
+	mu      sync.Mutex
+	locks   *txn.Locks
+	holders map[txn.ID]*holder
+	serial  uint64
+	losses  map[txn.ID]string
+	// finishing holds each FINISH that is not yet applied, and unapplied the
+	// writes of those that commit. Their locks are already free.
+	finishing map[txn.ID]*replica.Proposal
+	unapplied map[string]unappliedWrite
+}
+
+// holder is a transaction that has, or waits for, locks here.
+type holder struct {
+	txn.Holder
+	token  txn.Token
+	step   SealStep
+	writes []txn.Write // set when sealed
+	staged int         // chunks proposed
+	// intent is set once the writes are on their way into the log for good.
+	intent *intent
+	// entry is its latest proposal, or nil if it was recovered.
+	entry *replica.Proposal
+	// silence counts reaper ticks since its gateway spoke, or since it prepared.
+	silence int
+	asking  bool
+}
+
+func (h *holder) prepared() bool { return h.intent != nil && h.intent.Coordinator != 0 }
+
+func (l *leader) hit(point failpoint.Point, id txn.ID) {
+	l.config.Failpoints.Hit(point, l.lead.Group(), id)
+}
+
+func (l *leader) propose(c command, pace replica.Pace, then func()) *replica.Proposal {
+	return l.lead.Propose(codec.Encode(&c), pace, then)
+}
+
+// await waits, without mu, for h to change.
+func (l *leader) await(ctx context.Context, h *txn.Holder) error {
+	changed := h.Changed()
+	l.mu.Unlock()
+	defer l.mu.Lock()
+	return l.lead.Await(ctx, changed)
+}
+
+// released is the lock table's notice that a holder is gone.
+func (l *leader) released(gone *txn.Holder) {
+	id := gone.Age.ID
+	h := l.holders[id]
+	delete(l.holders, id)
+	if h.intent == nil && h.staged > 0 {
+		l.propose(command{Discard: &h.token}, replica.Lazy, nil)
+	}
+	if gone.Loss != "" {
+		if len(l.losses) >= keptLosses {
+			clear(l.losses)
+		}
+		l.losses[id] = gone.Loss
+	}
+}
+
+func (l *leader) lost(id txn.ID) error {
+	if why := l.losses[id]; why != "" {
+		return txn.Aborted.Errorf("%s", why)
+	}
+	return txn.Aborted.Errorf("it lost its locks on shard %d, most likely to a change of leader", l.lead.Group())
+}
+
+// find returns the holder that a token was issued to, if it still has its locks.
+func (l *leader) find(id txn.ID, token txn.Token) (*holder, error) {
+	if h := l.holders[id]; h != nil && h.token == token {
+		return h, nil
+	}
+	return nil, l.lost(id)
+}
+
+// enter returns a claim's holder, making one if the claim has no token yet.
+func (l *leader) enter(c *Claim) (*holder, error) {
+	if !c.Token.IsZero() {
+		return l.find(c.Age.ID, c.Token)
+	}
+	h := l.holders[c.Age.ID]
+	if h == nil {
+		l.serial++
+		h = &holder{Holder: txn.Holder{Age: c.Age}, token: txn.Token{Lead: uint64(l.lead.First()), Serial: l.serial}}
+		l.holders[c.Age.ID] = h
+	}
+	return h, nil
+}
+
+// withHolder runs fn under mu with the claim's holder. A transaction that is
+// wounded before it has had any answer from this shard has seen nothing here,
+// so it starts over with a new token instead of aborting.
+func (l *leader) withHolder(ctx context.Context, c *Claim, fn func(*holder) error) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for {
+		if err := l.lead.Err(); err != nil {
+			return err
+		}
+		if ctx.Err() != nil {
+			return txn.NoReply.Errorf("the request was cancelled")
+		}
+		h, err := l.enter(c)
+		if err != nil {
+			return err
+		}
+		if h.Phase != txn.Pinned {
+			h.silence = 0
+		}
+		if err = fn(h); err == nil || h.Phase != txn.Released || !h.Wounded || !c.Token.IsZero() {
+			return err
+		}
+	}
+}
+
+var errStale = txn.Aborted.Errorf("the request is older than the transaction's commit")
+
+// acquire waits until h has the lock. The caller holds mu.
+func (l *leader) acquire(ctx context.Context, h *holder, lock txn.Lock) error {
+	for queued := false; ; {
+		switch {
+		case h.Phase == txn.Released:
+			return l.lost(h.Age.ID)
+		case h.Phase != txn.Open:
+			return errStale
+		case !h.Waiting():
+			// Asked again after each wait, because a copy of this request may
+			// have queued, or cancelled, in its place.
+			if queued = true; l.locks.Acquire(&h.Holder, lock) {
+				return nil
+			}
+		}
+		if err := l.await(ctx, &h.Holder); err != nil {
+			if queued {
+				l.locks.Cancel(&h.Holder)
+			}
+			return err
+		}
+	}
+}
+
+func (l *leader) acquireWrites(ctx context.Context, h *holder, writes []txn.Write) error {
+	if len(writes) == 0 && h.Phase != txn.Open {
+		return errStale
+	}
+	for _, w := range writes {
+		if err := l.acquire(ctx, h, w.Lock()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// check succeeds if the transaction has held its locks from their grant until
+// now, at a leader that has not been replaced.
+func (l *leader) check(ctx context.Context, id txn.ID, token txn.Token) error {
+	if err := l.lead.Confirm(ctx); err != nil {
+		return err
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	_, err := l.find(id, token)
+	return err
+}
+
+func (l *leader) validate(ctx context.Context, c *Claim) (*rpc.Empty, error) {
+	return nil, l.check(ctx, c.Age.ID, c.Token)
+}
+
+func (l *leader) release(_ context.Context, c *Claim) (*rpc.Empty, error) {
+	l.drop(c.Age.ID, "")
+	return nil, nil
+}
+
+// drop frees a transaction's locks, unless an entry depends on them.
+func (l *leader) drop(id txn.ID, why string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if h := l.holders[id]; h != nil && h.Phase != txn.Pinned {
+		l.locks.Release(&h.Holder, why)
+	}
+}
+
+// owns refuses writes outside the shard, which no gateway should send.
+func (l *leader) owns(writes []txn.Write) error {
+	keys := l.machine.keys
+	if slices.ContainsFunc(writes, func(w txn.Write) bool {
+		return !keys.Contains(w.Key) || w.Op == txn.DeleteRange && !keys.Covers(w.Range())
+	}) {
+		return txn.Internal.Errorf("a write is outside shard %d", l.lead.Group())
+	}
+	return nil
+}

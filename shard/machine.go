@@ -1,0 +1,199 @@
+package shard
+
+import (
+	"errors"
+	"slices"
+	"sync/atomic"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/kvd-db/kvd/internal/codec"
+	"github.com/kvd-db/kvd/internal/ledger"
+	"github.com/kvd-db/kvd/internal/mvcc"
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// machine is a shard's replicated state: versions, prepared transactions,
+// staged chunks, the outcomes of single-shard commits, and the horizon.
+type machine struct {
+	service *Service
+	db      *pebble.DB
+	group   txn.GroupID
+	keys    txn.Range
+
+	// Only the applying goroutine uses these.
+	ledger   *ledger.Ledger
+	prepared map[txn.ID]*intent
+
+	// horizon rises before any version is swept, so a read that finds itself
+	// at or above it after reading has missed nothing.
+	horizon atomic.Int64
+	// unswept is the highest timestamp that may have left something to sweep.
+	unswept atomic.Int64
+}
+
+func (m *machine) Spans() []storage.Span { return []storage.Span{mvcc.Span(m.keys)} }
+
+func (m *machine) horizonKey() []byte { return storage.Key(m.group, storage.Horizon) }
+
+func (m *machine) preparedKey(id txn.ID) []byte {
+	return storage.Key(m.group, storage.Pending, id[:]...)
+}
+
+func (m *machine) stagedSpan(token txn.Token) storage.Span {
+	start := storage.Key(m.group, storage.Staged, slices.Concat(storage.Number(token.Lead), storage.Number(token.Serial))...)
+	return storage.Span{Start: slices.Clip(start), End: slices.Concat(start, []byte{0xff})}
+}
+
+func (m *machine) Load() (err error) {
+	if m.ledger, err = ledger.Load(m.db, m.group); err != nil {
+		return err
+	}
+	horizon, err := storage.ReadNumber[int64](m.db, m.horizonKey())
+	if err != nil {
+		return err
+	}
+	m.horizon.Store(horizon)
+	m.unswept.Store(unknownWrites)
+	m.prepared = make(map[txn.ID]*intent)
+	return m.eachPrepared(func(p *intent) error {
+		m.prepared[p.ID] = p
+		return nil
+	})
+}
+
+func (m *machine) eachPrepared(visit func(*intent) error) error {
+	return storage.ReadAll(m.db, storage.KindSpan(m.group, storage.Pending), visit)
+}
+
+// eachChunk passes visit all of an intent's writes, in order.
+func (m *machine) eachChunk(in *intent, visit func([]txn.Write) error) error {
+	if in.Staged {
+		if err := storage.ReadAll(m.db, m.stagedSpan(in.Token), func(c *chunk) error { return visit(c.Writes) }); err != nil {
+			return err
+		}
+	}
+	return visit(in.Writes)
+}
+
+func (m *machine) Comparable(r pebble.Reader, visit func(key, value []byte) error) error {
+	horizon, err := storage.ReadNumber[txn.Timestamp](r, m.horizonKey())
+	if err != nil {
+		return err
+	}
+	return mvcc.Readable(r, m.keys, horizon, visit)
+}
+
+func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, error) {
+	m.ledger.NewBatch()
+	outcomes := make([]txn.Outcome, len(commands))
+	for i, data := range commands {
+		c, err := codec.Decode[command](data)
+		if err == nil {
+			outcomes[i], err = m.apply(b, c)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return outcomes, nil
+}
+
+func (m *machine) apply(b *pebble.Batch, c *command) (outcome txn.Outcome, err error) {
+	switch {
+	case c.Commit != nil:
+		return m.commit(b, c.Commit)
+	case c.Prepare != nil:
+		err = m.prepare(b, c.Prepare)
+	case c.Finish != nil:
+		err = m.finish(b, c.Finish)
+	case c.Fence != nil:
+		// This only stops a commit on this shard alone. It never undoes a
+		// PREPARE, whose fate is the coordinator's.
+		outcome, _, err = m.ledger.Record(b, c.Fence.ID, c.Fence.Outcome)
+	case c.Stage != nil:
+		err = b.Set(append(m.stagedSpan(c.Stage.Token).Start, storage.Number(uint64(c.Stage.Number))...), codec.Encode(c.Stage), nil)
+	case c.Discard != nil:
+		err = m.discard(b, *c.Discard)
+	case c.Collect != nil:
+		err = m.collect(b, c.Collect)
+	default:
+		err = errors.New("the shard command is of an unknown kind; use a newer kvd")
+	}
+	return outcome, err
+}
+
+func (m *machine) commit(b *pebble.Batch, in *intent) (txn.Outcome, error) {
+	outcome, first, err := m.ledger.Record(b, in.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})
+	if err != nil {
+		return outcome, err
+	}
+	return outcome, m.settle(b, in, first)
+}
+
+func (m *machine) prepare(b *pebble.Batch, in *intent) error {
+	if m.prepared[in.ID] != nil {
+		return nil
+	}
+	m.prepared[in.ID] = in
+	return b.Set(m.preparedKey(in.ID), codec.Encode(in), nil)
+}
+
+func (m *machine) finish(b *pebble.Batch, d *decision) error {
+	in := m.prepared[d.ID]
+	if in == nil {
+		return nil
+	}
+	delete(m.prepared, d.ID)
+	// The record was set exactly once, so it can vanish without a trace.
+	return errors.Join(b.SingleDelete(m.preparedKey(d.ID), nil), m.settle(b, in, d.Outcome.Verdict == txn.Commit))
+}
+
+// settle turns an intent's writes into versions, or drops them.
+func (m *machine) settle(b *pebble.Batch, in *intent, commit bool) error {
+	if commit {
+		m.noteWrite(in.Timestamp)
+		if err := m.write(b, in); err != nil {
+			return err
+		}
+	}
+	if in.Staged {
+		return m.discard(b, in.Token)
+	}
+	return nil
+}
+
+// bulky reports whether the intent's effect may be too large for one batch.
+// The command that commits it must have an entry to itself.
+func (in *intent) bulky() bool {
+	return in.Staged || slices.ContainsFunc(in.Writes, func(w txn.Write) bool { return w.Op == txn.DeleteRange })
+}
+
+func (m *machine) write(b *pebble.Batch, in *intent) error {
+	if in.bulky() {
+		bulk := mvcc.NewBulk(m.db, in.Timestamp)
+		return errors.Join(m.eachChunk(in, bulk.Write), bulk.Close())
+	}
+	for _, w := range in.Writes {
+		if err := mvcc.Add(b, w, in.Timestamp); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (m *machine) discard(b *pebble.Batch, token txn.Token) error {
+	span := m.stagedSpan(token)
+	return b.DeleteRange(span.Start, span.End, nil)
+}
+
+func (m *machine) collect(b *pebble.Batch, c *collect) error {
+	if int64(c.Horizon) > m.horizon.Load() {
+		m.horizon.Store(int64(c.Horizon))
+		if err := b.Set(m.horizonKey(), storage.Number(c.Horizon), nil); err != nil {
+			return err
+		}
+	}
+	return m.ledger.Advance(b, c.Floor)
+}

@@ -1,0 +1,126 @@
+package shard
+
+import (
+	"context"
+	"slices"
+
+	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// prepare votes. A shard that was only read has nothing to promise: it checks
+// its locks, which have now been held past the timestamp, and lets them go.
+func (l *leader) prepare(ctx context.Context, req *PrepareRequest) (*rpc.Empty, error) {
+	l.hit(failpoint.ShardBeforePrepare, req.ID)
+	if !slices.Contains(req.Writers, l.lead.Group()) {
+		if err := l.check(ctx, req.ID, req.Token); err != nil {
+			return nil, err
+		}
+		l.drop(req.ID, "")
+		return nil, nil
+	}
+	entry, err := l.promise(req)
+	if entry != nil {
+		_, err = entry.Wait(ctx)
+	}
+	if err != nil {
+		return nil, err
+	}
+	l.hit(failpoint.ShardAfterPrepare, req.ID)
+	return nil, nil
+}
+
+// promise pins a sealed transaction and proposes its PREPARE, once.
+func (l *leader) promise(req *PrepareRequest) (*replica.Proposal, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	h, err := l.find(req.ID, req.Token)
+	if err != nil {
+		return nil, err
+	}
+	if h.Phase == txn.Sealed {
+		h.Phase, h.silence = txn.Pinned, 0
+		in := h.intend(req.Timestamp)
+		in.Coordinator, in.Writers = req.Coordinator, req.Writers
+		h.entry = l.propose(command{Prepare: in}, replica.Prompt, nil)
+	}
+	if !h.prepared() || h.Timestamp != req.Timestamp {
+		return nil, txn.Aborted.Errorf("it was not sealed on shard %d", l.lead.Group())
+	}
+	return h.entry, nil
+}
+
+// intend gives a pinned holder its timestamp, which frees earlier snapshots.
+func (h *holder) intend(at txn.Timestamp) *intent {
+	h.Timestamp = at
+	h.Notify()
+	h.intent = &intent{ID: h.Age.ID, Token: h.token, Timestamp: at, Staged: h.staged > 0, Writes: h.writes}
+	return h.intent
+}
+
+// finish carries out a decision, and returns once no record of the transaction
+// can be left in doubt here.
+func (l *leader) finish(ctx context.Context, d *Decision) (*rpc.Empty, error) {
+	if d.Outcome.Verdict == txn.Undecided {
+		return nil, txn.Invalid.Errorf("there is no decision to finish")
+	}
+	l.hit(failpoint.ShardBeforeFinish, d.ID)
+	var err error
+	if entry := l.conclude(d); entry != nil {
+		_, err = entry.Wait(ctx)
+	} else {
+		// A deposed leader would not know of a PREPARE that its successor
+		// logged, and its answer would let the coordinator forget the decision.
+		l.drop(d.ID, d.Outcome.Reason)
+		err = l.lead.Confirm(ctx)
+	}
+	if err != nil {
+		return nil, err
+	}
+	l.hit(failpoint.ShardAfterFinish, d.ID)
+	return nil, nil
+}
+
+// conclude proposes FINISH for a prepared transaction, and returns nil for any other.
+//
+// The decision is already durable, so the locks go at once and FINISH rides
+// along with later entries. That is safe because the new values are readable
+// from unapplied, and whatever takes these locks next is logged after FINISH.
+// Bulky writes are not in memory, so they keep their locks until applied.
+func (l *leader) conclude(d *Decision) *replica.Proposal {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	h := l.holders[d.ID]
+	if entry := l.finishing[d.ID]; entry != nil || h == nil || !h.prepared() {
+		return entry
+	}
+	in, pace := h.intent, replica.Lazy
+	var visible []txn.Write
+	if in.bulky() {
+		pace = replica.Alone
+	} else if d.Outcome.Verdict == txn.Commit {
+		visible = in.Writes
+	}
+	c := command{Finish: &decision{ID: d.ID, Outcome: txn.Outcome{Verdict: d.Outcome.Verdict}}}
+	entry := l.propose(c, pace, func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		delete(l.finishing, in.ID)
+		for _, w := range visible {
+			if l.unapplied[string(w.Key)].at == in.Timestamp {
+				delete(l.unapplied, string(w.Key))
+			}
+		}
+		l.locks.Release(&h.Holder, "")
+	})
+	l.finishing[d.ID] = entry
+	for _, w := range visible {
+		l.unapplied[string(w.Key)] = unappliedWrite{txn.Value{Found: w.Op == txn.Put, Data: w.Value}, in.Timestamp, entry}
+	}
+	if pace == replica.Lazy {
+		l.locks.Release(&h.Holder, "")
+	}
+	return entry
+}

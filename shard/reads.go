@@ -1,0 +1,160 @@
+package shard
+
+import (
+	"context"
+
+	"github.com/kvd-db/kvd/internal/mvcc"
+	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// unappliedWrite is a committed write whose FINISH is still on its way.
+type unappliedWrite struct {
+	value  txn.Value
+	at     txn.Timestamp
+	finish *replica.Proposal
+}
+
+func (v View) mode() txn.Mode {
+	if v.ForUpdate {
+		return txn.Exclusive
+	}
+	return txn.Shared
+}
+
+func (v View) time() txn.Timestamp {
+	if v.At == 0 || v.Claim != nil {
+		return mvcc.Latest
+	}
+	return v.At
+}
+
+// secure returns once the locks can be read without a writer in the way: they
+// are held or, for a lock-free view, every writer that could matter has ended.
+// It runs then under mu, and returns the transaction's token.
+func (l *leader) secure(ctx context.Context, v View, locks []txn.Lock, then func()) (token txn.Token, err error) {
+	if v.Claim != nil {
+		// Leadership is confirmed at commit. Until then a read may be stale,
+		// but its transaction cannot commit.
+		err = l.withHolder(ctx, v.Claim, func(h *holder) error {
+			for _, lock := range locks {
+				if err := l.acquire(ctx, h, lock); err != nil {
+					return err
+				}
+			}
+			token = h.token
+			then()
+			return nil
+		})
+		return token, err
+	}
+	if err := l.lead.Confirm(ctx); err != nil {
+		return token, err
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	// Whoever seals from now on gets a later timestamp than this read has, so
+	// only the present writers matter and a stream of them cannot starve it.
+	var writers []*txn.Holder
+	for _, lock := range locks {
+		writers = l.locks.Hiding(lock, v.At, writers)
+	}
+	for _, h := range writers {
+		for h.Hides(v.At) {
+			if err := l.await(ctx, h); err != nil {
+				return token, err
+			}
+		}
+	}
+	then()
+	return token, nil
+}
+
+// verify checks, after the engine was read, that what was read can be trusted.
+// If the Lead has ended, the sender starts the read again at the new leader.
+func (l *leader) verify(v View, token txn.Token) error {
+	if err := l.lead.Err(); err != nil {
+		return err
+	}
+	if v.Claim != nil {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		_, err := l.find(v.Claim.Age.ID, token)
+		return err
+	}
+	if horizon := txn.Timestamp(l.machine.horizon.Load()); v.time() < horizon {
+		return txn.TooOld.Errorf("versions from before %d have been collected, and the read is at %d", horizon, v.At)
+	}
+	return nil
+}
+
+func (l *leader) get(ctx context.Context, req *GetRequest) (*GetReply, error) {
+	v := req.View
+	locks := make([]txn.Lock, len(req.Keys))
+	for i, key := range req.Keys {
+		locks[i] = txn.Lock{Mode: v.mode(), Key: key}
+	}
+	var newer map[int]txn.Value
+	token, err := l.secure(ctx, v, locks, func() {
+		for i, key := range req.Keys {
+			if w, ok := l.unapplied[string(key)]; ok && w.at <= v.time() {
+				if newer == nil {
+					newer = make(map[int]txn.Value)
+				}
+				newer[i] = w.value
+			}
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	values, err := mvcc.Get(l.machine.db, req.Keys, v.time())
+	if err != nil {
+		return nil, err
+	}
+	size := 0
+	for i := range values {
+		if value, ok := newer[i]; ok {
+			values[i] = value
+		}
+		if size += len(values[i].Data); size >= txn.ChunkBytes {
+			values = values[:i+1]
+			break
+		}
+	}
+	return &GetReply{Token: token, Values: values}, l.verify(v, token)
+}
+
+func (l *leader) scan(ctx context.Context, req *ScanRequest) (*ScanReply, error) {
+	v, q := req.View, req.Query
+	if v.Claim != nil {
+		// A first look finds where the page ends, so that no more is locked.
+		peek, err := mvcc.Scan(l.machine.db, q, mvcc.Latest)
+		if err != nil {
+			return nil, err
+		}
+		q.Range = peek.Covered
+	}
+	pending := make(map[*replica.Proposal]bool)
+	token, err := l.secure(ctx, v, []txn.Lock{{Mode: v.mode(), Range: q.Range}}, func() {
+		for key, w := range l.unapplied {
+			if w.at <= v.time() && q.Range.Contains([]byte(key)) {
+				pending[w.finish] = true
+			}
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	for finish := range pending {
+		l.lead.Hurry()
+		if _, err := finish.Wait(ctx); err != nil {
+			return nil, err
+		}
+	}
+	page, err := mvcc.Scan(l.machine.db, q, v.time())
+	if err != nil {
+		return nil, err
+	}
+	return &ScanReply{Token: token, Page: page}, l.verify(v, token)
+}
