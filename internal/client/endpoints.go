@@ -1,0 +1,246 @@
+package client
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// endpoint is an address and the latest connection to it.
+type endpoint struct {
+	client  *Client
+	index   int
+	address string
+	session atomic.Pointer[session]
+
+	mu      sync.Mutex
+	dialing *dial
+}
+
+type dial struct {
+	done    chan struct{}
+	session *session
+	err     error
+}
+
+// session is a connection to a node that has introduced itself.
+type session struct {
+	endpoint *endpoint
+	conn     Conn
+	hello    wire.HelloReply
+	greeted  time.Time
+	renewing atomic.Bool
+}
+
+// Call names the cluster in the request, and turns the client to the next
+// endpoint if this one cannot serve.
+func (s *session) Call(ctx context.Context, req rpc.Request) ([]byte, error) {
+	req.Cluster = s.hello.Cluster
+	body, err := s.conn.Call(ctx, req)
+	if err != nil {
+		if code := txn.CodeOf(err); code == txn.Unavailable || code == txn.CommitUnknown || rpc.Undelivered(err) && ctx.Err() == nil {
+			s.endpoint.skip()
+		}
+	}
+	return body, err
+}
+
+// lingering makes calls wait for the node's answer to their cancellation.
+type lingering struct{ rpc.Caller }
+
+func (l lingering) Call(ctx context.Context, req rpc.Request) ([]byte, error) {
+	req.Linger = true
+	return l.Caller.Call(ctx, req)
+}
+
+func (e *endpoint) skip() {
+	c := e.client
+	c.current.CompareAndSwap(e, c.endpoints[(e.index+1)%len(c.endpoints)])
+}
+
+// connect returns a session, making one if needed. A node that awaited init,
+// or did not know the time, is asked again.
+func (e *endpoint) connect(ctx context.Context) (*session, error) {
+	if e.client.closed() {
+		return nil, errClosed
+	}
+	if s := e.session.Load(); s != nil && !s.conn.Broken() && s.hello.Now != 0 {
+		return s, nil
+	}
+	e.mu.Lock()
+	d := e.dialing
+	if d == nil {
+		d = &dial{done: make(chan struct{})}
+		if !e.client.tasks.Go(func() { e.dial(d) }) {
+			e.mu.Unlock()
+			return nil, errClosed
+		}
+		e.dialing = d
+	}
+	e.mu.Unlock()
+	select {
+	case <-d.done:
+		return d.session, d.err
+	case <-ctx.Done():
+		return nil, txn.NotSent.Errorf("%s: it did not answer in time", e.address)
+	}
+}
+
+func (e *endpoint) dial(d *dial) {
+	if d.session, d.err = e.greet(e.client.tasks.Context()); d.err != nil {
+		e.skip()
+	}
+	e.mu.Lock()
+	e.session.Store(d.session)
+	e.dialing = nil
+	e.mu.Unlock()
+	close(d.done)
+}
+
+func (e *endpoint) greet(ctx context.Context) (*session, error) {
+	var conn Conn
+	if old := e.session.Load(); old != nil {
+		if conn = old.conn; conn.Broken() {
+			_ = conn.Close()
+			conn = nil
+		}
+	}
+	if conn == nil {
+		var err error
+		if conn, err = e.client.settings.Dial(ctx, e.address); err != nil {
+			return nil, txn.NotSent.Errorf("%s", txn.Detail(err))
+		}
+	}
+	hello, err := wire.Hello.Call(ctx, conn, &rpc.Empty{})
+	if err != nil {
+		_ = conn.Close()
+		return nil, txn.NotSent.Errorf("%s", txn.Detail(err))
+	}
+	return &session{endpoint: e, conn: conn, hello: *hello, greeted: time.Now()}, nil
+}
+
+// session returns a connection to a node of the pinned cluster, trying each
+// endpoint at most once.
+func (c *Client) session(ctx context.Context) (*session, error) {
+	var problems []string
+	strangers := 0
+	first := c.current.Load().index
+	for i := range c.endpoints {
+		e := c.endpoints[(first+i)%len(c.endpoints)]
+		s, err := e.connect(ctx)
+		if err == nil {
+			if err = c.admit(s); err == nil {
+				return s, nil
+			}
+			e.skip()
+		}
+		switch txn.CodeOf(err) {
+		case txn.Closed:
+			return nil, err
+		case txn.WrongCluster:
+			strangers++
+		default:
+		}
+		problems = append(problems, txn.Detail(err))
+	}
+	if strangers == len(c.endpoints) {
+		return nil, txn.WrongCluster.Errorf("%s", strings.Join(problems, "; "))
+	}
+	return nil, txn.Unavailable.Errorf("%s", strings.Join(problems, "; "))
+}
+
+// admit refuses a node of any cluster but the pinned one. A node that lost its
+// data and restarted alone is an empty cluster at a familiar address.
+func (c *Client) admit(s *session) error {
+	cluster := s.hello.Cluster
+	if cluster == 0 {
+		return txn.Unavailable.Errorf("%s is waiting for kvctl init", s.endpoint.address)
+	}
+	if c.Cluster() == 0 {
+		c.cluster.CompareAndSwap(0, uint64(cluster))
+	}
+	if cluster != c.Cluster() {
+		return txn.WrongCluster.Errorf("%s belongs to cluster %s, not %s", s.endpoint.address, cluster, c.Cluster())
+	}
+	if s.hello.Now != 0 {
+		c.clock.set(s.hello.Now, s.greeted)
+	}
+	return nil
+}
+
+// discover pins the cluster that most endpoints name.
+func (c *Client) discover(ctx context.Context) error {
+	c.current.Store(c.endpoints[0])
+	limited, cancel := context.WithTimeout(ctx, c.settings.ConnectFor)
+	defer cancel()
+	for {
+		sessions, problems := c.poll(limited)
+		if len(sessions) > 0 {
+			return c.elect(sessions)
+		}
+		if !tasks.Sleep(limited, 50*time.Millisecond) {
+			return withContext(ctx, txn.Unavailable.Errorf("no node answers; is kvd running there? (%s)", strings.Join(problems, "; ")))
+		}
+	}
+}
+
+// poll greets every endpoint. Once a majority agree, the rest get only a
+// moment more, so that one frozen node does not hold up every new client.
+func (c *Client) poll(ctx context.Context) (sessions []*session, problems []string) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var mu sync.Mutex
+	votes := make(map[txn.ClusterID]int)
+	_ = c.tasks.Each(len(c.endpoints), func(i int) error {
+		s, err := c.endpoints[i].connect(ctx)
+		mu.Lock()
+		defer mu.Unlock()
+		if err != nil {
+			problems = append(problems, txn.Detail(err))
+			return nil
+		}
+		sessions = append(sessions, s)
+		if votes[s.hello.Cluster]++; votes[s.hello.Cluster] == len(c.endpoints)/2+1 {
+			time.AfterFunc(100*time.Millisecond, cancel)
+		}
+		return nil
+	})
+	return sessions, problems
+}
+
+func (c *Client) elect(sessions []*session) error {
+	votes := make(map[txn.ClusterID]int)
+	for _, s := range sessions {
+		if s.hello.Cluster != 0 {
+			votes[s.hello.Cluster]++
+		}
+	}
+	best := sessions[0]
+	for _, s := range sessions {
+		if lead := votes[s.hello.Cluster] - votes[best.hello.Cluster]; lead > 0 || lead == 0 && s.endpoint.index < best.endpoint.index {
+			best = s
+		}
+	}
+	for _, s := range sessions {
+		if s.hello.Cluster != best.hello.Cluster && votes[s.hello.Cluster] == votes[best.hello.Cluster] {
+			return txn.WrongCluster.Errorf("the endpoints disagree: %s and %s; list the nodes of one cluster", best, s)
+		}
+	}
+	c.current.Store(best.endpoint)
+	if best.hello.Cluster == 0 {
+		return nil
+	}
+	return c.admit(best)
+}
+
+func (s *session) String() string {
+	return fmt.Sprintf("%s belongs to cluster %s", s.endpoint.address, s.hello.Cluster)
+}

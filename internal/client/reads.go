@@ -1,0 +1,112 @@
+package client
+
+import (
+	"context"
+	"iter"
+	"sync/atomic"
+
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Get reads the latest value of one key, without locks.
+func (c *Client) Get(ctx context.Context, key []byte) (txn.Value, error) {
+	values, err := getAll([][]byte{key}, func(keys [][]byte) (*wire.GetReply, error) {
+		return call(ctx, c, wire.Get, &wire.GetRequest{Keys: keys})
+	})
+	if err != nil {
+		return txn.Value{}, err
+	}
+	return values[0], nil
+}
+
+// Snapshot reads at one timestamp through any node, and holds collection back
+// until it is closed.
+type Snapshot struct {
+	client *Client
+	at     txn.Timestamp
+	closed atomic.Bool
+}
+
+// Snapshot opens a snapshot at the given time, or now if that is zero.
+func (c *Client) Snapshot(ctx context.Context, at txn.Timestamp) (*Snapshot, error) {
+	reply, err := call(ctx, c, wire.Snapshot, &wire.Stamp{Timestamp: at})
+	if err != nil {
+		return nil, err
+	}
+	s := &Snapshot{client: c, at: reply.Timestamp}
+	c.leases.edit(func() { c.leases.snapshots[s] = struct{}{} })
+	return s, nil
+}
+
+// Timestamp is the time that the snapshot reads at.
+func (s *Snapshot) Timestamp() txn.Timestamp { return s.at }
+
+// Close lets collection move on.
+func (s *Snapshot) Close() {
+	s.closed.Store(true)
+	s.client.leases.edit(func() { delete(s.client.leases.snapshots, s) })
+}
+
+var errSnapshotClosed = txn.TxDone.Errorf("the snapshot is closed")
+
+// Get returns one value for each key.
+func (s *Snapshot) Get(ctx context.Context, keys [][]byte) ([]txn.Value, error) {
+	return getAll(keys, func(keys [][]byte) (*wire.GetReply, error) {
+		if s.closed.Load() {
+			return nil, errSnapshotClosed
+		}
+		return call(ctx, s.client, wire.Get, &wire.GetRequest{Source: wire.Source{At: s.at}, Keys: keys})
+	})
+}
+
+// Scan yields the rows of q, fetching one page at a time.
+func (s *Snapshot) Scan(ctx context.Context, q txn.Query) iter.Seq2[txn.Pair, error] {
+	return scanAll(q, func(q txn.Query) (*wire.ScanReply, error) {
+		if s.closed.Load() {
+			return nil, errSnapshotClosed
+		}
+		return call(ctx, s.client, wire.Scan, &wire.ScanRequest{Source: wire.Source{At: s.at}, Query: q})
+	})
+}
+
+func getAll(keys [][]byte, fetch func([][]byte) (*wire.GetReply, error)) ([]txn.Value, error) {
+	if err := txn.CheckKeys(keys); err != nil {
+		return nil, err
+	}
+	values := make([]txn.Value, 0, len(keys))
+	for len(values) < len(keys) {
+		chunk, _ := txn.Chunk(keys[len(values):], func(key []byte) int { return len(key) })
+		reply, err := fetch(chunk)
+		if err != nil {
+			return nil, err
+		}
+		if n := len(reply.Values); n == 0 || n > len(chunk) {
+			return nil, txn.Internal.Errorf("the node answered %d keys with %d values", len(chunk), n)
+		}
+		values = append(values, reply.Values...)
+	}
+	return values, nil
+}
+
+func scanAll(query txn.Query, fetch func(txn.Query) (*wire.ScanReply, error)) iter.Seq2[txn.Pair, error] {
+	return func(yield func(txn.Pair, error) bool) {
+		if err := query.Check(); err != nil {
+			yield(txn.Pair{}, err)
+			return
+		}
+		for q, more := query, !query.Range.Empty(); more; {
+			reply, err := fetch(q)
+			if err != nil {
+				yield(txn.Pair{}, err)
+				return
+			}
+			for _, pair := range reply.Page.Pairs {
+				if !yield(pair, nil) {
+					return
+				}
+			}
+			q, more = q.After(reply.Page)
+		}
+	}
+}

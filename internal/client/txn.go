@@ -1,0 +1,330 @@
+package client
+
+import (
+	"bytes"
+	"context"
+	"iter"
+	"sync/atomic"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// rollbackTime bounds a rollback that nobody needs the answer to. If it is
+// lost, the transaction's lease runs out instead.
+const rollbackTime = time.Second
+
+// Txn is a handle on one transaction. Calls on it run one at a time.
+//
+// An owned transaction was made by this client, which keeps it alive and is
+// the only one to commit it. An attached one was made by Begin, and other
+// handles may be using it too.
+type Txn struct {
+	client *Client
+	id     txn.ID
+	since  txn.Timestamp // its age; zero if attached
+	home   atomic.Pointer[session]
+	turn   chan struct{} // held during a call
+
+	writes   []txn.Write // not yet sent
+	size     int
+	hint     []byte // a key that it wrote
+	hasRead  bool
+	failure  error // why it can no longer commit
+	finished bool
+	stamp    txn.Timestamp // with failure, the answer to a repeated Commit
+}
+
+// Begin opens a transaction that lives on a node until it ends or idles.
+func (c *Client) Begin(ctx context.Context, req wire.BeginRequest) (txn.ID, error) {
+	reply, err := call(ctx, c, wire.Begin, &req)
+	if err != nil {
+		return txn.ID{}, err
+	}
+	return reply.ID, nil
+}
+
+// Attach returns a handle on a transaction that Begin opened.
+func (c *Client) Attach(id txn.ID) *Txn {
+	return &Txn{client: c, id: id, turn: make(chan struct{}, 1)}
+}
+
+// NewTxn returns an owned transaction. The cluster hears of it with its first
+// read or its commit.
+func (c *Client) NewTxn(ctx context.Context) (t *Txn, err error) {
+	err = c.retry(ctx, false, func() error {
+		t, err = c.newAttempt(ctx, 0)
+		return err
+	})
+	return t, err
+}
+
+func (c *Client) newAttempt(ctx context.Context, since txn.Timestamp) (*Txn, error) {
+	s, err := c.session(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if c.Now() == 0 {
+		s.endpoint.skip()
+		return nil, txn.Unavailable.Errorf("%s has not heard from a majority of the nodes", s.endpoint.address)
+	}
+	t := c.Attach(txn.NewID(c.Now(), s.hello.Node))
+	if t.since = since; since == 0 {
+		t.since = t.id.Birth()
+	}
+	c.leases.edit(func() { c.leases.txns[t] = struct{}{} })
+	return t, nil
+}
+
+// ID names the transaction.
+func (t *Txn) ID() txn.ID { return t.id }
+
+func (t *Txn) owned() bool { return t.since != 0 }
+func (t *Txn) lock()       { t.turn <- struct{}{} }
+func (t *Txn) unlock()     { <-t.turn }
+
+func (t *Txn) usable() error {
+	if t.finished {
+		return txn.TxDone.Errorf("transaction %s was committed or rolled back", t.id)
+	}
+	return t.failure
+}
+
+// Write buffers a copy of w, to be sent with the next call. A write that
+// passes a limit is refused, and the transaction goes on without it.
+func (t *Txn) Write(w txn.Write) error {
+	t.lock()
+	defer t.unlock()
+	if err := t.usable(); err != nil {
+		return err
+	}
+	size, err := txn.CheckWrites(t.size, w)
+	if err != nil || w.Op == txn.DeleteRange && w.Range().Empty() {
+		return err
+	}
+	w.Key, w.Value, w.End = bytes.Clone(w.Key), bytes.Clone(w.Value), bytes.Clone(w.End)
+	t.size, t.writes, t.hint = size, append(t.writes, w), w.Key
+	return nil
+}
+
+// Flush sends the buffered writes.
+func (t *Txn) Flush(ctx context.Context) error {
+	return t.do(ctx, func(node rpc.Caller, step *wire.Step) error {
+		_, err := wire.Write.Call(ctx, node, step)
+		return err
+	})
+}
+
+// Get locks the keys and returns one value for each.
+func (t *Txn) Get(ctx context.Context, keys [][]byte, forUpdate bool) ([]txn.Value, error) {
+	return getAll(keys, func(keys [][]byte) (reply *wire.GetReply, err error) {
+		err = t.do(ctx, func(node rpc.Caller, step *wire.Step) error {
+			t.hasRead = true
+			reply, err = wire.Get.Call(ctx, node, &wire.GetRequest{Source: wire.Source{Step: step, ForUpdate: forUpdate}, Keys: keys})
+			return err
+		})
+		return reply, err
+	})
+}
+
+// Scan yields the rows of q, locking and fetching one page at a time.
+func (t *Txn) Scan(ctx context.Context, q txn.Query, forUpdate bool) iter.Seq2[txn.Pair, error] {
+	return scanAll(q, func(q txn.Query) (reply *wire.ScanReply, err error) {
+		err = t.do(ctx, func(node rpc.Caller, step *wire.Step) error {
+			t.hasRead = true
+			reply, err = wire.Scan.Call(ctx, node, &wire.ScanRequest{Source: wire.Source{Step: step, ForUpdate: forUpdate}, Query: q})
+			return err
+		})
+		return reply, err
+	})
+}
+
+// do makes one request other than the commit. Any failure ends an owned
+// transaction, because the writes that rode along may or may not be buffered.
+func (t *Txn) do(ctx context.Context, request func(rpc.Caller, *wire.Step) error) error {
+	t.lock()
+	defer t.unlock()
+	if err := t.usable(); err != nil {
+		return err
+	}
+	err := t.send(ctx, request)
+	if err == nil {
+		return nil
+	}
+	if !t.owned() && txn.CodeOf(err) == txn.NoReply {
+		// The request could still arrive, after later ones. Only the end of
+		// the transaction makes that harmless.
+		err = t.abandon(ctx, err)
+	}
+	return t.fail(ctx, err)
+}
+
+func (t *Txn) abandon(ctx context.Context, cause error) error {
+	limited, cancel := context.WithTimeout(context.WithoutCancel(ctx), 3*rollbackTime)
+	defer cancel()
+	_, err := t.client.Resolve(limited, t.id)
+	switch {
+	case err == nil && !t.id.ReadOnly():
+		return txn.TxDone.Errorf("transaction %s has committed", t.id)
+	case err == nil || txn.CodeOf(err) == txn.Aborted:
+		return cause
+	default:
+		return err
+	}
+}
+
+func (t *Txn) fail(ctx context.Context, err error) error {
+	if code := txn.CodeOf(err); code == txn.NoReply || code == txn.NotSent && t.home.Load() != nil {
+		err = txn.Aborted.Errorf("a request was not answered: %s", txn.Detail(err))
+	} else if rpc.Undelivered(err) {
+		err = txn.Unavailable.Errorf("%s", txn.Detail(err))
+	}
+	err = withContext(ctx, err)
+	if t.owned() {
+		t.failure = err
+		t.releaseInBackground(ctx)
+	}
+	return err
+}
+
+// send ships the buffered writes in chunks, the last of them with request.
+func (t *Txn) send(ctx context.Context, request func(rpc.Caller, *wire.Step) error) error {
+	for {
+		chunk, rest := txn.Chunk(t.writes, txn.Write.Size)
+		t.writes = rest
+		if len(rest) == 0 {
+			return t.sendStep(ctx, chunk, request)
+		}
+		if err := t.sendStep(ctx, chunk, func(node rpc.Caller, step *wire.Step) error {
+			_, err := wire.Write.Call(ctx, node, step)
+			return err
+		}); err != nil {
+			return err
+		}
+	}
+}
+
+func (t *Txn) sendStep(ctx context.Context, writes []txn.Write, request func(rpc.Caller, *wire.Step) error) error {
+	step := &wire.Step{ID: t.id, Writes: writes}
+	if err := ctx.Err(); err != nil {
+		return txn.NotSent.Errorf("the request was not sent")
+	}
+	if home := t.home.Load(); home != nil {
+		return request(home, step)
+	}
+	// A node that refuses a step as NotSent has done nothing with it, so
+	// another may be tried.
+	step.Since = t.since
+	var answer error
+	err := t.client.retry(ctx, false, func() error {
+		s, err := t.client.session(ctx)
+		if err != nil {
+			return err
+		}
+		if t.owned() {
+			t.home.Store(s)
+		}
+		if answer = request(s, step); answer != nil && txn.CodeOf(answer) == txn.NotSent {
+			t.home.Store(nil)
+			return answer
+		}
+		return nil
+	})
+	if err != nil {
+		if txn.CodeOf(err) == txn.Internal {
+			return txn.NotSent.Errorf("the request was not sent")
+		}
+		return err
+	}
+	return answer
+}
+
+// Commit applies the transaction. If the answer is lost, it settles the
+// outcome by id for as long as ctx allows. Repeating it gives the same answer.
+func (t *Txn) Commit(ctx context.Context) (txn.Timestamp, error) {
+	t.lock()
+	defer t.unlock()
+	if t.failure == nil && !t.finished {
+		t.stamp, t.failure = t.commit(ctx)
+	} else if t.failure != nil && txn.CodeOf(t.failure) == txn.CommitUnknown {
+		t.stamp, t.failure = t.settle(ctx)
+	} else if t.failure == nil && t.stamp == 0 {
+		return 0, t.usable()
+	}
+	t.finish()
+	return t.stamp, t.failure
+}
+
+func (t *Txn) commit(ctx context.Context) (txn.Timestamp, error) {
+	var reply *wire.Stamp
+	sent := false
+	err := t.send(ctx, func(node rpc.Caller, step *wire.Step) (err error) {
+		reply, err = wire.Commit.Call(ctx, lingering{node}, step)
+		sent = err == nil || txn.CodeOf(err) != txn.NotSent
+		return err
+	})
+	if err == nil {
+		return reply.Timestamp, nil
+	}
+	switch code := txn.CodeOf(err); {
+	case !sent && !t.owned() && code == txn.NoReply:
+		return 0, t.fail(ctx, t.abandon(ctx, err))
+	case !sent:
+		return 0, t.fail(ctx, err)
+	case code == txn.NoReply || code == txn.CommitUnknown || code == txn.Internal:
+		if ctx.Err() != nil && code == txn.CommitUnknown {
+			return 0, withContext(ctx, err)
+		}
+		return t.settle(ctx)
+	default:
+		return 0, withContext(ctx, err)
+	}
+}
+
+func (t *Txn) settle(ctx context.Context) (txn.Timestamp, error) {
+	stamp, err := t.client.resolve(ctx, t.id, t.hint)
+	if err != nil && t.owned() && txn.CodeOf(err) != txn.Aborted && txn.CodeOf(err) != txn.CommitUnknown {
+		err = txn.UnknownOutcome(t.id, err)
+	}
+	return stamp, err
+}
+
+func (t *Txn) finish() {
+	t.finished, t.writes = true, nil
+	t.client.leases.edit(func() { delete(t.client.leases.txns, t) })
+}
+
+// Rollback ends the transaction without applying it. On an owned transaction
+// it cannot fail, ignores the end of ctx, and does nothing after Commit.
+func (t *Txn) Rollback(ctx context.Context) error {
+	t.lock()
+	defer t.unlock()
+	if !t.owned() {
+		_, err := call(ctx, t.client, wire.Rollback, &wire.RollbackRequest{ID: t.id})
+		return err
+	}
+	if !t.finished && t.failure == nil {
+		t.release(ctx)
+	}
+	t.finish()
+	return nil
+}
+
+// release asks the transaction's node to free its locks.
+func (t *Txn) release(ctx context.Context) {
+	if home := t.home.Load(); home != nil {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), rollbackTime)
+		defer cancel()
+		_, _ = wire.Rollback.Call(ctx, home, &wire.RollbackRequest{ID: t.id, Unsent: true})
+	}
+}
+
+func (t *Txn) releaseInBackground(ctx context.Context) {
+	c := t.client
+	c.leases.edit(func() {
+		delete(c.leases.txns, t)
+		c.rollbacks.Go(func() { t.release(ctx) })
+	})
+}

@@ -1,0 +1,94 @@
+// Package gateway serves clients on every node. It holds open transactions and
+// their buffered writes, routes reads to shards, and takes a commit as far as
+// the group that decides it: the coordinator, or a transaction's only shard.
+//
+// Nothing here is durable. A gateway is the only sender of its transactions'
+// commits, so until it has sent one it may call the transaction aborted on its
+// own word. From then on, only a record in a log will do.
+package gateway
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/liveness"
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/shard"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Config is what a gateway needs from its node.
+type Config struct {
+	Topology   *catalog.Topology
+	Peers      *rpc.Peers
+	Router     *rpc.Router
+	Stamper    *catalog.Stamper
+	Monitor    *liveness.Monitor
+	Tasks      *tasks.Group
+	Failpoints failpoint.Hook
+}
+
+// Gateway is a node's door for clients.
+type Gateway struct {
+	Config
+	txnHolds, snapshotHolds holds
+
+	mu       sync.Mutex
+	open     map[txn.ID]*transaction
+	buffered int // bytes, over all open transactions
+	recent   recent
+	draining bool
+	touching map[catalog.ShardIndex]bool
+}
+
+// New registers the client methods with clients, and with the node's peers
+// those that another gateway may pass on.
+func New(config Config, clients *rpc.Mux) *Gateway {
+	g := &Gateway{Config: config, open: make(map[txn.ID]*transaction), touching: make(map[catalog.ShardIndex]bool)}
+	wire.KeepAlive.Handle(clients, g.keepAlive)
+	wire.Snapshot.Handle(clients, g.snapshot)
+	wire.Begin.Handle(clients, g.begin)
+	wire.Resolve.Handle(clients, g.serveResolve)
+	for mux, from := range map[*rpc.Mux]origin{clients: fromClient, &config.Peers.Mux: fromGateway} {
+		d := door{g, from}
+		wire.Get.Handle(mux, d.get)
+		wire.Scan.Handle(mux, d.scan)
+		wire.Write.Handle(mux, d.write)
+		wire.Commit.Handle(mux, d.commit)
+		wire.Rollback.Handle(mux, d.rollback)
+	}
+	g.Tasks.Every(g.Tasks.Context(), shard.TouchPeriod, g.tick)
+	return g
+}
+
+func (g *Gateway) shard(i catalog.ShardIndex) *rpc.Group { return g.Router.To(g.Topology.Shards[i].ID) }
+
+// Open counts the transactions that live here.
+func (g *Gateway) Open() int {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return len(g.open)
+}
+
+// Drain refuses new transactions, and gives the open ones until ctx ends.
+func (g *Gateway) Drain(ctx context.Context) {
+	g.mu.Lock()
+	g.draining = true
+	g.mu.Unlock()
+	for g.Open() > 0 && tasks.Sleep(ctx, 5*time.Millisecond) {
+		continue
+	}
+}
+
+// unavailable words a group's failure to answer a request that applies nothing.
+func unavailable(err error) error {
+	if err != nil && rpc.Undelivered(err) {
+		return txn.Unavailable.Errorf("%s", txn.Detail(err))
+	}
+	return err
+}

@@ -1,0 +1,195 @@
+package gateway
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/shard"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// releaseTime bounds telling a shard to free locks, which would expire anyway.
+const releaseTime = 500 * time.Millisecond
+
+// transaction is an open transaction. It serves one request at a time.
+type transaction struct {
+	gateway     *Gateway
+	age         txn.Age
+	kind        kind
+	idleTimeout time.Duration
+	idleTicks   atomic.Int64
+	reserved    int // under the gateway's mutex
+
+	turn      chan struct{} // held by the request being served, to use the next four
+	ended     *ending
+	buffer    buffer
+	readBytes int
+	nonces    map[uint64]bool
+
+	mu     sync.Mutex
+	shards []catalog.ShardIndex // asked for locks, in the order of tokens
+	tokens []txn.Token
+	cancel context.CancelFunc // of the request being served
+}
+
+func (t *transaction) busy() bool { return len(t.turn) > 0 }
+
+// run buffers the step's writes and calls fn, unless the transaction has ended.
+func (t *transaction) run(ctx context.Context, step *wire.Step, fn func(context.Context) error) (*ending, error) {
+	select {
+	case t.turn <- struct{}{}:
+	case <-ctx.Done():
+		return nil, txn.NotSent.Errorf("another request of this transaction is still running")
+	}
+	defer func() {
+		t.idleTicks.Store(0)
+		<-t.turn
+	}()
+	if t.ended != nil {
+		return t.ended, nil
+	}
+	if err := t.accept(step); err != nil {
+		if t.kind == owned {
+			t.abort(err)
+		}
+		return nil, err
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	t.mu.Lock()
+	t.cancel = cancel
+	t.mu.Unlock()
+	return nil, fn(ctx)
+}
+
+// accept buffers all of the step's writes, or none.
+func (t *transaction) accept(step *wire.Step) error {
+	if len(step.Writes) == 0 || t.nonces[step.Nonce] {
+		return nil
+	}
+	if t.age.ID.ReadOnly() {
+		return txn.Invalid.Errorf("transaction %s is read-only", t.age.ID)
+	}
+	size, err := t.buffer.check(step.Writes)
+	if err == nil {
+		err = t.gateway.reserve(t, size-t.buffer.size+len(step.Writes)*txn.ItemOverhead)
+	}
+	if err != nil {
+		return err
+	}
+	if step.Nonce != 0 {
+		if t.nonces == nil {
+			t.nonces = make(map[uint64]bool)
+		}
+		t.nonces[step.Nonce] = true
+	}
+	t.buffer.add(step.Writes)
+	return nil
+}
+
+// interrupt cancels the request being served, which may be waiting for a lock.
+func (t *transaction) interrupt() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.cancel != nil {
+		t.cancel()
+	}
+}
+
+// claim returns what to send to a shard, and notes that it may hold locks there.
+func (t *transaction) claim(i catalog.ShardIndex) shard.Claim {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	at := slices.Index(t.shards, i)
+	if at < 0 {
+		at, t.shards, t.tokens = len(t.shards), append(t.shards, i), append(t.tokens, txn.Token{})
+	}
+	return shard.Claim{Age: t.age, Token: t.tokens[at]}
+}
+
+func (t *transaction) granted(i catalog.ShardIndex, token txn.Token) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.tokens[slices.Index(t.shards, i)] = token
+}
+
+// visited returns the shards that were asked for locks. The list only grows.
+func (t *transaction) visited() []catalog.ShardIndex {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.shards
+}
+
+// everywhere runs fn for each visited shard, in parallel.
+func (t *transaction) everywhere(fn func(catalog.ShardIndex) error) error {
+	shards := t.visited()
+	return t.gateway.Tasks.Each(len(shards), func(n int) error { return fn(shards[n]) })
+}
+
+func (t *transaction) end(e *ending) {
+	t.ended, t.buffer = e, buffer{}
+	t.gateway.remove(t, e, t.kind == explicit)
+}
+
+// abort ends a transaction whose commit was never sent, and frees its locks.
+func (t *transaction) abort(why error) {
+	t.end(&ending{err: why})
+	t.release()
+}
+
+func (t *transaction) release() {
+	ctx, cancel := context.WithTimeout(t.gateway.Tasks.Context(), releaseTime)
+	defer cancel()
+	_ = t.everywhere(func(i catalog.ShardIndex) error {
+		_, err := shard.Release.Call(ctx, t.gateway.shard(i), &shard.Claim{Age: t.age})
+		return err
+	})
+}
+
+// fail aborts the transaction over a request that a shard did not grant.
+func (t *transaction) fail(ctx context.Context, err error) error {
+	if err = unavailable(err); ctx.Err() != nil && txn.CodeOf(err) == txn.Unavailable {
+		err = txn.Aborted.Errorf("it was cancelled, or ran out of time, while waiting for a lock or a leader")
+	}
+	t.abort(err)
+	return err
+}
+
+func (t *transaction) rollback(ctx context.Context, req *wire.RollbackRequest) error {
+	if req.Resolved {
+		t.abort(txn.Aborted.Errorf("it was resolved as aborted"))
+		return nil
+	}
+	if req.Validate {
+		if err := t.everywhere(func(i catalog.ShardIndex) error {
+			claim := t.claim(i)
+			_, err := shard.Validate.Call(ctx, t.gateway.shard(i), &claim)
+			return err
+		}); err != nil {
+			return t.fail(ctx, err)
+		}
+	}
+	t.end(&ending{err: txn.Aborted.Errorf("it was rolled back"), rolledBack: true})
+	t.release()
+	return nil
+}
+
+// expire aborts the transaction for idleness, unless it has come into use.
+func (t *transaction) expire() {
+	select {
+	case t.turn <- struct{}{}:
+	default:
+		return
+	}
+	defer func() { <-t.turn }()
+	if t.ended == nil {
+		t.kind = explicit // so that the reason is remembered
+		t.end(&ending{err: txn.Aborted.Errorf("it was idle for more than %v", t.idleTimeout)})
+		t.gateway.Tasks.Go(t.release)
+	}
+}

@@ -1,0 +1,103 @@
+package node
+
+import (
+	"cmp"
+	"log/slog"
+	"net"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// DefaultHistory is how far back snapshots can read unless told otherwise.
+const DefaultHistory = time.Hour
+
+// Config describes a node. Only Dir is required.
+type Config struct {
+	Dir string
+	// Listen is the HOST:PORT to serve on, or empty for no port.
+	Listen string
+	// Advertise is where other nodes reach this one; by default, what Listen bound.
+	Advertise string
+	// Join lists the founding nodes, with or without this one. If it is empty,
+	// a new node is a cluster of one.
+	Join []string
+	// Init, if set, founds the cluster as soon as all of Join are up, without
+	// waiting for a client to ask. It has no effect on a cluster that exists.
+	Init    *wire.InitRequest
+	History time.Duration
+	// Logger is silent by default.
+	Logger *slog.Logger
+
+	// The outside world, which tests replace.
+	FS vfs.FS
+	// Network replaces gRPC between nodes. Its owner delivers to Node.Peers,
+	// and addresses may have any form.
+	Network rpc.Network
+	// Wall is the node's clock. Timeouts do not use it.
+	Wall       func() time.Time
+	Failpoints failpoint.Hook
+	Tuning     Tuning
+}
+
+// Tuning holds the sizes and times that tests shrink. Zero means the default.
+type Tuning struct {
+	Sizes storage.Sizes
+	// SnapshotBytes is how much log a group applies between cuts.
+	SnapshotBytes int64
+	// KeepOutcomes is how long, at least, an outcome can be resolved.
+	KeepOutcomes time.Duration
+	// MaxHold is how far beyond History an open snapshot can hold collection back.
+	MaxHold time.Duration
+	// MinFreeBytes is the free disk space below which puts are refused.
+	MinFreeBytes uint64
+}
+
+func (c *Config) fillDefaults() {
+	c.History = cmp.Or(c.History, DefaultHistory)
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	c.FS = cmp.Or(c.FS, vfs.Default)
+	if c.Wall == nil {
+		c.Wall = time.Now
+	}
+	t := &c.Tuning
+	t.Sizes = cmp.Or(t.Sizes, storage.DefaultSizes())
+	t.SnapshotBytes = cmp.Or(t.SnapshotBytes, 16<<20)
+	t.KeepOutcomes = cmp.Or(t.KeepOutcomes, 10*time.Minute)
+	t.MaxHold = cmp.Or(t.MaxHold, time.Hour)
+	t.MinFreeBytes = cmp.Or(t.MinFreeBytes, 256<<20)
+}
+
+func (c *Config) check() error {
+	if c.History < time.Second {
+		return txn.Invalid.Errorf("the history is %v; it must be at least 1s", c.History)
+	}
+	if c.Network != nil {
+		return nil
+	}
+	if c.Listen == "" && (len(c.Join) > 0 || c.Advertise != "") {
+		return txn.Invalid.Errorf("a member of a cluster needs an address to listen on")
+	}
+	for _, address := range c.Join {
+		if err := client.CheckAddress(address); err != nil {
+			return err
+		}
+	}
+	for _, address := range []string{c.Listen, c.Advertise} {
+		if err := client.CheckAddress(address); address != "" && err != nil {
+			return err
+		}
+	}
+	public := cmp.Or(c.Advertise, c.Listen)
+	if host, _, _ := net.SplitHostPort(public); len(c.Join) > 0 && (host == "" || net.ParseIP(host).IsUnspecified()) {
+		return txn.Invalid.Errorf("other nodes cannot reach %q; give an address to advertise", public)
+	}
+	return nil
+}

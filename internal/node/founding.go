@@ -1,0 +1,222 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// A cluster is founded in three steps. The node that is asked collects the
+// others' incarnations and plans a topology. The node with the lowest
+// incarnation stores the first plan that reaches it, so two inits at once found
+// one cluster. The rest adopt it when told, or when they next ask around.
+
+const (
+	introduceTime = time.Second
+	askAroundTime = 200 * time.Millisecond
+	// spreadTime is how long init waits for leaders to be where they belong.
+	spreadTime = 4 * time.Second
+)
+
+// acquaintance is a node's answer to introduceMethod.
+type acquaintance struct {
+	node     catalog.Node
+	topology *catalog.Topology // nil before init
+	err      error
+}
+
+func plan(nodes []catalog.Node, req *wire.InitRequest) (*catalog.Topology, error) {
+	return catalog.Plan(txn.ClusterID(rand.Uint64()|1), nodes, req.SplitAt, req.Replicas, req.Coordinators)
+}
+
+func parseTopology(text []byte) (*catalog.Topology, error) {
+	var topology catalog.Topology
+	if err := json.Unmarshal(text, &topology); err != nil {
+		return nil, txn.Invalid.Errorf("unreadable topology: %v", err)
+	}
+	return &topology, topology.Check()
+}
+
+func (n *Node) at(address string) rpc.Caller {
+	return rpc.CallerFunc(func(ctx context.Context, req rpc.Request) ([]byte, error) {
+		if address == n.address {
+			return n.lobbyPeers.Call(ctx, req)
+		}
+		return n.network.Call(ctx, address, req)
+	})
+}
+
+func (n *Node) handleLobby() {
+	wire.Hello.Handle(&n.lobbyClients, n.hello)
+	wire.Init.Handle(&n.lobbyClients, func(ctx context.Context, _ rpc.Header, req *wire.InitRequest) (*rpc.Empty, error) {
+		if err := n.found(ctx, req); err != nil {
+			return nil, err
+		}
+		return nil, n.member.Load().awaitLeaders(ctx)
+	})
+	introduceMethod.Handle(&n.lobbyPeers, func(context.Context, rpc.Header, *rpc.Empty) (_ *introduction, err error) {
+		reply := &introduction{Incarnation: uint64(n.incarnation), Address: n.address}
+		if m := n.member.Load(); m != nil {
+			reply.Topology, err = json.Marshal(m.topology)
+		}
+		return reply, err
+	})
+	adoptMethod.Handle(&n.lobbyPeers, func(ctx context.Context, _ rpc.Header, req *founding) (*rpc.Empty, error) {
+		topology, err := parseTopology(req.Topology)
+		if err != nil {
+			return nil, err
+		}
+		return nil, n.become(ctx, topology, true)
+	})
+}
+
+// hello waits briefly for the cluster's time, which a client needs for its ids.
+func (n *Node) hello(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.HelloReply, error) {
+	m := n.member.Load()
+	if m == nil {
+		return nil, nil
+	}
+	for start := time.Now(); m.monitor.Now() == 0 && time.Since(start) < askAroundTime; {
+		tasks.Sleep(ctx, 5*time.Millisecond)
+		if ctx.Err() != nil {
+			break
+		}
+	}
+	return &wire.HelloReply{Cluster: m.topology.Cluster, Node: m.self, Now: m.monitor.Now()}, nil
+}
+
+// askAround introduces the node to each address that it was told to join.
+func (n *Node) askAround(ctx context.Context) []acquaintance {
+	ctx, cancel := context.WithTimeout(ctx, introduceTime)
+	defer cancel()
+	met := make([]acquaintance, len(n.config.Join))
+	_ = n.tasks.Each(len(met), func(i int) error {
+		a := &met[i]
+		a.node.Address = n.config.Join[i]
+		reply, err := introduceMethod.Call(ctx, n.at(a.node.Address), &rpc.Empty{})
+		if a.err = err; err == nil {
+			a.node = catalog.Node{Incarnation: catalog.Incarnation(reply.Incarnation), Address: reply.Address}
+			if len(reply.Topology) > 0 {
+				a.topology, a.err = parseTopology(reply.Topology)
+			}
+		}
+		return nil
+	})
+	return met
+}
+
+// found makes a cluster of this node and those that it was told to join.
+func (n *Node) found(ctx context.Context, req *wire.InitRequest) error {
+	if n.member.Load() != nil && len(n.config.Join) == 0 {
+		return txn.AlreadyExists.Errorf("the cluster is already initialized: a node started without --join is a cluster of one. To choose shards, start it on an empty directory with --join %s", n.address)
+	}
+	if n.member.Load() != nil {
+		return errInitialized
+	}
+	var nodes []catalog.Node
+	add := func(node catalog.Node) {
+		if !slices.ContainsFunc(nodes, func(o catalog.Node) bool { return o.Incarnation == node.Incarnation }) {
+			nodes = append(nodes, node)
+		}
+	}
+	var missing error
+	for _, a := range n.askAround(ctx) {
+		if a.topology != nil {
+			return txn.AlreadyExists.Errorf("the cluster is already initialized: %s belongs to cluster %s", a.node.Address, a.topology.Cluster)
+		}
+		missing = cmp.Or(missing, a.err)
+		add(a.node)
+	}
+	if missing != nil {
+		return txn.Unavailable.Errorf("init needs every node of --join to be up (%s)", txn.Detail(missing))
+	}
+	add(catalog.Node{Incarnation: n.incarnation, Address: n.address})
+	topology, err := plan(nodes, req)
+	if err != nil {
+		return err
+	}
+	return n.publish(ctx, topology)
+}
+
+func (n *Node) publish(ctx context.Context, topology *catalog.Topology) error {
+	text, err := json.Marshal(topology)
+	if err != nil {
+		return err
+	}
+	founder := slices.MinFunc(topology.Nodes, func(a, b catalog.Node) int { return cmp.Compare(a.Incarnation, b.Incarnation) })
+	for {
+		_, err := adoptMethod.Call(ctx, n.at(founder.Address), &founding{Topology: text})
+		if err == nil {
+			break
+		}
+		if !rpc.Undelivered(err) || n.tasks.Context().Err() != nil || !tasks.Sleep(ctx, askAroundTime) {
+			return err
+		}
+	}
+	_ = n.tasks.Each(len(topology.Nodes), func(i int) error {
+		// One that misses this finds the cluster when it next asks around.
+		_, err := adoptMethod.Call(ctx, n.at(topology.Nodes[i].Address), &founding{Topology: text})
+		return err
+	})
+	return n.become(ctx, topology, true)
+}
+
+// awaitCluster runs until the node is a member, or knows that it cannot be.
+func (n *Node) awaitCluster() {
+	ctx := n.tasks.Context()
+	for ; n.member.Load() == nil && ctx.Err() == nil; tasks.Sleep(ctx, askAroundTime) {
+		var err error
+		for _, a := range n.askAround(ctx) {
+			if a.topology != nil {
+				if err = n.become(ctx, a.topology, true); err == nil {
+					return
+				}
+			}
+		}
+		if err == nil && n.config.Init != nil {
+			if err = n.found(ctx, n.config.Init); errors.Is(err, txn.Unavailable) || errors.Is(err, txn.AlreadyExists) {
+				continue
+			}
+		}
+		if err != nil && ctx.Err() == nil && !rpc.Undelivered(err) && n.member.Load() == nil {
+			n.reportFailure(err)
+			return
+		}
+	}
+}
+
+// checkBelonging refuses a directory that was made for another place: another
+// address in its cluster, or another cluster than most of --join belong to.
+func (n *Node) checkBelonging(ctx context.Context, topology *catalog.Topology) error {
+	self, _ := topology.Find(n.incarnation)
+	others, strangers := 0, []acquaintance(nil)
+	for _, a := range n.askAround(ctx) {
+		if a.node.Address != n.address {
+			others++
+		}
+		if a.err == nil && a.node.Incarnation != n.incarnation && (a.topology != nil && a.topology.Cluster != topology.Cluster || len(topology.Nodes) == 1) {
+			strangers = append(strangers, a)
+		}
+	}
+	switch {
+	case 2*len(strangers) > others:
+		return txn.WrongCluster.Errorf("the data directory %s belongs to another cluster (%s) than %s does; use this node's own directory, or correct --join",
+			n.dir.Path(), topology.Cluster, strangers[0].node.Address)
+	case len(topology.Nodes) == 1:
+		topology.Nodes[0].Address = n.address // nobody else needs to know
+	case self.Address != n.address:
+		return txn.WrongCluster.Errorf("the data directory %s belongs to node %d of cluster %s, whose address is %s, not %q; start it with that address",
+			n.dir.Path(), self.ID, topology.Cluster, self.Address, n.address)
+	}
+	return nil
+}

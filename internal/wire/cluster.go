@@ -1,0 +1,80 @@
+package wire
+
+import "github.com/kvd-db/kvd/txn"
+
+// HelloReply introduces a node. All of it is zero until the cluster is founded.
+type HelloReply struct {
+	Cluster txn.ClusterID `msg:"c"`
+	Node    txn.NodeID    `msg:"n"`
+	// Now is the cluster's time, from which a client dates the ids it makes.
+	Now txn.Timestamp `msg:"t"`
+}
+
+// InitRequest founds a cluster. Zero counts mean the defaults: three replicas,
+// or one on each node of a smaller cluster, and one coordinator group.
+type InitRequest struct {
+	SplitAt      [][]byte `msg:"s"`
+	Replicas     int      `msg:"r"`
+	Coordinators int      `msg:"c"`
+}
+
+// StatusReply is the cluster as one node sees it.
+type StatusReply struct {
+	Cluster      txn.ClusterID `msg:"c"`
+	Nodes        []NodeStatus  `msg:"n"`
+	Catalog      GroupStatus   `msg:"a"`
+	Coordinators []GroupStatus `msg:"o"`
+	Shards       []GroupStatus `msg:"s"`
+}
+
+// NodeStatus describes a node.
+type NodeStatus struct {
+	ID      txn.NodeID `msg:"i"`
+	Address string     `msg:"a"`
+	Live    bool       `msg:"l"`
+	DiskLow bool       `msg:"d"`
+	// Open counts the transactions that live on it.
+	Open int `msg:"o"`
+}
+
+// GroupStatus describes a Raft group.
+type GroupStatus struct {
+	ID txn.GroupID `msg:"i"`
+	// Range is a shard's keys.
+	Range txn.Range `msg:"r"`
+	// Leader is zero if no live node leads the group.
+	Leader   txn.NodeID   `msg:"l"`
+	Replicas []txn.NodeID `msg:"m"`
+	Load     Load         `msg:"w"`
+}
+
+// Load is the unfinished work at a group's leader.
+type Load struct {
+	// Locks counts a shard's locked keys and ranges.
+	Locks int `msg:"l"`
+	// Waiting counts the transactions queued for one of them.
+	Waiting int `msg:"w"`
+	// InDoubt counts a shard's prepared transactions, or a coordinator's
+	// decisions without a DONE.
+	InDoubt int `msg:"d"`
+}
+
+// CheckReply holds, for each group, its replicas' hashes at one log index.
+type CheckReply struct {
+	Groups []GroupCheck `msg:"g"`
+}
+
+// GroupCheck compares the replicas of one group.
+type GroupCheck struct {
+	ID       txn.GroupID    `msg:"i"`
+	Name     string         `msg:"n"`
+	Index    uint64         `msg:"x"`
+	Replicas []ReplicaCheck `msg:"r"`
+}
+
+// ReplicaCheck is one replica's hash, or the reason why it gave none.
+type ReplicaCheck struct {
+	Node    txn.NodeID `msg:"n"`
+	Hash    []byte     `msg:"h"`
+	Problem string     `msg:"p"`
+}

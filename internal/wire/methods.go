@@ -1,0 +1,26 @@
+// Package wire is the protocol between the Go client and a node's gateway.
+// Clients outlive upgrades, so methods and fields are only ever added.
+package wire
+
+import "github.com/kvd-db/kvd/rpc"
+
+//go:generate msgp -file . -o codec_generated.go -io=false -tests=false
+
+// The methods that any node serves.
+var (
+	Hello     = rpc.NewMethod[rpc.Empty, HelloReply](1)
+	Init      = rpc.NewMethod[InitRequest, rpc.Empty](2)
+	Status    = rpc.NewMethod[rpc.Empty, StatusReply](3)
+	Check     = rpc.NewMethod[rpc.Empty, CheckReply](4)
+	KeepAlive = rpc.NewMethod[KeepAliveRequest, Stamp](5)
+	// Snapshot checks a past read time, or picks the present if given zero,
+	// and holds collection back for Lease.
+	Snapshot = rpc.NewMethod[Stamp, Stamp](6)
+	Begin    = rpc.NewMethod[BeginRequest, BeginReply](7)
+	Get      = rpc.NewMethod[GetRequest, GetReply](8)
+	Scan     = rpc.NewMethod[ScanRequest, ScanReply](9)
+	Write    = rpc.NewMethod[Step, rpc.Empty](10)
+	Commit   = rpc.NewMethod[Step, Stamp](11)
+	Rollback = rpc.NewMethod[RollbackRequest, rpc.Empty](12)
+	Resolve  = rpc.NewMethod[ResolveRequest, Stamp](13)
+)

@@ -1,0 +1,105 @@
+package wire
+
+import (
+	"time"
+
+	"github.com/kvd-db/kvd/txn"
+)
+
+const (
+	// Lease is how long a Go client's transactions and snapshots outlive the
+	// last word from it.
+	Lease = 6 * time.Second
+	// KeepAlivePeriod is how often it sends that word.
+	KeepAlivePeriod = time.Second
+	// DefaultIdleTimeout applies to transactions opened with Begin.
+	DefaultIdleTimeout = 2 * time.Minute
+)
+
+// Stamp is a message that holds one timestamp.
+type Stamp struct {
+	Timestamp txn.Timestamp `msg:"t"`
+}
+
+// BeginRequest opens a transaction that no client keeps alive.
+type BeginRequest struct {
+	ReadOnly bool `msg:"r"`
+	// At is the time that a read-only transaction reads at; zero means now.
+	At txn.Timestamp `msg:"a"`
+	// IdleTimeout is DefaultIdleTimeout if zero.
+	IdleTimeout time.Duration `msg:"i"`
+}
+
+// BeginReply names the new transaction.
+type BeginReply struct {
+	ID txn.ID `msg:"i"`
+}
+
+// Step is the part of a request that belongs to a transaction.
+type Step struct {
+	ID txn.ID `msg:"i"`
+	// Since, if set, opens the transaction with this age and an id that the
+	// client chose, saving a round trip. Such a request is never sent twice.
+	Since txn.Timestamp `msg:"s,omitempty"`
+	// Nonce is set by a node that passes the request on to the transaction's
+	// home, so that a second copy does not undo later writes.
+	Nonce uint64 `msg:"n,omitempty"`
+	// Writes are buffered before the rest of the request is served.
+	Writes []txn.Write `msg:"w,omitempty"`
+}
+
+// Source says how to read: within a transaction, at a time that Snapshot
+// returned or, with neither, the latest value of a single key.
+type Source struct {
+	Step      *Step         `msg:"s,omitempty"`
+	ForUpdate bool          `msg:"u,omitempty"`
+	At        txn.Timestamp `msg:"a,omitempty"`
+}
+
+// GetRequest reads keys.
+type GetRequest struct {
+	Source Source   `msg:"s"`
+	Keys   [][]byte `msg:"k"`
+}
+
+// GetReply answers as many leading keys as fit in a message, and at least one.
+type GetReply struct {
+	Values []txn.Value `msg:"v"`
+}
+
+// ScanRequest reads the first page of a query.
+type ScanRequest struct {
+	Source Source    `msg:"s"`
+	Query  txn.Query `msg:"q"`
+}
+
+// ScanReply is that page.
+type ScanReply struct {
+	Page txn.Page `msg:"p"`
+}
+
+// RollbackRequest ends a transaction without applying it.
+type RollbackRequest struct {
+	ID txn.ID `msg:"i"`
+	// Validate fails the call unless all the transaction's reads were current.
+	Validate bool `msg:"v"`
+	// Unsent promises that no commit was or will be sent, so a transaction
+	// that is not open needs no settling.
+	Unsent bool `msg:"u"`
+	// Resolved says that the cause is somebody's Resolve, not the owner's wish.
+	Resolved bool `msg:"r"`
+}
+
+// ResolveRequest settles a transaction, aborting it unless it has committed.
+type ResolveRequest struct {
+	ID txn.ID `msg:"i"`
+	// Hint is a key that the transaction wrote. It spares the other shards.
+	Hint []byte `msg:"h"`
+}
+
+// KeepAliveRequest renews the Lease of what a client has open. The reply is
+// the cluster's time.
+type KeepAliveRequest struct {
+	IDs            []txn.ID      `msg:"i"`
+	OldestSnapshot txn.Timestamp `msg:"s"`
+}

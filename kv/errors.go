@@ -1,0 +1,61 @@
+package kv
+
+import "github.com/kvd-db/kvd/txn"
+
+// The errors to test for with errors.Is. An error that comes from the end of a
+// context matches that context's error as well.
+var (
+	// ErrNotFound means that the key has no value.
+	ErrNotFound error = txn.NotFound
+	// ErrAborted means that the transaction applied nothing and never will.
+	// It is safe to run again.
+	ErrAborted error = txn.Aborted
+	// ErrConditionFailed means that a write's condition did not hold.
+	ErrConditionFailed error = txn.ConditionFailed
+	// ErrCommitUnknown matches an *UnknownError.
+	ErrCommitUnknown error = txn.CommitUnknown
+	// ErrUnavailable means that the cluster could not serve the call, and
+	// that nothing was applied.
+	ErrUnavailable error = txn.Unavailable
+	// ErrTooLarge means that a limit, which the message names, was passed.
+	ErrTooLarge error = txn.TooLarge
+	// ErrTooOld means that the versions or the outcome are no longer kept.
+	ErrTooOld error = txn.TooOld
+	// ErrTxDone means that the transaction or snapshot has ended.
+	ErrTxDone error = txn.TxDone
+	// ErrInvalid means that an argument, such as an empty key, is not valid.
+	ErrInvalid error = txn.Invalid
+	// ErrClosed means that the DB was closed.
+	ErrClosed error = txn.Closed
+)
+
+// UnknownError reports a transaction that may or may not have committed.
+// DB.Resolve settles it.
+type UnknownError struct {
+	ID    TxID
+	cause error
+}
+
+func (e *UnknownError) Error() string {
+	if e.cause == nil {
+		return ErrCommitUnknown.Error() + ": " + string(e.ID)
+	}
+	return e.cause.Error()
+}
+
+// Is matches ErrCommitUnknown.
+func (e *UnknownError) Is(target error) bool { return target == ErrCommitUnknown }
+
+// Unwrap returns the cause.
+func (e *UnknownError) Unwrap() error { return e.cause }
+
+// committed gives the result of a commit its public types.
+func committed(stamp txn.Timestamp, err error) (Timestamp, error) {
+	if err == nil {
+		return Timestamp(stamp), nil
+	}
+	if e := txn.AsError(err); e.Code == txn.CommitUnknown {
+		return 0, &UnknownError{ID: TxID(e.ID.String()), cause: err}
+	}
+	return 0, err
+}
