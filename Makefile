@@ -1,0 +1,43 @@
+# build, test and vet need only Go. race needs a C compiler too. The other
+# targets install their pinned tools into bin/tools, outside go.mod.
+
+GOLANGCI_LINT      := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+MSGP               := github.com/tinylib/msgp@v1.6.5
+BUF                := github.com/bufbuild/buf/cmd/buf@v1.75.0
+PROTOC_GEN_GO      := google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12
+PROTOC_GEN_GO_GRPC := google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
+
+TOOLS := $(CURDIR)/bin/tools
+
+.PHONY: build test race vet lint generate generate-codecs generate-api clean
+
+build:
+	go build -o bin/ ./cmd/kvd ./cmd/kvctl
+
+test:
+	go test ./...
+
+race:
+	go test -race ./...
+
+vet:
+	go vet ./...
+
+lint:
+	GOBIN="$(TOOLS)" go install $(GOLANGCI_LINT)
+	"$(TOOLS)/golangci-lint" run ./...
+
+generate: generate-codecs generate-api
+
+generate-codecs:
+	GOBIN="$(TOOLS)" go install $(MSGP)
+	PATH="$(TOOLS):$$PATH" go generate ./...
+
+generate-api:
+	GOBIN="$(TOOLS)" go install $(BUF)
+	GOBIN="$(TOOLS)" go install $(PROTOC_GEN_GO)
+	GOBIN="$(TOOLS)" go install $(PROTOC_GEN_GO_GRPC)
+	cd api && PATH="$(TOOLS):$$PATH" "$(TOOLS)/buf" generate
+
+clean:
+	rm -rf bin
