@@ -1,6 +1,7 @@
 package kv
 
 import (
+	"bytes"
 	"time"
 
 	"github.com/kvd-db/kvd/txn"
@@ -32,7 +33,7 @@ func (r Range) internal() txn.Range {
 		// No key is below the empty one, but inside kvd it means no bound.
 		return txn.Range{Start: []byte{0}, End: []byte{0}}
 	}
-	return txn.Range(r)
+	return txn.Range{Start: bytes.Clone(r.Start), End: bytes.Clone(r.End)}
 }
 
 // Pair is one row of a scan. With KeysOnly, Value is nil.

@@ -35,6 +35,8 @@ type Settings struct {
 	// Patience is how long a call whose context has no deadline keeps trying
 	// an unavailable cluster; zero means thirty seconds.
 	Patience time.Duration
+	// MaxGetBytes, unless zero, bounds the values that one Get returns.
+	MaxGetBytes int
 	// OnClose runs last in Close.
 	OnClose func() error
 }

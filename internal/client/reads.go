@@ -11,7 +11,7 @@ import (
 
 // Get reads the latest value of one key, without locks.
 func (c *Client) Get(ctx context.Context, key []byte) (txn.Value, error) {
-	values, err := getAll([][]byte{key}, func(keys [][]byte) (*wire.GetReply, error) {
+	values, err := c.getAll([][]byte{key}, func(keys [][]byte) (*wire.GetReply, error) {
 		return call(ctx, c, wire.Get, &wire.GetRequest{Keys: keys})
 	})
 	if err != nil {
@@ -52,7 +52,7 @@ var errSnapshotClosed = txn.TxDone.Errorf("the snapshot is closed")
 
 // Get returns one value for each key.
 func (s *Snapshot) Get(ctx context.Context, keys [][]byte) ([]txn.Value, error) {
-	return getAll(keys, func(keys [][]byte) (*wire.GetReply, error) {
+	return s.client.getAll(keys, func(keys [][]byte) (*wire.GetReply, error) {
 		if s.closed.Load() {
 			return nil, errSnapshotClosed
 		}
@@ -70,12 +70,12 @@ func (s *Snapshot) Scan(ctx context.Context, q txn.Query) iter.Seq2[txn.Pair, er
 	})
 }
 
-func getAll(keys [][]byte, fetch func([][]byte) (*wire.GetReply, error)) ([]txn.Value, error) {
+func (c *Client) getAll(keys [][]byte, fetch func([][]byte) (*wire.GetReply, error)) ([]txn.Value, error) {
 	if err := txn.CheckKeys(keys); err != nil {
 		return nil, err
 	}
 	values := make([]txn.Value, 0, len(keys))
-	for len(values) < len(keys) {
+	for size := 0; len(values) < len(keys); {
 		chunk, _ := txn.Chunk(keys[len(values):], func(key []byte) int { return len(key) })
 		reply, err := fetch(chunk)
 		if err != nil {
@@ -83,6 +83,12 @@ func getAll(keys [][]byte, fetch func([][]byte) (*wire.GetReply, error)) ([]txn.
 		}
 		if n := len(reply.Values); n == 0 || n > len(chunk) {
 			return nil, txn.Internal.Errorf("the node answered %d keys with %d values", len(chunk), n)
+		}
+		for _, value := range reply.Values {
+			size += len(value.Data)
+		}
+		if limit := c.settings.MaxGetBytes; limit != 0 && size > limit {
+			return nil, txn.TooLarge.Errorf("the values pass the limit of %d MiB in one reply; ask for fewer keys, or scan", limit>>20)
 		}
 		values = append(values, reply.Values...)
 	}

@@ -89,6 +89,9 @@ func (t *Txn) usable() error {
 	if t.finished {
 		return txn.TxDone.Errorf("transaction %s was committed or rolled back", t.id)
 	}
+	if t.failure == nil && t.client.closed() {
+		return errClosed
+	}
 	return t.failure
 }
 
@@ -119,7 +122,7 @@ func (t *Txn) Flush(ctx context.Context) error {
 
 // Get locks the keys and returns one value for each.
 func (t *Txn) Get(ctx context.Context, keys [][]byte, forUpdate bool) ([]txn.Value, error) {
-	return getAll(keys, func(keys [][]byte) (reply *wire.GetReply, err error) {
+	return t.client.getAll(keys, func(keys [][]byte) (reply *wire.GetReply, err error) {
 		err = t.do(ctx, func(node rpc.Caller, step *wire.Step) error {
 			t.hasRead = true
 			reply, err = wire.Get.Call(ctx, node, &wire.GetRequest{Source: wire.Source{Step: step, ForUpdate: forUpdate}, Keys: keys})
@@ -178,6 +181,10 @@ func (t *Txn) abandon(ctx context.Context, cause error) error {
 func (t *Txn) fail(ctx context.Context, err error) error {
 	if code := txn.CodeOf(err); code == txn.NoReply || code == txn.NotSent && t.home.Load() != nil {
 		err = txn.Aborted.Errorf("a request was not answered: %s", txn.Detail(err))
+	} else if code == txn.CommitUnknown && t.owned() {
+		// The node has lost the transaction and cannot tell how it ended. Its
+		// owner can: no commit was sent, and now none will be.
+		err = txn.Aborted.Errorf("it is no longer open at its node")
 	} else if rpc.Undelivered(err) {
 		err = txn.Unavailable.Errorf("%s", txn.Detail(err))
 	}
@@ -208,6 +215,9 @@ func (t *Txn) send(ctx context.Context, request func(rpc.Caller, *wire.Step) err
 
 func (t *Txn) sendStep(ctx context.Context, writes []txn.Write, request func(rpc.Caller, *wire.Step) error) error {
 	step := &wire.Step{ID: t.id, Writes: writes}
+	if t.client.closed() {
+		return errClosed
+	}
 	if err := ctx.Err(); err != nil {
 		return txn.NotSent.Errorf("the request was not sent")
 	}

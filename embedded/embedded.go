@@ -1,0 +1,70 @@
+// Package embedded runs kvd inside a program, behind the same *kv.DB as a
+// remote cluster.
+//
+//	db, err := embedded.Open(ctx, "data")
+//
+// Without options the store is alone: durable, silent, and with no port. With
+// Listen and Join it is a full member of a cluster, whose other members may be
+// other programs or kvd serve.
+package embedded
+
+import (
+	"context"
+	"errors"
+
+	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/kv"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Open starts a node on dir, which it creates if needed and locks until Close.
+// ctx bounds only the opening.
+//
+// A store that is alone serves when Open returns. A member does not wait for
+// the rest of its cluster: its calls do.
+//
+// Closing the DB stops the node and all its goroutines. A member first hands
+// its leadership to the others.
+func Open(ctx context.Context, dir string, options ...Option) (*kv.DB, error) {
+	config := node.Config{Dir: dir, History: node.DefaultHistory}
+	for _, option := range options {
+		option.apply(&config)
+	}
+	if err := errors.Join(ctx.Err(), check(&config)); err != nil {
+		return nil, err
+	}
+	n, err := node.Start(ctx, config)
+	if err != nil {
+		return nil, err
+	}
+	db, err := kv.Open(ctx, []string{"the embedded node"}, func(s *client.Settings) {
+		s.Dial = client.Local(n.Clients())
+		s.OnClose = func() error {
+			if config.Listen != "" {
+				n.Drain(context.Background())
+			}
+			return errors.Join(n.Err(), n.Close())
+		}
+	})
+	if err != nil {
+		return nil, errors.Join(err, n.Close())
+	}
+	return db, nil
+}
+
+// check refuses what the node would take for a default, or find out too late
+// for Open to report.
+func check(config *node.Config) error {
+	switch {
+	case config.Dir == "":
+		return txn.Invalid.Errorf("no data directory was given")
+	case config.History == 0:
+		return txn.Invalid.Errorf("the history is 0s; it must be at least 1s")
+	case config.Init != nil:
+		_, err := catalog.Plan(1, []catalog.Node{{Incarnation: 1}}, config.Init.SplitAt, 0, 0)
+		return err
+	}
+	return nil
+}

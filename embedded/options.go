@@ -1,0 +1,59 @@
+package embedded
+
+import (
+	"bytes"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/internal/wire"
+)
+
+// Option configures Open.
+type Option interface{ apply(*node.Config) }
+
+type option func(*node.Config)
+
+func (o option) apply(config *node.Config) { o(config) }
+
+// History sets how far back ViewAt can read: at least a second, and by default
+// an hour.
+func History(d time.Duration) Option {
+	return option(func(c *node.Config) { c.History = d })
+}
+
+// Logger receives the node's log, which is otherwise discarded.
+func Logger(logger *slog.Logger) Option {
+	return option(func(c *node.Config) { c.Logger = logger })
+}
+
+// Listen serves other nodes, kvctl, kv and gRPC clients on HOST:PORT. The port
+// has no authentication.
+func Listen(address string) Option {
+	return option(func(c *node.Config) { c.Listen = address })
+}
+
+// Advertise sets the HOST:PORT at which other nodes reach this one, if that is
+// not the address given to Listen.
+func Advertise(address string) Option {
+	return option(func(c *node.Config) { c.Advertise = address })
+}
+
+// Join makes the node a member of the cluster of these nodes, with or without
+// its own address. It needs Listen. New nodes wait for kvctl init, unless one
+// of them has the Init option.
+func Join(addresses ...string) Option {
+	return option(func(c *node.Config) { c.Join = slices.Clone(addresses) })
+}
+
+// Init founds the cluster, with a shard starting at each of the keys, as soon
+// as every node of Join is up, or at once if the store is alone. Any number of
+// members may have it. It has no effect on a cluster that exists.
+func Init(splitAt ...[]byte) Option {
+	req := &wire.InitRequest{}
+	for _, key := range splitAt {
+		req.SplitAt = append(req.SplitAt, bytes.Clone(key))
+	}
+	return option(func(c *node.Config) { c.Init = req })
+}

@@ -1,0 +1,55 @@
+package grpcapi
+
+import (
+	"context"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/health"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/reflection"
+
+	"github.com/kvd-db/kvd/api"
+	"github.com/kvd-db/kvd/rpc"
+)
+
+// watchPeriod is how far a health Watch can lag. A Check never does.
+const watchPeriod = 250 * time.Millisecond
+
+type healthService struct {
+	*health.Server
+	refresh func()
+}
+
+func (h healthService) Check(ctx context.Context, req *healthpb.HealthCheckRequest) (*healthpb.HealthCheckResponse, error) {
+	h.refresh()
+	return h.Server.Check(ctx, req)
+}
+
+func (s *Server) registerHealth(g *grpc.Server) {
+	statuses := health.NewServer()
+	refresh := func() {
+		status := healthpb.HealthCheckResponse_SERVING
+		if s.serving() != nil {
+			status = healthpb.HealthCheckResponse_NOT_SERVING
+		}
+		for _, service := range []string{"", api.KV_ServiceDesc.ServiceName, api.Cluster_ServiceDesc.ServiceName} {
+			statuses.SetServingStatus(service, status)
+		}
+	}
+	refresh()
+	s.tasks.Every(s.tasks.Context(), watchPeriod, refresh)
+	healthpb.RegisterHealthServer(g, healthService{statuses, refresh})
+}
+
+// described hides the link service, which has no descriptor: tools that
+// describe every listed service would fail on it.
+type described struct{ *grpc.Server }
+
+func (d described) GetServiceInfo() map[string]grpc.ServiceInfo {
+	services := d.Server.GetServiceInfo()
+	delete(services, rpc.LinkService)
+	return services
+}
+
+func registerReflection(g *grpc.Server) { reflection.Register(described{g}) }
