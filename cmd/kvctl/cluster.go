@@ -1,0 +1,80 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/txn"
+)
+
+func (g *globals) initCommand() *cobra.Command {
+	var req wire.InitRequest
+	cmd := &cobra.Command{
+		Use:   "init",
+		Short: "Make a cluster of nodes that were started with --join",
+		Long:  "Make a cluster of nodes that were started with --join. Run it once; it returns\nwhen the cluster serves.",
+		Example: `  kvctl init
+  kvctl init --split-at g,n,t --replicas 5`,
+		Args: cobra.NoArgs,
+	}
+	flags := cmd.Flags()
+	flags.Func("split-at", "start a shard at each of the keys `K1,K2`; write a comma in a key as \\x2c", func(list string) error {
+		keys, err := unescapeAll(strings.Split(list, ",")...)
+		req.SplitAt = append(req.SplitAt, keys...)
+		return err
+	})
+	flags.IntVar(&req.Replicas, "replicas", 0, "keep `N` copies of each group (default 3, or one on each node if there are fewer)")
+	flags.IntVar(&req.Coordinators, "coordinators", 1, "run `N` coordinator groups")
+	return g.bind(cmd, outsideTxn, func([]string) (action, error) {
+		if req.Coordinators < 1 || req.Replicas < 1 && flags.Changed("replicas") {
+			return nil, txn.Invalid.Errorf("--replicas and --coordinators must be at least 1")
+		}
+		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+			status, err := s.Init(ctx, req)
+			if err != nil {
+				return err
+			}
+			return p.Initialized(status)
+		}, nil
+	})
+}
+
+func (g *globals) statusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "status",
+		Short:   "Show the cluster's health, nodes, leaders and locks",
+		Long:    "Show the cluster's health, nodes, leaders and locks. One live node is enough.",
+		Example: "  kvctl status\n  kvctl status -o json",
+		Args:    cobra.NoArgs,
+	}
+	return g.bind(cmd, outsideTxn, always(func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+		status, err := s.Status(ctx)
+		if err != nil {
+			return err
+		}
+		return p.Status(status)
+	}))
+}
+
+func (g *globals) checkCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "check",
+		Short: "Verify that the replicas of each group hold the same data",
+		Long: `Have the replicas of each group hash their data at one log index, and compare.
+It exits 7 if hashes differ, and 4 if a replica gave none.`,
+		Example: "  kvctl check",
+		Args:    cobra.NoArgs,
+	}
+	return g.bind(cmd, outsideTxn, always(func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+		report, err := s.Check(ctx)
+		if err != nil {
+			return err
+		}
+		return errors.Join(ctl.Verdict(report), p.Check(report))
+	}))
+}

@@ -1,0 +1,97 @@
+package main
+
+import (
+	"context"
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// always is the parser of a command that has no input of its own.
+func always(act action) func([]string) (action, error) {
+	return func([]string) (action, error) { return act, nil }
+}
+
+func (g *globals) beginCommand() *cobra.Command {
+	var req wire.BeginRequest
+	cmd := &cobra.Command{
+		Use:   "begin",
+		Short: "Open a transaction and print its id",
+		Long: `Open a transaction and print its id. It works through any endpoint, and lives
+on the node that began it: if that node dies before the commit, it is aborted.`,
+		Example: `  T=$(kvctl begin)
+  kvctl put --txn "$T" alice 9
+  kvctl commit "$T"`,
+		Args: cobra.NoArgs,
+	}
+	cmd.Flags().BoolVar(&req.ReadOnly, "read-only", false, "read one snapshot, and take no locks")
+	cmd.Flags().DurationVar(&req.IdleTimeout, "idle-timeout", wire.DefaultIdleTimeout, "abort it after this long without a command")
+	return g.bind(cmd, outsideTxn, func([]string) (action, error) {
+		if req.IdleTimeout <= 0 {
+			return nil, txn.Invalid.Errorf("the idle timeout is %v; it must be positive", req.IdleTimeout)
+		}
+		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+			id, err := s.Begin(ctx, req)
+			if err != nil {
+				return err
+			}
+			return p.Begun(id)
+		}, nil
+	})
+}
+
+func (g *globals) commitCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "commit [ID]",
+		Short:   "Commit a transaction and print its timestamp",
+		Long:    "Commit a transaction and print its timestamp. Repeating it gives the same answer.",
+		Example: `  kvctl commit "$T"`,
+	}
+	return g.bind(cmd, namesTxn, always(func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+		at, err := s.Commit(ctx, s.Txn)
+		if err != nil {
+			return err
+		}
+		return p.Committed(at)
+	}))
+}
+
+func (g *globals) abortCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "abort [ID]",
+		Aliases: []string{"rollback"},
+		Short:   "End a transaction without applying it",
+		Example: `  kvctl abort "$T"`,
+	}
+	return g.bind(cmd, namesTxn, always(func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+		if err := s.Abort(ctx, s.Txn); err != nil {
+			return err
+		}
+		return p.Aborted()
+	}))
+}
+
+func (g *globals) resolveCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "resolve ID",
+		Short: "Settle a transaction whose outcome is unknown",
+		Long: `Settle a transaction whose outcome is unknown. It prints 'committed TIMESTAMP',
+or aborts the transaction for good, prints 'aborted' and exits 3. If it cannot
+tell, it exits 5.`,
+		Example: `  kvctl commit "$T"
+  [ $? = 5 ] && kvctl resolve "$T"`,
+	}
+	return g.bind(cmd, namesTxn, always(func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+		at, err := s.Resolve(ctx, s.Txn)
+		if errors.Is(err, txn.Aborted) {
+			return errors.Join(err, p.Aborted())
+		} else if err != nil {
+			return err
+		}
+		return p.Committed(at)
+	}))
+}

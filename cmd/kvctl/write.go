@@ -1,0 +1,79 @@
+package main
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/txn"
+)
+
+func write(w txn.Write) action {
+	return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+		at, err := s.Write(ctx, w)
+		switch {
+		case err != nil:
+			return err
+		case !s.Txn.IsZero():
+			return p.Buffered(s.Txn)
+		}
+		return p.Committed(at)
+	}
+}
+
+func (g *globals) putCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "put KEY VALUE|-",
+		Short: "Set a key to a value, or with - to the exact bytes of standard input",
+		Example: `  kvctl put alice 10
+  kvctl put --txn "$T" alice 9
+  kvctl put 'id\x00\xff' 'two\x0alines'
+  kvctl put photo - < photo.jpg`,
+	}
+	return g.bind(cmd, insideTxn, func(args []string) (action, error) {
+		pair, err := operands(cmd, args, 2)
+		if err != nil {
+			return nil, err
+		}
+		if err = txn.CheckKey(pair[0]); err == nil && args[1] == "-" {
+			pair[1], err = ctl.ReadValue(cmd.InOrStdin())
+		}
+		return write(txn.Write{Op: txn.Put, Key: pair[0], Value: pair[1]}), err
+	})
+}
+
+func (g *globals) delCommand() *cobra.Command {
+	var prefix string
+	var all bool
+	cmd := &cobra.Command{
+		Use:   "del KEY | --prefix P | --all",
+		Short: "Delete a key, or atomically every key with a prefix",
+		Long:  "Delete a key, or atomically every key with a prefix. A missing key is not an error.",
+		Example: `  kvctl del alice
+  kvctl del --prefix session/`,
+	}
+	cmd.Flags().StringVar(&prefix, "prefix", "", "delete the keys that begin with `P`, which must not be empty")
+	cmd.Flags().BoolVar(&all, "all", false, "delete every key in the cluster")
+	return g.bind(cmd, insideTxn, func(args []string) (action, error) {
+		byPrefix := cmd.Flags().Changed("prefix")
+		switch {
+		case !byPrefix && !all:
+			keys, err := operands(cmd, args, 1)
+			if err != nil {
+				return nil, err
+			}
+			return write(txn.Write{Op: txn.Delete, Key: keys[0]}), nil
+		case len(args) > 0 || byPrefix && all:
+			return nil, txn.Invalid.Errorf("give only one of KEY, --prefix and --all")
+		case byPrefix && prefix == "":
+			return nil, txn.Invalid.Errorf("an empty prefix matches every key; if you mean that, run 'kvctl del --all'")
+		}
+		prefixes, err := unescapeAll(prefix)
+		if err != nil {
+			return nil, err
+		}
+		r := txn.Prefix(prefixes[0])
+		return write(txn.Write{Op: txn.DeleteRange, Key: r.Start, End: r.End}), nil
+	})
+}

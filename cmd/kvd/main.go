@@ -1,0 +1,63 @@
+// Command kvd runs a node of the kvd store.
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/internal/daemon"
+	"github.com/kvd-db/kvd/internal/demo"
+	"github.com/kvd-db/kvd/txn"
+)
+
+func main() {
+	root := &cobra.Command{
+		Use:     "kvd",
+		Short:   "kvd is a sharded, replicated key-value store with serializable transactions",
+		Example: "  kvd demo\n  kvd serve",
+	}
+	root.AddCommand(daemon.Command(nil), demoCommand())
+	err := cmdline.Execute(root, os.Args[1:])
+	if err == nil {
+		return
+	}
+	if errors.Is(err, txn.Invalid) {
+		fmt.Fprintln(os.Stderr, "kvd:", cmdline.Printable(txn.Detail(err)))
+		os.Exit(2)
+	}
+	fmt.Fprintln(os.Stderr, "kvd:", cmdline.Printable(err.Error()))
+	os.Exit(1)
+}
+
+func demoCommand() *cobra.Command {
+	var keep bool
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Show a transfer surviving a crash, on three local nodes",
+		Long: `Start three kvd processes in a temporary directory, move money between two
+shards, and kill the coordinator's leader in the middle of a second transfer.`,
+		Example: "  kvd demo\n  kvd demo --keep",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := cmdline.FromEnvironment(cmd.Flags(), "KVD"); err != nil {
+				return err
+			}
+			self, err := os.Executable()
+			if err != nil {
+				return err
+			}
+			// A closed terminal or pipe must not skip the cleanup either.
+			ctx, release := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+			defer release()
+			return demo.Run(ctx, demo.Config{Binary: self, Out: cmd.OutOrStdout(), Keep: keep})
+		},
+	}
+	cmd.Flags().BoolVar(&keep, "keep", false, "leave the cluster up afterwards, until Ctrl-C")
+	return cmd
+}

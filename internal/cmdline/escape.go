@@ -1,0 +1,62 @@
+// Package cmdline holds the notations that the commands share: escaped bytes,
+// times, and flags that come from the environment.
+package cmdline
+
+import (
+	"encoding/hex"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Escape spells any bytes as one line of printable text. Unescape reverses it.
+func Escape(data []byte) string { return string(AppendEscaped(nil, data)) }
+
+// AppendEscaped appends Escape(data) to text.
+func AppendEscaped(text, data []byte) []byte {
+	for len(data) > 0 {
+		r, size := utf8.DecodeRune(data)
+		switch {
+		case r == '\\':
+			text = append(text, `\\`...)
+		case unicode.IsPrint(r) && (r != utf8.RuneError || size > 1):
+			text = append(text, data[:size]...)
+		default:
+			for i := range size {
+				text = hex.AppendEncode(append(text, `\x`...), data[i:i+1])
+			}
+		}
+		data = data[size:]
+	}
+	return text
+}
+
+// Printable makes a message safe for a terminal. It keeps backslashes and line
+// breaks, so unlike Escape it cannot be reversed.
+func Printable(message string) string {
+	return strings.NewReplacer(`\\`, `\`, `\x0a`, "\n").Replace(Escape([]byte(message)))
+}
+
+// Unescape reads \xNN as a byte and \\ as a backslash.
+func Unescape(text string) ([]byte, error) {
+	data := make([]byte, 0, len(text))
+	for {
+		plain, rest, found := strings.Cut(text, `\`)
+		if data = append(data, plain...); !found {
+			return data, nil
+		}
+		if strings.HasPrefix(rest, `\`) {
+			data, text = append(data, '\\'), rest[1:]
+			continue
+		}
+		if len(rest) >= 3 && rest[0] == 'x' {
+			if b, err := hex.DecodeString(rest[1:3]); err == nil {
+				data, text = append(data, b...), rest[3:]
+				continue
+			}
+		}
+		return nil, txn.Invalid.Errorf(`bad escape \%.3s; write a byte as \xNN and a backslash as \\`, rest)
+	}
+}

@@ -1,0 +1,55 @@
+package ctl
+
+import (
+	"context"
+
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Begin opens a transaction that outlives the session.
+func (s *Session) Begin(ctx context.Context, req wire.BeginRequest) (txn.ID, error) {
+	return run(ctx, s, func(ctx context.Context) (txn.ID, error) { return s.client.Begin(ctx, req) })
+}
+
+// Commit returns the transaction's commit timestamp. It is safe to repeat.
+func (s *Session) Commit(ctx context.Context, id txn.ID) (txn.Timestamp, error) {
+	return s.settle(ctx, id, func(ctx context.Context) (txn.Timestamp, error) { return s.client.Attach(id).Commit(ctx) })
+}
+
+// Resolve returns the transaction's commit timestamp, or aborts it for good.
+func (s *Session) Resolve(ctx context.Context, id txn.ID) (txn.Timestamp, error) {
+	return s.settle(ctx, id, func(ctx context.Context) (txn.Timestamp, error) { return s.client.Resolve(ctx, id) })
+}
+
+// settle asks for an outcome. A cluster that is out of reach, or has forgotten,
+// leaves it unknown: an earlier commit may have gone through.
+func (s *Session) settle(ctx context.Context, id txn.ID, ask func(context.Context) (txn.Timestamp, error)) (txn.Timestamp, error) {
+	asked := false
+	at, err := run(ctx, s, func(ctx context.Context) (txn.Timestamp, error) {
+		asked = true
+		return ask(ctx)
+	})
+	if err != nil && !asked && txn.CodeOf(err) != txn.Invalid {
+		return 0, txn.UnknownOutcome(id, err)
+	}
+	return at, forgotten(id, err)
+}
+
+func forgotten(id txn.ID, err error) error {
+	if err == nil || txn.CodeOf(err) != txn.TooOld {
+		return err
+	}
+	unknown := txn.CommitUnknown.Errorf("transaction %s is too old: the cluster no longer remembers how it ended", id)
+	unknown.ID = id
+	return advise(unknown, "Read the keys that it wrote to find out.")
+}
+
+// Abort returns nil only if the transaction can never commit.
+func (s *Session) Abort(ctx context.Context, id txn.ID) error {
+	_, err := run(ctx, s, func(ctx context.Context) (struct{}, error) { return struct{}{}, s.client.Attach(id).Rollback(ctx) })
+	if err != nil && ExitCode(err) == ExitUnavailable {
+		return advise(err, "The transaction may still be open. Run abort again when the cluster answers.")
+	}
+	return forgotten(id, err)
+}

@@ -1,0 +1,83 @@
+package daemon
+
+import (
+	"log/slog"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// options are the flags of serve.
+type options struct {
+	dir, listen, advertise, join, logLevel string
+	history                                time.Duration
+}
+
+// Command returns the serve command. If adjust is not nil, it may change the
+// node's configuration after the flags have been read.
+func Command(adjust func(*node.Config)) *cobra.Command {
+	var o options
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run a node",
+		Long: `Run a node. Without --join it is a cluster of one, and serves at once. With it,
+new nodes wait for one 'kvctl init'. Restart a node with the same command line.
+
+Every flag has a variable: KVD_DATA_DIR for --data-dir, and so on.
+SIGTERM or Ctrl-C hands leadership over and exits 0.`,
+		Example: `  kvd serve
+
+  # Three nodes on one machine, with two shards.
+  export KVD_JOIN=127.0.0.1:7400,127.0.0.1:7401,127.0.0.1:7402
+  for i in 0 1 2; do kvd serve --data-dir data$i --listen 127.0.0.1:740$i & done
+  kvctl init --split-at n`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := cmdline.FromEnvironment(cmd.Flags(), "KVD"); err != nil {
+				return err
+			}
+			config, err := o.config(cmd)
+			if err != nil {
+				return err
+			}
+			if adjust != nil {
+				adjust(&config)
+			}
+			return run(cmd.Context(), config)
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&o.dir, "data-dir", "./kvd-data", "keep the node's data in `DIR`")
+	flags.StringVar(&o.listen, "listen", "127.0.0.1:7400", "serve clients and other nodes on `HOST:PORT`")
+	flags.StringVar(&o.advertise, "advertise", "", "the `HOST:PORT` at which other nodes reach this one (default: --listen)")
+	flags.StringVar(&o.join, "join", "", "the addresses `A,B,C` of the cluster's nodes")
+	flags.DurationVar(&o.history, "history", node.DefaultHistory, "how far back reads can go")
+	flags.StringVar(&o.logLevel, "log-level", "info", "log from `LEVEL` up: debug, info, warn or error")
+	return cmd
+}
+
+// config refuses the zero values, to which a node would give another meaning.
+func (o *options) config(cmd *cobra.Command) (node.Config, error) {
+	var level slog.Level
+	var err error
+	switch {
+	case level.UnmarshalText([]byte(o.logLevel)) != nil:
+		err = txn.Invalid.Errorf("%.64q is not a log level; choose debug, info, warn or error", o.logLevel)
+	case o.dir == "":
+		err = txn.Invalid.Errorf("--data-dir is empty; name a directory")
+	case o.listen == "":
+		err = txn.Invalid.Errorf("--listen is empty; give HOST:PORT")
+	case o.join == "" && cmd.Flags().Changed("join"):
+		err = txn.Invalid.Errorf("--join is empty; list the cluster's nodes, or leave it out for a cluster of one")
+	case o.history == 0:
+		err = txn.Invalid.Errorf("--history is 0; it must be at least 1s")
+	}
+	return node.Config{
+		Dir: o.dir, Listen: o.listen, Advertise: o.advertise, Join: cmdline.Addresses(o.join), History: o.history,
+		Logger: slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level})),
+	}, err
+}

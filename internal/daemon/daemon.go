@@ -1,0 +1,39 @@
+// Package daemon is kvd serve: a node that lives as long as its process.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/kvd-db/kvd/internal/node"
+)
+
+// run serves until SIGTERM, SIGINT or the end of ctx, and then hands leadership
+// over and returns nil. A second signal ends the process at once.
+func run(ctx context.Context, config node.Config) error {
+	stopping, release := signal.NotifyContext(ctx, syscall.SIGTERM, os.Interrupt)
+	defer release()
+	context.AfterFunc(stopping, release)
+	// A signal must not cut the start short, or a clean stop would look like a failure.
+	ctx = context.WithoutCancel(ctx)
+	n, err := node.Start(ctx, config)
+	if err != nil {
+		return err
+	}
+	select {
+	case <-n.Failed():
+		return errors.Join(fmt.Errorf("the node cannot serve: %w", n.Err()), n.Close())
+	case <-stopping.Done():
+	}
+	config.Logger.Info("stopping")
+	n.Drain(ctx)
+	if err := n.Close(); err != nil {
+		return fmt.Errorf("closing the node: %w", err)
+	}
+	config.Logger.Info("stopped")
+	return nil
+}
