@@ -1,0 +1,153 @@
+package sim
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Config describes a cluster. The zero value is three nodes and one shard.
+type Config struct {
+	Nodes   int
+	Init    wire.InitRequest
+	Seed    uint64
+	History time.Duration
+	// Tuning has small engine sizes unless it sets them.
+	Tuning node.Tuning
+	Logger *slog.Logger
+	// Failpoints, if set, sees every point that a live node reaches.
+	Failpoints func(Hit)
+}
+
+// Cluster is a set of nodes and the network between them. It is safe for
+// concurrent use, except that one node must not be started twice at once.
+type Cluster struct {
+	config Config
+	nodes  []*Node
+	// running counts deliveries, and the remains of crashed nodes.
+	running sync.WaitGroup
+
+	// mu also guards the changing fields of nodes, processes, rules and traps.
+	mu     sync.Mutex
+	closed bool
+	random *rand.Rand
+	noise  Noise
+	cuts   map[link]time.Time // since when
+	rules  []*Rule
+	traps  []*Trap
+	conns  map[*conn]struct{}
+}
+
+// Start founds a cluster, and returns when each group serves from the node
+// that it prefers.
+func Start(ctx context.Context, config Config) (_ *Cluster, err error) {
+	if config.Nodes < 0 {
+		return nil, fmt.Errorf("a cluster cannot have %d nodes", config.Nodes)
+	}
+	config.Nodes = cmp.Or(config.Nodes, 3)
+	config.Logger = cmp.Or(config.Logger, slog.New(slog.DiscardHandler))
+	config.Tuning.Sizes = cmp.Or(config.Tuning.Sizes, storage.Sizes{Cache: 8 << 20, Memtable: 1 << 20})
+	c := &Cluster{
+		config: config, random: rand.New(rand.NewPCG(config.Seed, 0)),
+		cuts: make(map[link]time.Time), conns: make(map[*conn]struct{}),
+	}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, c.Close())
+		}
+	}()
+	for i := range config.Nodes {
+		c.nodes = append(c.nodes, &Node{cluster: c, id: txn.NodeID(i + 1), files: vfs.NewCrashableMem()})
+	}
+	for _, n := range c.nodes {
+		if err := n.Start(ctx); err != nil {
+			return nil, err
+		}
+	}
+	founder, err := c.Client(ctx, 1)
+	if err != nil {
+		return nil, err
+	}
+	if err := errors.Join(founder.Init(ctx, config.Init), founder.Close()); err != nil {
+		return nil, err
+	}
+	return c, c.AwaitSpread(ctx)
+}
+
+// Close stops every node and goroutine. It reports nodes that had failed.
+func (c *Cluster) Close() error {
+	c.mu.Lock()
+	c.closed = true
+	c.mu.Unlock()
+	var errs []error
+	for _, n := range c.nodes {
+		errs = append(errs, n.Err())
+		n.Crash()
+	}
+	c.running.Wait()
+	return errors.Join(errs...)
+}
+
+// Node returns the node with an id from 1 to the size of the cluster.
+func (c *Cluster) Node(id txn.NodeID) *Node { return c.nodes[id-1] }
+
+// Nodes returns every node, in order of id.
+func (c *Cluster) Nodes() []*Node { return c.nodes }
+
+// Coordinator returns the first coordinator group.
+func (c *Cluster) Coordinator() txn.GroupID { return txn.GroupID(len(c.config.Init.SplitAt) + 2) }
+
+// Catalog returns the group that issues timestamps.
+func (c *Cluster) Catalog() txn.GroupID {
+	return c.Coordinator() + txn.GroupID(max(c.config.Init.Coordinators, 1))
+}
+
+// Addresses returns the addresses of the given nodes, or of all.
+func (c *Cluster) Addresses(ids ...txn.NodeID) []string {
+	var addresses []string
+	for _, id := range ids {
+		addresses = append(addresses, c.Node(id).Address())
+	}
+	if len(ids) == 0 {
+		for _, n := range c.nodes {
+			addresses = append(addresses, n.Address())
+		}
+	}
+	return addresses
+}
+
+func (c *Cluster) find(address string) (*Node, error) {
+	for _, n := range c.nodes {
+		if n.Address() == address {
+			return n, nil
+		}
+	}
+	return nil, txn.NotSent.Errorf("there is no node at %q", address)
+}
+
+func (c *Cluster) locked(fn func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	fn()
+}
+
+// Hit is a node's arrival at a failpoint.
+type Hit struct {
+	Node  txn.NodeID
+	Point failpoint.Point
+	Group txn.GroupID
+	ID    txn.ID
+}
