@@ -14,6 +14,9 @@ import (
 // clock runs on from the latest word on the cluster's time.
 type clock struct {
 	latest atomic.Pointer[reading]
+
+	mu      sync.Mutex
+	lastAge txn.Timestamp
 }
 
 type reading struct {
@@ -33,6 +36,19 @@ func (c *clock) now() txn.Timestamp {
 		return 0
 	}
 	return r.cluster.Add(time.Since(r.local))
+}
+
+// age ranks a transaction born now behind the client's earlier ones, although
+// a delayed reading sets the clock back a little. A large step back corrects a
+// wrong time, and is followed.
+func (c *clock) age(now txn.Timestamp) txn.Timestamp {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if now <= c.lastAge && c.lastAge < now.Add(wire.Lease) {
+		now = c.lastAge + 1
+	}
+	c.lastAge = now
+	return now
 }
 
 // leases is what the client keeps alive.

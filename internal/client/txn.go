@@ -72,7 +72,7 @@ func (c *Client) newAttempt(ctx context.Context, since txn.Timestamp) (*Txn, err
 	}
 	t := c.Attach(txn.NewID(c.Now(), s.hello.Node))
 	if t.since = since; since == 0 {
-		t.since = t.id.Birth()
+		t.since = c.clock.age(t.id.Birth())
 	}
 	c.leases.edit(func() { c.leases.txns[t] = struct{}{} })
 	return t, nil
@@ -281,6 +281,9 @@ func (t *Txn) commit(ctx context.Context) (txn.Timestamp, error) {
 	switch code := txn.CodeOf(err); {
 	case !sent && !t.owned() && code == txn.NoReply:
 		return 0, t.fail(ctx, t.abandon(ctx, err))
+	case !sent && !t.owned() && (code == txn.NotSent || code == txn.Unavailable):
+		// An earlier commit, through another handle, may have got through.
+		return 0, withContext(ctx, txn.UnknownOutcome(t.id, err))
 	case !sent:
 		return 0, t.fail(ctx, err)
 	case code == txn.NoReply || code == txn.CommitUnknown || code == txn.Internal:

@@ -2,6 +2,7 @@ package grpcapi
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"google.golang.org/grpc"
@@ -28,7 +29,10 @@ func (h healthService) Check(ctx context.Context, req *healthpb.HealthCheckReque
 
 func (s *Server) registerHealth(g *grpc.Server) {
 	statuses := health.NewServer()
+	var mu sync.Mutex // so that an older reading cannot overwrite a newer one
 	refresh := func() {
+		mu.Lock()
+		defer mu.Unlock()
 		status := healthpb.HealthCheckResponse_SERVING
 		if s.serving() != nil {
 			status = healthpb.HealthCheckResponse_NOT_SERVING

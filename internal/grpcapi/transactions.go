@@ -69,17 +69,6 @@ func (k kvService) Begin(ctx context.Context, req *api.BeginRequest) (*api.Begin
 	})
 }
 
-func (k kvService) Commit(ctx context.Context, req *api.CommitRequest) (*api.CommitResponse, error) {
-	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.CommitResponse, error) {
-		t, err := attach(c, req.GetTransactionId())
-		if err != nil {
-			return nil, err
-		}
-		at, err := t.Commit(ctx)
-		return &api.CommitResponse{CommitTimestamp: int64(at)}, err
-	})
-}
-
 func (k kvService) Rollback(ctx context.Context, req *api.RollbackRequest) (*api.RollbackResponse, error) {
 	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.RollbackResponse, error) {
 		t, err := attach(c, req.GetTransactionId())
@@ -90,17 +79,29 @@ func (k kvService) Rollback(ctx context.Context, req *api.RollbackRequest) (*api
 	})
 }
 
+func (k kvService) Commit(ctx context.Context, req *api.CommitRequest) (*api.CommitResponse, error) {
+	return settle(ctx, k.server, req.GetTransactionId(), func(ctx context.Context, c *client.Client, id txn.ID) (*api.CommitResponse, error) {
+		at, err := c.Attach(id).Commit(ctx)
+		return &api.CommitResponse{CommitTimestamp: int64(at)}, err
+	})
+}
+
 func (k kvService) Resolve(ctx context.Context, req *api.ResolveRequest) (*api.ResolveResponse, error) {
-	id, err := txn.ParseID(req.GetTransactionId())
-	if err != nil {
-		return nil, toStatus(err)
-	}
-	if err := k.server.serving(); err != nil {
-		// Not Unavailable, which could be taken to say that it never committed.
-		return nil, toStatus(txn.UnknownOutcome(id, err))
-	}
-	return handleAnyTime(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.ResolveResponse, error) {
+	return settle(ctx, k.server, req.GetTransactionId(), func(ctx context.Context, c *client.Client, id txn.ID) (*api.ResolveResponse, error) {
 		at, err := c.Resolve(ctx, id)
 		return &api.ResolveResponse{CommitTimestamp: int64(at)}, err
 	})
+}
+
+// settle is handle for the calls that report an outcome. A node that cannot
+// serve them must not say Unavailable: the transaction may have committed.
+func settle[R any](ctx context.Context, s *Server, id string, body func(context.Context, *client.Client, txn.ID) (*R, error)) (*R, error) {
+	parsed, err := txn.ParseID(id)
+	if err != nil {
+		return nil, toStatus(err)
+	}
+	if err := s.serving(); err != nil {
+		return nil, toStatus(txn.UnknownOutcome(parsed, err))
+	}
+	return handleAnyTime(ctx, s, func(ctx context.Context, c *client.Client) (*R, error) { return body(ctx, c, parsed) })
 }
