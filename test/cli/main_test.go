@@ -1,0 +1,56 @@
+// Package cli_test drives the built kvd and kvctl as a user would.
+package cli_test
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"testing"
+
+	// The test cache sees only what is imported, and not what TestMain builds.
+	_ "github.com/kvd-db/kvd/internal/daemon"
+	_ "github.com/kvd-db/kvd/internal/demo"
+)
+
+// binaries is the directory that TestMain builds the commands into.
+var binaries string
+
+func TestMain(m *testing.M) {
+	code, err := buildAndRun(m)
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		code = 1
+	}
+	os.Exit(code)
+}
+
+func buildAndRun(m *testing.M) (_ int, err error) {
+	// These tests mostly wait for elections, so more can run than there are cores.
+	if err := flag.Set("test.parallel", "4"); err != nil {
+		return 0, err
+	}
+	if binaries, err = os.MkdirTemp("", "kvd-cli-"); err != nil {
+		return 0, err
+	}
+	defer func() { _ = os.RemoveAll(binaries) }()
+	build := exec.CommandContext(context.Background(), "go", "build", raceFlag, "-buildvcs=false", "-o", binaries, "../../cmd/kvd", "../../cmd/kvctl")
+	if out, err := build.CombinedOutput(); err != nil {
+		return 0, fmt.Errorf("building the commands: %w\n%s", err, out)
+	}
+	if err := os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0"); err != nil {
+		return 0, err
+	}
+	return m.Run(), nil
+}
+
+func binary(t *testing.T, name string) string {
+	t.Helper()
+	// Listing the command's sources makes the test cache depend on them.
+	if _, err := os.ReadDir(filepath.Join("../../cmd", name)); err != nil {
+		t.Fatal(err)
+	}
+	return filepath.Join(binaries, name)
+}
