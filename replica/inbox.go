@@ -48,7 +48,11 @@ func (r *Replica) serveAppend(ctx context.Context, from txn.NodeID, req *appendR
 	if req.PrevIndex <= covered {
 		args.PrevLogEntry, args.PrevLogTerm = 0, 0
 	}
-	for _, record := range req.Entries {
+	for i, record := range req.Entries {
+		index := req.PrevIndex + 1 + Index(i)
+		if err := record.check(index); err != nil {
+			return nil, txn.Invalid.Errorf("entry %d is refused: %v", index, err)
+		}
 		if record.Index > covered {
 			args.Entries = append(args.Entries, record.toRaft())
 		}

@@ -17,6 +17,8 @@ const (
 	queueBytes = 16 << 20
 	// lazyDelay is the longest that a Lazy command waits for company.
 	lazyDelay = 20 * time.Millisecond
+	// droppedTicks without a log write mean that raft has dropped an entry.
+	droppedTicks = 10
 )
 
 // Pace says how a command joins an entry.
@@ -76,6 +78,11 @@ type Lead struct {
 	awaited atomic.Uint64
 	results chan result
 	wake    chan struct{}
+	// appends is the store's count when the awaited entry was handed to raft.
+	appends atomic.Uint64
+	// Only dropped uses these.
+	unstored      uint64
+	unstoredTicks int
 
 	mu     sync.Mutex
 	queue  []*Proposal
@@ -231,13 +238,26 @@ func (l *Lead) commit(batch []*Proposal) bool {
 	return true
 }
 
-// append hands raft an entry and waits until it is applied. Raft drops an entry
-// only when it stops leading or is transferring, and both end the Lead first.
+// dropped reports, once a tick, whether raft has discarded the awaited entry
+// and still leads. It does so during a transfer, and a transfer that was
+// requested before this Lead can start late.
+func (l *Lead) dropped() bool {
+	serial := l.awaited.Load()
+	if serial == 0 || serial != l.unstored || l.appends.Load() != l.replica.store.appends.Load() {
+		l.unstored, l.unstoredTicks = serial, 0
+		return false
+	}
+	l.unstoredTicks++
+	return l.unstoredTicks >= droppedTicks
+}
+
+// append hands raft an entry, and waits until it is applied or the Lead ends.
 func (l *Lead) append(e *entry, giveUp <-chan time.Time) (result, bool) {
 	if l.ctx.Err() != nil {
 		return result{}, false
 	}
 	e.Term, e.Serial = l.term, l.replica.serial.Add(1)
+	l.appends.Store(l.replica.store.appends.Load())
 	l.awaited.Store(e.Serial)
 	l.instance.raft.Apply(encodeEntry(e), 0)
 	select {

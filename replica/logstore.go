@@ -52,7 +52,13 @@ type store struct {
 	// needed returns the lowest index that a live follower still has to get.
 	needed func() Index
 
-	term atomic.Uint64
+	term    atomic.Uint64
+	appends atomic.Uint64 // calls of StoreLogs that have begun
+
+	// reading is held to read an entry from the engine. Raft does not wait for
+	// its metrics goroutine, which could otherwise read a closed engine.
+	reading sync.RWMutex
+	closed  bool
 
 	mu          sync.Mutex
 	first, last Index // both zero if the log is empty
@@ -92,7 +98,7 @@ func (s *store) load() error {
 	}
 	snapshot, snapshotErr := storage.Read[snapshotRecord](db, storage.Key(s.group, storage.Snapshot))
 	if snapshot != nil {
-		s.snapshot = *snapshot
+		s.snapshot, snapshotErr = *snapshot, checkMembers(snapshot.Members)
 	}
 	s.cuts = []Index{s.snapshot.Index}
 	return errors.Join(boundsErr, termErr, voteErr, snapshotErr)
@@ -143,11 +149,66 @@ func (s *store) read(index Index, log *raft.Log) (found bool, err error) {
 	if !inLog {
 		return false, nil
 	}
-	record, err := storage.Read[logRecord](s.disk.db, s.entryKey(index))
-	if record != nil {
-		*log = *record.toRaft()
+	s.reading.RLock()
+	defer s.reading.RUnlock()
+	if s.closed {
+		return false, nil
 	}
-	return record != nil, err
+	record, err := storage.Read[logRecord](s.disk.db, s.entryKey(index))
+	if record == nil && err == nil {
+		record, err = s.reread(index)
+	}
+	if record == nil {
+		return false, err
+	}
+	*log = *record.toRaft()
+	return true, record.check(index)
+}
+
+// reread tells an entry that was just deleted from a hole, on which raft would
+// panic. While mu is held, every entry within the bounds is in the engine.
+func (s *store) reread(index Index) (*logRecord, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if index <= s.snapshot.Index || index < s.first || index > s.last {
+		return nil, nil
+	}
+	record, err := storage.Read[logRecord](s.disk.db, s.entryKey(index))
+	if record == nil && err == nil {
+		err = errors.New("it is missing")
+	}
+	return record, err
+}
+
+// close makes every later read find nothing. Raft has stopped by then.
+func (s *store) close() {
+	s.reading.Lock()
+	defer s.reading.Unlock()
+	s.closed = true
+}
+
+// check refuses a record that is out of place, or that raft would panic on.
+func (r logRecord) check(index Index) error {
+	switch kind := raft.LogType(r.Type); {
+	case r.Index != index:
+		return fmt.Errorf("it calls itself entry %d", r.Index)
+	case kind == raft.LogConfiguration:
+		return checkMembers(r.Data)
+	case kind != raft.LogCommand && kind != raft.LogNoop:
+		return fmt.Errorf("it has the unknown type %d; use a newer kvd", r.Type)
+	}
+	return nil
+}
+
+// checkMembers tries raft's decoder, which reports bad input only by a panic.
+func checkMembers(encoded []byte) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("its list of members is unreadable: %v", cause)
+		}
+	}()
+	raft.DecodeConfiguration(encoded)
+	return nil
 }
 
 func (r logRecord) toRaft() *raft.Log {
@@ -161,6 +222,7 @@ func fromRaft(log *raft.Log) logRecord {
 func (s *store) StoreLog(log *raft.Log) error { return s.StoreLogs([]*raft.Log{log}) }
 
 func (s *store) StoreLogs(logs []*raft.Log) error {
+	s.appends.Add(1)
 	s.mustWrite(func(b *pebble.Batch) error {
 		for _, log := range logs {
 			record := fromRaft(log)

@@ -153,8 +153,10 @@ func (r *Replica) restart(between func() error) error {
 
 func (r *Replica) stop() {
 	r.stopped.Store(true)
+	r.instance.Load().cancel() // whoever holds owner may be waiting for the Lead
 	r.owner <- struct{}{}
 	r.instance.Load().shutdown()
+	r.store.close()
 	<-r.owner
 	r.incoming.turn <- struct{}{}
 	r.incoming.discard()
@@ -193,7 +195,7 @@ func (r *Replica) neededIndex() Index {
 // tick does the replica's periodic work, without blocking.
 func (r *Replica) tick() {
 	in := r.instance.Load()
-	if l := r.lead.Load(); l != nil && in.muted() {
+	if l := r.lead.Load(); l != nil && (in.muted() || l.dropped()) {
 		l.end()
 	}
 	if in.leads() {

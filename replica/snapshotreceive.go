@@ -107,6 +107,9 @@ func (r *Replica) serveSnapshotEnd(ctx context.Context, _ txn.NodeID, end *snaps
 	if term := r.store.currentTerm(); end.Term < term {
 		return &appendReply{Term: term}, nil
 	}
+	if err := checkMembers(end.Record.Members); err != nil {
+		return nil, txn.Invalid.Errorf("the snapshot is refused: %v", err)
+	}
 	err := r.receive(ctx, func(i *incoming) error {
 		complete := i.tables != nil && i.transfer == end.Transfer && i.chunks == end.Chunks && end.Applied >= end.Record.Index
 		switch {

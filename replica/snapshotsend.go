@@ -3,6 +3,7 @@ package replica
 import (
 	"bytes"
 	"context"
+	"errors"
 	"io"
 	"math/rand/v2"
 	"time"
@@ -26,18 +27,31 @@ func (r *Replica) spans() []storage.Span {
 // entry is no longer in the log.
 func (in *instance) InstallSnapshot(id raft.ServerID, _ raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, _ io.Reader) error {
 	node := parseNode(string(id))
-	return in.persist(Term(args.Term), func() error {
+	outdated := false
+	err := in.persist(Term(args.Term), func() error {
 		s := &snapshotSender{in: in, node: node, end: snapshotEnd{
 			Transfer: transferID(rand.Uint64()), Term: Term(args.Term),
 			Record: snapshotRecord{Index(args.LastLogIndex), Term(args.LastLogTerm), args.Configuration, Index(args.ConfigurationIndex)},
 		}}
 		reply, err := s.send()
+		if outdated = errors.Is(err, errOutdated); outdated {
+			return nil
+		}
 		if err == nil {
 			resp.Term, resp.Success = uint64(reply.Term), reply.Success
 		}
 		return err
 	})
+	if outdated {
+		return errOutdated
+	}
+	return err
 }
+
+// errOutdated has raft start again from its latest snapshot. If the log was cut
+// while the follower was away, it could not go on from the one that raft chose,
+// and would be sent all the data twice.
+var errOutdated = errors.New("the log no longer continues from the snapshot")
 
 type snapshotSender struct {
 	in    *instance
@@ -66,6 +80,9 @@ func (s *snapshotSender) Call(ctx context.Context, req rpc.Request) ([]byte, err
 func (s *snapshotSender) send() (*appendReply, error) {
 	offer, err := snapshotOfferMethod.Call(s.in.ctx, s, &snapshotOffer{Transfer: s.end.Transfer, Index: s.end.Record.Index})
 	if err == nil && offer.NeedsData {
+		if first, _ := s.in.replica.store.bounds(); first > s.end.Record.Index+1 {
+			return nil, errOutdated
+		}
 		err = s.stream()
 	}
 	if err != nil {

@@ -138,8 +138,12 @@ func (in *instance) sendVote(id raft.ServerID, req *voteRequest) (*voteReply, er
 }
 
 func (in *instance) TimeoutNow(id raft.ServerID, _ raft.ServerAddress, _ *raft.TimeoutNowRequest, _ *raft.TimeoutNowResponse) error {
+	term := in.replica.store.currentTerm()
+	if !in.leadsIn(term) {
+		return errNotLeading
+	}
 	ctx, cancel := context.WithTimeout(in.ctx, electionTimeout)
 	defer cancel()
-	_, err := timeoutNowMethod.Call(ctx, in.peer(parseNode(string(id))), &timeoutNowRequest{Term: in.replica.store.currentTerm()})
+	_, err := timeoutNowMethod.Call(ctx, in.peer(parseNode(string(id))), &timeoutNowRequest{Term: term})
 	return err
 }

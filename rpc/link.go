@@ -236,6 +236,10 @@ func (s *linkServer) start(r record) error {
 }
 
 func (s *linkServer) reply(id callID, body []byte, err error) {
+	if err == nil && len(body) > maxPayloadBytes {
+		// The caller would break the link, and fail its other calls too.
+		err = txn.Internal.Errorf("a reply is %d bytes; the limit is %d", len(body), maxPayloadBytes)
+	}
 	if err != nil {
 		s.out.put(kindError, id, nil, codec.Encode(txn.AsError(err)))
 	} else {

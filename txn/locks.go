@@ -185,7 +185,8 @@ func (t *Locks) Len() int { return len(t.slots) + len(t.ranges) }
 func (t *Locks) holds(h *Holder, l Lock) bool {
 	mine := func(c *claim) bool { return c.holder == h && c.Mode >= l.Mode }
 	if l.Key == nil {
-		return slices.ContainsFunc(t.ranges, func(c *claim) bool { return mine(c) && c.Range.Covers(l.Range) })
+		// An empty range is never stored: extend would take its bounds for real ones.
+		return l.Range.Empty() || slices.ContainsFunc(t.ranges, func(c *claim) bool { return mine(c) && c.Range.Covers(l.Range) })
 	}
 	if s := t.slots[string(l.Key)]; s != nil && slices.ContainsFunc(s.claims, mine) {
 		return true
