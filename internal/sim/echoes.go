@@ -8,8 +8,8 @@ import (
 )
 
 const (
-	// raftAppend is the method of Raft's appends and heartbeats.
-	raftAppend rpc.MethodID = 49
+	// RaftAppend is the method of Raft's appends and heartbeats.
+	RaftAppend rpc.MethodID = 49
 	// heartbeatBytes is more than an append without entries takes.
 	heartbeatBytes = 96
 	keptEchoes     = 1024
@@ -29,7 +29,7 @@ type heartbeat struct {
 }
 
 func asHeartbeat(to txn.NodeID, req rpc.Request) (heartbeat, bool) {
-	if req.Method != raftAppend || len(req.Body) > heartbeatBytes {
+	if req.Method != RaftAppend || len(req.Body) > heartbeatBytes {
 		return heartbeat{}, false
 	}
 	return heartbeat{to, req.Group, string(req.Body)}, true

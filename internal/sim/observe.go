@@ -115,7 +115,7 @@ func (c *Cluster) MoveLeader(ctx context.Context, group txn.GroupID) (txn.NodeID
 		return 0, err
 	}
 	const raftVote rpc.MethodID = 50
-	defer c.Intercept(Match{Methods: []rpc.MethodID{raftAppend, raftVote}, Group: group, From: old}, Drop).Release()
+	defer c.Intercept(Match{Methods: []rpc.MethodID{RaftAppend, raftVote}, Group: group, From: old}, Drop).Release()
 	return c.Leader(ctx, group, old)
 }
 

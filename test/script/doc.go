@@ -1,0 +1,38 @@
+// Package script tests the protocol with the scripts in testdata, each on a
+// simulated cluster of its own in virtual time. After a deliberate change,
+//
+//	go test ./test/script -rewrite
+//
+// regenerates their expected output.
+//
+// A script is a series of blocks: commands, "----", the output, a blank line.
+// A step that blocks prints "waiting", and its result comes at the end of the
+// block in which it finishes. After the last block every fault is undone, and
+// the cluster must fall quiet with equal replicas.
+//
+// There are five nodes, and the keys are split at "n". The leaders are n1 for
+// shard1, n2 for shard2, n3 for the coordinator and n4 for the catalog. Clients
+// use n5, so every protocol message crosses the network. The scripts under
+// hermitage run a second time with all keys on one shard.
+//
+// A line that starts with an actor is a step of it. Actors begin when first
+// named, so the earlier one is the older.
+//
+//	t1  a transaction     get KEY... [for-update] | scan [FROM TO] | count
+//	                      put KEY VALUE | del KEY | delrange FROM TO
+//	                      fill PREFIX (three large values) | commit | rollback
+//	u1  a call of Update  the same, and fail: its function returns an error
+//	s1  a snapshot        get | scan | count | close
+//	r1  single calls      get KEY | resolve t1
+//
+// Any step takes within=DURATION. A first step, which may be a bare "begin",
+// takes via=n1,n2 and, for a snapshot, at=t1 or at=future. Other commands:
+//
+//	cluster history=D max-hold=D keep-outcomes=D      only as the first line
+//	set KEY=VALUE... | show | order ACTOR...          write; read all; sort by timestamp
+//	load | disk versions|staged|outcomes|pending      unfinished work; records on n3
+//	pause POINT [GROUP] | resume POINT | crash-at POINT [GROUP]
+//	crash|start|start-alone|wipe|strand NODE... | heal | depose GROUP | sleep D
+//	record|drop|drop-reply|hold MESSAGE [GROUP] [times=N]
+//	release MESSAGE | replay MESSAGE
+package script
