@@ -73,6 +73,9 @@ func split(key []byte) int {
 	return len(key)
 }
 
+// comparer breaks one of Pebble's rules, that a prefix stays valid when its
+// leading bytes are removed. Only synthetic prefixes rely on that, so tables
+// must never be ingested with one.
 func comparer() *pebble.Comparer {
 	c := *pebble.DefaultComparer
 	c.Name = "kvd.v1"
