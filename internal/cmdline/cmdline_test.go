@@ -25,7 +25,7 @@ func TestEscape(t *testing.T) {
 			t.Errorf("Escape(%q) = %q, want %q", data, got, want)
 		}
 	}
-	if got, want := Printable("a\\x0a\n\x1b"), "a\\x0a\n\\x1b"; got != want {
+	if got, want := Printable("a\\x0a\n\t\x1b"), "a\\x0a\n\t\\x1b"; got != want {
 		t.Errorf("Printable gave %q, want %q", got, want)
 	}
 }

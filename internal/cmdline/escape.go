@@ -33,10 +33,10 @@ func AppendEscaped(text, data []byte) []byte {
 	return text
 }
 
-// Printable makes a message safe for a terminal. It keeps backslashes and line
-// breaks, so unlike Escape it cannot be reversed.
+// Printable makes a message safe for a terminal. It keeps backslashes, tabs and
+// line breaks, so unlike Escape it cannot be reversed.
 func Printable(message string) string {
-	return strings.NewReplacer(`\\`, `\`, `\x0a`, "\n").Replace(Escape([]byte(message)))
+	return strings.NewReplacer(`\\`, `\`, `\x0a`, "\n", `\x09`, "\t").Replace(Escape([]byte(message)))
 }
 
 // Unescape reads \xNN as a byte and \\ as a backslash.

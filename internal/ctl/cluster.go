@@ -73,7 +73,8 @@ func Verdict(report *wire.CheckReply) error {
 		return advise(fmt.Errorf("%w in %s", ErrDiverged, strings.Join(differing, ", ")),
 			"Stop the node whose hash stands alone, and keep its data directory for diagnosis.")
 	case len(incomplete) > 0:
-		return txn.Unavailable.Errorf("some replicas of %s gave no hash", strings.Join(incomplete, ", "))
+		return advise(txn.Unavailable.Errorf("some replicas of %s gave no hash", strings.Join(incomplete, ", ")),
+			"Run check again when 'kvctl status' shows every node live.")
 	}
 	return nil
 }

@@ -6,6 +6,8 @@ package ctl
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"strings"
 	"time"
 
@@ -68,7 +70,10 @@ func run[R any](ctx context.Context, s *Session, fn func(context.Context) (R, er
 	if err := s.connect(ctx); err != nil {
 		return result, err
 	}
-	return fn(ctx)
+	if result, err = fn(ctx); errors.Is(err, txn.Aborted) && errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		err = advise(err, fmt.Sprintf("Nothing was applied. It ran out of its %v, perhaps behind another transaction's lock: see 'kvctl status', or raise --timeout.", s.timeout()))
+	}
+	return result, err
 }
 
 // longJob bounds a job only if a timeout was given.

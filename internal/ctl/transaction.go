@@ -2,6 +2,7 @@ package ctl
 
 import (
 	"context"
+	"errors"
 
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"
@@ -25,12 +26,15 @@ func (s *Session) Resolve(ctx context.Context, id txn.ID) (txn.Timestamp, error)
 // settle asks for an outcome. A cluster that is out of reach, or has forgotten,
 // leaves it unknown: an earlier commit may have gone through.
 func (s *Session) settle(ctx context.Context, id txn.ID, ask func(context.Context) (txn.Timestamp, error)) (txn.Timestamp, error) {
-	asked := false
+	answered := false
 	at, err := run(ctx, s, func(ctx context.Context) (txn.Timestamp, error) {
-		asked = true
-		return ask(ctx)
+		at, err := ask(ctx)
+		// The client tries an unsent request until the time is up, whereas the
+		// transaction's own node refusing to commit it is an answer.
+		answered = !errors.Is(err, txn.WrongCluster) && (ctx.Err() == nil || !errors.Is(err, txn.Unavailable))
+		return at, err
 	})
-	if err != nil && !asked && txn.CodeOf(err) != txn.Invalid {
+	if err != nil && !answered && txn.CodeOf(err) != txn.Invalid {
 		return 0, txn.UnknownOutcome(id, err)
 	}
 	return at, forgotten(id, err)
