@@ -117,8 +117,10 @@ func TestInstall(t *testing.T) {
 	}
 
 	ok(t, copyFile("testdata/main.go", filepath.Join(program, "main.go")))
-	offline.run(program, "go", "mod", "init", "example.com/program")
-	offline.run(program, "go", "mod", "edit", "-require", module+"@"+version)
+	// Starting from kvd's requirements spares the go command from loading the
+	// whole module graph, which needs more than a build has downloaded.
+	ok(t, copyFile(filepath.Join(root, "go.mod"), filepath.Join(program, "go.mod")))
+	offline.run(program, "go", "mod", "edit", "-module", "example.com/program", "-require", module+"@"+version)
 	offline.run(program, "go", "build", "-mod=mod", "-o", "program")
 	if out, noise := offline.run(program, "./program", "data"); out != "kvd.v1.KV 9" || noise != "" {
 		t.Errorf("the program printed %q, and %q on stderr", out, noise)
