@@ -26,9 +26,9 @@
 //   - Pebble pools objects that hold channels, which must not pass into or out
 //     of a bubble. Call EmptyPools before and after each one, and run nothing
 //     else that uses Pebble in parallel with it.
-//   - Time stands still while any goroutine waits for a sync.Mutex. Pebble and
-//     Raft sync files under mutexes, so Stall needs real time, and so does a
-//     pause at a failpoint that is reached under one: those of snapshots.
+//   - Time stands still while any goroutine waits for a sync.Mutex. Pebble may
+//     sync a file while it holds one, so Stall needs real time, as would a pause
+//     at a failpoint that is reached under a mutex.
 //   - Close the cluster before the bubble ends.
 package sim
 

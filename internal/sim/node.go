@@ -198,7 +198,8 @@ func (n *Node) Thaw() { n.change(func(p *process) { p.frozen.open() }) }
 
 // Strand cuts the node off from the others until Heal, and answers its
 // heartbeats with copies of old replies. It goes on believing that it leads,
-// and clients can still reach it: the worst case for a stale read.
+// and clients can still reach it: the worst case for a stale read. That holds
+// for the groups in which it has sent a heartbeat, which a second of calm ensures.
 func (n *Node) Strand() {
 	n.change(func(p *process) { p.stranded = true })
 	n.cluster.Isolate(n.id)

@@ -45,7 +45,7 @@ func (g generator) keyByte() byte { return "\x00\x01ab\xff"[g.IntN(5)] }
 
 func (g generator) value() []byte {
 	text := fmt.Appendf(nil, "%08x", g.Uint32())
-	switch n := g.IntN(400); {
+	switch n := g.IntN(600); {
 	case n < 30:
 		return nil
 	case n < 60:

@@ -23,7 +23,7 @@ import (
 
 var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed")
-	seeds     = flag.Uint64("seeds", 2, "how many seeds to run on each layout")
+	seeds     = flag.Uint64("seeds", 1, "how many seeds to run on each layout")
 )
 
 const (

@@ -120,6 +120,7 @@ func (r *runner) nodeFault(verb string, n *sim.Node) {
 	case "wipe":
 		n.Wipe()
 	case "strand":
+		time.Sleep(time.Second) // for heartbeats to echo
 		n.Strand()
 	case "start":
 		r.must(n.Start(r.ctx))
