@@ -33,7 +33,7 @@ func TestKeyAndValueLimits(t *testing.T) {
 }
 
 // bulk commits n rows, alternating between the shards, and reads them back.
-func bulk(ctx context.Context, t *testing.T, db *kv.DB, n, rowBytes int, last func(*kv.Tx)) {
+func bulk(ctx context.Context, t *testing.T, db *kv.DB, n, rowBytes int) {
 	const keyBytes = 7
 	value := func(key []byte) []byte { return bytes.Repeat(key[keyBytes-1:], rowBytes-keyBytes) }
 	ok(t, errOf(db.Update(ctx, func(tx *kv.Tx) error {
@@ -41,7 +41,6 @@ func bulk(ctx context.Context, t *testing.T, db *kv.DB, n, rowBytes int, last fu
 			key := fmt.Appendf(nil, "%c%06d", "az"[i%2], i)
 			ok(t, tx.Put(key, value(key)))
 		}
-		last(tx)
 		return nil
 	})))
 	rows := 0
@@ -61,10 +60,17 @@ func bulk(ctx context.Context, t *testing.T, db *kv.DB, n, rowBytes int, last fu
 
 func TestLargestTransaction(t *testing.T) {
 	both(t, func(t *testing.T, ctx context.Context, db *kv.DB) {
-		bulk(ctx, t, db, 64, 1<<20, func(tx *kv.Tx) { is(t, tx.Delete([]byte("x")), kv.ErrTooLarge, "64 MiB") })
+		bulk(ctx, t, db, largeMiB, 1<<20)
+
+		tx, value := begin(t, db), make([]byte, 4<<20-1)
+		for key := range byte(16) {
+			ok(t, tx.Put([]byte{key}, value))
+		}
+		is(t, tx.Delete([]byte("x")), kv.ErrTooLarge, "64 MiB")
+		ok(t, tx.Rollback(ctx))
 	})
 }
 
 func TestManyKeysInOneTransaction(t *testing.T) {
-	both(t, func(t *testing.T, ctx context.Context, db *kv.DB) { bulk(ctx, t, db, manyKeys, 16, func(*kv.Tx) {}) })
+	both(t, func(t *testing.T, ctx context.Context, db *kv.DB) { bulk(ctx, t, db, manyKeys, 16) })
 }

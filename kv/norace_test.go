@@ -2,4 +2,4 @@
 
 package kv_test
 
-const manyKeys = 100_000
+const manyKeys, largeMiB = 100_000, 64

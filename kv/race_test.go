@@ -2,5 +2,5 @@
 
 package kv_test
 
-// The race detector makes each key many times dearer. This is still several chunks.
-const manyKeys = 25_000
+// The race detector makes these many times dearer. They are still several chunks.
+const manyKeys, largeMiB = 25_000, 6

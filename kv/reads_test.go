@@ -85,7 +85,8 @@ func TestScanOptions(t *testing.T) {
 			scans(t, r.Scan(ctx, kv.Range{Start: zoe, End: alice}), "")
 			scans(t, r.Scan(ctx, kv.Range{End: []byte{}}), "")
 			is(t, errOf(spell(r.Scan(ctx, kv.Range{}, kv.Limit(-1)))), kv.ErrInvalid)
-			for range r.Scan(ctx, kv.Range{}) {
+			for _, err := range r.Scan(ctx, kv.Range{}) {
+				ok(t, err)
 				break // the runtime panics if Scan goes on
 			}
 		})

@@ -62,7 +62,7 @@ func run(ctx context.Context, args []string, out io.Writer) (err error) {
 		wg.Go(func() { errs[i] = teller(ctx, db, names) })
 	}
 	wg.Wait()
-	return errors.Join(append(errs, report(ctx, db, out))...)
+	return errors.Join(errors.Join(errs...), report(ctx, db, out))
 }
 
 // openAccounts creates the accounts that do not exist yet.
