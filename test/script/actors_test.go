@@ -183,7 +183,7 @@ func list(rows iter.Seq2[txn.Pair, error], count bool) (string, error) {
 	return strings.Join(words, " "), nil
 }
 
-var errOwn = errors.New("Update returns the function's error")
+var errOwn = errors.New("its error is believed")
 
 // update is a call of Update whose function does what the script says.
 type update struct {
