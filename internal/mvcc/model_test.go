@@ -224,3 +224,25 @@ func TestManyKeysTakeBoundedSteps(t *testing.T) {
 		t.Errorf("the sweep took %d calls, and should leave two versions", calls)
 	}
 }
+
+// A sweep or a read may look at the engine between any two spills.
+func TestAKeyPutInsideADeletedRangeIsNeverSeenDeleted(t *testing.T) {
+	m := newModel(t, 1)
+	key := []byte("kept")
+	m.commit(txn.Write{Op: txn.Put, Key: key, Value: []byte("old")})
+	bulk := NewBulk(m.db, m.now()+1)
+	for _, w := range []txn.Write{
+		{Op: txn.DeleteRange},
+		{Op: txn.Put, Key: []byte("filler"), Value: make([]byte, spillBytes)},
+		{Op: txn.Put, Key: key, Value: []byte("new")},
+	} {
+		m.must(bulk.Write([]txn.Write{w}))
+		if values, err := Get(m.db, [][]byte{key}, Latest); err != nil || !values[0].Found {
+			t.Fatalf("after writing %q the key is missing (%v)", w.Key, err)
+		}
+	}
+	m.must(bulk.Close())
+	if values, err := Get(m.db, [][]byte{key}, Latest); err != nil || string(values[0].Data) != "new" {
+		t.Fatalf("got %+v, %v; want the new value", values, err)
+	}
+}

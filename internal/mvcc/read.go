@@ -57,7 +57,7 @@ func Scan(r pebble.Reader, q txn.Query, at txn.Timestamp) (txn.Page, error) {
 	if q.Limit > 0 {
 		rows = min(rows, q.Limit)
 	}
-	err := visible(r, q.Range, q.Reverse, at, func(prefix []byte, value txn.Value) (bool, error) {
+	err := visible(r, q.Range, q.Reverse, at, func(prefix []byte, _ txn.Timestamp, value txn.Value) (bool, error) {
 		if value.Found {
 			pair := txn.Pair{Key: userKey(prefix)}
 			if !q.KeysOnly {
@@ -78,7 +78,7 @@ func Scan(r pebble.Reader, q txn.Query, at txn.Timestamp) (txn.Page, error) {
 // visible passes visit each key of keys that has a version, with its value at
 // the given time, until visit returns false. It seeks past the other versions,
 // so their number does not matter.
-func visible(r pebble.Reader, keys txn.Range, reverse bool, at txn.Timestamp, visit func(prefix []byte, value txn.Value) (bool, error)) error {
+func visible(r pebble.Reader, keys txn.Range, reverse bool, at txn.Timestamp, visit func(prefix []byte, written txn.Timestamp, value txn.Value) (bool, error)) error {
 	if keys.Empty() {
 		return nil
 	}
@@ -100,6 +100,7 @@ func visible(r pebble.Reader, keys txn.Range, reverse bool, at txn.Timestamp, vi
 			var value txn.Value
 			sameKey := ok && bytes.HasPrefix(it.Key(), prefix)
 			if sameKey {
+				_, stamp = splitVersion(it.Key())
 				value, err = current(it)
 			} else {
 				err = it.Error()
@@ -107,7 +108,7 @@ func visible(r pebble.Reader, keys txn.Range, reverse bool, at txn.Timestamp, vi
 			if err != nil {
 				return err
 			}
-			if more, err := visit(prefix, value); !more || err != nil {
+			if more, err := visit(prefix, stamp, value); !more || err != nil {
 				return err
 			}
 			if reverse {

@@ -31,9 +31,10 @@ const spillBytes = 1 << 20
 // batches. That is not atomic, and need not be: the keys stay locked until the
 // entry is applied, and a replay after a crash writes the same versions again.
 type Bulk struct {
-	db    *pebble.DB
-	at    txn.Timestamp
-	batch *pebble.Batch
+	db     *pebble.DB
+	at     txn.Timestamp
+	batch  *pebble.Batch
+	ranges []txn.Range // to delete, last
 }
 
 // NewBulk starts writing versions with the given timestamp.
@@ -41,27 +42,24 @@ func NewBulk(db *pebble.DB, at txn.Timestamp) *Bulk {
 	return &Bulk{db: db, at: at, batch: db.NewBatch()}
 }
 
-// Write adds the writes, in order. A DeleteRange deletes each key that had a
-// value before the transaction, so it must precede the puts in its range.
+// Write adds the writes. A Put or Delete overrides any DeleteRange around it.
 func (b *Bulk) Write(writes []txn.Write) error {
 	for _, w := range writes {
-		var err error
 		if w.Op == txn.DeleteRange {
-			err = b.deleteRange(w.Range())
-		} else {
-			err = errors.Join(Add(b.batch, w, b.at), b.spill(spillBytes))
-		}
-		if err != nil {
+			b.ranges = append(b.ranges, w.Range())
+		} else if err := errors.Join(Add(b.batch, w, b.at), b.spill(spillBytes)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+// deleteRange deletes the keys that the transaction has not written itself. A
+// deletion that a put then replaced could be seen, or swept, in between.
 func (b *Bulk) deleteRange(keys txn.Range) error {
 	var engineKey []byte
-	return visible(b.db, keys, false, b.at-1, func(prefix []byte, value txn.Value) (bool, error) {
-		if !value.Found {
+	return visible(b.db, keys, false, b.at, func(prefix []byte, written txn.Timestamp, value txn.Value) (bool, error) {
+		if !value.Found || written == b.at {
 			return true, nil
 		}
 		engineKey = appendStamp(append(engineKey[:0], prefix...), b.at)
@@ -78,5 +76,13 @@ func (b *Bulk) spill(threshold int) error {
 	return err
 }
 
-// Close writes out the rest.
-func (b *Bulk) Close() error { return errors.Join(b.spill(0), b.batch.Close()) }
+// Close writes out the rest, and deletes the ranges.
+func (b *Bulk) Close() error {
+	err := b.spill(0)
+	for _, keys := range b.ranges {
+		if err == nil {
+			err = b.deleteRange(keys)
+		}
+	}
+	return errors.Join(err, b.spill(0), b.batch.Close())
+}
