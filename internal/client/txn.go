@@ -108,16 +108,23 @@ func (t *Txn) Write(w txn.Write) error {
 		return err
 	}
 	w.Key, w.Value, w.End = bytes.Clone(w.Key), bytes.Clone(w.Value), bytes.Clone(w.End)
-	t.size, t.writes, t.hint = size, append(t.writes, w), w.Key
+	if t.size, t.writes = size, append(t.writes, w); t.owned() {
+		// Another handle could commit an attached transaction without this write.
+		t.hint = w.Key
+	}
 	return nil
 }
 
 // Flush sends the buffered writes.
 func (t *Txn) Flush(ctx context.Context) error {
-	return t.do(ctx, func(node rpc.Caller, step *wire.Step) error {
+	return t.do(ctx, writeRequest(ctx))
+}
+
+func writeRequest(ctx context.Context) func(rpc.Caller, *wire.Step) error {
+	return func(node rpc.Caller, step *wire.Step) error {
 		_, err := wire.Write.Call(ctx, node, step)
 		return err
-	})
+	}
 }
 
 // Get locks the keys and returns one value for each.
@@ -152,13 +159,19 @@ func (t *Txn) do(ctx context.Context, request func(rpc.Caller, *wire.Step) error
 	if err := t.usable(); err != nil {
 		return err
 	}
+	return t.exchange(ctx, request)
+}
+
+func (t *Txn) exchange(ctx context.Context, request func(rpc.Caller, *wire.Step) error) error {
+	_, rest := txn.Chunk(t.writes, txn.Write.Size)
 	err := t.send(ctx, request)
 	if err == nil {
 		return nil
 	}
-	if !t.owned() && txn.CodeOf(err) == txn.NoReply {
-		// The request could still arrive, after later ones. Only the end of
-		// the transaction makes that harmless.
+	partly := len(t.writes) < len(rest)
+	if t.writes = nil; !t.owned() && (txn.CodeOf(err) == txn.NoReply || partly) {
+		// The request could still arrive after later ones, or only its first
+		// chunks were taken. Ending the transaction makes either harmless.
 		err = t.abandon(ctx, err)
 	}
 	return t.fail(ctx, err)
@@ -204,10 +217,7 @@ func (t *Txn) send(ctx context.Context, request func(rpc.Caller, *wire.Step) err
 		if len(rest) == 0 {
 			return t.sendStep(ctx, chunk, request)
 		}
-		if err := t.sendStep(ctx, chunk, func(node rpc.Caller, step *wire.Step) error {
-			_, err := wire.Write.Call(ctx, node, step)
-			return err
-		}); err != nil {
+		if err := t.sendStep(ctx, chunk, writeRequest(ctx)); err != nil {
 			return err
 		}
 	}
@@ -268,6 +278,13 @@ func (t *Txn) Commit(ctx context.Context) (txn.Timestamp, error) {
 }
 
 func (t *Txn) commit(ctx context.Context) (txn.Timestamp, error) {
+	// An attached commit carries no writes, so that a copy which finds the
+	// transaction committed can give the same answer.
+	if !t.owned() && len(t.writes) > 0 {
+		if err := t.exchange(ctx, writeRequest(ctx)); err != nil {
+			return 0, err
+		}
+	}
 	var reply *wire.Stamp
 	sent := false
 	err := t.send(ctx, func(node rpc.Caller, step *wire.Step) (err error) {
@@ -279,8 +296,6 @@ func (t *Txn) commit(ctx context.Context) (txn.Timestamp, error) {
 		return reply.Timestamp, nil
 	}
 	switch code := txn.CodeOf(err); {
-	case !sent && !t.owned() && code == txn.NoReply:
-		return 0, t.fail(ctx, t.abandon(ctx, err))
 	case !sent && !t.owned() && (code == txn.NotSent || code == txn.Unavailable):
 		// An earlier commit, through another handle, may have got through.
 		return 0, withContext(ctx, txn.UnknownOutcome(t.id, err))
