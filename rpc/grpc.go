@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"strings"
 	"time"
 
 	"google.golang.org/grpc"
@@ -90,9 +91,18 @@ func Dial(ctx context.Context, address string, port Port, from string) (*Link, e
 	}
 	if err != nil {
 		hangUp()
-		return nil, txn.NotSent.Errorf("%s: %s", address, status.Convert(err).Message())
+		return nil, txn.NotSent.Errorf("%s: %s", address, dialProblem(err))
 	}
 	return NewLink(address, grpcStream{stream}, hangUp), nil
+}
+
+// dialProblem strips gRPC's wrapping from the reason why a dial failed.
+func dialProblem(err error) string {
+	text := status.Convert(err).Message()
+	if _, cause, ok := strings.Cut(text, "Error while dialing: "); ok {
+		text = strings.TrimSuffix(cause[strings.LastIndex(cause, ": ")+1:], `"`)
+	}
+	return strings.TrimSpace(text)
 }
 
 // ServerOptions are what a gRPC server needs to carry links well.

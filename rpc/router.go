@@ -58,6 +58,7 @@ func (g *Group) Call(ctx context.Context, req Request) ([]byte, error) {
 	var since time.Time
 	node := txn.NodeID(g.guess.Load())
 	for attempt := 1; ; attempt++ {
+		sent := time.Now()
 		body, err := g.peers.send(ctx, node, req, true)
 		if err == nil || !Undelivered(err) {
 			g.guess.Store(uint32(node))
@@ -68,7 +69,8 @@ func (g *Group) Call(ctx context.Context, req Request) ([]byte, error) {
 			return nil, txn.NoReply.Errorf("gave up waiting for %s", g.name)
 		}
 		g.answered.Store(false)
-		if attempt == 1 {
+		// A request that waited at a leader, for a lock say, was not looking for one.
+		if attempt == 1 || txn.CodeOf(err) == txn.NotLeader && time.Since(sent) > patience/3 {
 			since = time.Now()
 		}
 		node = g.next(node, txn.AsError(err).Leader, attempt)

@@ -133,3 +133,23 @@ func TestTheRouterGivesUpWithoutPromisingThatNothingHappened(t *testing.T) {
 		}
 	})
 }
+
+func TestALongWaitAtALeaderDoesNotUseUpTheRoutersPatience(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		attempts := 0
+		peers := NewPeers(1, 1, nil, nil)
+		Probe.Handle(&peers.Mux, func(context.Context, Header, *Empty) (*Empty, error) {
+			if attempts++; attempts == 2 {
+				time.Sleep(2 * patience)
+			} else if attempts == 3 {
+				return nil, nil
+			}
+			return nil, hint(1)
+		})
+		router := NewRouter()
+		router.Add(peers, 1, "shard", []txn.NodeID{1})
+		if err := probe(t.Context(), router.To(1)); err != nil {
+			t.Fatal(err)
+		}
+	})
+}

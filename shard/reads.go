@@ -38,6 +38,9 @@ func (l *leader) secure(ctx context.Context, v View, locks []txn.Lock, then func
 		// but its transaction cannot commit.
 		err = l.withHolder(ctx, v.Claim, func(h *holder) error {
 			for _, lock := range locks {
+				if lock.Key == nil && h.Ranges() >= txn.MaxRanges {
+					return txn.TooLarge.Errorf("the transaction has scanned %d separate ranges on one shard, which is the limit; use fewer, wider scans", txn.MaxRanges)
+				}
 				if err := l.acquire(ctx, h, lock); err != nil {
 					return err
 				}

@@ -7,6 +7,9 @@ const (
 	// MaxTxnBytes bounds the keys and values that one transaction writes, and
 	// separately the keys that it locks by reading.
 	MaxTxnBytes = 64 << 20
+	// MaxRanges bounds a transaction's range deletions, and the separate ranges
+	// that it scans on a shard. Every lock request is checked against each.
+	MaxRanges = 4096
 )
 
 // ChunkBytes is the size at which writes, keys and rows are cut into several

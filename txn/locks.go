@@ -70,6 +70,7 @@ type Holder struct {
 	Wounded bool
 
 	claims  []*claim
+	ranges  int       // among claims
 	waiting *claim    // at most one request waits
 	parked  []*Holder // holders to reconsider when this one gives way
 	changed chan struct{}
@@ -94,6 +95,9 @@ func (h *Holder) Notify() {
 
 // Waiting reports whether the holder is queued for a lock.
 func (h *Holder) Waiting() bool { return h.waiting != nil }
+
+// Ranges counts the separate ranges that the holder has locked.
+func (h *Holder) Ranges() int { return h.ranges }
 
 // Contended reports whether somebody waits for this holder.
 func (h *Holder) Contended() bool { return len(h.parked) > 0 || h.changed != nil && h.Phase == Sealed }
@@ -225,7 +229,9 @@ func (t *Locks) attempt(h *Holder) {
 	}
 	h.waiting = nil
 	if !t.extend(want) {
-		h.claims = append(h.claims, want)
+		if h.claims = append(h.claims, want); want.slot == nil {
+			h.ranges++
+		}
 	}
 	h.Notify()
 }
@@ -259,9 +265,14 @@ func (t *Locks) release(h *Holder, why string) {
 	}
 	h.Phase, h.Loss = Released, why
 	for _, c := range h.claims {
-		t.unlink(c)
+		if c.slot != nil {
+			t.unlink(c)
+		}
 	}
-	h.claims = nil
+	if h.ranges > 0 {
+		t.ranges = slices.DeleteFunc(t.ranges, func(c *claim) bool { return c.holder == h })
+	}
+	h.claims, h.ranges = nil, 0
 	t.withdraw(h)
 	t.onRelease(h)
 }

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 
@@ -58,6 +59,9 @@ func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, erro
 		c, err := codec.Decode[command](data)
 		if err != nil {
 			return nil, err
+		}
+		if c.Ceiling == 0 {
+			return nil, errors.New("the catalog command is of an unknown kind; use a newer kvd")
 		}
 		if err := b.Set(m.key, storage.Number(c.Ceiling), nil); err != nil {
 			return nil, err

@@ -9,10 +9,6 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// maxRangeDeletes bounds a transaction's range deletions, which both the
-// buffer and the lock table search one by one.
-const maxRangeDeletes = 4096
-
 // buffer holds a transaction's writes. A range deletion removes the earlier
 // writes in it, so those that remain come after every deletion.
 type buffer struct {
@@ -28,8 +24,8 @@ func (b *buffer) check(writes []txn.Write) (size int, err error) {
 			ranges++
 		}
 	}
-	if ranges > maxRangeDeletes {
-		return 0, txn.TooLarge.Errorf("the transaction would delete %d ranges; the limit is %d", ranges, maxRangeDeletes)
+	if ranges > txn.MaxRanges {
+		return 0, txn.TooLarge.Errorf("the transaction would delete %d ranges; the limit is %d", ranges, txn.MaxRanges)
 	}
 	return txn.CheckWrites(b.size, writes...)
 }

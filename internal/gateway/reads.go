@@ -136,7 +136,7 @@ func (t *transaction) mayLock(bytes int, forUpdate bool) error {
 
 func keyBytes(keys [][]byte) (size int) {
 	for _, key := range keys {
-		size += len(key)
+		size += len(key) + txn.ItemOverhead
 	}
 	return size
 }
