@@ -16,6 +16,7 @@ func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Outcome, 
 		return nil, err
 	}
 	id := req.Claim.Age.ID
+	l.hit(failpoint.ShardAloneBeforeSeal, id)
 	h, err := l.pin(ctx, req)
 	var entry *replica.Proposal
 	if err == nil {
@@ -87,8 +88,12 @@ func (l *leader) fence(ctx context.Context, d *Decision) (*txn.Outcome, error) {
 	if err := l.lead.WaitForRoom(ctx); err != nil {
 		return nil, err
 	}
+	l.hit(failpoint.ShardBeforeFence, d.ID)
 	l.drop(d.ID, "it was resolved as aborted")
 	abort := &decision{ID: d.ID, Outcome: txn.Outcome{Verdict: txn.Abort, Reason: d.Outcome.Reason}}
 	outcome, err := l.propose(command{Fence: abort}, replica.Prompt, nil).Wait(ctx)
+	if err == nil {
+		l.hit(failpoint.ShardAfterFence, d.ID)
+	}
 	return &outcome, err
 }

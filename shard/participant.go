@@ -19,6 +19,7 @@ func (l *leader) prepare(ctx context.Context, req *PrepareRequest) (*rpc.Empty, 
 			return nil, err
 		}
 		l.drop(req.ID, "")
+		l.hit(failpoint.ShardAfterReadOnlyVote, req.ID)
 		return nil, nil
 	}
 	entry, err := l.promise(req)

@@ -18,6 +18,7 @@ func (l *leader) stage(ctx context.Context, req *StageRequest) (*LockReply, erro
 	if err := l.admit(ctx, req.Writes); err != nil {
 		return nil, err
 	}
+	l.hit(failpoint.ShardBeforeStage, req.Claim.Age.ID)
 	var reply LockReply
 	var entry *replica.Proposal
 	err := l.withHolder(ctx, &req.Claim, func(h *holder) error {
