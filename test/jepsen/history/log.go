@@ -46,12 +46,6 @@ type Op struct {
 	Error              string
 }
 
-// Anomaly is something that a correct store cannot do.
-type Anomaly struct {
-	Kind        string // such as "G-single"
-	Explanation string // in words, on one line or several
-}
-
 // Log is the history of one workload.
 type Log struct {
 	name  string
@@ -74,6 +68,14 @@ func (l *Log) Full() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return len(l.ops) >= l.limit
+}
+
+// Latest returns the index of the last event. Whatever is invoked from now on
+// has a higher one.
+func (l *Log) Latest() Index {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.next - 1
 }
 
 // Call is an operation that has been invoked.

@@ -1,12 +1,33 @@
+// Package workload holds the clients of the fault suite, each with the checker
+// of its history. They use only the public kv API, and ignore its timestamps.
+//
+//	bank      transfers, with audits that must always find the same total
+//	append    transactions over lists, checked by package elle
+//	register  reads, writes and compare-and-set, checked by Porcupine
+//	inserts   unique rows, which every later scan must hold
+//	skew      inserts that depend on a scan of the same ranges
+//	counter   increments that must each count once
+//
+// An unknown outcome is resolved a few seconds later. The checkers then treat
+// the operation as committed or aborted, which holds the answer against the data.
 package workload
 
 import (
 	"context"
-	"errors"
+	"fmt"
 	"math/rand/v2"
+	"strings"
+	"time"
 
 	"github.com/kvd-db/kvd/kv"
 	"github.com/kvd-db/kvd/test/jepsen/history"
+)
+
+// After healing, resumeCommits writes must commit within resumeSteps steps.
+const (
+	resumeCommits = 5
+	resumeSteps   = 500
+	resumeTimeout = 10 * time.Second // of each step
 )
 
 // Names lists the workloads.
@@ -14,8 +35,16 @@ func Names() []string {
 	return []string{"bank", "append", "register", "inserts", "skew", "counter"}
 }
 
-// SplitKeys returns the boundaries of four shards that every workload spans.
-func SplitKeys() [][]byte { return [][]byte{[]byte("1"), []byte("2"), []byte("3")} }
+// model is what differs between workloads.
+type model interface {
+	// initial returns the data that must exist at the start.
+	initial() []kv.Pair
+	step(ctx context.Context, c client, rng *rand.Rand)
+	// readAll records reads of all the data, and reports whether they succeeded.
+	readAll(ctx context.Context, c client) bool
+	// check is given a history whose unknown outcomes have been resolved.
+	check(ops []history.Op) history.Anomalies
+}
 
 // Result is the verdict on one workload.
 type Result struct {
@@ -32,32 +61,112 @@ type Result struct {
 // Valid reports whether the workload passed.
 func (r Result) Valid() bool { return len(r.Anomalies) == 0 }
 
-// Workload is one run of one workload.
+// Workload is one run of one workload. Each has keys of its own, so all of them
+// can run on one cluster at once.
 type Workload struct {
-	// MinCommits is the fewest writes that must be acknowledged before Finish. New sets it to 10.
+	// MinCommits is the fewest writes that must be acknowledged before Finish.
+	// New sets it to 10.
 	MinCommits int
-	name       string
+
+	model  model
+	ledger *ledger
 }
 
 // New returns the named workload, which records to recorder.Log(name).
 func New(name string, recorder *history.Recorder) (*Workload, error) {
-	return &Workload{name: name}, nil
+	m, ok := map[string]model{
+		"bank": bank{}, "append": &lists{}, "register": &registers{},
+		"inserts": &inserts{}, "skew": &skew{}, "counter": counters{},
+	}[name]
+	if !ok {
+		return nil, fmt.Errorf("no workload is named %q; there are %s", name, strings.Join(Names(), ", "))
+	}
+	return &Workload{MinCommits: 10, model: m, ledger: newLedger(recorder.Log(name))}, nil
 }
 
 // Name returns the name given to New.
-func (w *Workload) Name() string { return w.name }
+func (w *Workload) Name() string { return w.ledger.log.Name() }
 
 // Setup writes the initial data to an empty cluster, before any fault.
-func (w *Workload) Setup(ctx context.Context, db *kv.DB) error { return errors.ErrUnsupported }
+func (w *Workload) Setup(ctx context.Context, db *kv.DB) error {
+	pairs := w.model.initial()
+	if len(pairs) == 0 {
+		return nil
+	}
+	_, err := db.Update(ctx, func(tx *kv.Tx) error {
+		for _, pair := range pairs {
+			if err := tx.Put(pair.Key, pair.Value); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return err
+}
 
-// Step runs and records one operation. Any number of goroutines may call it, each
-// with its own rng and any DB. Give ctx a deadline of a few seconds: it is the
-// operation's timeout. The log assigns the process numbers.
-func (w *Workload) Step(ctx context.Context, db *kv.DB, rng *rand.Rand) {}
+// Step runs and records one operation, or resolves an earlier one. Any number
+// of goroutines may call it, each with its own rng and any DB. Give ctx a
+// deadline of a few seconds: it is the operation's timeout. Once the log is
+// full, Step only waits.
+func (w *Workload) Step(ctx context.Context, db *kv.DB, rng *rand.Rand) {
+	switch {
+	case rng.IntN(2) == 0 && w.ledger.resolveOne(ctx, db, time.Now()):
+	case w.ledger.log.Full():
+		pause(ctx)
+	default:
+		w.model.step(ctx, client{db, w.ledger}, rng)
+	}
+}
 
 // Finish is called once, after the faults have healed and every Step has
 // returned. It runs steps of its own to see that commits resume, resolves every
-// unknown outcome, reads the final data and checks everything. ctx bounds its calls to db.
+// unknown outcome, reads the final data and checks everything. ctx bounds its
+// calls to db, and should have a deadline.
 func (w *Workload) Finish(ctx context.Context, db *kv.DB) Result {
-	return Result{Name: w.name, Anomalies: []history.Anomaly{{Kind: "unchecked"}}}
+	l, c := w.ledger, client{db, w.ledger}
+	result := Result{Name: w.Name(), Committed: int(l.commits.Load())}
+	if result.Committed < w.MinCommits {
+		l.flag("no-progress", "Only %d writes committed during the run, and %d are needed for it to mean anything.", result.Committed, w.MinCommits)
+	}
+	if n := w.resume(ctx, c); n < resumeCommits {
+		l.flag("no-progress", "Only %d writes committed after healing, out of the %d wanted.", n, resumeCommits)
+	}
+	resolved := l.resolveAll(ctx, db)
+	read := w.model.readAll(ctx, c)
+	if !read {
+		l.flag("unreadable", "The final data could not be read after healing.")
+	}
+	ops := l.log.Ops()
+	result.Counts = history.Count(ops)
+	result.ResolvedCommitted, result.ResolvedAborted = l.applyAnswers(ops)
+	result.Anomalies = l.found
+	if resolved {
+		result.Anomalies = append(w.model.check(ops), l.found...)
+	}
+	return result
+}
+
+// resume returns how many writes it could commit.
+func (w *Workload) resume(ctx context.Context, c client) int {
+	rng := rand.New(rand.NewPCG(1, 1))
+	before, commits := c.commits.Load(), 0
+	for i := 0; i < resumeSteps && commits < resumeCommits && ctx.Err() == nil; i++ {
+		limited, cancel := context.WithTimeout(ctx, resumeTimeout)
+		w.model.step(limited, c, rng)
+		cancel()
+		if commits = int(c.commits.Load() - before); commits == 0 && i >= resumeSteps/10 {
+			pause(ctx) // quick refusals must not use up the steps
+		}
+	}
+	return commits
+}
+
+// pause spaces out retries, and reports whether ctx allows another.
+func pause(ctx context.Context) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(50 * time.Millisecond):
+		return true
+	}
 }

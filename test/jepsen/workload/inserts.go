@@ -1,0 +1,128 @@
+package workload
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"sync/atomic"
+
+	"github.com/kvd-db/kvd/kv"
+	"github.com/kvd-db/kvd/test/jepsen/history"
+)
+
+// scanWidth bounds the rows of a scan, however long the run.
+const scanWidth = 64
+
+// inserts adds numbered rows, each once, and scans windows of them.
+type inserts struct{ planned atomic.Int64 }
+
+type row int
+
+func (row) Wrote() bool { return true }
+
+func (r row) AppendEDN(b []byte) []byte { return fmt.Appendf(b, "%d", int(r)) }
+
+// window is a scan for the rows from start up to end.
+type window struct {
+	start, end int
+	rows       []int
+}
+
+func (window) Wrote() bool { return false }
+
+func (w window) AppendEDN(b []byte) []byte {
+	return append(history.AppendInts(fmt.Appendf(b, "{:start %d :end %d :rows ", w.start, w.end), w.rows), '}')
+}
+
+func (w window) scan(ctx context.Context, space string, options ...kv.ReadOption) func(reader) (value, error) {
+	return func(r reader) (value, error) {
+		rows, err := scanNumbers(ctx, r, span(space, w.start, w.end), options...)
+		return window{w.start, w.end, rows}, err
+	}
+}
+
+func (*inserts) initial() []kv.Pair { return nil }
+
+func (s *inserts) step(ctx context.Context, c client, rng *rand.Rand) {
+	plan := func() row { return row(s.planned.Add(1) - 1) }
+	switch rng.IntN(3) {
+	case 0:
+		r := plan()
+		c.call("insert", r, func() (value, error) {
+			_, err := c.db.Put(ctx, spread("inserts", int(r)), encode(int(r)))
+			return r, err
+		})
+	case 1:
+		transact(ctx, c, rng, "insert", plan, func(tx *kv.Tx, r row) (row, error) {
+			return r, tx.Put(spread("inserts", int(r)), encode(int(r)))
+		})
+	default:
+		// Most scans cover the rows that are being inserted.
+		start := max(0, int(s.planned.Load())-scanWidth*3/4)
+		if rng.IntN(4) == 0 {
+			start = rng.IntN(start + 1)
+		}
+		var options []kv.ReadOption
+		if rng.IntN(4) == 0 {
+			options = append(options, kv.Reverse())
+		}
+		w := window{start: start, end: start + scanWidth}
+		c.observe(ctx, rng, "scan", w, w.scan(ctx, "inserts", options...))
+	}
+}
+
+func (s *inserts) readAll(ctx context.Context, c client) bool {
+	w := window{end: int(s.planned.Load()) + scanWidth}
+	return persist(ctx, func() bool { return c.view(ctx, finalRead, w, w.scan(ctx, "inserts")) })
+}
+
+func (*inserts) check(ops []history.Op) history.Anomalies {
+	writers := map[int]*history.Op{}
+	for op, r := range outputs[row](ops) {
+		writers[int(r)] = op
+	}
+	scans := map[*history.Op]window{}
+	for op, w := range committed[window](ops) {
+		scans[op] = w
+	}
+	return checkRows(ops, writers, scans)
+}
+
+// checkRows holds scans against the operations that tried to insert each row.
+// A row must be there once its insert, or a scan that saw it, has ended.
+func checkRows(ops []history.Op, writers map[int]*history.Op, scans map[*history.Op]window) (found history.Anomalies) {
+	proof := map[int]*history.Op{} // the first operation to end that shows the row exists
+	for r, writer := range writers {
+		if writer.Outcome == history.OK {
+			proof[r] = writer
+		}
+	}
+	for op, w := range scans {
+		for _, r := range w.rows {
+			if first := proof[r]; first != nil && op.Completed < first.Completed {
+				proof[r] = op
+			}
+		}
+	}
+	for i := range ops {
+		op, w := &ops[i], scans[&ops[i]]
+		seen := make(map[int]bool, len(w.rows))
+		for _, r := range w.rows {
+			switch writer := writers[r]; {
+			case writer == nil || r < w.start || r >= w.end || writer.Invoked > op.Completed:
+				found.Addf("phantom-row", "%v saw row %d, which nobody had inserted there.", op, r)
+			case writer.Outcome == history.Fail:
+				found.Addf("aborted-row", "%v saw row %d, which only the aborted %v inserted.", op, r, writer)
+			case seen[r]:
+				found.Addf("doubled-row", "%v saw row %d twice.", op, r)
+			}
+			seen[r] = true
+		}
+		for r := w.start; r < w.end; r++ {
+			if first := proof[r]; first != nil && first.Completed < op.Invoked && !seen[r] {
+				found.Addf("missing-row", "Row %d existed by the end of %v. %v began afterwards and did not see it.", r, first, op)
+			}
+		}
+	}
+	return found
+}
