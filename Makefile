@@ -27,6 +27,25 @@ lint:
 	GOBIN="$(TOOLS)" go install $(GOLANGCI_LINT)
 	"$(TOOLS)/golangci-lint" run ./...
 
+# Faults. docs/testing.md describes the variables.
+.PHONY: jepsen soak sim failover
+option = $(if $($(1)),'--$(2)=$($(1))')
+
+jepsen:
+	go build -o bin/ ./test/jepsen/cmd/jepsen ./test/jepsen/cmd/testnode
+	@bin/jepsen $(call option,SEED,seed) $(call option,DURATION,duration) $(call option,NODES,nodes) \
+		$(call option,RATE,rate) $(call option,WORKLOADS,workloads) $(call option,FAULTS,faults) \
+		$(call option,MIN_FAULTS,min-faults) $(call option,EVERY_FAULT,every-fault) $(call option,NETNS,netns)
+
+soak:
+	$(MAKE) jepsen DURATION=$(or $(DURATION),30m) MIN_FAULTS=$(or $(MIN_FAULTS),1000) RATE=$(or $(RATE),400)
+
+sim:
+	go test ./test/jepsen -run '^TestSimulation$$' -count=1 -timeout=0 -v -seed=$(or $(SEED),1) -seeds=$(or $(SEEDS),100)
+
+failover: build
+	go run ./test/jepsen/cmd/failover bin/kvd
+
 generate: generate-codecs generate-api
 
 generate-codecs:

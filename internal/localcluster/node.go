@@ -30,6 +30,8 @@ type Node struct {
 	// Args follow the usual flags, and so override them. Env is added to this
 	// process's environment, from which KVD_ variables are dropped.
 	Args, Env []string
+	// Wrapper, if set, is a command that replaces itself with the node, such as nsenter.
+	Wrapper []string
 
 	cluster *Cluster
 	latest  atomic.Pointer[process]
@@ -86,8 +88,9 @@ func (n *Node) spawn() (*process, error) {
 		return nil, err
 	}
 	defer func() { _ = log.Close() }() // the child has its own copy
+	words := slices.Concat(n.Wrapper, []string{n.Binary}, n.ServeArgs())
 	// The process outlives the context of Start.
-	p := &process{cmd: exec.CommandContext(context.Background(), n.Binary, n.ServeArgs()...), exited: make(chan struct{})}
+	p := &process{cmd: exec.CommandContext(context.Background(), words[0], words[1:]...), exited: make(chan struct{})}
 	inherited := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "KVD_") })
 	p.cmd.Env, p.cmd.Stdout, p.cmd.Stderr, p.cmd.SysProcAttr = append(inherited, n.Env...), log, log, childAttributes()
 	started := make(chan error)

@@ -1,0 +1,87 @@
+package nemesis
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/test/jepsen/history"
+)
+
+// Config describes a series of faults. The seed fixes their order, lengths and
+// victims, except for who happens to lead.
+type Config struct {
+	Seed  uint64
+	Nodes int
+	Kinds []Kind
+	// Duration is the time after which no round begins.
+	Duration time.Duration
+	// AtLeast is a number of faults to keep pace with, by shortening the calms.
+	AtLeast int
+	// EveryKind goes on past Duration until each kind has been injected.
+	EveryKind bool
+}
+
+// warmUp lets the clients commit before the first fault.
+const warmUp = time.Second
+
+// Run injects faults and records them. Unless it fails, it leaves the target healed.
+func Run(ctx context.Context, target Target, config Config, recorder *history.Recorder) error {
+	if len(config.Kinds) == 0 {
+		tasks.Sleep(ctx, config.Duration)
+		return ctx.Err()
+	}
+	start, injected := time.Now(), 0
+	plan, missing := newPlanner(config.Seed, config.Nodes, config.Kinds), slices.Clone(config.Kinds)
+	for calm := min(warmUp, config.Duration/2); tasks.Sleep(ctx, calm); {
+		progress := float64(time.Since(start)) / float64(config.Duration)
+		if progress >= 1 && (!config.EveryKind || len(missing) == 0) {
+			return nil
+		}
+		r := plan.next()
+		if err := play(ctx, target, r, recorder); err != nil {
+			return err
+		}
+		for _, f := range r.faults {
+			missing = slices.DeleteFunc(missing, func(k Kind) bool { return k == f.kind })
+		}
+		injected, calm = injected+len(r.faults), r.calm
+		// The margin absorbs long faults near the end.
+		if float64(injected) < 1.05*progress*float64(config.AtLeast) {
+			calm /= 2
+		}
+	}
+	return ctx.Err()
+}
+
+func play(ctx context.Context, target Target, r round, recorder *history.Recorder) error {
+	errs := make([]error, len(r.faults))
+	var playing sync.WaitGroup
+	for i, f := range r.faults {
+		playing.Go(func() { errs[i] = f.play(ctx, target, recorder) })
+	}
+	playing.Wait()
+	return errors.Join(errs...)
+}
+
+func (f fault) play(ctx context.Context, target Target, recorder *history.Recorder) error {
+	if !tasks.Sleep(ctx, f.after) {
+		return ctx.Err()
+	}
+	in, err := prepare(ctx, target, f)
+	if err != nil {
+		return err
+	}
+	defer recorder.BeginFault(string(f.kind), in.detail)()
+	if err = in.begin(); err == nil && tasks.Sleep(ctx, f.length) {
+		err = in.heal()
+	}
+	if err != nil {
+		return fmt.Errorf("%s (%s): %w", f.kind, in.detail, err)
+	}
+	return nil
+}

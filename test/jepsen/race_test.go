@@ -1,0 +1,11 @@
+//go:build race
+
+package jepsen_test
+
+import "time"
+
+const (
+	simulatedSeeds = 1
+	simulatedTime  = 10 * time.Second
+	realRate       = 90
+)

@@ -1,0 +1,140 @@
+package jepsen
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/sim"
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/kv"
+	"github.com/kvd-db/kvd/test/jepsen/report"
+	"github.com/kvd-db/kvd/test/jepsen/workload"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// settle checks a healed cluster. The clients are idle but still connected, so
+// a transaction that one of them leaked is still being kept alive.
+func settle(ctx context.Context, c *clients) []report.Check {
+	check := func(name string, fn func(context.Context) error) report.Check {
+		limited, cancel := context.WithTimeout(ctx, patience)
+		defer cancel()
+		start := time.Now()
+		err := fn(limited)
+		return report.Check{Name: name, Detail: fmt.Sprint("took ", time.Since(start).Round(time.Millisecond)), Err: err}
+	}
+	return []report.Check{
+		check("commits resume through every node", func(ctx context.Context) error { return commitEverywhere(ctx, c.pinned) }),
+		check("no lock, waiter, open or in-doubt transaction remains", func(ctx context.Context) error { return awaitQuiet(ctx, c.admin) }),
+		check("replicas hash alike", func(ctx context.Context) error { return compareReplicas(ctx, c.admin) }),
+	}
+}
+
+// commitEverywhere deletes a missing key on every shard: a write that no workload sees.
+func commitEverywhere(ctx context.Context, dbs []*kv.DB) error {
+	for i, db := range dbs {
+		_, err := db.Update(ctx, func(tx *kv.Tx) (err error) {
+			for _, start := range append(workload.SplitKeys(), nil) {
+				err = errors.Join(err, tx.Delete(slices.Concat(start, []byte("\x00probe"))))
+			}
+			return err
+		})
+		if err != nil {
+			return fmt.Errorf("through node %d: %w", i+1, err)
+		}
+	}
+	return nil
+}
+
+// poll repeats check until it succeeds, or returns its last complaint before ctx ended.
+func poll(ctx context.Context, check func() error) error {
+	complaint := check()
+	for complaint != nil && tasks.Sleep(ctx, 100*time.Millisecond) {
+		if err := check(); err == nil || ctx.Err() == nil {
+			complaint = err
+		}
+	}
+	return complaint
+}
+
+func awaitQuiet(ctx context.Context, admin *client.Client) error {
+	return poll(ctx, func() error {
+		status, err := admin.Status(ctx)
+		if err != nil {
+			return err
+		}
+		return unfinished(status)
+	})
+}
+
+func unfinished(status *wire.StatusReply) error {
+	for _, n := range status.Nodes {
+		if !n.Live {
+			return fmt.Errorf("node %d does not answer", n.ID)
+		}
+		if n.Open > 0 {
+			return fmt.Errorf("node %d has %d open transactions", n.ID, n.Open)
+		}
+	}
+	for _, g := range sim.Groups(status) {
+		if g.Leader == 0 {
+			return fmt.Errorf("group %d has no leader", g.ID)
+		}
+		if g.Load != (wire.Load{}) {
+			return fmt.Errorf("group %d has %+v", g.ID, g.Load)
+		}
+	}
+	return nil
+}
+
+// compareReplicas waits for a replica that is catching up, but never asks
+// again after a difference.
+func compareReplicas(ctx context.Context, admin *client.Client) error {
+	var difference error
+	err := poll(ctx, func() (missing error) {
+		reply, err := admin.Check(ctx)
+		if err != nil {
+			return err
+		}
+		if difference, missing = compare(reply); difference != nil {
+			return nil
+		}
+		return missing
+	})
+	return errors.Join(difference, err)
+}
+
+func compare(reply *wire.CheckReply) (difference, missing error) {
+	for _, g := range reply.Groups {
+		var first []byte
+		for _, r := range g.Replicas {
+			switch {
+			case r.Problem != "":
+				missing = fmt.Errorf("%s on node %d: %s", g.Name, r.Node, r.Problem)
+			case first == nil:
+				first = r.Hash
+			case !bytes.Equal(first, r.Hash):
+				difference = fmt.Errorf("the replicas of %s differ at index %d", g.Name, g.Index)
+			}
+		}
+	}
+	return difference, missing
+}
+
+// leaders lists the known leaders of a status, once for each group.
+func leaders(status *wire.StatusReply, err error) (nodes []txn.NodeID) {
+	if err != nil {
+		return nil
+	}
+	for _, g := range sim.Groups(status) {
+		if g.Leader != 0 {
+			nodes = append(nodes, g.Leader)
+		}
+	}
+	return nodes
+}

@@ -1,0 +1,123 @@
+package jepsen
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/internal/sim"
+	"github.com/kvd-db/kvd/test/jepsen/nemesis"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Simulation is a Cluster inside this process. Killing a node cuts its power.
+type Simulation struct {
+	cluster *sim.Cluster
+
+	mu     sync.Mutex
+	random *rand.Rand
+}
+
+// SimConfig describes the simulated cluster that a run needs.
+func (c Config) SimConfig() sim.Config {
+	return sim.Config{
+		Nodes: c.Nodes, Init: c.layout(), Seed: c.Seed, History: keptHistory,
+		Tuning: node.Tuning{SnapshotBytes: snapshotBytes, KeepOutcomes: c.keepOutcomes()},
+	}
+}
+
+// background is the network at its best. Without delay a commit would take no
+// virtual time, and no fault could fall inside one.
+func background() sim.Noise {
+	return sim.Noise{Drop: 0.002, Double: 0.02, Delay: 4 * time.Millisecond, Clients: true}
+}
+
+// Simulate puts a cluster made from SimConfig under test. The caller closes it.
+func Simulate(cluster *sim.Cluster, seed uint64) *Simulation {
+	cluster.SetNoise(background())
+	return &Simulation{cluster: cluster, random: rand.New(rand.NewPCG(seed, 0))}
+}
+
+// Endpoints implements Cluster.
+func (s *Simulation) Endpoints() []string { return s.cluster.Addresses() }
+
+// Connect implements Cluster.
+func (s *Simulation) Connect(settings *client.Settings) { settings.Dial = s.cluster.Dial }
+
+// Health implements Cluster.
+func (s *Simulation) Health() (err error) {
+	for _, n := range s.cluster.Nodes() {
+		err = errors.Join(err, n.Err())
+	}
+	return err
+}
+
+// Kill loses all of what was not synced or, one time in three, a random half.
+func (s *Simulation) Kill(id txn.NodeID) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	n := s.cluster.Node(id)
+	failure := n.Err()
+	n.CrashKeeping(s.random.IntN(3) / 2 * 50)
+	return failure
+}
+
+// Stop implements nemesis.Target.
+func (s *Simulation) Stop(ctx context.Context, id txn.NodeID) error {
+	n := s.cluster.Node(id)
+	return errors.Join(n.Err(), n.Stop(ctx))
+}
+
+// Start implements nemesis.Target.
+func (s *Simulation) Start(ctx context.Context, id txn.NodeID) error {
+	return s.cluster.Node(id).Start(ctx)
+}
+
+// SetPaused implements nemesis.Target.
+func (s *Simulation) SetPaused(id txn.NodeID, paused bool) error {
+	if n := s.cluster.Node(id); paused {
+		n.Freeze()
+	} else {
+		n.Thaw()
+	}
+	return nil
+}
+
+// SetPartition ignores Reset: a simulated link has no connections.
+func (s *Simulation) SetPartition(_ context.Context, p nemesis.Partition) error {
+	s.cluster.Heal()
+	for _, link := range p.Links {
+		s.cluster.Cut(link.From, link.To)
+	}
+	return nil
+}
+
+// SetDelay implements nemesis.Target.
+func (s *Simulation) SetDelay(delay time.Duration) {
+	noise := background()
+	noise.Delay += delay
+	s.cluster.SetNoise(noise)
+}
+
+// SetNoise implements nemesis.Simulator.
+func (s *Simulation) SetNoise(chance float64) {
+	noise := background()
+	noise.Drop, noise.Double = noise.Drop+chance, noise.Double+2*chance
+	s.cluster.SetNoise(noise)
+}
+
+// Strand implements nemesis.Simulator.
+func (s *Simulation) Strand(id txn.NodeID) { s.cluster.Node(id).Strand() }
+
+// SetClock implements nemesis.Target.
+func (s *Simulation) SetClock(id txn.NodeID, offset time.Duration) error {
+	s.cluster.Node(id).SetClock(offset)
+	return nil
+}
+
+// Leaders implements nemesis.Target.
+func (s *Simulation) Leaders(ctx context.Context) []txn.NodeID { return leaders(s.cluster.Status(ctx)) }
