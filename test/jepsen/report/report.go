@@ -1,11 +1,27 @@
-// Package report renders a fault test as one self-contained HTML page.
+// Package report renders a fault test as one self-contained HTML page, with no
+// scripts and no outside assets.
 package report
 
 import (
-	"errors"
+	"bytes"
+	_ "embed"
+	"html/template"
+	"os"
+	"slices"
+	"time"
 
 	"github.com/kvd-db/kvd/test/jepsen/history"
 	"github.com/kvd-db/kvd/test/jepsen/workload"
+)
+
+//go:embed page.html
+var pageTemplate string
+
+// A run much longer than closeUp is also drawn in parts of that length, or in
+// maxCloseUps longer ones, so that single faults can be told apart.
+const (
+	closeUp     = 2 * time.Minute
+	maxCloseUps = 30
 )
 
 // Setting is one row of the table of settings.
@@ -29,7 +45,66 @@ type Run struct {
 }
 
 // Valid reports whether there was a workload, and every workload and check passed.
-func (r Run) Valid() bool { return false }
+func (r Run) Valid() bool {
+	return len(r.Results) > 0 &&
+		!slices.ContainsFunc(r.Results, func(w workload.Result) bool { return !w.Valid() }) &&
+		!slices.ContainsFunc(r.Checks, func(c Check) bool { return c.Err != nil })
+}
 
 // WriteFile writes the page to path.
-func (r Run) WriteFile(path string) error { return errors.ErrUnsupported }
+func (r Run) WriteFile(path string) error {
+	t, err := template.New("page").Funcs(template.FuncMap{"clock": clock}).Parse(pageTemplate)
+	if err != nil {
+		return err
+	}
+	var out bytes.Buffer
+	if err := t.Execute(&out, r.page()); err != nil {
+		return err
+	}
+	return os.WriteFile(path, out.Bytes(), 0o644)
+}
+
+type page struct {
+	Run
+	Length     time.Duration
+	Operations int
+	Faults     []history.Fault
+	Kinds      []faultKind
+	Overview   figure
+	Workloads  []figure
+	CloseUps   []figure
+}
+
+func (r Run) page() page {
+	p := page{Run: r}
+	if r.History == nil {
+		r.History = history.NewRecorder()
+	}
+	p.Faults = r.History.Faults()
+	p.Kinds = faultKinds(p.Faults)
+	for _, fault := range p.Faults {
+		p.Length = max(p.Length, fault.End)
+	}
+	logs := r.History.Logs()
+	byLog := make([][]sample, len(logs))
+	for i, log := range logs {
+		byLog[i] = samples(log.Ops())
+	}
+	all := slices.Concat(byLog...)
+	for _, s := range all {
+		p.Length = max(p.Length, s.end)
+	}
+	p.Operations = len(all)
+
+	end := max(p.Length, time.Millisecond)
+	p.Overview = p.figure("All workloads", all, 0, end)
+	for i, log := range logs {
+		p.Workloads = append(p.Workloads, p.figure(log.Name(), byLog[i], 0, end))
+	}
+	part := closeUp * (end/(closeUp*maxCloseUps) + 1)
+	for from := time.Duration(0); end > closeUp*3/2 && from < end; from += part {
+		to := min(from+part, end)
+		p.CloseUps = append(p.CloseUps, p.figure(clock(from)+" to "+clock(to.Round(time.Second)), all, from, to))
+	}
+	return p
+}
