@@ -26,11 +26,21 @@ type list struct {
 	reads  []read // of OK transactions, in the order of their invocation
 }
 
+func (l *list) longest() (longest read) {
+	for _, r := range l.reads {
+		if len(r.saw) > len(longest.saw) {
+			longest = r
+		}
+	}
+	return longest
+}
+
 type checker struct {
 	ops   []history.Op
 	graph *graph
 	byKey map[Key]*list
 	lists []*list
+	took  []bool // by node: it committed, or one of its appends was read
 	found history.Anomalies
 }
 
@@ -51,6 +61,14 @@ func (c *checker) collect() {
 				c.collectWrite(node(i), step, appends(txn[:at], step.Key), appends(txn[at+1:], step.Key))
 			} else if c.ops[i].Outcome == history.OK {
 				c.collectRead(node(i), txn, at)
+			}
+		}
+		c.took = append(c.took, c.ops[i].Outcome == history.OK)
+	}
+	for _, l := range c.lists {
+		for _, e := range l.longest().saw {
+			if w, ok := l.writes[e]; ok && c.ops[w.by].Outcome == history.Info {
+				c.took[w.by] = true
 			}
 		}
 	}
@@ -104,7 +122,7 @@ func (c *checker) checkList(l *list) {
 	if len(l.reads) == 0 {
 		return
 	}
-	longest := slices.MaxFunc(l.reads, func(a, b read) int { return len(a.saw) - len(b.saw) })
+	longest := l.longest()
 	order := longest.saw
 	sound := c.checkElements(l, longest)
 	for _, r := range l.reads {
@@ -162,8 +180,8 @@ func (c *checker) unread(l *list, order []Element) (elements []Element) {
 	latest := l.reads[len(l.reads)-1]
 	for _, e := range slices.Sorted(maps.Keys(absent)) {
 		switch writer := c.ops[absent[e].by]; {
-		case writer.Outcome != history.OK:
-		case writer.Completed < c.ops[latest.by].Invoked && !slices.Contains(latest.saw, e):
+		case !c.took[absent[e].by]:
+		case writer.Outcome == history.OK && writer.Completed < c.ops[latest.by].Invoked && !slices.Contains(latest.saw, e):
 			c.found.Addf("lost-append", "%v appended %d to key %d and committed. %v began afterwards and read %v.",
 				writer, e, l.key, c.ops[latest.by], latest.saw)
 		default:
