@@ -59,7 +59,7 @@ type Host struct {
 // NewHost registers the Raft methods with config.Peers.
 func NewHost(config Config) *Host {
 	h := &Host{
-		config: config, disk: &disk{db: config.Engines.Log}, tasks: tasks.New(),
+		config: config, disk: newDisk(config.Engines), tasks: tasks.New(),
 		replicas: make(map[txn.GroupID]*Replica), questioners: make(map[txn.NodeID]*questioner),
 	}
 	termsMethod.Handle(&config.Peers.Mux, h.serveTerms)

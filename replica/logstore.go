@@ -25,8 +25,11 @@ const (
 // disk is the log engine that all groups share.
 type disk struct {
 	db                *pebble.DB
+	failure           func() error // a sync counts only if this is nil after it
 	started, finished atomic.Uint64
 }
+
+func newDisk(engines *storage.Engines) *disk { return &disk{db: engines.Log, failure: engines.Err} }
 
 // write commits what fill puts in a batch, and returns once that is synced.
 // A leader counts itself towards a majority as soon as this returns.
@@ -38,7 +41,7 @@ func (d *disk) write(fill func(*pebble.Batch) error) error {
 	if err == nil {
 		err = b.Commit(pebble.Sync)
 	}
-	return errors.Join(err, b.Close())
+	return errors.Join(err, d.failure(), b.Close())
 }
 
 // store is one group's part of the log engine: raft's LogStore, StableStore

@@ -101,7 +101,7 @@ func Bootstrap(engines *storage.Engines, group txn.GroupID, members Members) err
 				raft.Server{Suffrage: raft.ServerSuffrage(suffrage), ID: serverID(node), Address: serverAddress(node)})
 		}
 	}
-	s := &store{disk: &disk{db: engines.Log}, group: group}
+	s := &store{disk: newDisk(engines), group: group}
 	first := logRecord{Index: 1, Term: 1, Type: uint8(raft.LogConfiguration), Data: raft.EncodeConfiguration(configuration)}
 	return s.disk.write(func(b *pebble.Batch) error {
 		return errors.Join(

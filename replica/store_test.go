@@ -14,7 +14,7 @@ import (
 
 // spareStore loads the store of a group that raft does not run.
 func (c *cluster) spareStore() *store {
-	s := &store{disk: &disk{db: c.nodes[1].engines.Log}, group: testGroup + 1, halt: c.must, needed: func() Index { return 0 }}
+	s := &store{disk: newDisk(c.nodes[1].engines), group: testGroup + 1, halt: c.must, needed: func() Index { return 0 }}
 	c.must(s.load())
 	return s
 }

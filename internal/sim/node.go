@@ -23,6 +23,7 @@ type Node struct {
 	id      txn.NodeID
 	offset  atomic.Int64 // a time.Duration
 	full    atomic.Bool
+	failure atomic.Pointer[DiskFailure]
 
 	power   sync.Mutex // held while a crash replaces files
 	files   *vfs.MemFS

@@ -31,13 +31,14 @@ type Engines struct {
 	Log, Data *pebble.DB
 
 	dir         *Dir
+	fuse        *fuse
 	dataOptions *pebble.Options
 	mark        uint64
 }
 
 // OpenEngines opens both engines. With fresh it starts them empty; without, a
 // missing one is damage, since a member must never forget what it promised.
-// fail is told of damage that is found later.
+// fail is told of damage that is found later, and of a write that fails.
 func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail func(error)) (*Engines, error) {
 	stale := []string{incomingDir}
 	if fresh {
@@ -48,11 +49,12 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 			return nil, err
 		}
 	}
+	fuse := newFuse(d.fs, fail)
 	cache := pebble.NewCache(sizes.Cache)
 	defer cache.Unref()
 	options := func() *pebble.Options {
 		o := &pebble.Options{
-			FS:                    d.fs,
+			FS:                    fuse,
 			Cache:                 cache,
 			ErrorIfNotExists:      !fresh,
 			FormatMajorVersion:    pebble.FormatTableFormatV6,
@@ -66,7 +68,7 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 		o.Experimental.DisableIngestAsFlushable = func() bool { return true }
 		return o
 	}
-	e := &Engines{dir: d, dataOptions: options()}
+	e := &Engines{dir: d, fuse: fuse, dataOptions: options()}
 	e.dataOptions.DisableWAL = true
 	e.dataOptions.Comparer = comparer()
 	e.dataOptions.MemTableStopWritesThreshold = 4
@@ -75,27 +77,43 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 
 	var err error
 	if e.Log, err = pebble.Open(d.join(logDir), options()); err != nil {
-		return nil, d.openError(fresh, err)
+		return nil, e.openError(fresh, err)
 	}
 	if err = e.checkMark(fresh); err == nil {
 		e.Data, err = pebble.Open(d.join(dataDir), e.dataOptions)
 	}
 	if err != nil {
-		return nil, errors.Join(d.openError(fresh, err), e.Log.Close())
+		fuse.close()
+		return nil, errors.Join(e.openError(fresh, err), e.Log.Close())
+	}
+	if err := e.Err(); err != nil {
+		return nil, errors.Join(err, e.Close())
 	}
 	return e, nil
 }
 
-func (d *Dir) openError(fresh bool, err error) error {
-	if fresh {
-		return fmt.Errorf("creating the stores in %s: %w", d.path, err)
+func (e *Engines) openError(fresh bool, err error) error {
+	switch {
+	case e.Err() != nil:
+		return e.Err()
+	case fresh:
+		return fmt.Errorf("creating the stores in %s: %w", e.dir.path, err)
 	}
-	return d.Damaged(err)
+	return e.dir.Damaged(err)
 }
+
+// Err says why the disk could not be written. From then on the engines accept
+// writes without storing them, so a sync counts only if Err is nil after it.
+func (e *Engines) Err() error { return e.fuse.err() }
 
 // Close flushes the data, which spares the next start a replay, and closes both.
 func (e *Engines) Close() error {
-	return errors.Join(e.Data.Flush(), e.Mark(), e.Data.Close(), e.Log.Close())
+	e.fuse.close()
+	var err error
+	if e.Err() == nil {
+		err = errors.Join(e.Data.Flush(), e.Mark())
+	}
+	return errors.Join(err, e.Data.Close(), e.Log.Close())
 }
 
 type engineLogger struct {
@@ -111,7 +129,8 @@ func (l engineLogger) Errorf(format string, args ...any) {
 	l.logger.Error("storage", "detail", fmt.Sprintf(format, args...))
 }
 
-// Fatalf must not return: Pebble would carry on as if a failed write had worked.
+// Fatalf must not return: Pebble would carry on from a broken invariant.
+// Failed writes do not come here: see fuse.
 func (l engineLogger) Fatalf(format string, args ...any) {
 	err := fmt.Errorf("storage failed: "+format, args...)
 	l.fail(err)

@@ -14,7 +14,7 @@ import (
 // it no longer reaches shows that synced writes are gone. Calls must not overlap.
 func (e *Engines) Mark() error {
 	e.mark++
-	if err := e.Log.Set(Key(0, Mark), Number(e.mark), pebble.Sync); err != nil {
+	if err := errors.Join(e.Log.Set(Key(0, Mark), Number(e.mark), pebble.Sync), e.Err()); err != nil {
 		return err
 	}
 	return e.dir.replace(markFile, fmt.Appendf(nil, "%d\n", e.mark))

@@ -1,0 +1,149 @@
+package storage
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+)
+
+const compactionWrites vfs.DiskWriteCategory = "pebble-compaction"
+
+// fuse is the engines' file system. Pebble ends the process if it cannot write
+// a log or a manifest, and retries a failed flush for ever. So the first such
+// error blows the fuse instead:
+//
+//  1. The node is told, and Engines.Err is set, before Pebble hears anything.
+//  2. Pebble is told that the write worked. Whoever needs a write to be durable
+//     must therefore ask Engines.Err after it.
+//  3. The files stay as they are, as after a crash, from which a restart
+//     recovers. What Pebble creates until it is closed goes to memory.
+//
+// A compaction may fail without harm, and does not blow the fuse. Once that has
+// blown, compactions wait for the close, so memory takes only the last memtables.
+type fuse struct {
+	vfs.FS
+	memory  *vfs.MemFS
+	report  func(error)
+	blown   context.Context
+	blow    context.CancelCauseFunc
+	closing context.Context
+	close   context.CancelFunc
+}
+
+func newFuse(files vfs.FS, report func(error)) *fuse {
+	f := &fuse{FS: files, memory: vfs.NewMem(), report: report}
+	f.blown, f.blow = context.WithCancelCause(context.Background())
+	f.closing, f.close = context.WithCancel(context.Background())
+	return f
+}
+
+func (f *fuse) err() error { return context.Cause(f.blown) }
+
+// try changes the disk unless the fuse has blown, and returns why it has.
+func (f *fuse) try(name string, change func() error) error {
+	if f.err() == nil {
+		if err := change(); err != nil {
+			err = fmt.Errorf("cannot write %s, so this node has stopped; restart it when the disk works and has space: %w", name, err)
+			f.report(err)
+			f.blow(err)
+		}
+	}
+	return f.err()
+}
+
+func (f *fuse) Unwrap() vfs.FS { return f.FS }
+
+func (f *fuse) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	if category != compactionWrites {
+		return f.create(name, func() (vfs.File, error) { return f.FS.Create(name, category) })
+	}
+	if err := f.err(); err != nil {
+		<-f.closing.Done()
+		return nil, err
+	}
+	return f.FS.Create(name, category)
+}
+
+func (f *fuse) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	return f.create(to, func() (vfs.File, error) { return f.FS.ReuseForWrite(from, to, category) })
+}
+
+func (f *fuse) create(name string, onDisk func() (vfs.File, error)) (vfs.File, error) {
+	var file vfs.File
+	_ = f.try(name, func() (err error) { file, err = onDisk(); return err })
+	if file != nil && f.err() == nil {
+		return fusedFile{file, f, name}, nil
+	} else if file != nil {
+		_ = file.Close() // it is empty, and stays so
+	}
+	if err := f.memory.MkdirAll(f.PathDir(name), 0o700); err != nil {
+		return nil, err
+	}
+	return f.memory.Create(name, vfs.WriteCategoryUnspecified)
+}
+
+func (f *fuse) Open(name string, options ...vfs.OpenOption) (vfs.File, error) {
+	if f.err() != nil {
+		if file, err := f.memory.Open(name, options...); err == nil {
+			return file, nil
+		}
+	}
+	return f.FS.Open(name, options...)
+}
+
+func (f *fuse) OpenDir(name string) (vfs.File, error) {
+	dir, err := f.FS.OpenDir(name)
+	if err != nil {
+		return nil, err
+	}
+	return fusedFile{dir, f, name}, nil
+}
+
+func (f *fuse) Remove(name string) error {
+	if f.err() != nil {
+		return f.memory.RemoveAll(name)
+	}
+	return f.FS.Remove(name)
+}
+
+func (f *fuse) Rename(from, to string) error {
+	_ = f.try(to, func() error { return f.FS.Rename(from, to) })
+	return nil
+}
+
+type fusedFile struct {
+	vfs.File
+	fuse *fuse
+	name string
+}
+
+// try hides a failure from Pebble, except in a table, which it would go on to
+// read. It writes that again, to memory.
+func (f fusedFile) try(change func() error) error {
+	if err := f.fuse.try(f.name, change); strings.HasSuffix(f.name, ".sst") {
+		return err
+	}
+	return nil
+}
+
+func (f fusedFile) Write(p []byte) (int, error) {
+	if err := f.try(func() error { _, err := f.File.Write(p); return err }); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
+
+func (f fusedFile) Sync() error     { return f.try(f.File.Sync) }
+func (f fusedFile) SyncData() error { return f.try(f.File.SyncData) }
+
+func (f fusedFile) SyncTo(length int64) (full bool, _ error) {
+	err := f.try(func() (err error) { full, err = f.File.SyncTo(length); return err })
+	return full, err
+}
+
+func (f fusedFile) Close() error {
+	err := f.File.Close()
+	return f.try(func() error { return err })
+}
