@@ -98,13 +98,19 @@ func (l *leader) conclude(d *Decision) *replica.Proposal {
 		return entry
 	}
 	in, pace := h.intent, replica.Lazy
+	verdict := d.Outcome.Verdict
+	if verdict == txn.Commit && d.Outcome.Timestamp != in.Timestamp {
+		// The transaction committed earlier, and a copy of its client's
+		// requests has prepared it again.
+		verdict = txn.Abort
+	}
 	var visible []txn.Write
 	if in.bulky() {
 		pace = replica.Alone
-	} else if d.Outcome.Verdict == txn.Commit {
+	} else if verdict == txn.Commit {
 		visible = in.Writes
 	}
-	c := command{Finish: &decision{ID: d.ID, Outcome: txn.Outcome{Verdict: d.Outcome.Verdict}}}
+	c := command{Finish: &decision{ID: d.ID, Outcome: txn.Outcome{Verdict: verdict}}}
 	entry := l.propose(c, pace, func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
