@@ -179,7 +179,7 @@ func (n *Node) Clients() rpc.Caller {
 		case req.Cluster != m.topology.Cluster:
 			return nil, txn.WrongCluster.Errorf("%s belongs to cluster %s, not %s", n.address, m.topology.Cluster, req.Cluster)
 		}
-		return m.clients.Call(ctx, req)
+		return n.answer(m.clients.Call(ctx, req))
 	})
 }
 
@@ -194,7 +194,7 @@ func (n *Node) Peers() rpc.Caller {
 			return n.lobbyPeers.Call(ctx, req)
 		}
 		if m := n.member.Load(); m != nil {
-			return m.peers.Call(ctx, req)
+			return n.answer(m.peers.Call(ctx, req))
 		}
 		return nil, txn.NotSent.Errorf("the node at %s belongs to no cluster", n.address)
 	})
@@ -208,6 +208,15 @@ func (n *Node) enter() error {
 		return txn.NotSent.Errorf("the node is stopping")
 	}
 	return nil
+}
+
+// answer makes the request that ran into the node's failure look like one to a
+// node that died, so that its sender turns to the others.
+func (n *Node) answer(body []byte, err error) ([]byte, error) {
+	if err != nil && txn.CodeOf(err) == txn.Internal && n.Err() != nil {
+		return nil, txn.NoReply.Errorf("the node has failed: %v", n.Err())
+	}
+	return body, err
 }
 
 // drainTime bounds each of the two steps of Drain.
