@@ -46,6 +46,18 @@ sim:
 failover: build
 	go run ./test/jepsen/cmd/failover bin/kvd
 
+# spec needs Spin and a C compiler.
+.PHONY: spec fuzz mutants
+
+spec:
+	spec/check
+
+fuzz:
+	test/fuzz/run -fuzztime=$(or $(FUZZTIME),10s)
+
+mutants:
+	go test ./test/mutants -run '^TestCaught$$/$(MUTANT)' -count=1 -timeout=0 -v -plant
+
 generate: generate-codecs generate-api
 
 generate-codecs:
