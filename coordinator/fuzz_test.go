@@ -1,0 +1,20 @@
+package coordinator
+
+import (
+	"testing"
+
+	"github.com/kvd-db/kvd/internal/codec/codectest"
+	"github.com/kvd-db/kvd/internal/ledger"
+	"github.com/kvd-db/kvd/txn"
+)
+
+func FuzzMessages(f *testing.F) {
+	id := txn.ID{1}
+	d := &decision{ID: id, Outcome: txn.Outcome{Verdict: txn.Commit, Timestamp: 1}, Writers: []txn.GroupID{2}}
+	codectest.Fuzz(f,
+		codectest.Seed(f, &CommitRequest{ID: id, Timestamp: 1, Participants: []Participant{{Shard: 2, Token: txn.Token{Lead: 3}, Writes: true}}}),
+		codectest.Seed(f, &Question{ID: id, Reason: "r"}),
+		codectest.Seed(f, d),
+		codectest.Seed(f, &command{Decide: d, Done: &id, Advance: &ledger.Advance{Now: 1, Oldest: 2, Keep: 3}}),
+	)
+}
