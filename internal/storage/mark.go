@@ -12,19 +12,46 @@ import (
 // Mark records, outside the log engine, how far that has come. To Pebble, a
 // write-ahead log that was cut short looks like an ordinary crash; a mark that
 // it no longer reaches shows that synced writes are gone. Calls must not overlap.
+//
+// A manifest that was cut short loses older writes and keeps the newest. So each
+// mark has a key of its own and deletes its predecessor, except for the first.
+// A gap then lacks the first mark, or brings a deleted one back.
 func (e *Engines) Mark() error {
 	e.mark++
-	if err := errors.Join(e.Log.Set(Key(0, Mark), Number(e.mark), pebble.Sync), e.Err()); err != nil {
+	b := e.Log.NewBatch()
+	err := b.Set(markKey(e.mark), nil, nil)
+	if e.mark > 2 {
+		err = errors.Join(err, b.Delete(markKey(e.mark-1), nil))
+	}
+	if err := errors.Join(err, b.Commit(pebble.Sync), e.Err(), b.Close()); err != nil {
 		return err
 	}
 	return e.dir.replace(markFile, fmt.Appendf(nil, "%d\n", e.mark))
 }
 
-func (e *Engines) checkMark(fresh bool) (err error) {
+func markKey(mark uint64) []byte { return Key(0, Mark, Number(mark)...) }
+
+// loadMark finds the latest mark, or leaves zero if there is none.
+func (e *Engines) loadMark() error {
+	var marks []uint64
+	span := KindSpan(0, Mark)
+	return Walk(e.Log, span, func(key, _ []byte) error {
+		if len(key) != len(markKey(0)) {
+			return errors.New("a mark in the Raft log is unreadable")
+		}
+		e.mark = ParseNumber[uint64](key[len(span.Start):])
+		if marks = append(marks, e.mark); marks[0] != 1 || len(marks) > 2 {
+			return fmt.Errorf("the Raft log has lost synced writes: it has a gap before mark %d", e.mark)
+		}
+		return nil
+	})
+}
+
+func (e *Engines) checkMark(fresh bool) error {
 	if fresh {
 		return e.Mark()
 	}
-	if e.mark, err = ReadNumber[uint64](e.Log, Key(0, Mark)); err != nil {
+	if err := e.loadMark(); err != nil {
 		return err
 	}
 	text, err := e.dir.read(markFile)
