@@ -102,8 +102,10 @@ func (r Run) page() page {
 		p.Workloads = append(p.Workloads, p.figure(log.Name(), byLog[i], 0, end))
 	}
 	part := closeUp * (end/(closeUp*maxCloseUps) + 1)
-	for from := time.Duration(0); end > closeUp*3/2 && from < end; from += part {
-		to := min(from+part, end)
+	for from, to := time.Duration(0), part; end > closeUp*3/2 && from < end; from, to = to, to+part {
+		if end-to < part/4 {
+			to = end // the last part takes in a short remainder
+		}
 		p.CloseUps = append(p.CloseUps, p.figure(clock(from)+" to "+clock(to.Round(time.Second)), all, from, to))
 	}
 	return p

@@ -88,39 +88,59 @@ func (*inserts) check(ops []history.Op) history.Anomalies {
 	return checkRows(ops, writers, scans)
 }
 
-// checkRows holds scans against the operations that tried to insert each row.
-// A row must be there once its insert, or a scan that saw it, has ended.
-func checkRows(ops []history.Op, writers map[int]*history.Op, scans map[*history.Op]window) (found history.Anomalies) {
-	proof := map[int]*history.Op{} // the first operation to end that shows the row exists
+// rowFacts is what the history says of one row.
+type rowFacts struct {
+	writer *history.Op
+	proof  *history.Op // the first operation to end that shows the row exists
+	seenBy *history.Op // the scan being checked, if it saw the row
+}
+
+func gatherRows(writers map[int]*history.Op, scans map[*history.Op]window) []rowFacts {
+	size := 0
+	for r := range writers {
+		size = max(size, r+1)
+	}
+	facts := make([]rowFacts, size)
 	for r, writer := range writers {
-		if writer.Outcome == history.OK {
-			proof[r] = writer
+		if facts[r].writer = writer; writer.Outcome == history.OK {
+			facts[r].proof = writer
 		}
 	}
 	for op, w := range scans {
 		for _, r := range w.rows {
-			if first := proof[r]; first != nil && op.Completed < first.Completed {
-				proof[r] = op
+			if r < 0 || r >= size || facts[r].proof == nil {
+				continue
+			}
+			if op.Completed < facts[r].proof.Completed {
+				facts[r].proof = op
 			}
 		}
 	}
+	return facts
+}
+
+// checkRows holds scans against the operations that tried to insert each row.
+// A row must be there once its insert, or a scan that saw it, has ended.
+func checkRows(ops []history.Op, writers map[int]*history.Op, scans map[*history.Op]window) (found history.Anomalies) {
+	facts := gatherRows(writers, scans)
 	for i := range ops {
 		op, w := &ops[i], scans[&ops[i]]
-		seen := make(map[int]bool, len(w.rows))
+		end := min(w.end, len(facts))
 		for _, r := range w.rows {
-			switch writer := writers[r]; {
-			case writer == nil || r < w.start || r >= w.end || writer.Invoked > op.Completed:
+			switch {
+			case r < w.start || r >= end || facts[r].writer == nil || facts[r].writer.Invoked > op.Completed:
 				found.Addf("phantom-row", "%v saw row %d, which nobody had inserted there.", op, r)
-			case writer.Outcome == history.Fail:
-				found.Addf("aborted-row", "%v saw row %d, which only the aborted %v inserted.", op, r, writer)
-			case seen[r]:
+			case facts[r].writer.Outcome == history.Fail:
+				found.Addf("aborted-row", "%v saw row %d, which only the aborted %v inserted.", op, r, facts[r].writer)
+			case facts[r].seenBy == op:
 				found.Addf("doubled-row", "%v saw row %d twice.", op, r)
+			default:
+				facts[r].seenBy = op
 			}
-			seen[r] = true
 		}
-		for r := w.start; r < w.end; r++ {
-			if first := proof[r]; first != nil && first.Completed < op.Invoked && !seen[r] {
-				found.Addf("missing-row", "Row %d existed by the end of %v. %v began afterwards and did not see it.", r, first, op)
+		for r := w.start; r < end; r++ {
+			if f := facts[r]; f.seenBy != op && f.proof != nil && f.proof.Completed < op.Invoked {
+				found.Addf("missing-row", "Row %d existed by the end of %v. %v began afterwards and did not see it.", r, f.proof, op)
 			}
 		}
 	}
