@@ -8,4 +8,5 @@ const (
 	simulatedSeeds = 3
 	simulatedTime  = 30 * time.Second
 	realRate       = 360
+	raceFlag       = "-race=false"
 )

@@ -7,5 +7,6 @@ import "time"
 const (
 	simulatedSeeds = 1
 	simulatedTime  = 10 * time.Second
-	realRate       = 90
+	realRate       = 180
+	raceFlag       = "-race=true"
 )

@@ -1,7 +1,7 @@
 // Package nemesis decides which faults to inject and when, and injects them.
 //
 // A run is a series of rounds with a calm after each. A round is one fault, and
-// sometimes others that begin and end while it lasts:
+// sometimes others that begin while it lasts:
 //
 //	processes  [-- kill-one --]                    [pause]
 //	links           [bridge]       [-- halves --]

@@ -62,6 +62,13 @@ func (p *planner) next() round {
 
 func (p *planner) deal(card int, after, length time.Duration) fault {
 	f := fault{kind: p.deck[card], after: after, length: length, coin: p.random.IntN(2) == 0, strength: p.random.Float64()}
+	switch f.kind {
+	case Strand: // the others must elect a leader and write, or nothing is stale
+		f.length += 2 * time.Second
+	case Noise:
+		f.length += time.Second
+	default:
+	}
 	p.deck = slices.Delete(p.deck, card, card+1)
 	for _, i := range p.random.Perm(p.nodes) {
 		f.nodes = append(f.nodes, txn.NodeID(i+1))
