@@ -63,6 +63,6 @@ active proctype Fault() {
 
 #define split (some(committed) && some(aborted))
 
-ltl termination_without_partition { <> (partitioned || decided(0) && decided(1)) }
-ltl agreement_without_partition   { [] (partitioned || !split) }
-ltl agreement                     { [] !split }
+ltl termination                 { <> (decided(0) && decided(1)) }
+ltl agreement_without_partition { [] (partitioned || !split) }
+ltl agreement                   { [] !split }
