@@ -93,7 +93,7 @@ func (p page) figure(title string, all []sample, from, to time.Duration) figure 
 	cut := buckets(all, from, to, min(points, max(10, int((to-from)/(100*time.Millisecond)))))
 	f := figure{Title: title, Plots: []plot{throughput(cut, (to-from)/time.Duration(len(cut))), latency(cut)}}
 	spacing := tickSpacing(to - from)
-	for t := (from + spacing - 1) / spacing * spacing; t <= to; t += spacing {
+	for t := (from + spacing - 1).Truncate(spacing); t <= to; t += spacing {
 		f.Times = append(f.Times, tick{int(x(t)), clock(t)})
 	}
 	shown := 0

@@ -101,7 +101,7 @@ func (r Run) page() page {
 	for i, log := range logs {
 		p.Workloads = append(p.Workloads, p.figure(log.Name(), byLog[i], 0, end))
 	}
-	part := closeUp * (end/(closeUp*maxCloseUps) + 1)
+	part := (end / maxCloseUps).Truncate(closeUp) + closeUp
 	for from, to := time.Duration(0), part; end > closeUp*3/2 && from < end; from, to = to, to+part {
 		if end-to < part/4 {
 			to = end // the last part takes in a short remainder

@@ -30,10 +30,10 @@ func invented(t *testing.T, length time.Duration, faults int, pace time.Duration
 			}
 		}
 		period := length / time.Duration(faults)
-		for i := range time.Duration(faults) {
-			work(i*period+period/2, pace, history.OK)
+		for at := time.Duration(0); at < length; at += period {
+			work(at+period/2, pace, history.OK)
 			end := r.BeginFault(kinds[rng.IntN(len(kinds))], "node 1")
-			work((i+1)*period, 5*pace, history.OK, history.Fail, history.Fail, history.Info)
+			work(at+period, 5*pace, history.OK, history.Fail, history.Fail, history.Info)
 			end()
 		}
 		run = Run{Seed: 42, Command: "make jepsen SEED=42", History: r, Checks: []Check{{Name: "Replicas hash alike", Detail: "6 groups"}}}
