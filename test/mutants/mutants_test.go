@@ -1,0 +1,116 @@
+package mutants
+
+import (
+	"bytes"
+	"encoding/json"
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+	"text/tabwriter"
+)
+
+var plant = flag.Bool("plant", false, "plant each bug, and run the tests that should catch it")
+
+const root = "../.."
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// overlay writes the changed file, and returns the flag that puts it in place.
+func (m mutant) overlay(t *testing.T) string {
+	original, err := filepath.Abs(filepath.Join(root, m.file))
+	must(t, err)
+	text, err := os.ReadFile(original)
+	must(t, err)
+	if n := bytes.Count(text, []byte(m.old)); n != 1 {
+		t.Fatalf("%s has %q %d times, not once; update the mutant", m.file, m.old, n)
+	}
+	dir := t.TempDir()
+	changed, index := filepath.Join(dir, "changed.go"), filepath.Join(dir, "overlay.json")
+	must(t, os.WriteFile(changed, bytes.Replace(text, []byte(m.old), []byte(m.new), 1), 0o600))
+	text, err = json.Marshal(struct{ Replace map[string]string }{map[string]string{original: changed}})
+	must(t, err)
+	must(t, os.WriteFile(index, text, 0o600))
+	return "-overlay=" + index
+}
+
+// verdict is how a run of tests ended.
+type verdict struct {
+	failed string // the first test to fail, if any did
+	output string // its output
+}
+
+// try runs the tests. Whatever is neither a pass nor a test's own verdict, such
+// as a build failure or a timeout, is fatal.
+func (c catcher) try(t *testing.T, flags ...string) (v verdict) {
+	args := append([]string{"test", "-json", "-vet=off", "-count=1", "-failfast", "-timeout=3m", "-run=" + c.run}, flags...)
+	cmd := exec.CommandContext(t.Context(), "go", append(args, "./"+c.pkg)...)
+	var all strings.Builder
+	cmd.Dir, cmd.Stderr = root, &all
+	events, err := cmd.Output()
+	outputs := make(map[string]string)
+	for line := range bytes.Lines(events) {
+		var e struct{ Action, Test, Output string }
+		must(t, json.Unmarshal(line, &e))
+		all.WriteString(e.Output)
+		outputs[e.Test] += e.Output
+		if e.Action == "fail" && v.failed == "" {
+			v = verdict{e.Test, outputs[e.Test]}
+		}
+	}
+	if text := all.String(); err != nil && v.failed == "" || strings.Contains(text, "test timed out") || strings.Contains(text, "no tests to run") {
+		t.Fatalf("%s in %s reached no verdict: %v\n%s", c.run, c.pkg, err, text)
+	}
+	return v
+}
+
+func TestEachStillFits(t *testing.T) {
+	for _, m := range mutants() {
+		t.Run(m.name, func(t *testing.T) {
+			if m.overlay(t); len(m.catchers) == 0 {
+				t.Error("it names no test")
+			}
+		})
+	}
+}
+
+func TestCaught(t *testing.T) {
+	if !*plant {
+		t.Skip("needs -plant; see make mutants")
+	}
+	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "MUTANT\tCAUGHT BY\tFAILURE")
+	sound := make(map[catcher]bool)
+	for _, m := range mutants() {
+		t.Run(m.name, func(t *testing.T) {
+			for _, c := range m.catchers {
+				if !sound[c] {
+					if v := c.try(t); v.failed != "" {
+						t.Fatalf("%s fails without the mutant:\n%s", v.failed, v.output)
+					}
+					sound[c] = true
+				}
+				v := c.try(t, m.overlay(t))
+				line := regexp.MustCompile(`.*(` + c.says + `).*`).FindString(v.output)
+				switch {
+				case v.failed == "":
+					t.Errorf("it survived %s in %s", c.run, c.pkg)
+				case line == "":
+					t.Errorf("%s failed, but did not say %q:\n%s", v.failed, c.says, v.output)
+				default:
+					fmt.Fprintf(table, "%s\t%s\t%.160s\n", m.name, v.failed, strings.Join(strings.Fields(line), " "))
+				}
+			}
+		})
+	}
+	must(t, table.Flush())
+}
