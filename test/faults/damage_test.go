@@ -121,7 +121,7 @@ func TestFilesDamagedWhileStopped(t *testing.T) {
 			if strings.Contains(pattern, "marker") && name != "removed" {
 				continue // they are empty
 			}
-			t.Run(pattern+"/"+name, func(t *testing.T) {
+			sample(t, pattern+"/"+name, func(t *testing.T) {
 				virtual(t, smallCache(), func(w *world) {
 					w.populate()
 					w.Node(1).Crash()

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"math/rand/v2"
 	"strconv"
 	"sync"
@@ -189,4 +190,11 @@ func (w *world) verify() {
 	w.must(w.read(w.db))
 	w.must(w.AwaitQuiet(w.ctx))
 	w.must(w.Check(w.ctx))
+}
+
+// sample is t.Run for a long list of cases, of which the race detector gets a fixed few.
+func sample(t *testing.T, name string, fn func(*testing.T)) {
+	if int(crc32.ChecksumIEEE([]byte(name))>>1)%oneCaseIn == 0 {
+		t.Run(name, fn)
+	}
 }

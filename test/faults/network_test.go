@@ -70,7 +70,7 @@ func TestLateMessagesChangeNothing(t *testing.T) {
 	config.Nodes, config.Tuning.KeepOutcomes = 5, 20*time.Second // node 5 leads nothing, so all it sends is seen
 	for name, wait := range map[string]time.Duration{"at once": 0, "after cleanup": 3 * time.Second, "after forgetting": 70 * time.Second} {
 		for _, order := range []string{"in order", "reversed"} {
-			t.Run(name+"/"+order, func(t *testing.T) {
+			sample(t, name+"/"+order, func(t *testing.T) {
 				virtual(t, config, func(w *world) {
 					rule := w.Intercept(sim.Match{Methods: protocol()}, sim.Record)
 					w.converse(simtest.Open(w.T, w.Cluster, 5))
@@ -148,7 +148,7 @@ func TestCommitsGoOnAcrossALinkThatStaysCut(t *testing.T) {
 	for a := txn.NodeID(1); a <= 3; a++ {
 		b := a%3 + 1
 		for _, links := range [][][2]txn.NodeID{{{a, b}}, {{b, a}}, {{a, b}, {b, a}}} {
-			t.Run(fmt.Sprint(links), func(t *testing.T) {
+			sample(t, fmt.Sprint(links), func(t *testing.T) {
 				virtual(t, twoShards(), func(w *world) {
 					for _, l := range links {
 						w.Cut(l[0], l[1])

@@ -2,4 +2,4 @@
 
 package faults
 
-const scanMiB, powerCuts = 64, 12
+const scanMiB, powerCuts, oneCaseIn = 64, 12, 1

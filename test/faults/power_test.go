@@ -61,7 +61,7 @@ func TestCrashesDuringCatchUp(t *testing.T) {
 		failpoint.SnapshotAfterChunk, failpoint.SnapshotBeforeIngest, failpoint.SnapshotAfterIngest, failpoint.SnapshotAfterRecord,
 	} {
 		for _, victim := range []string{"receiver", "everyone"} {
-			t.Run(string(point)+"/"+victim, func(t *testing.T) {
+			sample(t, string(point)+"/"+victim, func(t *testing.T) {
 				virtual(t, config, func(w *world) {
 					w.Node(3).Crash()
 					for range 12 {

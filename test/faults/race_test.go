@@ -2,4 +2,4 @@
 
 package faults
 
-const scanMiB, powerCuts = 32, 4
+const scanMiB, powerCuts, oneCaseIn = 32, 4, 5
