@@ -54,25 +54,34 @@ func (c *clients) close() {
 	}
 }
 
+// pinnedCallers take turns on a pinned DB, so that it goes on asking while
+// earlier operations hang. One caller would hardly ever meet a stale leader.
+const pinnedCallers = 6
+
 // drive runs each workload on each DB. stop waits for the operations in flight.
 //
-// The clients of a workload start on a common beat, which bounds the rate and
-// still makes them collide when it is low.
+// The DBs start a workload's operations on a common beat, which bounds the
+// rate and still makes them collide when it is low.
 func (c *clients) drive(ctx context.Context, workloads []*workload.Workload, config Config) (stop func()) {
-	dbs := slices.Concat(c.roaming, c.pinned)
-	beat := time.Duration(len(dbs)*len(workloads)) * time.Second / time.Duration(config.Rate)
-	running, start := tasks.New(), time.Now()
+	beat := time.Duration(2*config.Nodes*len(workloads)) * time.Second / time.Duration(config.Rate)
+	running, start, seeds := tasks.New(), time.Now(), rand.New(rand.NewPCG(config.Seed, 2))
+	call := func(w *workload.Workload, db *kv.DB, period, phase time.Duration) {
+		random := rand.New(rand.NewPCG(seeds.Uint64(), 0))
+		running.Go(func() {
+			for tasks.Sleep(running.Context(), period-(time.Since(start)+phase)%period+upTo(random, beat/8)) {
+				limited, cancel := context.WithTimeout(ctx, timeout(random))
+				w.Step(limited, db, random)
+				cancel()
+			}
+		})
+	}
 	for i, w := range workloads {
 		phase := beat * time.Duration(i) / time.Duration(len(workloads))
-		for k, db := range dbs {
-			random := rand.New(rand.NewPCG(config.Seed, uint64(2+i*len(dbs)+k)))
-			running.Go(func() {
-				for tasks.Sleep(running.Context(), beat-(time.Since(start)+phase)%beat+upTo(random, beat/8)) {
-					limited, cancel := context.WithTimeout(ctx, timeout(random))
-					w.Step(limited, db, random)
-					cancel()
-				}
-			})
+		for node := range config.Nodes {
+			call(w, c.roaming[node], beat, phase)
+			for turn := range pinnedCallers {
+				call(w, c.pinned[node], pinnedCallers*beat, phase+beat*time.Duration(turn))
+			}
 		}
 	}
 	return running.Close

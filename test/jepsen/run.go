@@ -96,7 +96,7 @@ func settings(c Config) []report.Setting {
 		{Name: "Duration", Value: c.Duration.String()},
 		{Name: "Cluster", Value: fmt.Sprintf("%d nodes, %d shards, %d coordinators, %d replicas of each",
 			c.Nodes, len(layout.SplitAt)+1, layout.Coordinators, layout.Replicas)},
-		{Name: "Clients", Value: strconv.Itoa(2 * c.Nodes * len(c.Workloads))},
+		{Name: "Clients", Value: strconv.Itoa((1 + pinnedCallers) * c.Nodes * len(c.Workloads))},
 		{Name: "Rate", Value: fmt.Sprintf("at most %d operations a second", c.Rate)},
 		{Name: "Workloads", Value: List(c.Workloads)},
 		{Name: "Faults", Value: List(c.Faults)},
