@@ -70,7 +70,7 @@ func TestLateMessagesChangeNothing(t *testing.T) {
 	config.Nodes, config.Tuning.KeepOutcomes = 5, 20*time.Second // node 5 leads nothing, so all it sends is seen
 	for name, wait := range map[string]time.Duration{"at once": 0, "after cleanup": 3 * time.Second, "after forgetting": 70 * time.Second} {
 		for _, order := range []string{"in order", "reversed"} {
-			sample(t, name+"/"+order, func(t *testing.T) {
+			t.Run(name+"/"+order, func(t *testing.T) {
 				virtual(t, config, func(w *world) {
 					rule := w.Intercept(sim.Match{Methods: protocol()}, sim.Record)
 					w.converse(simtest.Open(w.T, w.Cluster, 5))
