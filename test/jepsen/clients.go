@@ -54,10 +54,6 @@ func (c *clients) close() {
 	}
 }
 
-// pinnedCallers take turns on a pinned DB, so that it goes on asking while
-// earlier operations hang. One caller would hardly ever meet a stale leader.
-const pinnedCallers = 6
-
 // drive runs each workload on each DB. stop waits for the operations in flight.
 //
 // The DBs start a workload's operations on a common beat, which bounds the
@@ -79,8 +75,8 @@ func (c *clients) drive(ctx context.Context, workloads []*workload.Workload, con
 		phase := beat * time.Duration(i) / time.Duration(len(workloads))
 		for node := range config.Nodes {
 			call(w, c.roaming[node], beat, phase)
-			for turn := range pinnedCallers {
-				call(w, c.pinned[node], pinnedCallers*beat, phase+beat*time.Duration(turn))
+			for turn := range config.pinnedCallers() {
+				call(w, c.pinned[node], time.Duration(config.pinnedCallers())*beat, phase+beat*time.Duration(turn))
 			}
 		}
 	}

@@ -24,8 +24,21 @@ type Config struct {
 	Rate int
 	// MinFaults fails a run that injected fewer.
 	MinFaults int
-	// EveryFault goes on past Duration until each kind has been injected.
+	// EveryFault suits a short run on a machine of any speed. It goes on past
+	// Duration until each kind has been injected, and lets every workload
+	// commit before each round.
 	EveryFault bool
+	// Insistent clients go on asking their node while earlier operations hang.
+	// They meet more stale leaders, but can swamp a cluster in real time.
+	Insistent bool
+}
+
+// pinnedCallers is how many callers of each workload take turns on a pinned DB.
+func (c Config) pinnedCallers() int {
+	if c.Insistent {
+		return 6
+	}
+	return 1
 }
 
 // These are small, so that logs are cut, followers need snapshots, and

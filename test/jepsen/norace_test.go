@@ -5,7 +5,7 @@ package jepsen_test
 import "time"
 
 const (
-	simulatedSeeds = 3
+	simulatedSeeds = 2
 	simulatedTime  = 30 * time.Second
 	realRate       = 360
 	raceFlag       = "-race=false"

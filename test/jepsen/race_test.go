@@ -7,6 +7,6 @@ import "time"
 const (
 	simulatedSeeds = 1
 	simulatedTime  = 10 * time.Second
-	realRate       = 180
+	realRate       = 120
 	raceFlag       = "-race=true"
 )

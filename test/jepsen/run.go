@@ -52,10 +52,7 @@ func Run(ctx context.Context, cluster Cluster, config Config) (report.Run, error
 		return run, err
 	}
 	stop := clients.drive(ctx, workloads, config)
-	err = nemesis.Run(ctx, cluster, nemesis.Config{
-		Seed: config.Seed, Nodes: config.Nodes, Kinds: config.Faults,
-		Duration: config.Duration, AtLeast: config.MinFaults, EveryKind: config.EveryFault,
-	}, run.History)
+	err = nemesis.Run(ctx, cluster, schedule(config, run.History), run.History)
 	stop()
 	injected := len(run.History.Faults())
 	if err == nil && injected < config.MinFaults {
@@ -72,6 +69,14 @@ func Run(ctx context.Context, cluster Cluster, config Config) (report.Run, error
 	}
 	run.Checks = append(run.Checks, report.Check{Name: "no node failed by itself", Err: cluster.Health()})
 	return run, ctx.Err()
+}
+
+func schedule(c Config, recorder *history.Recorder) nemesis.Config {
+	s := nemesis.Config{Seed: c.Seed, Nodes: c.Nodes, Kinds: c.Faults, Duration: c.Duration, AtLeast: c.MinFaults, EveryKind: c.EveryFault}
+	if c.EveryFault {
+		s.AfterCalm = (&progress{recorder: recorder}).await
+	}
+	return s
 }
 
 func setUp(ctx context.Context, clients *clients, config Config, recorder *history.Recorder) (workloads []*workload.Workload, err error) {
@@ -96,7 +101,7 @@ func settings(c Config) []report.Setting {
 		{Name: "Duration", Value: c.Duration.String()},
 		{Name: "Cluster", Value: fmt.Sprintf("%d nodes, %d shards, %d coordinators, %d replicas of each",
 			c.Nodes, len(layout.SplitAt)+1, layout.Coordinators, layout.Replicas)},
-		{Name: "Clients", Value: strconv.Itoa((1 + pinnedCallers) * c.Nodes * len(c.Workloads))},
+		{Name: "Clients", Value: strconv.Itoa((1 + c.pinnedCallers()) * c.Nodes * len(c.Workloads))},
 		{Name: "Rate", Value: fmt.Sprintf("at most %d operations a second", c.Rate)},
 		{Name: "Workloads", Value: List(c.Workloads)},
 		{Name: "Faults", Value: List(c.Faults)},

@@ -24,7 +24,7 @@ func TestSimulation(t *testing.T) {
 		seed := *firstSeed + i
 		config := jepsen.Config{
 			Seed: seed, Duration: simulatedTime, Nodes: 3, Rate: 240,
-			Workloads: workload.Names(), Faults: nemesis.SimulatedKinds(), EveryFault: true,
+			Workloads: workload.Names(), Faults: nemesis.SimulatedKinds(), EveryFault: true, Insistent: true,
 		}
 		if seed%3 == 0 {
 			config.Nodes = 5

@@ -24,6 +24,8 @@ type Config struct {
 	AtLeast int
 	// EveryKind goes on past Duration until each kind has been injected.
 	EveryKind bool
+	// AfterCalm, if set, can prolong each calm, or end the series with an error.
+	AfterCalm func(context.Context) error
 }
 
 // warmUp lets the clients commit before the first fault.
@@ -38,6 +40,11 @@ func Run(ctx context.Context, target Target, config Config, recorder *history.Re
 	start, injected := time.Now(), 0
 	plan, missing := newPlanner(config.Seed, config.Nodes, config.Kinds), slices.Clone(config.Kinds)
 	for calm := min(warmUp, config.Duration/2); tasks.Sleep(ctx, calm); {
+		if config.AfterCalm != nil {
+			if err := config.AfterCalm(ctx); err != nil {
+				return err
+			}
+		}
 		progress := float64(time.Since(start)) / float64(config.Duration)
 		if progress >= 1 && (!config.EveryKind || len(missing) == 0) {
 			return nil
