@@ -47,12 +47,12 @@ to run again), 4 unavailable and nothing applied, 5 outcome unknown,
 	flags := root.PersistentFlags()
 	flags.StringVar(&g.endpoints, "endpoints", "127.0.0.1:7400", "the addresses `A,B,C` of any of the cluster's nodes")
 	flags.StringVar(&g.txn, "txn", "", "work inside the transaction `ID`, which begin printed")
-	flags.DurationVar(&g.timeout, "timeout", 0, "give up after this long (default 10s, and no limit on check or on a scan that makes progress)")
+	flags.DurationVar(&g.timeout, "timeout", 0, "give up after this long (default 10s, and no limit on check, bench or a scan that makes progress)")
 	flags.VarP(&g.format, "output", "o", "print as text, json or raw")
 	root.AddCommand(
 		g.getCommand(), g.putCommand(), g.delCommand(), g.scanCommand(),
 		g.beginCommand(), g.commitCommand(), g.abortCommand(), g.resolveCommand(),
-		g.initCommand(), g.statusCommand(), g.checkCommand(),
+		g.initCommand(), g.statusCommand(), g.checkCommand(), g.benchCommand(),
 	)
 	return root
 }

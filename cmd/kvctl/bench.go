@@ -1,0 +1,45 @@
+package main
+
+import (
+	"context"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/internal/workload"
+)
+
+func (g *globals) benchCommand() *cobra.Command {
+	var b ctl.Benchmark
+	var kind, prefix string
+	cmd := &cobra.Command{
+		Use:   "bench",
+		Short: "Measure the cluster's throughput and latency",
+		Long: `Measure the cluster's throughput and latency. It writes keys under an unused
+prefix, and deletes them afterwards. Each key is the prefix and ten digits, so
+they span several shards only if the cluster is split among them.`,
+		Example: `  kvctl bench
+  kvctl bench --workload get --clients 256 --duration 30s`,
+		Args: cobra.NoArgs,
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&kind, "workload", string(workload.Transfer), "run the workload `NAME`: transfer, put or get")
+	flags.IntVar(&b.Clients, "clients", 64, "keep `N` requests in flight")
+	flags.DurationVar(&b.Duration, "duration", 10*time.Second, "measure for this long, after a short warm-up")
+	flags.IntVar(&b.Data.Keys, "keys", 10_000, "use `N` keys")
+	flags.IntVar(&b.Data.ValueBytes, "value-size", 100, "write values of `N` bytes")
+	flags.StringVar(&prefix, "prefix", "kvctl-bench/", "put the keys under `P`")
+	return g.bind(cmd, outsideTxn, func([]string) (action, error) {
+		raw, err := cmdline.Unescape(prefix)
+		b.Kind, b.Data.Prefix = workload.Kind(kind), string(raw)
+		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+			result, err := s.Bench(ctx, b)
+			if err != nil {
+				return err
+			}
+			return p.Bench(b, result)
+		}, err
+	})
+}

@@ -1,0 +1,28 @@
+package cli_test
+
+import (
+	"encoding/json"
+	"testing"
+)
+
+func TestBenchLeavesTheStoreAsItWas(t *testing.T) {
+	t.Parallel()
+	_, u := launch(t, 1)
+	u.kvctl("put", "mine/1", "kept").ok()
+	for _, workload := range []string{"transfer", "put", "get"} {
+		var result struct {
+			Workload string
+			Clients  int
+		}
+		output := u.kvctl("bench", "--workload", workload, "--keys", "50", "--clients", "4", "--duration", "100ms", "-o", "json").ok()
+		if check(t, json.Unmarshal([]byte(output), &result)); result.Workload != workload || result.Clients != 4 {
+			t.Errorf("got %s", output)
+		}
+	}
+	u.kvctl("bench", "--prefix", "mine/").fails(2, "already", "--prefix")
+	u.kvctl("bench", "--prefix", "").fails(2, "prefix")
+	u.kvctl("bench", "--workload", "sort").fails(2, "transfer, put or get")
+	u.kvctl("bench", "--clients", "0").fails(2, "clients")
+	u.kvctl("bench", "--keys", "1").fails(2, "2 keys")
+	u.kvctl("scan").prints("mine/1\tkept\n")
+}
