@@ -36,40 +36,16 @@ func (z Index) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z Term) MarshalMsg(b []byte) (o []byte, err error) {
-	o = msgp.Require(b, z.Msgsize())
-	o = msgp.AppendUint64(o, uint64(z))
-	return
-}
-
-// UnmarshalMsg implements msgp.Unmarshaler
-func (z *Term) UnmarshalMsg(bts []byte) (o []byte, err error) {
-	{
-		var zb0001 uint64
-		zb0001, bts, err = msgp.ReadUint64Bytes(bts)
-		if err != nil {
-			err = msgp.WrapError(err)
-			return
-		}
-		(*z) = Term(zb0001)
-	}
-	o = bts
-	return
-}
-
-// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z Term) Msgsize() (s int) {
-	s = msgp.Uint64Size
-	return
-}
-
-// MarshalMsg implements msgp.Marshaler
-func (z appendReply) MarshalMsg(b []byte) (o []byte, err error) {
+func (z *appendReply) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 3
 	// string "t"
 	o = append(o, 0x83, 0xa1, 0x74)
-	o = msgp.AppendUint64(o, uint64(z.Term))
+	o, err = z.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Term")
+		return
+	}
 	// string "i"
 	o = append(o, 0xa1, 0x69)
 	o = msgp.AppendUint64(o, uint64(z.LastIndex))
@@ -98,24 +74,20 @@ func (z *appendReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		}
 		switch msgp.UnsafeString(field) {
 		case "t":
+			bts, err = z.Term.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Term")
+				return
+			}
+		case "i":
 			{
 				var zb0002 uint64
 				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Term")
-					return
-				}
-				z.Term = Term(zb0002)
-			}
-		case "i":
-			{
-				var zb0003 uint64
-				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
-				if err != nil {
 					err = msgp.WrapError(err, "LastIndex")
 					return
 				}
-				z.LastIndex = Index(zb0003)
+				z.LastIndex = Index(zb0002)
 			}
 		case "s":
 			z.Success, bts, err = msgp.ReadBoolBytes(bts)
@@ -136,8 +108,8 @@ func (z *appendReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 }
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z appendReply) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.BoolSize
+func (z *appendReply) Msgsize() (s int) {
+	s = 1 + 2 + z.Term.Msgsize() + 2 + msgp.Uint64Size + 2 + msgp.BoolSize
 	return
 }
 
@@ -147,13 +119,21 @@ func (z *appendRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	// map header, size 5
 	// string "t"
 	o = append(o, 0x85, 0xa1, 0x74)
-	o = msgp.AppendUint64(o, uint64(z.Term))
+	o, err = z.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Term")
+		return
+	}
 	// string "i"
 	o = append(o, 0xa1, 0x69)
 	o = msgp.AppendUint64(o, uint64(z.PrevIndex))
 	// string "p"
 	o = append(o, 0xa1, 0x70)
-	o = msgp.AppendUint64(o, uint64(z.PrevTerm))
+	o, err = z.PrevTerm.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "PrevTerm")
+		return
+	}
 	// string "c"
 	o = append(o, 0xa1, 0x63)
 	o = msgp.AppendUint64(o, uint64(z.Commit))
@@ -189,56 +169,48 @@ func (z *appendRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		}
 		switch msgp.UnsafeString(field) {
 		case "t":
+			bts, err = z.Term.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Term")
+				return
+			}
+		case "i":
 			{
 				var zb0002 uint64
 				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Term")
+					err = msgp.WrapError(err, "PrevIndex")
 					return
 				}
-				z.Term = Term(zb0002)
+				z.PrevIndex = Index(zb0002)
 			}
-		case "i":
+		case "p":
+			bts, err = z.PrevTerm.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "PrevTerm")
+				return
+			}
+		case "c":
 			{
 				var zb0003 uint64
 				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "PrevIndex")
-					return
-				}
-				z.PrevIndex = Index(zb0003)
-			}
-		case "p":
-			{
-				var zb0004 uint64
-				zb0004, bts, err = msgp.ReadUint64Bytes(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "PrevTerm")
-					return
-				}
-				z.PrevTerm = Term(zb0004)
-			}
-		case "c":
-			{
-				var zb0005 uint64
-				zb0005, bts, err = msgp.ReadUint64Bytes(bts)
-				if err != nil {
 					err = msgp.WrapError(err, "Commit")
 					return
 				}
-				z.Commit = Index(zb0005)
+				z.Commit = Index(zb0003)
 			}
 		case "e":
-			var zb0006 uint32
-			zb0006, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			var zb0004 uint32
+			zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Entries")
 				return
 			}
-			if cap(z.Entries) >= int(zb0006) {
-				z.Entries = (z.Entries)[:zb0006]
+			if cap(z.Entries) >= int(zb0004) {
+				z.Entries = (z.Entries)[:zb0004]
 			} else {
-				z.Entries = make([]logRecord, zb0006)
+				z.Entries = make([]logRecord, zb0004)
 			}
 			for za0001 := range z.Entries {
 				bts, err = z.Entries[za0001].UnmarshalMsg(bts)
@@ -261,7 +233,7 @@ func (z *appendRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *appendRequest) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + z.Term.Msgsize() + 2 + msgp.Uint64Size + 2 + z.PrevTerm.Msgsize() + 2 + msgp.Uint64Size + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Entries {
 		s += z.Entries[za0001].Msgsize()
 	}
@@ -342,7 +314,11 @@ func (z *entry) MarshalMsg(b []byte) (o []byte, err error) {
 	if zb0001Len != 0 {
 		// string "t"
 		o = append(o, 0xa1, 0x74)
-		o = msgp.AppendUint64(o, uint64(z.Term))
+		o, err = z.Term.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Term")
+			return
+		}
 		// string "s"
 		o = append(o, 0xa1, 0x73)
 		o = msgp.AppendUint64(o, z.Serial)
@@ -380,14 +356,10 @@ func (z *entry) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		}
 		switch msgp.UnsafeString(field) {
 		case "t":
-			{
-				var zb0002 uint64
-				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "Term")
-					return
-				}
-				z.Term = Term(zb0002)
+			bts, err = z.Term.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Term")
+				return
 			}
 		case "s":
 			z.Serial, bts, err = msgp.ReadUint64Bytes(bts)
@@ -396,16 +368,16 @@ func (z *entry) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				return
 			}
 		case "c":
-			var zb0003 uint32
-			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Commands")
 				return
 			}
-			if cap(z.Commands) >= int(zb0003) {
-				z.Commands = (z.Commands)[:zb0003]
+			if cap(z.Commands) >= int(zb0002) {
+				z.Commands = (z.Commands)[:zb0002]
 			} else {
-				z.Commands = make([][]byte, zb0003)
+				z.Commands = make([][]byte, zb0002)
 			}
 			for za0001 := range z.Commands {
 				z.Commands[za0001], bts, err = msgp.ReadBytesBytes(bts, z.Commands[za0001])
@@ -434,7 +406,7 @@ func (z *entry) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *entry) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + z.Term.Msgsize() + 2 + msgp.Uint64Size + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Commands {
 		s += msgp.BytesPrefixSize + len(z.Commands[za0001])
 	}
@@ -503,7 +475,11 @@ func (z *logRecord) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.AppendUint64(o, uint64(z.Index))
 	// string "t"
 	o = append(o, 0xa1, 0x74)
-	o = msgp.AppendUint64(o, uint64(z.Term))
+	o, err = z.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Term")
+		return
+	}
 	// string "y"
 	o = append(o, 0xa1, 0x79)
 	o = msgp.AppendUint8(o, z.Type)
@@ -542,14 +518,10 @@ func (z *logRecord) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				z.Index = Index(zb0002)
 			}
 		case "t":
-			{
-				var zb0003 uint64
-				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "Term")
-					return
-				}
-				z.Term = Term(zb0003)
+			bts, err = z.Term.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Term")
+				return
 			}
 		case "y":
 			z.Type, bts, err = msgp.ReadUint8Bytes(bts)
@@ -577,7 +549,7 @@ func (z *logRecord) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *logRecord) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint8Size + 2 + msgp.BytesPrefixSize + len(z.Data)
+	s = 1 + 2 + msgp.Uint64Size + 2 + z.Term.Msgsize() + 2 + msgp.Uint8Size + 2 + msgp.BytesPrefixSize + len(z.Data)
 	return
 }
 
@@ -700,7 +672,11 @@ func (z *snapshotEnd) MarshalMsg(b []byte) (o []byte, err error) {
 	}
 	// string "t"
 	o = append(o, 0xa1, 0x74)
-	o = msgp.AppendUint64(o, uint64(z.Term))
+	o, err = z.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Term")
+		return
+	}
 	return
 }
 
@@ -755,14 +731,10 @@ func (z *snapshotEnd) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				return
 			}
 		case "t":
-			{
-				var zb0004 uint64
-				zb0004, bts, err = msgp.ReadUint64Bytes(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "Term")
-					return
-				}
-				z.Term = Term(zb0004)
+			bts, err = z.Term.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Term")
+				return
 			}
 		default:
 			bts, err = msgp.Skip(bts)
@@ -778,7 +750,7 @@ func (z *snapshotEnd) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *snapshotEnd) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.IntSize + 2 + msgp.Uint64Size + 2 + z.Record.Msgsize() + 2 + msgp.Uint64Size
+	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.IntSize + 2 + msgp.Uint64Size + 2 + z.Record.Msgsize() + 2 + z.Term.Msgsize()
 	return
 }
 
@@ -912,7 +884,11 @@ func (z *snapshotRecord) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.AppendUint64(o, uint64(z.Index))
 	// string "t"
 	o = append(o, 0xa1, 0x74)
-	o = msgp.AppendUint64(o, uint64(z.Term))
+	o, err = z.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Term")
+		return
+	}
 	// string "m"
 	o = append(o, 0xa1, 0x6d)
 	o = msgp.AppendBytes(o, z.Members)
@@ -951,14 +927,10 @@ func (z *snapshotRecord) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				z.Index = Index(zb0002)
 			}
 		case "t":
-			{
-				var zb0003 uint64
-				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "Term")
-					return
-				}
-				z.Term = Term(zb0003)
+			bts, err = z.Term.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Term")
+				return
 			}
 		case "m":
 			z.Members, bts, err = msgp.ReadBytesBytes(bts, z.Members)
@@ -968,13 +940,13 @@ func (z *snapshotRecord) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 		case "x":
 			{
-				var zb0004 uint64
-				zb0004, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0003 uint64
+				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "MembersIndex")
 					return
 				}
-				z.MembersIndex = Index(zb0004)
+				z.MembersIndex = Index(zb0003)
 			}
 		default:
 			bts, err = msgp.Skip(bts)
@@ -990,7 +962,7 @@ func (z *snapshotRecord) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *snapshotRecord) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.BytesPrefixSize + len(z.Members) + 2 + msgp.Uint64Size
+	s = 1 + 2 + msgp.Uint64Size + 2 + z.Term.Msgsize() + 2 + msgp.BytesPrefixSize + len(z.Members) + 2 + msgp.Uint64Size
 	return
 }
 
@@ -1002,7 +974,11 @@ func (z *termsReply) MarshalMsg(b []byte) (o []byte, err error) {
 	o = append(o, 0x81, 0xa1, 0x74)
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Terms)))
 	for za0001 := range z.Terms {
-		o = msgp.AppendUint64(o, uint64(z.Terms[za0001]))
+		o, err = z.Terms[za0001].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Terms", za0001)
+			return
+		}
 	}
 	return
 }
@@ -1035,17 +1011,13 @@ func (z *termsReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			if cap(z.Terms) >= int(zb0002) {
 				z.Terms = (z.Terms)[:zb0002]
 			} else {
-				z.Terms = make([]Term, zb0002)
+				z.Terms = make([]txn.Term, zb0002)
 			}
 			for za0001 := range z.Terms {
-				{
-					var zb0003 uint64
-					zb0003, bts, err = msgp.ReadUint64Bytes(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Terms", za0001)
-						return
-					}
-					z.Terms[za0001] = Term(zb0003)
+				bts, err = z.Terms[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Terms", za0001)
+					return
 				}
 			}
 		default:
@@ -1062,7 +1034,10 @@ func (z *termsReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *termsReply) Msgsize() (s int) {
-	s = 1 + 2 + msgp.ArrayHeaderSize + (len(z.Terms) * (msgp.Uint64Size))
+	s = 1 + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Terms {
+		s += z.Terms[za0001].Msgsize()
+	}
 	return
 }
 
@@ -1142,12 +1117,16 @@ func (z *termsRequest) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z timeoutNowRequest) MarshalMsg(b []byte) (o []byte, err error) {
+func (z *timeoutNowRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 1
 	// string "t"
 	o = append(o, 0x81, 0xa1, 0x74)
-	o = msgp.AppendUint64(o, uint64(z.Term))
+	o, err = z.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Term")
+		return
+	}
 	return
 }
 
@@ -1170,14 +1149,10 @@ func (z *timeoutNowRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		}
 		switch msgp.UnsafeString(field) {
 		case "t":
-			{
-				var zb0002 uint64
-				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "Term")
-					return
-				}
-				z.Term = Term(zb0002)
+			bts, err = z.Term.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Term")
+				return
 			}
 		default:
 			bts, err = msgp.Skip(bts)
@@ -1192,8 +1167,8 @@ func (z *timeoutNowRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 }
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z timeoutNowRequest) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size
+func (z *timeoutNowRequest) Msgsize() (s int) {
+	s = 1 + 2 + z.Term.Msgsize()
 	return
 }
 
@@ -1231,7 +1206,11 @@ func (z *voteRecord) MarshalMsg(b []byte) (o []byte, err error) {
 	// map header, size 2
 	// string "t"
 	o = append(o, 0x82, 0xa1, 0x74)
-	o = msgp.AppendUint64(o, uint64(z.Term))
+	o, err = z.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Term")
+		return
+	}
 	// string "c"
 	o = append(o, 0xa1, 0x63)
 	o = msgp.AppendBytes(o, z.Candidate)
@@ -1257,14 +1236,10 @@ func (z *voteRecord) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		}
 		switch msgp.UnsafeString(field) {
 		case "t":
-			{
-				var zb0002 uint64
-				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "Term")
-					return
-				}
-				z.Term = Term(zb0002)
+			bts, err = z.Term.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Term")
+				return
 			}
 		case "c":
 			z.Candidate, bts, err = msgp.ReadBytesBytes(bts, z.Candidate)
@@ -1286,17 +1261,21 @@ func (z *voteRecord) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *voteRecord) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.BytesPrefixSize + len(z.Candidate)
+	s = 1 + 2 + z.Term.Msgsize() + 2 + msgp.BytesPrefixSize + len(z.Candidate)
 	return
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z voteReply) MarshalMsg(b []byte) (o []byte, err error) {
+func (z *voteReply) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 2
 	// string "t"
 	o = append(o, 0x82, 0xa1, 0x74)
-	o = msgp.AppendUint64(o, uint64(z.Term))
+	o, err = z.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Term")
+		return
+	}
 	// string "g"
 	o = append(o, 0xa1, 0x67)
 	o = msgp.AppendBool(o, z.Granted)
@@ -1322,14 +1301,10 @@ func (z *voteReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		}
 		switch msgp.UnsafeString(field) {
 		case "t":
-			{
-				var zb0002 uint64
-				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "Term")
-					return
-				}
-				z.Term = Term(zb0002)
+			bts, err = z.Term.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Term")
+				return
 			}
 		case "g":
 			z.Granted, bts, err = msgp.ReadBoolBytes(bts)
@@ -1350,8 +1325,8 @@ func (z *voteReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 }
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z voteReply) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.BoolSize
+func (z *voteReply) Msgsize() (s int) {
+	s = 1 + 2 + z.Term.Msgsize() + 2 + msgp.BoolSize
 	return
 }
 
@@ -1361,13 +1336,21 @@ func (z *voteRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	// map header, size 5
 	// string "t"
 	o = append(o, 0x85, 0xa1, 0x74)
-	o = msgp.AppendUint64(o, uint64(z.Term))
+	o, err = z.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Term")
+		return
+	}
 	// string "i"
 	o = append(o, 0xa1, 0x69)
 	o = msgp.AppendUint64(o, uint64(z.LastIndex))
 	// string "l"
 	o = append(o, 0xa1, 0x6c)
-	o = msgp.AppendUint64(o, uint64(z.LastTerm))
+	o, err = z.LastTerm.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "LastTerm")
+		return
+	}
 	// string "p"
 	o = append(o, 0xa1, 0x70)
 	o = msgp.AppendBool(o, z.Trial)
@@ -1396,34 +1379,26 @@ func (z *voteRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		}
 		switch msgp.UnsafeString(field) {
 		case "t":
+			bts, err = z.Term.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Term")
+				return
+			}
+		case "i":
 			{
 				var zb0002 uint64
 				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Term")
-					return
-				}
-				z.Term = Term(zb0002)
-			}
-		case "i":
-			{
-				var zb0003 uint64
-				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
-				if err != nil {
 					err = msgp.WrapError(err, "LastIndex")
 					return
 				}
-				z.LastIndex = Index(zb0003)
+				z.LastIndex = Index(zb0002)
 			}
 		case "l":
-			{
-				var zb0004 uint64
-				zb0004, bts, err = msgp.ReadUint64Bytes(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "LastTerm")
-					return
-				}
-				z.LastTerm = Term(zb0004)
+			bts, err = z.LastTerm.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "LastTerm")
+				return
 			}
 		case "p":
 			z.Trial, bts, err = msgp.ReadBoolBytes(bts)
@@ -1451,6 +1426,6 @@ func (z *voteRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *voteRequest) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.BoolSize + 2 + msgp.BoolSize
+	s = 1 + 2 + z.Term.Msgsize() + 2 + msgp.Uint64Size + 2 + z.LastTerm.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.BoolSize
 	return
 }

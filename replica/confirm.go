@@ -2,6 +2,8 @@ package replica
 
 import (
 	"context"
+	"runtime"
+	"slices"
 	"sync"
 	"time"
 
@@ -15,8 +17,14 @@ import (
 //
 // Raft's VerifyLeader does not show that. It counts non-voters, and replies to
 // requests sent before the call. Nor is any lease used, as that trusts clocks.
-func (l *Lead) Confirm(ctx context.Context) error {
-	if len(l.voters) > 0 {
+func (l *Lead) Confirm(ctx context.Context) error { return l.ConfirmWith(ctx, txn.Witness{}) }
+
+// ConfirmWith is Confirm, as of the moment when the witness was taken. With
+// three voters, the witness and this replica are a majority, and nobody is asked.
+func (l *Lead) ConfirmWith(ctx context.Context, w txn.Witness) error {
+	witnessed := w.Term == l.term && len(l.voters) <= 2 &&
+		slices.ContainsFunc(l.voters, func(q *questioner) bool { return q.node == w.Node })
+	if len(l.voters) > 0 && !witnessed {
 		if err := l.Await(ctx, l.joinRound()); err != nil {
 			return err
 		}
@@ -26,6 +34,15 @@ func (l *Lead) Confirm(ctx context.Context) error {
 		l.end()
 	}
 	return l.Err()
+}
+
+// Witness returns this node's word on a group, which is worth nothing if it has
+// no replica of that.
+func (h *Host) Witness(group txn.GroupID) txn.Witness {
+	if r := h.replica(group); r != nil {
+		return txn.Witness{Node: h.self(), Term: r.store.currentTerm()}
+	}
+	return txn.Witness{}
 }
 
 // confirmations groups a Lead's waiting reads into numbered rounds. A read may
@@ -88,6 +105,7 @@ func (c *confirmations) answer(from *questioner, round uint64) {
 
 // questioner asks one node for its terms, in all groups at once.
 type questioner struct {
+	node txn.NodeID
 	peer rpc.Caller
 	wake chan struct{}
 
@@ -109,6 +127,7 @@ func (q *questioner) run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
+		runtime.Gosched() // lets the reads that are ready to run join the round
 		if !q.ask(ctx) {
 			tasks.Sleep(ctx, 10*time.Millisecond)
 		}
@@ -159,7 +178,7 @@ func (h *Host) questioner(node txn.NodeID) *questioner {
 	defer h.mu.Unlock()
 	q := h.questioners[node]
 	if q == nil {
-		q = &questioner{peer: h.config.Peers.To(node, 0), wake: make(chan struct{}, 1), wanted: make(map[*Lead]struct{})}
+		q = &questioner{node: node, peer: h.config.Peers.To(node, 0), wake: make(chan struct{}, 1), wanted: make(map[*Lead]struct{})}
 		h.questioners[node] = q
 		h.tasks.Go(func() { q.run(h.tasks.Context()) })
 	}

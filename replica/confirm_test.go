@@ -108,3 +108,30 @@ func TestWaitingReadsShareARound(t *testing.T) {
 		}
 	})
 }
+
+func TestAWitnessCountsOnlyIfItCompletesAMajorityInTheLeadsTerm(t *testing.T) {
+	for name, example := range map[string]struct {
+		layout  layout
+		witness txn.NodeID
+		later   Term
+		counts  bool
+	}{
+		"a voter of three":  {layout{voters: 3}, 2, 0, true},
+		"the leader itself": {layout{voters: 3}, 1, 0, false},
+		"a learner":         {layout{voters: 3, learners: 1}, 4, 0, false},
+		"a later term":      {layout{voters: 3}, 2, 1, false},
+		"a voter of five":   {layout{voters: 5}, 2, 0, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			run(t, example.layout, func(c *cluster) {
+				l := c.lead()
+				c.network.drop(func(req rpc.Request) bool { return req.Method == termsMethod.ID })
+				ctx, cancel := context.WithTimeout(c.Context(), time.Second)
+				defer cancel()
+				if err := l.ConfirmWith(ctx, txn.Witness{Node: example.witness, Term: l.term + example.later}); (err == nil) != example.counts {
+					c.Fatalf("got %v; want confirmed = %v", err, example.counts)
+				}
+			})
+		})
+	}
+}

@@ -27,6 +27,7 @@ func TestAStalledDiskLosesTheLead(t *testing.T) {
 		if _, err := old.Propose([]byte("stuck"), Prompt, nil).Wait(c.Context()); !errors.Is(err, txn.NotLeader) {
 			c.Fatalf("the stuck proposal ended with %v", err)
 		}
+		c.acked = append(c.acked, "stuck") // both followers have it, so the next leader commits it
 		c.write(c.lead(2, 3), 1, 0)
 		if n.host.Fit() {
 			c.Fatal("the stalled node calls itself fit")

@@ -131,6 +131,14 @@ func (h *Host) watchDisk() {
 	})
 }
 
+// Entries counts the entries that this node has proposed.
+func (h *Host) Entries() (n uint64) {
+	for _, r := range h.all() {
+		n += r.serial.Load()
+	}
+	return n
+}
+
 // Fit reports whether this node should be given leadership.
 func (h *Host) Fit() bool { return !h.stalled.Load() && !h.draining.Load() }
 

@@ -24,7 +24,7 @@ func deliver[R any](ctx context.Context, in *instance, command raft.WithRPCHeade
 		case inbox <- raft.RPC{Command: command, RespChan: response}:
 		case r := <-response:
 			if reply, ok := r.Response.(*R); ok && r.Error == nil && in.ctx.Err() == nil {
-				return reply, nil
+				return reply, in.replica.store.awaitSync(in.ctx)
 			}
 			return nil, txn.NoReply.Errorf("raft did not take the request: %v", r.Error)
 		case <-in.ctx.Done():

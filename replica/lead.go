@@ -56,6 +56,9 @@ func (p *Proposal) Wait(ctx context.Context) (txn.Outcome, error) {
 	return p.outcome, nil
 }
 
+// Outcome is for the function that runs once the command is applied.
+func (p *Proposal) Outcome() txn.Outcome { return p.outcome }
+
 type result struct {
 	index    Index
 	outcomes []txn.Outcome

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"sync"
@@ -22,28 +23,6 @@ const (
 	keptSnapshots = 32
 )
 
-// disk is the log engine that all groups share.
-type disk struct {
-	db                *pebble.DB
-	failure           func() error // a sync counts only if this is nil after it
-	started, finished atomic.Uint64
-}
-
-func newDisk(engines *storage.Engines) *disk { return &disk{db: engines.Log, failure: engines.Err} }
-
-// write commits what fill puts in a batch, and returns once that is synced.
-// A leader counts itself towards a majority as soon as this returns.
-func (d *disk) write(fill func(*pebble.Batch) error) error {
-	d.started.Add(1)
-	defer d.finished.Add(1)
-	b := d.db.NewBatch()
-	err := fill(b)
-	if err == nil {
-		err = b.Commit(pebble.Sync)
-	}
-	return errors.Join(err, d.failure(), b.Close())
-}
-
 // store is one group's part of the log engine: raft's LogStore, StableStore
 // and SnapshotStore.
 type store struct {
@@ -54,6 +33,11 @@ type store struct {
 	halt func(error)
 	// needed returns the lowest index that a live follower still has to get.
 	needed func() Index
+	// leadsOthers reports whether no entry can commit without a follower.
+	leadsOthers func() bool
+	// background waits for a sync elsewhere, and closes done if it succeeds.
+	background func(synced func() error, done chan<- struct{})
+	syncing    atomic.Pointer[chan struct{}] // done, of the latest such sync
 
 	term    atomic.Uint64
 	appends atomic.Uint64 // calls of StoreLogs that have begun
@@ -222,11 +206,45 @@ func fromRaft(log *raft.Log) logRecord {
 	return logRecord{Index: Index(log.Index), Term: Term(log.Term), Type: uint8(log.Type), Data: log.Data}
 }
 
+// write stores entries. Raft sends them to followers only after this returns, so
+// waiting for the sync here would put two syncs in series. A leader with other
+// voters therefore returns at once. Raft then counts it as having the entries,
+// and awaitSync makes that true before it can matter:
+//
+//  1. A follower's success reaches raft only after it, and without a follower
+//     there is no majority.
+//  2. No reply leaves this replica before it, in case it has stepped down.
+func (s *store) write(fill func(*pebble.Batch) error) {
+	if s.leadsOthers == nil || !s.leadsOthers() {
+		s.mustWrite(fill)
+		return
+	}
+	synced, err := s.disk.begin(fill)
+	if err != nil {
+		s.halt(fmt.Errorf("writing the Raft log: %w", err))
+	}
+	done := make(chan struct{})
+	s.syncing.Store(&done)
+	s.background(synced, done)
+}
+
+// awaitSync returns once every entry stored so far is durable.
+func (s *store) awaitSync(ctx context.Context) error {
+	if done := s.syncing.Load(); done != nil {
+		select {
+		case <-*done:
+		case <-ctx.Done():
+			return txn.NoReply.Errorf("the replica is stopping")
+		}
+	}
+	return nil
+}
+
 func (s *store) StoreLog(log *raft.Log) error { return s.StoreLogs([]*raft.Log{log}) }
 
 func (s *store) StoreLogs(logs []*raft.Log) error {
 	s.appends.Add(1)
-	s.mustWrite(func(b *pebble.Batch) error {
+	s.write(func(b *pebble.Batch) error {
 		for _, log := range logs {
 			record := fromRaft(log)
 			if err := b.Set(s.entryKey(record.Index), codec.Encode(&record), nil); err != nil {

@@ -9,7 +9,9 @@ import (
 type Index uint64
 
 // Term is a Raft term.
-type Term uint64
+type Term = txn.Term
+
+//msgp:ignore Term
 
 var (
 	appendMethod        = rpc.NewMethod[appendRequest, appendReply](49)
@@ -24,41 +26,41 @@ var (
 )
 
 type logRecord struct {
-	Index Index  `msg:"i"`
-	Term  Term   `msg:"t"`
-	Type  uint8  `msg:"y"` // a raft.LogType
-	Data  []byte `msg:"d"`
+	Index Index    `msg:"i"`
+	Term  txn.Term `msg:"t"`
+	Type  uint8    `msg:"y"` // a raft.LogType
+	Data  []byte   `msg:"d"`
 }
 
 type appendRequest struct {
-	Term      Term        `msg:"t"`
+	Term      txn.Term    `msg:"t"`
 	PrevIndex Index       `msg:"i"`
-	PrevTerm  Term        `msg:"p"`
+	PrevTerm  txn.Term    `msg:"p"`
 	Commit    Index       `msg:"c"`
 	Entries   []logRecord `msg:"e"`
 }
 
 type appendReply struct {
-	Term      Term  `msg:"t"`
-	LastIndex Index `msg:"i"`
-	Success   bool  `msg:"s"`
+	Term      txn.Term `msg:"t"`
+	LastIndex Index    `msg:"i"`
+	Success   bool     `msg:"s"`
 }
 
 type voteRequest struct {
-	Term      Term  `msg:"t"`
-	LastIndex Index `msg:"i"`
-	LastTerm  Term  `msg:"l"`
-	Trial     bool  `msg:"p"` // a pre-vote
-	Transfer  bool  `msg:"x"`
+	Term      txn.Term `msg:"t"`
+	LastIndex Index    `msg:"i"`
+	LastTerm  txn.Term `msg:"l"`
+	Trial     bool     `msg:"p"` // a pre-vote
+	Transfer  bool     `msg:"x"`
 }
 
 type voteReply struct {
-	Term    Term `msg:"t"`
-	Granted bool `msg:"g"`
+	Term    txn.Term `msg:"t"`
+	Granted bool     `msg:"g"`
 }
 
 type timeoutNowRequest struct {
-	Term Term `msg:"t"`
+	Term txn.Term `msg:"t"`
 }
 
 type termsRequest struct {
@@ -66,21 +68,21 @@ type termsRequest struct {
 }
 
 type termsReply struct {
-	Terms []Term `msg:"t"`
+	Terms []txn.Term `msg:"t"`
 }
 
 // voteRecord is whom a replica voted for, and in which term.
 type voteRecord struct {
-	Term      Term   `msg:"t"`
-	Candidate []byte `msg:"c"`
+	Term      txn.Term `msg:"t"`
+	Candidate []byte   `msg:"c"`
 }
 
 // snapshotRecord says that the data engine durably holds everything up to Index.
 type snapshotRecord struct {
-	Index        Index  `msg:"i"`
-	Term         Term   `msg:"t"`
-	Members      []byte `msg:"m"` // raft's own encoding
-	MembersIndex Index  `msg:"x"`
+	Index        Index    `msg:"i"`
+	Term         txn.Term `msg:"t"`
+	Members      []byte   `msg:"m"` // raft's own encoding
+	MembersIndex Index    `msg:"x"`
 }
 
 // transferID tells one attempt at sending a snapshot from the others.
@@ -106,7 +108,7 @@ type snapshotEnd struct {
 	Chunks   int            `msg:"n"`
 	Applied  Index          `msg:"a"` // of the data, which may be ahead of Record
 	Record   snapshotRecord `msg:"r"`
-	Term     Term           `msg:"t"`
+	Term     txn.Term       `msg:"t"`
 }
 
 type checkpoint struct {
@@ -122,7 +124,7 @@ type entry struct {
 	// Term is the term of the Lead that proposed it. Raft may append an entry
 	// in a later term than it was handed over in, when the locks behind its
 	// commands are gone; such an entry is skipped.
-	Term Term `msg:"t"`
+	Term txn.Term `msg:"t"`
 	// Serial lets the proposer recognise its entry.
 	Serial   uint64   `msg:"s"`
 	Commands [][]byte `msg:"c"`

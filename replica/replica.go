@@ -61,7 +61,7 @@ func (h *Host) Start(o Options) (*Replica, error) {
 		owner:  make(chan struct{}, 1), changed: make(chan struct{}, 1),
 	}
 	r.incoming.turn = make(chan struct{}, 1)
-	r.store = &store{disk: h.disk, group: o.Group, halt: r.halt, needed: r.neededIndex}
+	r.store = &store{disk: h.disk, group: o.Group, halt: r.halt, needed: r.neededIndex, leadsOthers: r.leadsOthers, background: r.finishSync}
 	if err := r.store.load(); err != nil {
 		return nil, fmt.Errorf("%s: %w", o.Name, err)
 	}
@@ -183,6 +183,24 @@ func (r *Replica) serveProbe(ctx context.Context, _ txn.NodeID, _ *rpc.Empty) (*
 		return nil, err
 	}
 	return nil, l.Confirm(ctx)
+}
+
+func (r *Replica) leadsOthers() bool {
+	in := r.instance.Load()
+	return in != nil && in.leads() && !in.alone()
+}
+
+func (r *Replica) finishSync(synced func() error, done chan<- struct{}) {
+	finish := func() {
+		if err := synced(); err != nil {
+			r.fail(fmt.Errorf("writing the Raft log: %w", err))
+			return
+		}
+		close(done)
+	}
+	if !r.host.tasks.Go(finish) {
+		finish()
+	}
 }
 
 func (r *Replica) neededIndex() Index {

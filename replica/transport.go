@@ -97,6 +97,9 @@ func (in *instance) sendAppend(node txn.NodeID, req *appendRequest) (reply *appe
 		reply, err = appendMethod.Call(in.ctx, in.peer(node), req)
 		return err
 	})
+	if err == nil && len(req.Entries) > 0 {
+		err = in.replica.store.awaitSync(in.ctx)
+	}
 	if err == nil && reply.Success {
 		in.withFollower(node, req.Term, func(f *follower) { f.accepted(req) })
 	}

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"runtime"
 	"sync"
 
 	"github.com/kvd-db/kvd/internal/tasks"
@@ -166,6 +167,7 @@ func (o *outbox) run(ctx context.Context, s Stream) error {
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
+		runtime.Gosched() // lets the senders that are ready to run share the frame
 		o.mu.Lock()
 		batch := o.queued
 		o.queued = spare

@@ -18,6 +18,7 @@ type Peers struct {
 	network Network
 	peers   map[txn.NodeID]*peer
 	closed  atomic.Bool
+	calls   atomic.Uint64
 }
 
 type peer struct {
@@ -36,6 +37,9 @@ func NewPeers(cluster txn.ClusterID, self txn.NodeID, addresses map[txn.NodeID]s
 
 // Self is this node's id.
 func (p *Peers) Self() txn.NodeID { return p.self }
+
+// Calls counts the requests sent to other nodes.
+func (p *Peers) Calls() uint64 { return p.calls.Load() }
 
 // Close makes every later call fail, and routers give up at once.
 func (p *Peers) Close() { p.closed.Store(true) }
@@ -75,6 +79,7 @@ func (p *Peers) send(ctx context.Context, node txn.NodeID, req Request, mayRelay
 	if via := txn.NodeID(next.via.Load()); via != 0 && mayRelay {
 		next, req.Relay = p.peers[via], true
 	}
+	p.calls.Add(1)
 	return p.network.Call(ctx, next.address, req)
 }
 

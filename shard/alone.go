@@ -75,11 +75,14 @@ func (l *leader) stampAndPropose(h *holder) (*replica.Proposal, error) {
 	if in.bulky() {
 		pace = replica.Alone
 	}
-	return l.propose(command{Commit: in}, pace, func() {
+	h.entry = l.propose(command{Commit: in}, pace, func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		l.locks.Release(&h.Holder, "")
-	}), nil
+		// An earlier copy, or a fence, may have got there first.
+		outcome := h.entry.Outcome()
+		l.free(h, outcome.Verdict == txn.Commit && outcome.Timestamp == at)
+	})
+	return h.entry, nil
 }
 
 // fence makes sure that the transaction never commits on this shard alone,

@@ -32,6 +32,7 @@ type leader struct {
 	// writes of those that commit. Their locks are already free.
 	finishing map[txn.ID]*replica.Proposal
 	unapplied map[string]unappliedWrite
+	cache     cache
 }
 
 // holder is a transaction that has, or waits for, locks here.

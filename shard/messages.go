@@ -33,6 +33,7 @@ type View struct {
 	Claim     *Claim        `msg:"c,omitempty"`
 	ForUpdate bool          `msg:"u,omitempty"`
 	At        txn.Timestamp `msg:"a,omitempty"`
+	Witness   txn.Witness   `msg:"w"`
 }
 
 // GetRequest reads keys.

@@ -1157,8 +1157,8 @@ func (z *TouchRequest) Msgsize() (s int) {
 func (z *View) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(3)
-	var zb0001Mask uint8 /* 3 bits */
+	zb0001Len := uint32(4)
+	var zb0001Mask uint8 /* 4 bits */
 	_ = zb0001Mask
 	if z.Claim == nil {
 		zb0001Len--
@@ -1206,6 +1206,13 @@ func (z *View) MarshalMsg(b []byte) (o []byte, err error) {
 		o, err = z.At.MarshalMsg(o)
 		if err != nil {
 			err = msgp.WrapError(err, "At")
+			return
+		}
+		// string "w"
+		o = append(o, 0xa1, 0x77)
+		o, err = z.Witness.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Witness")
 			return
 		}
 	}
@@ -1288,6 +1295,12 @@ func (z *View) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "At")
 				return
 			}
+		case "w":
+			bts, err = z.Witness.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Witness")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1308,6 +1321,6 @@ func (z *View) Msgsize() (s int) {
 	} else {
 		s += 1 + 2 + z.Claim.Age.Msgsize() + 2 + z.Claim.Token.Msgsize()
 	}
-	s += 2 + msgp.BoolSize + 2 + z.At.Msgsize()
+	s += 2 + msgp.BoolSize + 2 + z.At.Msgsize() + 2 + z.Witness.Msgsize()
 	return
 }

@@ -120,14 +120,22 @@ func (l *leader) conclude(d *Decision) *replica.Proposal {
 				delete(l.unapplied, string(w.Key))
 			}
 		}
-		l.locks.Release(&h.Holder, "")
+		l.free(h, verdict == txn.Commit)
 	})
 	l.finishing[d.ID] = entry
 	for _, w := range visible {
 		l.unapplied[string(w.Key)] = unappliedWrite{txn.Value{Found: w.Op == txn.Put, Data: w.Value}, in.Timestamp, entry}
 	}
 	if pace == replica.Lazy {
-		l.locks.Release(&h.Holder, "")
+		l.free(h, verdict == txn.Commit)
 	}
 	return entry
+}
+
+// free releases the locks of a transaction whose fate is known, once.
+func (l *leader) free(h *holder, committed bool) {
+	if committed && h.Phase != txn.Released {
+		l.cache.committed(h.intent)
+	}
+	l.locks.Release(&h.Holder, "")
 }

@@ -51,7 +51,7 @@ func (l *leader) secure(ctx context.Context, v View, locks []txn.Lock, then func
 		})
 		return token, err
 	}
-	if err := l.lead.Confirm(ctx); err != nil {
+	if err := l.lead.ConfirmWith(ctx, v.Witness); err != nil {
 		return token, err
 	}
 	l.mu.Lock()
@@ -97,35 +97,61 @@ func (l *leader) get(ctx context.Context, req *GetRequest) (*GetReply, error) {
 	for i, key := range req.Keys {
 		locks[i] = txn.Lock{Mode: v.mode(), Key: key}
 	}
-	var newer map[int]txn.Value
+	values := make([]txn.Value, len(req.Keys))
+	var missing []int
+	var commits uint64
 	token, err := l.secure(ctx, v, locks, func() {
 		for i, key := range req.Keys {
-			if w, ok := l.unapplied[string(key)]; ok && w.at <= v.time() {
-				if newer == nil {
-					newer = make(map[int]txn.Value)
-				}
-				newer[i] = w.value
+			var known bool
+			if values[i], known = l.remembered(key, v.time()); !known {
+				missing = append(missing, i)
 			}
 		}
+		commits = l.cache.commits
 	})
+	if err == nil && len(missing) > 0 {
+		values, err = l.fetch(req, values, missing, commits)
+	}
 	if err != nil {
 		return nil, err
 	}
-	values, err := mvcc.Get(l.machine.db, req.Keys, v.time())
-	if err != nil {
-		return nil, err
-	}
-	size := 0
-	for i := range values {
-		if value, ok := newer[i]; ok {
-			values[i] = value
-		}
-		if size += len(values[i].Data); size >= txn.ChunkBytes {
-			values = values[:i+1]
-			break
-		}
-	}
+	values, _ = txn.Chunk(values, func(v txn.Value) int { return len(v.Data) })
 	return &GetReply{Token: token, Values: values}, l.verify(v, token)
+}
+
+// remembered returns a key's value if that is in memory. The caller holds mu.
+func (l *leader) remembered(key []byte, at txn.Timestamp) (value txn.Value, known bool) {
+	if at == mvcc.Latest {
+		if value, known = l.cache.values[string(key)]; known {
+			return value, true
+		}
+	}
+	w, known := l.unapplied[string(key)]
+	return w.value, known && w.at <= at
+}
+
+// fetch fills in the missing values from the engine, and cuts the list short
+// where they stop fitting in a chunk.
+func (l *leader) fetch(req *GetRequest, values []txn.Value, missing []int, commits uint64) ([]txn.Value, error) {
+	keys := make([][]byte, len(missing))
+	for n, i := range missing {
+		keys[n] = req.Keys[i]
+	}
+	stored, err := mvcc.Get(l.machine.db, keys, req.View.time())
+	if err != nil {
+		return nil, err
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for n, value := range stored {
+		if values[missing[n]] = value; req.View.time() == mvcc.Latest && commits == l.cache.commits {
+			l.cache.put(string(keys[n]), value)
+		}
+	}
+	if len(stored) < len(missing) {
+		values = values[:missing[len(stored)]]
+	}
+	return values, nil
 }
 
 func (l *leader) scan(ctx context.Context, req *ScanRequest) (*ScanReply, error) {

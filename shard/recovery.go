@@ -37,6 +37,7 @@ func (m *machine) Lead(lead *replica.Lead) error {
 		holders: make(map[txn.ID]*holder), losses: make(map[txn.ID]string),
 		finishing: make(map[txn.ID]*replica.Proposal), unapplied: make(map[string]unappliedWrite),
 	}
+	l.cache = cache{values: make(map[string]txn.Value), limit: cacheBytes / l.config.Shards}
 	l.locks = txn.NewLocks(l.released)
 	if err := m.eachPrepared(l.recover); err != nil {
 		return err

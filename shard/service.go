@@ -16,9 +16,11 @@ import (
 
 // Config is what shards need from their node.
 type Config struct {
-	Host   *replica.Host
-	DB     *pebble.DB
-	Tasks  *tasks.Group
+	Host  *replica.Host
+	DB    *pebble.DB
+	Tasks *tasks.Group
+	// Shards is how many the node may come to lead.
+	Shards int
 	Logger *slog.Logger
 	// Timestamp returns a fresh timestamp from the catalog.
 	Timestamp func(context.Context) (txn.Timestamp, error)

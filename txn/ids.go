@@ -115,3 +115,13 @@ type Token struct {
 
 // IsZero reports whether no lock has been granted yet.
 func (t Token) IsZero() bool { return t == Token{} }
+
+// Term is a Raft term.
+type Term uint64
+
+// Witness is a replica's word on its own term, read after a request arose. It
+// lets the request carry one vote of the confirmation that a leader needs.
+type Witness struct {
+	Node NodeID `msg:"n"`
+	Term Term   `msg:"t"`
+}

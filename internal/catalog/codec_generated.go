@@ -119,12 +119,19 @@ func (z *issueReply) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z issueRequest) MarshalMsg(b []byte) (o []byte, err error) {
+func (z *issueRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 1
+	// map header, size 2
 	// string "n"
-	o = append(o, 0x81, 0xa1, 0x6e)
+	o = append(o, 0x82, 0xa1, 0x6e)
 	o = msgp.AppendInt(o, z.Count)
+	// string "w"
+	o = append(o, 0xa1, 0x77)
+	o, err = z.Witness.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Witness")
+		return
+	}
 	return
 }
 
@@ -152,6 +159,12 @@ func (z *issueRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Count")
 				return
 			}
+		case "w":
+			bts, err = z.Witness.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Witness")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -165,7 +178,7 @@ func (z *issueRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 }
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z issueRequest) Msgsize() (s int) {
-	s = 1 + 2 + msgp.IntSize
+func (z *issueRequest) Msgsize() (s int) {
+	s = 1 + 2 + msgp.IntSize + 2 + z.Witness.Msgsize()
 	return
 }

@@ -10,7 +10,8 @@ import (
 var issueMethod = rpc.NewMethod[issueRequest, issueReply](64)
 
 type issueRequest struct {
-	Count int `msg:"n"`
+	Count   int         `msg:"n"`
+	Witness txn.Witness `msg:"w"`
 }
 
 // issueReply grants Count consecutive timestamps.

@@ -95,7 +95,7 @@ func (o *oracle) issue(ctx context.Context, req *issueRequest) (*issueReply, err
 		return nil, txn.Invalid.Errorf("cannot issue %d timestamps at once", req.Count)
 	}
 	// A deposed leader would issue timestamps below its successor's.
-	if err := o.lead.Confirm(ctx); err != nil {
+	if err := o.lead.ConfirmWith(ctx, req.Witness); err != nil {
 		return nil, err
 	}
 	for {

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"context"
+	"runtime"
 	"sync"
 	"sync/atomic"
 
@@ -15,6 +16,7 @@ import (
 // before it was issued, so it is above that of every commit already answered.
 type Stamper struct {
 	catalog rpc.Caller
+	witness func() txn.Witness
 	wake    chan struct{}
 	stopped <-chan struct{}
 	highest atomic.Int64
@@ -31,8 +33,8 @@ type stampBatch struct {
 }
 
 // NewStamper returns a stamper that works until group is closed.
-func NewStamper(catalog rpc.Caller, group *tasks.Group) *Stamper {
-	s := &Stamper{catalog: catalog, wake: make(chan struct{}, 1), stopped: group.Context().Done()}
+func NewStamper(catalog rpc.Caller, witness func() txn.Witness, group *tasks.Group) *Stamper {
+	s := &Stamper{catalog: catalog, witness: witness, wake: make(chan struct{}, 1), stopped: group.Context().Done()}
 	group.Go(func() { s.run(group.Context()) })
 	return s
 }
@@ -66,11 +68,12 @@ func (s *Stamper) run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
+		runtime.Gosched() // lets the callers that are ready to run join the batch
 		s.mu.Lock()
 		batch := s.next
 		s.next = nil
 		s.mu.Unlock()
-		if reply, err := issueMethod.Call(ctx, s.catalog, &issueRequest{Count: batch.count}); err != nil {
+		if reply, err := issueMethod.Call(ctx, s.catalog, &issueRequest{Count: batch.count, Witness: s.witness()}); err != nil {
 			batch.err = txn.Unavailable.Errorf("%s", txn.Detail(err))
 		} else {
 			batch.first = reply.First

@@ -59,6 +59,7 @@ type Client struct {
 	cluster   atomic.Uint64 // the pinned txn.ClusterID
 	clock     clock
 	leases    leases
+	routes    routes
 	tasks     *tasks.Group
 	rollbacks sync.WaitGroup
 	closeOnce sync.Once
@@ -94,6 +95,7 @@ func Open(ctx context.Context, addresses []string, settings Settings) (*Client, 
 		return nil, err
 	}
 	c.tasks.Every(c.tasks.Context(), wire.KeepAlivePeriod, c.keepAlive)
+	c.tasks.Every(c.tasks.Context(), wire.KeepAlivePeriod, c.refreshRoutes)
 	return c, nil
 }
 
@@ -191,11 +193,16 @@ func withContext(ctx context.Context, err error) error {
 }
 
 // call sends a request that is safe to repeat, to whichever node serves it.
-func call[Q, R any](ctx context.Context, c *Client, m rpc.Method[Q, R], q *Q) (reply *R, err error) {
+func call[Q, R any](ctx context.Context, c *Client, m rpc.Method[Q, R], q *Q) (*R, error) {
+	return callAt(ctx, c, 0, m, q)
+}
+
+// callAt is call, with a node to try first.
+func callAt[Q, R any](ctx context.Context, c *Client, node txn.NodeID, m rpc.Method[Q, R], q *Q) (reply *R, err error) {
 	var last error
 	err = c.retry(ctx, false, func() error {
-		s, err := c.session(ctx)
-		if err == nil {
+		s, err := c.sessionAt(ctx, node)
+		if node = 0; err == nil {
 			reply, err = m.Call(ctx, s, q)
 		}
 		if err != nil && ctx.Err() != nil && last != nil && rpc.Undelivered(err) {

@@ -20,6 +20,7 @@ type endpoint struct {
 	index   int
 	address string
 	session atomic.Pointer[session]
+	shunned atomic.Bool // it failed since the routes were refreshed
 
 	mu      sync.Mutex
 	dialing *dial
@@ -63,6 +64,7 @@ func (l lingering) Call(ctx context.Context, req rpc.Request) ([]byte, error) {
 
 func (e *endpoint) skip() {
 	c := e.client
+	e.shunned.Store(true)
 	c.current.CompareAndSwap(e, c.endpoints[(e.index+1)%len(c.endpoints)])
 }
 

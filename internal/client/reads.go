@@ -12,7 +12,9 @@ import (
 // Get reads the latest value of one key, without locks.
 func (c *Client) Get(ctx context.Context, key []byte) (txn.Value, error) {
 	values, err := c.getAll([][]byte{key}, func(keys [][]byte) (*wire.GetReply, error) {
-		return call(ctx, c, wire.Get, &wire.GetRequest{Keys: keys})
+		place := c.routes.place()
+		place.add(key)
+		return callAt(ctx, c, place.node(), wire.Get, &wire.GetRequest{Keys: keys})
 	})
 	if err != nil {
 		return txn.Value{}, err

@@ -31,6 +31,7 @@ type Txn struct {
 	writes   []txn.Write // not yet sent
 	size     int
 	hint     []byte // a key that it wrote
+	place    place  // of its keys, until it has a home
 	hasRead  bool
 	failure  error // why it can no longer commit
 	finished bool
@@ -74,6 +75,7 @@ func (c *Client) newAttempt(ctx context.Context, since txn.Timestamp) (*Txn, err
 	if t.since = since; since == 0 {
 		t.since = c.clock.age(t.id.Birth())
 	}
+	t.place = c.routes.place()
 	c.leases.edit(func() { c.leases.txns[t] = struct{}{} })
 	return t, nil
 }
@@ -111,6 +113,7 @@ func (t *Txn) Write(w txn.Write) error {
 	if t.size, t.writes = size, append(t.writes, w); t.owned() {
 		// Another handle could commit an attached transaction without this write.
 		t.hint = w.Key
+		t.place.add(w.Key)
 	}
 	return nil
 }
@@ -129,6 +132,9 @@ func writeRequest(ctx context.Context) func(rpc.Caller, *wire.Step) error {
 
 // Get locks the keys and returns one value for each.
 func (t *Txn) Get(ctx context.Context, keys [][]byte, forUpdate bool) ([]txn.Value, error) {
+	t.lock()
+	t.place.add(keys...)
+	t.unlock()
 	return t.client.getAll(keys, func(keys [][]byte) (reply *wire.GetReply, err error) {
 		err = t.do(ctx, func(node rpc.Caller, step *wire.Step) error {
 			t.hasRead = true
@@ -239,8 +245,8 @@ func (t *Txn) sendStep(ctx context.Context, writes []txn.Write, request func(rpc
 	step.Since = t.since
 	var answer error
 	err := t.client.retry(ctx, false, func() error {
-		s, err := t.client.session(ctx)
-		if err != nil {
+		s, err := t.client.sessionAt(ctx, t.place.node())
+		if t.place = (place{}); err != nil {
 			return err
 		}
 		if t.owned() {

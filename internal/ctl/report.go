@@ -47,7 +47,7 @@ func statusAsJSON(status *wire.StatusReply) statusJSON {
 	group := func(g wire.GroupStatus) groupJSON { return groupJSON{g.ID, g.Leader, g.Replicas, g.Load.InDoubt} }
 	s := statusJSON{Cluster: status.Cluster.String(), Health: HealthOf(status).State(), Catalog: group(status.Catalog)}
 	for _, n := range status.Nodes {
-		s.Nodes = append(s.Nodes, nodeJSON(n))
+		s.Nodes = append(s.Nodes, nodeJSON{n.ID, n.Address, n.Live, n.DiskLow, n.Open})
 	}
 	for _, g := range status.Shards {
 		s.Shards = append(s.Shards, shardJSON{group(g), cmdline.Escape(g.Range.Start), cmdline.Escape(g.Range.End), g.Load.Locks, g.Load.Waiting})

@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/internal/tasks"
 )
 
 // run serves until SIGTERM, SIGINT or the end of ctx, and then hands leadership
@@ -20,6 +21,9 @@ func run(ctx context.Context, config node.Config) error {
 	context.AfterFunc(stopping, release)
 	// A signal must not cut the start short, or a clean stop would look like a failure.
 	ctx = context.WithoutCancel(ctx)
+	background := tasks.New()
+	defer background.Close()
+	paceCollector(background)
 	n, err := node.Start(ctx, config)
 	if err != nil {
 		return err

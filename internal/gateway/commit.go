@@ -95,19 +95,13 @@ func (t *transaction) participants() []*participant {
 // mayCommit refuses, while that can still be said to have applied nothing, a
 // commit that would fill a disk or go to a group without a leader.
 func (g *Gateway) mayCommit(ctx context.Context, parts []*participant, decider catalog.Group) error {
-	if node := g.Monitor.Needs().DiskLow; node != 0 && slices.ContainsFunc(parts, func(p *participant) bool {
+	if node := g.Monitor.DiskLow(); node != 0 && slices.ContainsFunc(parts, func(p *participant) bool {
 		return slices.ContainsFunc(p.writes, func(w txn.Write) bool { return w.Op == txn.Put })
 	}) {
 		return txn.NoSpace.Errorf("node %d is short of disk space; puts are refused until some is freed, while reads and deletes go on", node)
 	}
 	for _, group := range []catalog.Group{decider, g.Topology.Catalog} {
-		live := 0
-		for _, node := range group.Members {
-			if _, up := g.Monitor.Of(node); up {
-				live++
-			}
-		}
-		if leader := g.Router.To(group.ID); 2*live <= len(group.Members) || !leader.Answering() {
+		if leader := g.Router.To(group.ID); !g.Monitor.MajorityUp(group.Members) || !leader.Answering() {
 			if _, err := rpc.Probe.Call(ctx, leader, &rpc.Empty{}); err != nil {
 				return unavailable(err)
 			}

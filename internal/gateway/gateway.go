@@ -29,6 +29,7 @@ type Config struct {
 	Router     *rpc.Router
 	Stamper    *catalog.Stamper
 	Monitor    *liveness.Monitor
+	Witness    func(txn.GroupID) txn.Witness
 	Tasks      *tasks.Group
 	Failpoints failpoint.Hook
 }
@@ -37,6 +38,7 @@ type Config struct {
 type Gateway struct {
 	Config
 	txnHolds, snapshotHolds holds
+	reads, starts           admission
 
 	mu       sync.Mutex
 	open     map[txn.ID]*transaction

@@ -47,6 +47,12 @@ func (g *Gateway) issued(ctx context.Context, at txn.Timestamp) error {
 	return nil
 }
 
+// viewAt is taken after the read has arrived and its time was issued, so this
+// node's term can vouch for the shard's leader.
+func (g *Gateway) viewAt(i catalog.ShardIndex, at txn.Timestamp) shard.View {
+	return shard.View{At: at, Witness: g.Witness(g.Topology.Shards[i].ID)}
+}
+
 func (g *Gateway) getUnlocked(ctx context.Context, at txn.Timestamp, keys [][]byte) (*wire.GetReply, error) {
 	if at == 0 && len(keys) != 1 {
 		return nil, txn.Invalid.Errorf("reading several keys needs a snapshot or a transaction")
@@ -55,7 +61,7 @@ func (g *Gateway) getUnlocked(ctx context.Context, at txn.Timestamp, keys [][]by
 		return nil, err
 	}
 	reply, err := g.gather(keys, &buffer{}, func(i catalog.ShardIndex, keys [][]byte) (*shard.GetReply, error) {
-		return shard.Get.Call(ctx, g.shard(i), &shard.GetRequest{View: shard.View{At: at}, Keys: keys})
+		return shard.Get.Call(ctx, g.shard(i), &shard.GetRequest{View: g.viewAt(i, at), Keys: keys})
 	})
 	return reply, unavailable(err)
 }
@@ -68,7 +74,7 @@ func (g *Gateway) scanUnlocked(ctx context.Context, at txn.Timestamp, q txn.Quer
 		return nil, err
 	}
 	i, first := g.firstPart(q)
-	reply, err := shard.Scan.Call(ctx, g.shard(i), &shard.ScanRequest{View: shard.View{At: at}, Query: first})
+	reply, err := shard.Scan.Call(ctx, g.shard(i), &shard.ScanRequest{View: g.viewAt(i, at), Query: first})
 	if err != nil {
 		return nil, unavailable(err)
 	}

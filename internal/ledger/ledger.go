@@ -8,6 +8,7 @@
 package ledger
 
 import (
+	"errors"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -39,9 +40,10 @@ type Floor struct {
 
 // Ledger holds one group's outcomes. Only the applying goroutine uses it.
 type Ledger struct {
-	db    *pebble.DB
-	group txn.GroupID
-	floor Floor
+	db       *pebble.DB
+	group    txn.GroupID
+	floor    Floor
+	recorded filter
 	// unwritten holds the outcomes of the batch being built.
 	unwritten map[txn.ID]txn.Outcome
 }
@@ -53,7 +55,13 @@ func Load(db *pebble.DB, group txn.GroupID) (*Ledger, error) {
 	if floor != nil {
 		l.floor = *floor
 	}
-	return l, err
+	outcomes := storage.KindSpan(group, storage.Outcome)
+	return l, errors.Join(err, storage.Iterate(db, outcomes, func(it *pebble.Iterator) error {
+		if it.Last() { // ids sort by birth
+			l.recorded.untracked = storage.ParseNumber[txn.Timestamp](it.Key()[len(outcomes.Start):])
+		}
+		return nil
+	}))
 }
 
 // NewBatch says that the previous batch has reached the engine.
@@ -62,11 +70,8 @@ func (l *Ledger) NewBatch() { clear(l.unwritten) }
 // Record proposes an outcome, and returns the one that stands and whether that
 // is the proposed one, newly recorded.
 func (l *Ledger) Record(b *pebble.Batch, id txn.ID, proposed txn.Outcome) (stands txn.Outcome, first bool, err error) {
-	if outcome, ok := l.unwritten[id]; ok {
-		return outcome, false, nil
-	}
 	key := storage.Key(l.group, storage.Outcome, id[:]...)
-	switch outcome, err := storage.Read[txn.Outcome](l.db, key); {
+	switch outcome, err := l.find(id, key); {
 	case err != nil:
 		return txn.Outcome{}, false, err
 	case outcome != nil:
@@ -75,7 +80,18 @@ func (l *Ledger) Record(b *pebble.Batch, id txn.ID, proposed txn.Outcome) (stand
 		return txn.Outcome{Verdict: txn.Forgotten}, false, nil
 	}
 	l.unwritten[id] = proposed
+	l.recorded.add(id)
 	return proposed, true, b.Set(key, codec.Encode(&proposed), nil)
+}
+
+func (l *Ledger) find(id txn.ID, key []byte) (*txn.Outcome, error) {
+	if !l.recorded.mayHold(id) {
+		return nil, nil
+	}
+	if outcome, ok := l.unwritten[id]; ok {
+		return &outcome, nil
+	}
+	return storage.Read[txn.Outcome](l.db, key)
 }
 
 // Advance applies the command.

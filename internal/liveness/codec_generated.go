@@ -8,11 +8,80 @@ import (
 )
 
 // MarshalMsg implements msgp.Marshaler
+func (z *Lead) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "g"
+	o = append(o, 0x82, 0xa1, 0x67)
+	o, err = z.Group.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Group")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o, err = z.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Term")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Lead) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "g":
+			bts, err = z.Group.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Group")
+				return
+			}
+		case "t":
+			bts, err = z.Term.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Term")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Lead) Msgsize() (s int) {
+	s = 1 + 2 + z.Group.Msgsize() + 2 + z.Term.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *Report) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 8
+	// map header, size 9
 	// string "w"
-	o = append(o, 0x88, 0xa1, 0x77)
+	o = append(o, 0x89, 0xa1, 0x77)
 	o, err = z.Wall.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "Wall")
@@ -48,13 +117,33 @@ func (z *Report) MarshalMsg(b []byte) (o []byte, err error) {
 	// string "f"
 	o = append(o, 0xa1, 0x66)
 	o = msgp.AppendBool(o, z.Fit)
+	// string "l"
+	o = append(o, 0xa1, 0x6c)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Leads)))
+	for za0001 := range z.Leads {
+		// map header, size 2
+		// string "g"
+		o = append(o, 0x82, 0xa1, 0x67)
+		o, err = z.Leads[za0001].Group.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Leads", za0001, "Group")
+			return
+		}
+		// string "t"
+		o = append(o, 0xa1, 0x74)
+		o, err = z.Leads[za0001].Term.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Leads", za0001, "Term")
+			return
+		}
+	}
 	// string "r"
 	o = append(o, 0xa1, 0x72)
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Reaches)))
-	for za0001 := range z.Reaches {
-		o, err = z.Reaches[za0001].MarshalMsg(o)
+	for za0002 := range z.Reaches {
+		o, err = z.Reaches[za0002].MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Reaches", za0001)
+			err = msgp.WrapError(err, "Reaches", za0002)
 			return
 		}
 	}
@@ -121,22 +210,70 @@ func (z *Report) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Fit")
 				return
 			}
-		case "r":
+		case "l":
 			var zb0002 uint32
 			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Leads")
+				return
+			}
+			if cap(z.Leads) >= int(zb0002) {
+				z.Leads = (z.Leads)[:zb0002]
+			} else {
+				z.Leads = make([]Lead, zb0002)
+			}
+			for za0001 := range z.Leads {
+				var zb0003 uint32
+				zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Leads", za0001)
+					return
+				}
+				for zb0003 > 0 {
+					zb0003--
+					field, bts, err = msgp.ReadMapKeyZC(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Leads", za0001)
+						return
+					}
+					switch msgp.UnsafeString(field) {
+					case "g":
+						bts, err = z.Leads[za0001].Group.UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Leads", za0001, "Group")
+							return
+						}
+					case "t":
+						bts, err = z.Leads[za0001].Term.UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Leads", za0001, "Term")
+							return
+						}
+					default:
+						bts, err = msgp.Skip(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Leads", za0001)
+							return
+						}
+					}
+				}
+			}
+		case "r":
+			var zb0004 uint32
+			zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Reaches")
 				return
 			}
-			if cap(z.Reaches) >= int(zb0002) {
-				z.Reaches = (z.Reaches)[:zb0002]
+			if cap(z.Reaches) >= int(zb0004) {
+				z.Reaches = (z.Reaches)[:zb0004]
 			} else {
-				z.Reaches = make([]txn.NodeID, zb0002)
+				z.Reaches = make([]txn.NodeID, zb0004)
 			}
-			for za0001 := range z.Reaches {
-				bts, err = z.Reaches[za0001].UnmarshalMsg(bts)
+			for za0002 := range z.Reaches {
+				bts, err = z.Reaches[za0002].UnmarshalMsg(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Reaches", za0001)
+					err = msgp.WrapError(err, "Reaches", za0002)
 					return
 				}
 			}
@@ -155,8 +292,12 @@ func (z *Report) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Report) Msgsize() (s int) {
 	s = 1 + 2 + z.Wall.Msgsize() + 2 + z.Issued.Msgsize() + 2 + z.OldestTxn.Msgsize() + 2 + z.OldestSnapshot.Msgsize() + 2 + msgp.DurationSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.ArrayHeaderSize
-	for za0001 := range z.Reaches {
-		s += z.Reaches[za0001].Msgsize()
+	for za0001 := range z.Leads {
+		s += 1 + 2 + z.Leads[za0001].Group.Msgsize() + 2 + z.Leads[za0001].Term.Msgsize()
+	}
+	s += 2 + msgp.ArrayHeaderSize
+	for za0002 := range z.Reaches {
+		s += z.Reaches[za0002].Msgsize()
 	}
 	return
 }

@@ -188,13 +188,51 @@ func (m *Monitor) Of(node txn.NodeID) (Report, bool) {
 	return o.report, o.live()
 }
 
+// MajorityUp reports whether most of the nodes answered their last ping.
+func (m *Monitor) MajorityUp(nodes []txn.NodeID) bool {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	up := 0
+	for _, node := range nodes {
+		if o := m.nodes[node]; !o.down && !o.at.IsZero() {
+			up++
+		}
+	}
+	return 2*up > len(nodes)
+}
+
+// DiskLow returns a live node that is short of space, or zero.
+func (m *Monitor) DiskLow() txn.NodeID {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	for _, node := range m.config.Topology.Nodes {
+		if o := m.nodes[node.ID]; o.report.DiskLow && o.live() {
+			return node.ID
+		}
+	}
+	return 0
+}
+
+// Leaders returns, for each group, the fit node that claims it in the latest term.
+func (m *Monitor) Leaders() map[txn.GroupID]txn.NodeID {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	leaders, terms := make(map[txn.GroupID]txn.NodeID), make(map[txn.GroupID]txn.Term)
+	for node, o := range m.nodes {
+		for _, l := range o.report.Leads {
+			if o.live() && o.report.Fit && l.Term > terms[l.Group] {
+				leaders[l.Group], terms[l.Group] = node, l.Term
+			}
+		}
+	}
+	return leaders
+}
+
 // Needs is what the nodes together ask of each other.
 type Needs struct {
 	// The oldest, and the longest, that any node reported lately.
 	OldestTxn, OldestSnapshot txn.Timestamp
 	History                   time.Duration
-	// DiskLow is a live node that is short of space, or zero.
-	DiskLow txn.NodeID
 }
 
 // Needs sums up the recent reports. Until a node has had its chance to answer,
@@ -210,9 +248,6 @@ func (m *Monitor) Needs() Needs {
 			needs.OldestTxn = min(needs.OldestTxn, o.report.OldestTxn)
 			needs.OldestSnapshot = min(needs.OldestSnapshot, o.report.OldestSnapshot)
 			needs.History = max(needs.History, o.report.History)
-		}
-		if o.report.DiskLow && o.live() {
-			needs.DiskLow = node.ID
 		}
 	}
 	return needs

@@ -25,6 +25,14 @@ type Report struct {
 	DiskLow        bool          `msg:"d"`
 	// Fit says that it can take on leadership.
 	Fit bool `msg:"f"`
+	// Leads lists the groups that it leads.
+	Leads []Lead `msg:"l"`
 	// Reaches lists the nodes that answer it directly.
 	Reaches []txn.NodeID `msg:"r"`
+}
+
+// Lead is a node's claim to lead a group.
+type Lead struct {
+	Group txn.GroupID `msg:"g"`
+	Term  txn.Term    `msg:"t"`
 }

@@ -9,10 +9,17 @@ import (
 // MarshalMsg implements msgp.Marshaler
 func (z *description) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 2
+	// map header, size 3
 	// string "o"
-	o = append(o, 0x82, 0xa1, 0x6f)
+	o = append(o, 0x83, 0xa1, 0x6f)
 	o = msgp.AppendInt(o, z.Open)
+	// string "c"
+	o = append(o, 0xa1, 0x63)
+	o, err = z.Counters.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Counters")
+		return
+	}
 	// string "l"
 	o = append(o, 0xa1, 0x6c)
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Leads)))
@@ -27,7 +34,11 @@ func (z *description) MarshalMsg(b []byte) (o []byte, err error) {
 		}
 		// string "t"
 		o = append(o, 0xa1, 0x74)
-		o = msgp.AppendUint64(o, z.Leads[za0001].Term)
+		o, err = z.Leads[za0001].Term.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Leads", za0001, "Term")
+			return
+		}
 		// string "w"
 		o = append(o, 0xa1, 0x77)
 		o, err = z.Leads[za0001].Load.MarshalMsg(o)
@@ -61,6 +72,12 @@ func (z *description) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			z.Open, bts, err = msgp.ReadIntBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Open")
+				return
+			}
+		case "c":
+			bts, err = z.Counters.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Counters")
 				return
 			}
 		case "l":
@@ -97,7 +114,7 @@ func (z *description) UnmarshalMsg(bts []byte) (o []byte, err error) {
 							return
 						}
 					case "t":
-						z.Leads[za0001].Term, bts, err = msgp.ReadUint64Bytes(bts)
+						bts, err = z.Leads[za0001].Term.UnmarshalMsg(bts)
 						if err != nil {
 							err = msgp.WrapError(err, "Leads", za0001, "Term")
 							return
@@ -131,9 +148,9 @@ func (z *description) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *description) Msgsize() (s int) {
-	s = 1 + 2 + msgp.IntSize + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + msgp.IntSize + 2 + z.Counters.Msgsize() + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Leads {
-		s += 1 + 2 + z.Leads[za0001].Group.Msgsize() + 2 + msgp.Uint64Size + 2 + z.Leads[za0001].Load.Msgsize()
+		s += 1 + 2 + z.Leads[za0001].Group.Msgsize() + 2 + z.Leads[za0001].Term.Msgsize() + 2 + z.Leads[za0001].Load.Msgsize()
 	}
 	return
 }
@@ -273,7 +290,11 @@ func (z *leadState) MarshalMsg(b []byte) (o []byte, err error) {
 	}
 	// string "t"
 	o = append(o, 0xa1, 0x74)
-	o = msgp.AppendUint64(o, z.Term)
+	o, err = z.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Term")
+		return
+	}
 	// string "w"
 	o = append(o, 0xa1, 0x77)
 	o, err = z.Load.MarshalMsg(o)
@@ -309,7 +330,7 @@ func (z *leadState) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				return
 			}
 		case "t":
-			z.Term, bts, err = msgp.ReadUint64Bytes(bts)
+			bts, err = z.Term.UnmarshalMsg(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Term")
 				return
@@ -334,6 +355,6 @@ func (z *leadState) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *leadState) Msgsize() (s int) {
-	s = 1 + 2 + z.Group.Msgsize() + 2 + msgp.Uint64Size + 2 + z.Load.Msgsize()
+	s = 1 + 2 + z.Group.Msgsize() + 2 + z.Term.Msgsize() + 2 + z.Load.Msgsize()
 	return
 }

@@ -110,11 +110,12 @@ func (m *member) wire() {
 		m.router.Add(m.peers, g.ID, g.Name, g.Members)
 	}
 	m.monitor = liveness.New(liveness.Config{Peers: m.peers, Topology: m.topology, Logger: config.Logger, Wall: config.Wall, Report: m.report})
-	m.stamper = catalog.NewStamper(m.router.To(m.topology.Catalog.ID), m.tasks)
 	m.host = replica.NewHost(replica.Config{
 		Peers: m.peers, Engines: m.engines, Logger: config.Logger, SnapshotBytes: config.Tuning.SnapshotBytes,
 		Fit: m.fit, Fail: func(err error) { m.node.reportFailure(m.node.dir.Damaged(err)) }, Failpoints: config.Failpoints,
 	})
+	catalogID := m.topology.Catalog.ID
+	m.stamper = catalog.NewStamper(m.router.To(catalogID), func() txn.Witness { return m.host.Witness(catalogID) }, m.tasks)
 	policy := ledger.Policy{
 		Period:  min(max(min(config.History, config.Tuning.KeepOutcomes)/4, 250*time.Millisecond), time.Minute),
 		Current: m.retention,
@@ -124,12 +125,12 @@ func (m *member) wire() {
 		Host: m.host, DB: m.engines.Data, Router: m.router, Tasks: m.tasks, Policy: policy, Failpoints: config.Failpoints,
 	})
 	m.shards = shard.NewService(shard.Config{
-		Host: m.host, DB: m.engines.Data, Tasks: m.tasks, Logger: config.Logger,
+		Host: m.host, DB: m.engines.Data, Tasks: m.tasks, Shards: len(m.topology.Shards), Logger: config.Logger,
 		Timestamp: m.stamper.Next, Now: m.monitor.Now, Ask: m.ask, Policy: policy, Failpoints: config.Failpoints,
 	})
 	m.gateway = gateway.New(gateway.Config{
 		Topology: m.topology, Peers: m.peers, Router: m.router, Stamper: m.stamper, Monitor: m.monitor,
-		Tasks: m.tasks, Failpoints: config.Failpoints,
+		Witness: m.host.Witness, Tasks: m.tasks, Failpoints: config.Failpoints,
 	}, &m.clients)
 	m.handleStatus()
 }
@@ -176,6 +177,9 @@ func (m *member) stop() {
 
 func (m *member) report() liveness.Report {
 	r := liveness.Report{Issued: m.stamper.Highest(), History: m.node.config.History, DiskLow: m.diskLow.Load(), Fit: m.host.Fit()}
+	for group, term := range m.host.Leading() {
+		r.Leads = append(r.Leads, liveness.Lead{Group: group, Term: term})
+	}
 	r.OldestTxn, r.OldestSnapshot = m.gateway.Oldest()
 	return r
 }

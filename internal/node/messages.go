@@ -30,12 +30,13 @@ type founding struct {
 
 // description is a node's share of the cluster's status.
 type description struct {
-	Open  int         `msg:"o"`
-	Leads []leadState `msg:"l"`
+	Open     int           `msg:"o"`
+	Counters wire.Counters `msg:"c"`
+	Leads    []leadState   `msg:"l"`
 }
 
 type leadState struct {
 	Group txn.GroupID `msg:"g"`
-	Term  uint64      `msg:"t"`
+	Term  txn.Term    `msg:"t"`
 	Load  wire.Load   `msg:"w"`
 }

@@ -20,19 +20,33 @@ func (m *member) handleStatus() {
 	wire.Status.Handle(&m.clients, func(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.StatusReply, error) {
 		return m.status(ctx), nil
 	})
+	wire.Routes.Handle(&m.clients, m.routes)
 	wire.Check.Handle(&m.clients, m.check)
 }
 
 func (m *member) describe(context.Context, rpc.Header, *rpc.Empty) (*description, error) {
-	d := &description{Open: m.gateway.Open()}
+	d := &description{Open: m.gateway.Open(), Counters: wire.Counters{
+		Entries: m.host.Entries(), Syncs: m.node.dir.Syncs(), Calls: m.peers.Calls(), Refused: m.gateway.Refused(),
+	}}
 	for group, term := range m.host.Leading() {
 		load, isShard := m.shards.Load(group)
 		if !isShard {
 			load, _ = m.coordinators.Load(group)
 		}
-		d.Leads = append(d.Leads, leadState{Group: group, Term: uint64(term), Load: load})
+		d.Leads = append(d.Leads, leadState{Group: group, Term: term, Load: load})
 	}
 	return d, nil
+}
+
+func (m *member) routes(context.Context, rpc.Header, *rpc.Empty) (*wire.RoutesReply, error) {
+	leaders, reply := m.monitor.Leaders(), &wire.RoutesReply{}
+	for _, s := range m.topology.Shards {
+		reply.Shards = append(reply.Shards, wire.Route{Start: s.Start, Leader: leaders[s.ID]})
+	}
+	if groups := m.topology.Coordinators; len(groups) == 1 {
+		reply.Coordinator = leaders[groups[0].ID]
+	}
+	return reply, nil
 }
 
 // status asks every node what it leads. It needs no majority, since that is
@@ -51,20 +65,19 @@ func (m *member) status(ctx context.Context) *wire.StatusReply {
 		report, _ := m.monitor.Of(node.ID)
 		s := wire.NodeStatus{ID: node.ID, Address: node.Address}
 		if d := descriptions[i]; d != nil {
-			s.Live, s.DiskLow, s.Open = true, report.DiskLow, d.Open
+			s.Live, s.DiskLow, s.Open, s.Counters = true, report.DiskLow, d.Open, d.Counters
 		}
 		reply.Nodes = append(reply.Nodes, s)
 	}
 	describe := func(g catalog.Group) wire.GroupStatus {
 		s := wire.GroupStatus{ID: g.ID, Replicas: slices.Sorted(slices.Values(g.Members))}
-		var term uint64
 		for i, d := range descriptions {
 			if d == nil {
 				continue
 			}
 			for _, l := range d.Leads {
-				if l.Group == g.ID && l.Term > term {
-					s.Leader, s.Load, term = t.Nodes[i].ID, l.Load, l.Term
+				if l.Group == g.ID && l.Term > s.Term {
+					s.Leader, s.Load, s.Term = t.Nodes[i].ID, l.Load, l.Term
 				}
 			}
 		}

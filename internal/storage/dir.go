@@ -7,6 +7,7 @@ import (
 	"hash/crc32"
 	"io"
 	"io/fs"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -25,9 +26,10 @@ const (
 
 // Dir is a data directory that this process has locked.
 type Dir struct {
-	fs   vfs.FS
-	path string
-	lock io.Closer
+	fs    vfs.FS
+	path  string
+	lock  io.Closer
+	syncs atomic.Uint64
 }
 
 // envelope is the identity file. Every format keeps it JSON, with this
@@ -43,7 +45,8 @@ func OpenDir(files vfs.FS, path string) (*Dir, error) {
 	if path == "" {
 		return nil, errors.New("the data directory has no name")
 	}
-	d := &Dir{fs: files, path: path}
+	d := &Dir{path: path}
+	d.fs = countingFS{files, &d.syncs}
 	if _, err := d.readEnvelope(); err != nil {
 		return nil, err // before anything is written into a directory that is not ours
 	}

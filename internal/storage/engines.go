@@ -75,8 +75,12 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 	e.dataOptions.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
 	e.dataOptions.EnsureDefaults()
 
+	// Entries are cut soon after they are written, and seldom read.
+	logOptions := options()
+	logOptions.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionNone })
+
 	var err error
-	if e.Log, err = pebble.Open(d.join(logDir), options()); err != nil {
+	if e.Log, err = pebble.Open(d.join(logDir), logOptions); err != nil {
 		return nil, e.openError(fresh, err)
 	}
 	if err = e.checkMark(fresh); err == nil {

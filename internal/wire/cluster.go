@@ -10,6 +10,20 @@ type HelloReply struct {
 	Now txn.Timestamp `msg:"t"`
 }
 
+// RoutesReply says which node can serve a request in the fewest hops. It is
+// only advice: any node serves any request.
+type RoutesReply struct {
+	Shards []Route `msg:"s"`
+	// Coordinator is the node for transactions across shards, or zero.
+	Coordinator txn.NodeID `msg:"c"`
+}
+
+// Route names the leader, or zero, of the keys from Start to the next route's.
+type Route struct {
+	Start  []byte     `msg:"s"`
+	Leader txn.NodeID `msg:"l"`
+}
+
 // InitRequest founds a cluster. Zero counts mean the defaults: three replicas,
 // or one on each node of a smaller cluster, and one coordinator group.
 type InitRequest struct {
@@ -34,7 +48,20 @@ type NodeStatus struct {
 	Live    bool       `msg:"l"`
 	DiskLow bool       `msg:"d"`
 	// Open counts the transactions that live on it.
-	Open int `msg:"o"`
+	Open     int      `msg:"o"`
+	Counters Counters `msg:"c"`
+}
+
+// Counters count what a node has done since it started.
+type Counters struct {
+	// Entries are the Raft entries that it proposed.
+	Entries uint64 `msg:"e"`
+	// Syncs are the calls of fsync on its files.
+	Syncs uint64 `msg:"s"`
+	// Calls are the requests that it sent to other nodes. Each has one reply.
+	Calls uint64 `msg:"c"`
+	// Refused are the client requests that it turned away as overload.
+	Refused uint64 `msg:"r"`
 }
 
 // GroupStatus describes a Raft group.
@@ -44,6 +71,7 @@ type GroupStatus struct {
 	Range txn.Range `msg:"r"`
 	// Leader is zero if no live node leads the group.
 	Leader   txn.NodeID   `msg:"l"`
+	Term     txn.Term     `msg:"t"`
 	Replicas []txn.NodeID `msg:"m"`
 	Load     Load         `msg:"w"`
 }

@@ -213,6 +213,85 @@ func (z *CheckReply) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *Counters) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 4
+	// string "e"
+	o = append(o, 0x84, 0xa1, 0x65)
+	o = msgp.AppendUint64(o, z.Entries)
+	// string "s"
+	o = append(o, 0xa1, 0x73)
+	o = msgp.AppendUint64(o, z.Syncs)
+	// string "c"
+	o = append(o, 0xa1, 0x63)
+	o = msgp.AppendUint64(o, z.Calls)
+	// string "r"
+	o = append(o, 0xa1, 0x72)
+	o = msgp.AppendUint64(o, z.Refused)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Counters) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "e":
+			z.Entries, bts, err = msgp.ReadUint64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Entries")
+				return
+			}
+		case "s":
+			z.Syncs, bts, err = msgp.ReadUint64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Syncs")
+				return
+			}
+		case "c":
+			z.Calls, bts, err = msgp.ReadUint64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Calls")
+				return
+			}
+		case "r":
+			z.Refused, bts, err = msgp.ReadUint64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Refused")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Counters) Msgsize() (s int) {
+	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *GetReply) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 1
@@ -524,9 +603,9 @@ func (z *GroupCheck) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *GroupStatus) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 5
+	// map header, size 6
 	// string "i"
-	o = append(o, 0x85, 0xa1, 0x69)
+	o = append(o, 0x86, 0xa1, 0x69)
 	o, err = z.ID.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "ID")
@@ -544,6 +623,13 @@ func (z *GroupStatus) MarshalMsg(b []byte) (o []byte, err error) {
 	o, err = z.Leader.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "Leader")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o, err = z.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Term")
 		return
 	}
 	// string "m"
@@ -605,6 +691,12 @@ func (z *GroupStatus) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			bts, err = z.Leader.UnmarshalMsg(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Leader")
+				return
+			}
+		case "t":
+			bts, err = z.Term.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Term")
 				return
 			}
 		case "m":
@@ -681,7 +773,7 @@ func (z *GroupStatus) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *GroupStatus) Msgsize() (s int) {
-	s = 1 + 2 + z.ID.Msgsize() + 2 + z.Range.Msgsize() + 2 + z.Leader.Msgsize() + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + z.ID.Msgsize() + 2 + z.Range.Msgsize() + 2 + z.Leader.Msgsize() + 2 + z.Term.Msgsize() + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Replicas {
 		s += z.Replicas[za0001].Msgsize()
 	}
@@ -1023,9 +1115,9 @@ func (z Load) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *NodeStatus) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 5
+	// map header, size 6
 	// string "i"
-	o = append(o, 0x85, 0xa1, 0x69)
+	o = append(o, 0x86, 0xa1, 0x69)
 	o, err = z.ID.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "ID")
@@ -1043,6 +1135,13 @@ func (z *NodeStatus) MarshalMsg(b []byte) (o []byte, err error) {
 	// string "o"
 	o = append(o, 0xa1, 0x6f)
 	o = msgp.AppendInt(o, z.Open)
+	// string "c"
+	o = append(o, 0xa1, 0x63)
+	o, err = z.Counters.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Counters")
+		return
+	}
 	return
 }
 
@@ -1094,6 +1193,12 @@ func (z *NodeStatus) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Open")
 				return
 			}
+		case "c":
+			bts, err = z.Counters.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Counters")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1108,7 +1213,7 @@ func (z *NodeStatus) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *NodeStatus) Msgsize() (s int) {
-	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.IntSize
+	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.IntSize + 2 + z.Counters.Msgsize()
 	return
 }
 
@@ -1331,6 +1436,195 @@ func (z *RollbackRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *RollbackRequest) Msgsize() (s int) {
 	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *Route) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "s"
+	o = append(o, 0x82, 0xa1, 0x73)
+	o = msgp.AppendBytes(o, z.Start)
+	// string "l"
+	o = append(o, 0xa1, 0x6c)
+	o, err = z.Leader.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Leader")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Route) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "s":
+			z.Start, bts, err = msgp.ReadBytesBytes(bts, z.Start)
+			if err != nil {
+				err = msgp.WrapError(err, "Start")
+				return
+			}
+		case "l":
+			bts, err = z.Leader.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Leader")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Route) Msgsize() (s int) {
+	s = 1 + 2 + msgp.BytesPrefixSize + len(z.Start) + 2 + z.Leader.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *RoutesReply) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "s"
+	o = append(o, 0x82, 0xa1, 0x73)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Shards)))
+	for za0001 := range z.Shards {
+		// map header, size 2
+		// string "s"
+		o = append(o, 0x82, 0xa1, 0x73)
+		o = msgp.AppendBytes(o, z.Shards[za0001].Start)
+		// string "l"
+		o = append(o, 0xa1, 0x6c)
+		o, err = z.Shards[za0001].Leader.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Shards", za0001, "Leader")
+			return
+		}
+	}
+	// string "c"
+	o = append(o, 0xa1, 0x63)
+	o, err = z.Coordinator.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Coordinator")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *RoutesReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "s":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Shards")
+				return
+			}
+			if cap(z.Shards) >= int(zb0002) {
+				z.Shards = (z.Shards)[:zb0002]
+			} else {
+				z.Shards = make([]Route, zb0002)
+			}
+			for za0001 := range z.Shards {
+				var zb0003 uint32
+				zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Shards", za0001)
+					return
+				}
+				for zb0003 > 0 {
+					zb0003--
+					field, bts, err = msgp.ReadMapKeyZC(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Shards", za0001)
+						return
+					}
+					switch msgp.UnsafeString(field) {
+					case "s":
+						z.Shards[za0001].Start, bts, err = msgp.ReadBytesBytes(bts, z.Shards[za0001].Start)
+						if err != nil {
+							err = msgp.WrapError(err, "Shards", za0001, "Start")
+							return
+						}
+					case "l":
+						bts, err = z.Shards[za0001].Leader.UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Shards", za0001, "Leader")
+							return
+						}
+					default:
+						bts, err = msgp.Skip(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Shards", za0001)
+							return
+						}
+					}
+				}
+			}
+		case "c":
+			bts, err = z.Coordinator.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Coordinator")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *RoutesReply) Msgsize() (s int) {
+	s = 1 + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Shards {
+		s += 1 + 2 + msgp.BytesPrefixSize + len(z.Shards[za0001].Start) + 2 + z.Shards[za0001].Leader.Msgsize()
+	}
+	s += 2 + z.Coordinator.Msgsize()
 	return
 }
 

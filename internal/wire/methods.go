@@ -23,4 +23,5 @@ var (
 	Commit   = rpc.NewMethod[Step, Stamp](11)
 	Rollback = rpc.NewMethod[RollbackRequest, rpc.Empty](12)
 	Resolve  = rpc.NewMethod[ResolveRequest, Stamp](13)
+	Routes   = rpc.NewMethod[rpc.Empty, RoutesReply](14)
 )

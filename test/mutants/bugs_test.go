@@ -28,16 +28,24 @@ func simulation() catcher { return catcher{"test/jepsen", "^TestSimulation$", `F
 func mutants() []mutant {
 	return []mutant{{
 		"no-leader-confirmation", "replica/confirm.go",
-		"if len(l.voters) > 0 {", "if false {",
+		"if len(l.voters) > 0 && !witnessed {", "if witnessed && false {",
 		[]catcher{script("rules/a-replaced-leader-serves-no-stale-read")},
 	}, {
 		"no-term-check-on-entries", "replica/fsm.go",
 		"e.Term == Term(log.Term)", "true",
 		[]catcher{test("replica", "TestAnEntryAppendedInAnotherTermIsSkipped")},
 	}, {
-		"no-sync-of-the-log", "replica/logstore.go",
-		"pebble.Sync", "pebble.NoSync",
+		"no-sync-of-the-log", "replica/disk.go",
+		"d.db.ApplyNoSyncWait(b, pebble.Sync)", "d.db.Apply(b, pebble.NoSync)",
 		[]catcher{test("test/faults", "TestPowerFailsRightAfterTheReply")},
+	}, {
+		"commit-before-the-leaders-sync", "replica/transport.go",
+		"err = in.replica.store.awaitSync(in.ctx)", "",
+		[]catcher{test("replica", "TestALeaderReplicatesDuringItsOwnSync")},
+	}, {
+		"stale-cache", "shard/participant.go",
+		"l.cache.committed(h.intent)", "",
+		[]catcher{simulation()},
 	}, {
 		"no-range-locks", "shard/reads.go",
 		"if err := l.acquire(ctx, h, lock); err != nil {", "if lock.Key == nil { continue }; if err := l.acquire(ctx, h, lock); err != nil {",

@@ -1,0 +1,29 @@
+package daemon
+
+import (
+	"os"
+	"runtime/debug"
+	"runtime/metrics"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/tasks"
+)
+
+// heapRoom is how much garbage may gather between collections, at least. A
+// node keeps little on the Go heap, so by default it would collect many times a
+// second, and each time scan the stack of every request.
+const heapRoom = 64 << 20
+
+// paceCollector keeps that much room until group is closed, unless the operator
+// has set GOGC.
+func paceCollector(group *tasks.Group) {
+	if os.Getenv("GOGC") != "" {
+		return
+	}
+	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/stack:bytes"}}
+	group.Every(group.Context(), 250*time.Millisecond, func() {
+		metrics.Read(samples)
+		base := max(samples[0].Value.Uint64()+samples[1].Value.Uint64(), heapRoom/8)
+		debug.SetGCPercent(int(max(100, 100*heapRoom/base)))
+	})
+}

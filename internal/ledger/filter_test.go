@@ -1,0 +1,43 @@
+package ledger
+
+import (
+	"math/rand/v2"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/kvd-db/kvd/txn"
+)
+
+func TestTheFirstOutcomeStandsAcrossGenerationsAndReloads(t *testing.T) {
+	db, err := pebble.Open("", &pebble.Options{FS: vfs.NewMem()})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer db.Close()
+	var l *Ledger
+	record := func(ids []txn.ID, verdict txn.Verdict) {
+		l.NewBatch()
+		b := db.NewBatch()
+		for _, id := range ids {
+			if outcome, _, err := l.Record(b, id, txn.Outcome{Verdict: verdict}); err != nil || outcome.Verdict != txn.Commit {
+				t.Fatalf("proposing %d for the id born at %d gave %v, %v", verdict, id.Birth(), outcome, err)
+			}
+		}
+		if err := b.Commit(pebble.NoSync); err != nil {
+			t.Fatal(err)
+		}
+	}
+	ids := make([]txn.ID, 3*filterIDs+1)
+	for i := range ids {
+		ids[i] = txn.NewID(txn.Timestamp(1+i+rand.IntN(1000)), 1)
+	}
+	for _, first := range []txn.Verdict{txn.Commit, txn.Abort} {
+		if l, err = Load(db, 1); err != nil {
+			t.Fatal(err)
+		}
+		record(ids, first)
+		record(ids, txn.Abort)
+	}
+}
