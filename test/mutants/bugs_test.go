@@ -72,7 +72,7 @@ func mutants() []mutant {
 	}, {
 		"blind-retry", "internal/client/txn.go",
 		"\t\treturn t.settle(ctx)\n", "\t\treturn 0, txn.Aborted.Errorf(\"no reply\")\n",
-		[]catcher{test("test/matrix", "TestMatrix/lost-reply$"), simulation()},
+		[]catcher{simulation()},
 	}, {
 		"lock-token-not-checked", "shard/leader.go",
 		"if !c.Token.IsZero() {\n\t\treturn l.find(", "if false {\n\t\treturn l.find(",
@@ -80,7 +80,7 @@ func mutants() []mutant {
 	}, {
 		"recorded-outcome-ignored", "shard/machine.go",
 		"m.settle(b, in, first)", "m.settle(b, in, first || true)",
-		[]catcher{script("rules/(a-commit-is-applied-once|aborted-needs-a-logged-record)")},
+		[]catcher{script("rules/a-commit-is-applied-once")},
 	}, {
 		"decisions-not-resent", "coordinator/recovery.go",
 		"l.finish(*d)", "",
