@@ -137,21 +137,23 @@ func TestDataBehindTheSnapshotDoesNotStart(t *testing.T) {
 }
 
 func TestAnUnreadableEntryStopsTheNode(t *testing.T) {
+	// Beyond the request that the leader has ready for a follower that is down.
+	const damaged = 40
 	for want, value := range map[string][]byte{
 		"is unreadable":           {0xc1},
 		"it is missing":           nil,
-		"it has the unknown type": codec.Encode(&logRecord{Index: 4, Type: 77}),
+		"it has the unknown type": codec.Encode(&logRecord{Index: damaged, Type: 77}),
 		"it calls itself entry 9": codec.Encode(&logRecord{Index: 9}),
 	} {
 		damage := func(c *cluster, n *node) {
-			key := storage.Key(testGroup, storage.Entry, storage.Number(Index(4))...)
+			key := storage.Key(testGroup, storage.Entry, storage.Number(Index(damaged))...)
 			if c.must(n.engines.Log.Delete(key, pebble.Sync)); value != nil {
 				c.must(n.engines.Log.Set(key, value, pebble.Sync))
 			}
 		}
 		t.Run("at start/"+want, func(t *testing.T) {
 			run(t, layout{voters: 1}, func(c *cluster) {
-				c.write(c.lead(), 3, 0)
+				c.write(c.lead(), damaged, 0)
 				c.stop(1)
 				n := c.open(1, false)
 				damage(c, n)
@@ -162,7 +164,7 @@ func TestAnUnreadableEntryStopsTheNode(t *testing.T) {
 		t.Run("while leading/"+want, func(t *testing.T) {
 			run(t, layout{voters: 3}, func(c *cluster) {
 				c.stop(3)
-				c.write(c.lead(), tailEntries+5, 0)
+				c.write(c.lead(), tailEntries+damaged, 0)
 				damage(c, c.nodes[1])
 				c.start(3)
 				c.expectFailure(c.nodes[1], want)

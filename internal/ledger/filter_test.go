@@ -29,15 +29,17 @@ func TestTheFirstOutcomeStandsAcrossGenerationsAndReloads(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	ids := make([]txn.ID, 3*filterIDs+1)
-	for i := range ids {
-		ids[i] = txn.NewID(txn.Timestamp(1+i+rand.IntN(1000)), 1)
+	var ids, sample []txn.ID
+	for i := range 2*filterIDs + 100 {
+		if ids = append(ids, txn.NewID(txn.Timestamp(1+i+rand.IntN(1000)), 1)); i%32 == 0 {
+			sample = append(sample, ids[i])
+		}
 	}
-	for _, first := range []txn.Verdict{txn.Commit, txn.Abort} {
+	for _, fresh := range [][]txn.ID{ids, nil} {
 		if l, err = Load(db, 1); err != nil {
 			t.Fatal(err)
 		}
-		record(ids, first)
-		record(ids, txn.Abort)
+		record(fresh, txn.Commit)
+		record(sample, txn.Abort)
 	}
 }

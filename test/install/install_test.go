@@ -1,3 +1,6 @@
+// What it builds runs without the race detector, so once is enough.
+//go:build !race
+
 // Package install_test uses kvd as a stranger would: fetched by the go command
 // from a git repository, which is a temporary copy of the working tree.
 package install_test

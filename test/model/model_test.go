@@ -27,7 +27,6 @@ var (
 )
 
 const (
-	steps   = 200
 	history = 20 * time.Second
 	// keptStates and keptLines bound the saved states and the trace.
 	keptStates = 16
