@@ -39,7 +39,7 @@ func (t Timestamp) Time() time.Time { return time.Unix(0, int64(t)) }
 // outcome below its floor with one range deletion.
 type ID [24]byte
 
-// NewID returns the id of a locking transaction that lives on home.
+// NewID returns the id of a locking transaction.
 func NewID(birth Timestamp, home NodeID) ID {
 	var id ID
 	binary.BigEndian.PutUint64(id[:], uint64(birth))
@@ -58,7 +58,8 @@ func NewReadOnlyID(at Timestamp, home NodeID) ID {
 // Birth is when the attempt began or, if it is read-only, the time it reads at.
 func (id ID) Birth() Timestamp { return Timestamp(binary.BigEndian.Uint64(id[:])) }
 
-// Home is the node that holds the open transaction.
+// Home is the node that holds a transaction opened with Begin. A Go client may
+// open its own transactions elsewhere, nearer to their keys.
 func (id ID) Home() NodeID { return NodeID(binary.BigEndian.Uint32(id[8:])) }
 
 // ReadOnly reports whether the id names a snapshot.

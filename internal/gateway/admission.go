@@ -1,36 +1,70 @@
 package gateway
 
 import (
+	"sync"
 	"sync/atomic"
 
 	"github.com/kvd-db/kvd/txn"
 )
 
-// maxNewWork bounds the lock-free reads that a node serves at once, and
-// separately the first requests of transactions. It is several times what
-// saturates a node: beyond that, more work only makes all of it slower.
-const maxNewWork = 1024
+const (
+	// maxNewWork bounds the lock-free reads that a node is busy with, and
+	// separately the first requests of transactions. It is several times what
+	// saturates a node: beyond that, more work only makes all of it slower.
+	maxNewWork = 1024
+	// A request that outlasts busyTicks is waiting, for a lock or a leader. It
+	// then counts only towards maxWaiting, so that one blocked key or shard does
+	// not shut out the others.
+	busyTicks  = 4
+	maxWaiting = 32 * maxNewWork
+)
 
 // admission turns excess load away before anything is done for it. Later
 // requests of an open transaction always pass, since they free its locks.
 type admission struct {
-	running atomic.Int64
 	refused atomic.Uint64
+
+	mu      sync.Mutex
+	now     admissionTick
+	busy    [busyTicks]int // by the tick that they entered in
+	running int
 }
 
-var errOverloaded = txn.NotSent.Errorf("the node is overloaded: it serves at most %d new requests at once", maxNewWork)
+type admissionTick uint64
 
-// enter must be followed by leave, unless it fails.
-func (a *admission) enter() error {
-	if a.running.Add(1) > maxNewWork {
-		a.leave()
-		a.refused.Add(1)
-		return errOverloaded
+var errOverloaded = txn.NotSent.Errorf("the node is overloaded: it works on at most %d new requests at once", maxNewWork)
+
+// enter returns what to give to leave, unless it fails.
+func (a *admission) enter() (admissionTick, error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	busy := 0
+	for _, n := range a.busy {
+		busy += n
 	}
-	return nil
+	if busy >= maxNewWork || a.running >= maxWaiting {
+		a.refused.Add(1)
+		return 0, errOverloaded
+	}
+	a.running++
+	a.busy[a.now%busyTicks]++
+	return a.now, nil
 }
 
-func (a *admission) leave() { a.running.Add(-1) }
+func (a *admission) leave(entered admissionTick) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.running--; a.now-entered < busyTicks {
+		a.busy[entered%busyTicks]--
+	}
+}
+
+func (a *admission) tick() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.now++
+	a.busy[a.now%busyTicks] = 0
+}
 
 // Refused counts the requests that were turned away as overload.
 func (g *Gateway) Refused() uint64 { return g.reads.refused.Load() + g.starts.refused.Load() }

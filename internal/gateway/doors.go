@@ -34,10 +34,11 @@ func (d door) get(ctx context.Context, _ rpc.Header, req *wire.GetRequest) (*wir
 		return nil, err
 	}
 	if req.Source.Step == nil {
-		if err := d.reads.enter(); err != nil {
+		entered, err := d.reads.enter()
+		if err != nil {
 			return nil, err
 		}
-		defer d.reads.leave()
+		defer d.reads.leave(entered)
 		return d.getUnlocked(ctx, req.Source.At, req.Keys)
 	}
 	return serve(ctx, d, wire.Get, req, req.Source.Step, func(ctx context.Context, t *transaction) (*wire.GetReply, error) {
@@ -53,10 +54,11 @@ func (d door) scan(ctx context.Context, _ rpc.Header, req *wire.ScanRequest) (*w
 		return &wire.ScanReply{Page: txn.Page{Covered: req.Query.Range}}, nil
 	}
 	if req.Source.Step == nil {
-		if err := d.reads.enter(); err != nil {
+		entered, err := d.reads.enter()
+		if err != nil {
 			return nil, err
 		}
-		defer d.reads.leave()
+		defer d.reads.leave(entered)
 		return d.scanUnlocked(ctx, req.Source.At, req.Query)
 	}
 	return serve(ctx, d, wire.Scan, req, req.Source.Step, func(ctx context.Context, t *transaction) (*wire.ScanReply, error) {
@@ -119,10 +121,11 @@ func serve[Q, R any](ctx context.Context, d door, m rpc.Method[Q, R], req *Q, st
 func within[Q, R any](ctx context.Context, d door, m rpc.Method[Q, R], req *Q, step *wire.Step, fn func(context.Context, *transaction) (*R, error)) (reply *R, ended *ending, err error) {
 	t := d.lookup(step.ID)
 	if t == nil && step.Since != 0 {
-		if err := d.starts.enter(); err != nil {
+		entered, err := d.starts.enter()
+		if err != nil {
 			return nil, nil, err
 		}
-		defer d.starts.leave()
+		defer d.starts.leave(entered)
 		if t, err = d.admit(step.ID, step.Since, owned, wire.Lease); err != nil {
 			return nil, nil, err
 		}

@@ -22,10 +22,14 @@ const maxLead = 24 * time.Hour
 func (g *Gateway) serveResolve(ctx context.Context, _ rpc.Header, req *wire.ResolveRequest) (*wire.Stamp, error) {
 	at, err := g.resolve(ctx, req.ID, req.Hint)
 	if errors.Is(err, txn.Aborted) || req.ID.ReadOnly() {
-		// If it is still open at its home, there is no point in keeping it.
+		// If it is still open, there is no point in keeping it. A Go client may
+		// have opened it on another node than its id names.
 		limited, cancel := context.WithTimeout(ctx, releaseTime)
 		defer cancel()
-		_, _ = wire.Rollback.Call(limited, g.Peers.To(req.ID.Home(), 0), &wire.RollbackRequest{ID: req.ID, Unsent: true, Resolved: true})
+		_ = g.Tasks.Each(len(g.Topology.Nodes), func(i int) error {
+			_, err := wire.Rollback.Call(limited, g.Peers.To(g.Topology.Nodes[i].ID, 0), &wire.RollbackRequest{ID: req.ID, Unsent: true, Resolved: true})
+			return err
+		})
 	}
 	return &wire.Stamp{Timestamp: at}, unavailable(err)
 }

@@ -161,6 +161,8 @@ func (g *Gateway) keepAlive(_ context.Context, _ rpc.Header, req *wire.KeepAlive
 // tick ends the transactions that nobody uses, and vouches for the others at
 // the shards where they have locks.
 func (g *Gateway) tick() {
+	g.reads.tick()
+	g.starts.tick()
 	touches := make(map[catalog.ShardIndex][]txn.ID)
 	var idle []*transaction
 	g.mu.Lock()

@@ -41,6 +41,11 @@ func TestExcessLoadIsRefusedWhileOpenTransactionsGoOn(t *testing.T) {
 		if _, err := db.Get(ctx, []byte("excess")); !errors.Is(err, kv.ErrNotFound) {
 			t.Errorf("reading the refused key gave %v", err)
 		}
+		limited, cancel = context.WithTimeout(ctx, 2*time.Second)
+		defer cancel()
+		if _, err := db.Put(limited, []byte("other"), nil); err != nil {
+			t.Errorf("requests that only wait for a lock shut another key out: %v", err)
+		}
 		if _, err := holder.Commit(ctx); err != nil {
 			t.Error(err)
 		}
@@ -69,6 +74,13 @@ func TestAClientGoesStraightToALeaderAndSurvivesItsLoss(t *testing.T) {
 		leader := status.Shards[1].Leader
 		if leader == 1 || status.Nodes[leader-1].Open != 1 {
 			t.Fatalf("the transaction is not on node %d, which leads its key: %+v", leader, status.Nodes)
+		}
+		resolver := simtest.Open(t, c, 1)
+		if _, err := resolver.Resolve(ctx, tx.ID()); !errors.Is(err, kv.ErrAborted) {
+			t.Fatal(err)
+		}
+		if status, err = c.Status(ctx); err != nil || status.Nodes[leader-1].Open != 0 {
+			t.Fatalf("the resolved transaction is still open: %+v, %v", status, err)
 		}
 		c.Node(leader).Crash()
 		if _, err := db.Put(ctx, key, nil); err != nil {
