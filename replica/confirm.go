@@ -55,7 +55,13 @@ type confirmations struct {
 	latest   uint64          // the number of the last of rounds
 	joinable bool
 	answered map[*questioner]uint64
+	// Where one answer is enough, only the quickest voter is asked. If a round
+	// then waits for hedgeDelay, impatience asks them all.
+	quickest   *questioner
+	impatience *time.Timer
 }
+
+const hedgeDelay = 20 * time.Millisecond
 
 func (l *Lead) joinRound() <-chan struct{} {
 	l.roundsMu.Lock()
@@ -63,14 +69,27 @@ func (l *Lead) joinRound() <-chan struct{} {
 	if fresh {
 		l.rounds, l.latest, l.joinable = append(l.rounds, make(chan struct{})), l.latest+1, true
 	}
-	round := l.rounds[len(l.rounds)-1]
+	round, quickest := l.rounds[len(l.rounds)-1], l.quickest
+	if fresh && quickest != nil && len(l.rounds) == 1 {
+		l.impatience.Reset(hedgeDelay)
+	}
 	l.roundsMu.Unlock()
-	if fresh {
-		for _, q := range l.voters {
-			q.want(l)
-		}
+	if fresh && quickest != nil {
+		quickest.want(l)
+	} else if fresh {
+		l.askAll()
 	}
 	return round
+}
+
+// askAll turns to every voter, until one of them has confirmed a round.
+func (l *Lead) askAll() {
+	l.roundsMu.Lock()
+	l.quickest = nil
+	l.roundsMu.Unlock()
+	for _, q := range l.voters {
+		q.want(l)
+	}
 }
 
 // closeRound returns the number of the last round that a question sent from
@@ -99,7 +118,12 @@ func (c *confirmations) answer(from *questioner, round uint64) {
 			return
 		}
 		close(c.rounds[0])
-		c.rounds = c.rounds[1:]
+		if c.rounds = c.rounds[1:]; len(c.voters) <= 2 {
+			c.quickest = from
+		}
+		if c.impatience.Stop(); len(c.rounds) > 0 {
+			c.impatience.Reset(hedgeDelay)
+		}
 	}
 }
 

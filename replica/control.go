@@ -53,6 +53,8 @@ func (r *Replica) newLead(in *instance) *Lead {
 		results: make(chan result, 1), wake: make(chan struct{}, 1),
 	}
 	l.ctx, l.end = context.WithCancel(in.ctx)
+	l.impatience = time.AfterFunc(time.Hour, l.askAll)
+	l.impatience.Stop()
 	l.answered = make(map[*questioner]uint64)
 	for _, node := range in.voters {
 		if node != r.host.self() {

@@ -129,7 +129,7 @@ type slot struct {
 // no cycle; and nobody overtakes an older waiter, so there is no starvation.
 type Locks struct {
 	slots     map[string]*slot
-	ordered   *btree.BTreeG[*slot]
+	ordered   *btree.BTreeG[*slot] // nil until a range needs the slots in order
 	ranges    []*claim
 	woken     []*Holder
 	onRelease func(*Holder)
@@ -140,7 +140,6 @@ type Locks struct {
 func NewLocks(onRelease func(*Holder)) *Locks {
 	return &Locks{
 		slots:     make(map[string]*slot),
-		ordered:   btree.NewG(16, func(a, b *slot) bool { return bytes.Compare(a.key, b.key) < 0 }),
 		onRelease: onRelease,
 	}
 }
@@ -317,6 +316,12 @@ func (t *Locks) overlapping(l Lock, visit func(*claim)) {
 		}
 		return
 	}
+	if t.ordered == nil {
+		t.ordered = btree.NewG(16, func(a, b *slot) bool { return bytes.Compare(a.key, b.key) < 0 })
+		for _, s := range t.slots {
+			t.ordered.ReplaceOrInsert(s)
+		}
+	}
 	t.ordered.AscendGreaterOrEqual(&slot{key: l.Range.Start}, func(s *slot) bool {
 		inside := below(s.key, l.Range.End)
 		if inside {
@@ -334,7 +339,9 @@ func (t *Locks) link(c *claim) {
 	if c.slot = t.slots[string(c.Key)]; c.slot == nil {
 		c.slot = &slot{key: c.Key}
 		t.slots[string(c.Key)] = c.slot
-		t.ordered.ReplaceOrInsert(c.slot)
+		if t.ordered != nil {
+			t.ordered.ReplaceOrInsert(c.slot)
+		}
 	}
 	c.slot.claims = append(c.slot.claims, c)
 }
@@ -345,6 +352,10 @@ func (t *Locks) unlink(c *claim) {
 		t.ranges = slices.DeleteFunc(t.ranges, isClaim)
 	} else if c.slot.claims = slices.DeleteFunc(c.slot.claims, isClaim); len(c.slot.claims) == 0 {
 		delete(t.slots, string(c.Key))
-		t.ordered.Delete(c.slot)
+		if len(t.slots) == 0 {
+			t.ordered = nil
+		} else if t.ordered != nil {
+			t.ordered.Delete(c.slot)
+		}
 	}
 }

@@ -144,7 +144,7 @@ func (w *lockWorld) finish() {
 		w.table.Release(&w.actors[i].Holder, "done")
 		w.check()
 	}
-	if w.table.Len() != 0 || w.table.ordered.Len() != 0 {
+	if w.table.Len() != 0 || w.table.ordered != nil && w.table.ordered.Len() != 0 {
 		w.Fatalf("%d locks are left", w.table.Len())
 	}
 }

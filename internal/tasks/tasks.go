@@ -9,7 +9,7 @@ import (
 
 // maxIdle bounds the goroutines kept for reuse. Reuse matters because growing
 // a fresh stack costs more than serving a small request does.
-const maxIdle = 512
+const maxIdle = 2048
 
 // Group owns goroutines.
 type Group struct {
