@@ -22,10 +22,19 @@ race:
 
 vet:
 	go vet ./...
+	cd bench && go vet ./...
 
 lint:
 	GOBIN="$(TOOLS)" go install $(GOLANGCI_LINT)
 	"$(TOOLS)/golangci-lint" run ./...
+	cd bench && "$(TOOLS)/golangci-lint" run ./...
+
+# Benchmarks. docs/performance.md describes the suites.
+.PHONY: bench
+
+bench: build
+	cd bench && go build -o ../bin/ . ./etcd
+	bin/bench $(call option,ROUNDS,rounds) $(call option,DURATION,duration) $(or $(SUITES),compare)
 
 # Faults. docs/testing.md describes the variables.
 .PHONY: jepsen soak sim failover

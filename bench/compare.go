@@ -1,0 +1,93 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log"
+	"os"
+	"path/filepath"
+
+	"github.com/kvd-db/kvd/internal/workload"
+)
+
+// scenario is one row of the comparison.
+type scenario struct {
+	name    string
+	kind    workload.Kind
+	clients int
+	hot     bool // among ten of the accounts, spread over the shards
+}
+
+// scenarios puts the transfers first: the audit follows them, and puts would
+// overwrite the balances.
+func scenarios() []scenario {
+	return []scenario{
+		{"Transfers, 256 clients", workload.Transfer, 256, false},
+		{"Transfers, 64 clients", workload.Transfer, 64, false},
+		{"Transfers among 10 accounts, 64 clients", workload.Transfer, 64, true},
+		{"Transfers, 1 client", workload.Transfer, 1, false},
+		{"Puts, 256 clients", workload.Put, 256, false},
+		{"Puts, 1 client", workload.Put, 1, false},
+		{"Gets, 256 clients", workload.Get, 256, false},
+		{"Gets, 1 client", workload.Get, 1, false},
+	}
+}
+
+// results holds each system's rounds, by scenario.
+type results map[scenario]map[string]series
+
+// compare runs the systems in turn, each freshly started in every round, so
+// that a change in the machine's speed falls on all of them.
+func (s *settings) compare(ctx context.Context) error {
+	systems := []system{s.kvdSystem(), s.etcdSystem()}
+	if postgres, installed := postgresSystem(); installed && s.postgres {
+		systems = append(systems, postgres)
+	}
+	all := make(results)
+	for _, sc := range scenarios() {
+		all[sc] = make(map[string]series)
+	}
+	for round := range s.rounds {
+		for _, sys := range systems {
+			log.Printf("round %d of %d: %s", round+1, s.rounds, sys.name)
+			if err := s.deploy(ctx, sys, accounts(), func(d *deployment) error { return s.round(ctx, sys, d, all) }); err != nil {
+				return fmt.Errorf("%s: %w", sys.name, err)
+			}
+		}
+	}
+	t := s.table("Beside etcd", "Workload", "System", "Per second", "× etcd", "p50, ms", "× etcd", "p99, ms", "CPU per operation, µs", "MiB per node")
+	for _, sc := range scenarios() {
+		etcd, name := all[sc]["etcd"], sc.name
+		for _, sys := range systems {
+			if m := all[sc][sys.name]; m != nil {
+				t.row(name, sys.name, m.of(rate).String(), figure(m.of(rate).median/etcd.of(rate).median),
+					m.of(p50).String(), figure(m.of(p50).median/etcd.of(p50).median), m.of(p99).String(),
+					m.of(cpuMicros).String(), m.of(resident).String())
+				name = ""
+			}
+		}
+	}
+	return os.WriteFile(filepath.Join(s.outDir, "throughput.svg"), chart(all, systems), 0o644)
+}
+
+func (s *settings) round(ctx context.Context, sys system, d *deployment, all results) error {
+	audited := false
+	for _, sc := range scenarios() {
+		data := accounts()
+		if sc.kind != workload.Transfer && !audited {
+			if err := data.Audit(ctx, d.store); err != nil || sys.transfersOnly {
+				return err
+			}
+			audited = true
+		}
+		if sc.hot {
+			data.Keys, data.Stride = 10, data.Keys/10
+		}
+		m, err := s.measureKind(ctx, d, data, sc.kind, sc.clients)
+		if err != nil {
+			return fmt.Errorf("%s: %w", sc.name, err)
+		}
+		all[sc][sys.name] = append(all[sc][sys.name], m)
+	}
+	return nil
+}

@@ -1,0 +1,10 @@
+// Command etcd is the unmodified etcd server, built from its pinned module.
+package main
+
+import (
+	"os"
+
+	"go.etcd.io/etcd/server/v3/etcdmain"
+)
+
+func main() { etcdmain.Main(os.Args) }
