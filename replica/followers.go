@@ -9,8 +9,11 @@ import (
 )
 
 const (
-	// quietPeriod is how long after a real exchange an empty one is skipped.
-	quietPeriod = electionTimeout / 4
+	// beatPeriod is how often the heartbeats of all groups go out, together.
+	beatPeriod = electionTimeout / 4
+	// remindPeriod is how often an idle follower is told the commit index
+	// again, in case it has restarted.
+	remindPeriod = 2 * time.Second
 	// holdPeriod is how long a silent follower keeps the log from being cut.
 	holdPeriod = 5 * time.Second
 	// closeEnough is how many entries a follower may lag and still take over.
@@ -21,6 +24,7 @@ const (
 type follower struct {
 	term    Term
 	heard   time.Time // of its last success
+	told    time.Time // of the last one that was no heartbeat
 	matched Index     // it has, or is being sent a snapshot of, the log up to here
 	commit  Index     // it has been told that this much is committed
 }
@@ -39,17 +43,23 @@ func (in *instance) withFollower(node txn.NodeID, term Term, fn func(*follower))
 	}
 }
 
-// redundant reports whether req would tell the follower nothing, so soon after
-// the last exchange. Raft sends two such streams to each follower of each
-// group, which is most of what an idle node would do.
+func (req *appendRequest) heartbeat() bool { return req.PrevIndex == 0 && len(req.Entries) == 0 }
+
+// redundant reports whether req would tell the follower nothing. Raft sends
+// heartbeats and empty appends to each follower of each group, which is most
+// of what an idle node would do.
 func (f *follower) redundant(req *appendRequest) bool {
-	heartbeat := req.PrevIndex == 0
-	return len(req.Entries) == 0 && time.Since(f.heard) < quietPeriod &&
-		(heartbeat || req.PrevIndex == f.matched && req.Commit <= f.commit)
+	if req.heartbeat() {
+		return time.Since(f.heard) < beatPeriod/2
+	}
+	return len(req.Entries) == 0 && req.PrevIndex == f.matched && req.Commit <= f.commit &&
+		time.Since(f.heard) < 2*beatPeriod && time.Since(f.told) < remindPeriod
 }
 
 func (f *follower) accepted(req *appendRequest) {
-	f.heard = time.Now()
+	if f.heard = time.Now(); !req.heartbeat() {
+		f.told = f.heard
+	}
 	f.matched = max(f.matched, req.PrevIndex+Index(len(req.Entries)))
 	f.commit = max(f.commit, req.Commit)
 }

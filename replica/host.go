@@ -46,6 +46,7 @@ type Config struct {
 // and their rounds of leader confirmation.
 type Host struct {
 	config   Config
+	started  time.Time
 	disk     *disk
 	tasks    *tasks.Group
 	stalled  atomic.Bool
@@ -59,7 +60,7 @@ type Host struct {
 // NewHost registers the Raft methods with config.Peers.
 func NewHost(config Config) *Host {
 	h := &Host{
-		config: config, disk: newDisk(config.Engines), tasks: tasks.New(),
+		config: config, started: time.Now(), disk: newDisk(config.Engines), tasks: tasks.New(),
 		replicas: make(map[txn.GroupID]*Replica), questioners: make(map[txn.NodeID]*questioner),
 	}
 	termsMethod.Handle(&config.Peers.Mux, h.serveTerms)

@@ -88,6 +88,10 @@ func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *
 }
 
 func (in *instance) sendAppend(node txn.NodeID, req *appendRequest) (reply *appendReply, err error) {
+	if req.heartbeat() {
+		// Raft has a goroutine for these alone, so waiting holds up no entry.
+		tasks.Sleep(in.ctx, beatPeriod-time.Since(in.replica.host.started)%beatPeriod)
+	}
 	redundant := false
 	in.withFollower(node, req.Term, func(f *follower) { redundant = f.redundant(req) })
 	if redundant {
