@@ -4,7 +4,7 @@
 //	Router   finds a group's leader, and follows it when it changes
 //	Peers    addresses a node; relays through a third when a link is cut
 //	Network  delivers to an address; tests replace it
-//	Link     many calls in each message of one gRPC stream
+//	Link     many calls in each write to one connection
 //
 // Between nodes, any request may be lost, doubled or late, so every handler is
 // idempotent. From a client, a request is delivered at most once.

@@ -12,7 +12,7 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// A link is a byte stream of records, cut into gRPC messages at any place:
+// A link is a byte stream of records, cut into frames at any place:
 //
 //	kind (1 byte) | call id (8) | payload length (4) | payload
 type recordKind uint8

@@ -17,9 +17,8 @@ type Network interface {
 
 const redialPause = 50 * time.Millisecond
 
-// GRPCNetwork keeps one link to each address, and another for bulk requests.
-type GRPCNetwork struct {
-	from  string
+// TCPNetwork keeps one link to each address, and another for bulk requests.
+type TCPNetwork struct {
 	tasks *tasks.Group
 
 	mu     sync.Mutex
@@ -38,15 +37,15 @@ type route struct {
 	dialed  time.Time
 }
 
-// NewGRPCNetwork returns the network of the node at the given address.
-func NewGRPCNetwork(from string) *GRPCNetwork {
-	return &GRPCNetwork{from: from, tasks: tasks.New(), routes: make(map[routeKey]*route)}
+// NewTCPNetwork returns a network that has no link yet.
+func NewTCPNetwork() *TCPNetwork {
+	return &TCPNetwork{tasks: tasks.New(), routes: make(map[routeKey]*route)}
 }
 
 // Call waits only for the first connection to an address. After a failure it
 // fails at once and reconnects in the background, so that a frozen node holds
 // up nobody who has somewhere else to go.
-func (n *GRPCNetwork) Call(ctx context.Context, address string, req Request) ([]byte, error) {
+func (n *TCPNetwork) Call(ctx context.Context, address string, req Request) ([]byte, error) {
 	for {
 		link, firstDial, err := n.link(routeKey{address, req.Bulk})
 		if link != nil {
@@ -63,7 +62,7 @@ func (n *GRPCNetwork) Call(ctx context.Context, address string, req Request) ([]
 	}
 }
 
-func (n *GRPCNetwork) link(key routeKey) (*Link, <-chan struct{}, error) {
+func (n *TCPNetwork) link(key routeKey) (*Link, <-chan struct{}, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	r := n.routes[key]
@@ -84,11 +83,11 @@ func (n *GRPCNetwork) link(key routeKey) (*Link, <-chan struct{}, error) {
 	return nil, r.dialing, r.err
 }
 
-func (n *GRPCNetwork) dial(key routeKey, r *route, old *Link, done chan struct{}) {
+func (n *TCPNetwork) dial(key routeKey, r *route, old *Link, done chan struct{}) {
 	if old != nil {
 		_ = old.Close()
 	}
-	link, err := Dial(n.tasks.Context(), key.address, PeerPort, n.from)
+	link, err := Dial(n.tasks.Context(), key.address, PeerPort)
 	if err == nil {
 		err = txn.NotSent.Errorf("%s: the connection broke", key.address)
 	}
@@ -99,7 +98,7 @@ func (n *GRPCNetwork) dial(key routeKey, r *route, old *Link, done chan struct{}
 }
 
 // Close drops every link.
-func (n *GRPCNetwork) Close() {
+func (n *TCPNetwork) Close() {
 	n.tasks.Close()
 	n.mu.Lock()
 	defer n.mu.Unlock()

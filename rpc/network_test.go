@@ -8,8 +8,6 @@ import (
 	"testing"
 	"time"
 
-	"google.golang.org/grpc"
-
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -20,14 +18,9 @@ func listen(t *testing.T) (address string, stop func()) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	server, workers := grpc.NewServer(ServerOptions()...), tasks.New()
 	clients := CallerFunc(func(context.Context, Request) ([]byte, error) { return nil, txn.WrongCluster })
-	Register(server, clients, CallerFunc(echo), workers)
-	workers.Go(func() { _ = server.Serve(listener) })
-	stop = func() {
-		server.Stop()
-		workers.Close()
-	}
+	server := Listen(listener, clients, CallerFunc(echo))
+	stop = func() { _ = server.Close() }
 	t.Cleanup(stop)
 	return listener.Addr().String(), stop
 }
@@ -46,9 +39,9 @@ func delivered(c CallerFunc) CallerFunc {
 	}
 }
 
-func TestGRPCNetworkReconnectsAndKeepsBulkApart(t *testing.T) {
+func TestTCPNetworkReconnectsAndKeepsBulkApart(t *testing.T) {
 	address, stop := listen(t)
-	network := NewGRPCNetwork("test")
+	network := NewTCPNetwork()
 	defer network.Close()
 	var bulk atomic.Bool
 	call := func(ctx context.Context, req Request) ([]byte, error) {
@@ -78,7 +71,7 @@ func TestGRPCNetworkReconnectsAndKeepsBulkApart(t *testing.T) {
 func TestClientsReachTheirOwnHandler(t *testing.T) {
 	address, _ := listen(t)
 	_, err := delivered(func(ctx context.Context, req Request) ([]byte, error) {
-		link, err := Dial(ctx, address, ClientPort, "")
+		link, err := Dial(ctx, address, ClientPort)
 		if err != nil {
 			return nil, err
 		}
@@ -96,6 +89,6 @@ func TestDialGivesUpOnAPortThatSaysNothing(t *testing.T) {
 	defer func() { _ = listener.Close() }()
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
-	_, err = Dial(ctx, listener.Addr().String(), PeerPort, "")
+	_, err = Dial(ctx, listener.Addr().String(), PeerPort)
 	expectCode(t, err, txn.NotSent)
 }

@@ -26,7 +26,7 @@ type Conn interface {
 	Close() error
 }
 
-// Settings configure Open. The zero value connects over gRPC.
+// Settings configure Open. The zero value connects over TCP.
 type Settings struct {
 	// Dial replaces the network, and leaves the form of addresses free.
 	Dial func(ctx context.Context, address string) (Conn, error)
@@ -77,7 +77,7 @@ func Open(ctx context.Context, addresses []string, settings Settings) (*Client, 
 			}
 		}
 		settings.Dial = func(ctx context.Context, address string) (Conn, error) {
-			return rpc.Dial(ctx, address, rpc.ClientPort, "")
+			return rpc.Dial(ctx, address, rpc.ClientPort)
 		}
 	}
 	if settings.ConnectFor == 0 {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/metadata"
 
 	"github.com/kvd-db/kvd/api"
@@ -52,7 +53,7 @@ func Register(g *grpc.Server, node Node) *Server {
 	api.RegisterKVServer(g, kvService{server: s})
 	api.RegisterClusterServer(g, clusterService{server: s})
 	s.registerHealth(g)
-	registerReflection(g)
+	reflection.Register(g)
 	return s
 }
 

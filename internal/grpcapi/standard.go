@@ -8,10 +8,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/health"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
-	"google.golang.org/grpc/reflection"
 
 	"github.com/kvd-db/kvd/api"
-	"github.com/kvd-db/kvd/rpc"
 )
 
 // watchPeriod is how far a health Watch can lag. A Check never does.
@@ -45,15 +43,3 @@ func (s *Server) registerHealth(g *grpc.Server) {
 	s.tasks.Every(s.tasks.Context(), watchPeriod, refresh)
 	healthpb.RegisterHealthServer(g, healthService{statuses, refresh})
 }
-
-// described hides the link service, which has no descriptor: tools that
-// describe every listed service would fail on it.
-type described struct{ *grpc.Server }
-
-func (d described) GetServiceInfo() map[string]grpc.ServiceInfo {
-	services := d.Server.GetServiceInfo()
-	delete(services, rpc.LinkService)
-	return services
-}
-
-func registerReflection(g *grpc.Server) { reflection.Register(described{g}) }

@@ -38,7 +38,7 @@ type Config struct {
 
 	// The outside world, which tests replace.
 	FS vfs.FS
-	// Network replaces gRPC between nodes. Its owner delivers to Node.Peers,
+	// Network replaces TCP between nodes. Its owner delivers to Node.Peers,
 	// and addresses may have any form.
 	Network rpc.Network
 	// Wall is the node's clock. Timeouts do not use it.

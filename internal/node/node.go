@@ -71,7 +71,7 @@ func Start(ctx context.Context, config Config) (_ *Node, err error) {
 		return nil, err
 	}
 	if n.network == nil {
-		network := rpc.NewGRPCNetwork(n.address)
+		network := rpc.NewTCPNetwork()
 		n.network = network
 		n.closers = append(n.closers, func() error { network.Close(); return nil })
 	}

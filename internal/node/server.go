@@ -3,31 +3,33 @@ package node
 import (
 	"errors"
 	"net"
+	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/keepalive"
 
 	"github.com/kvd-db/kvd/internal/grpcapi"
-	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
 
-// serve answers clients and peers on one port.
+// serve answers peers, Go clients and gRPC clients on one port.
 func (n *Node) serve(listener net.Listener) {
-	server := grpc.NewServer(append(rpc.ServerOptions(), grpc.MaxRecvMsgSize(grpcapi.MaxMessageBytes))...)
-	workers := tasks.New()
-	rpc.Register(server, n.Clients(), n.Peers(), workers)
+	server := grpc.NewServer(
+		grpc.MaxRecvMsgSize(grpcapi.MaxMessageBytes), grpc.ConnectionTimeout(5*time.Second), grpc.WaitForHandlers(true),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 30 * time.Second, Timeout: 30 * time.Second}))
 	api := grpcapi.Register(server, grpcapi.Node{Clients: n.Clients(), Cluster: n.clusterID, Err: n.Err})
-	workers.Go(func() {
+	links := rpc.Listen(listener, n.Clients(), n.Peers())
+	n.tasks.Go(func() {
 		// A Close that comes before Serve is no failure.
-		if err := server.Serve(listener); err != nil && !errors.Is(err, grpc.ErrServerStopped) {
+		if err := server.Serve(links); err != nil && !errors.Is(err, grpc.ErrServerStopped) {
 			n.fail(err)
 		}
 	})
 	n.hangUp = func() {
 		server.Stop()
+		_ = links.Close() // the server has done so, if it had started
 		api.Close()
-		workers.Close()
 	}
 }
 
