@@ -11,43 +11,57 @@ import (
 // MarshalMsg implements msgp.Marshaler
 func (z *CommitRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
-	// string "i"
-	o = append(o, 0x83, 0xa1, 0x69)
-	o, err = z.ID.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "ID")
-		return
+	// check for omitted fields
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
+	_ = zb0001Mask
+	if z.Hold == false {
+		zb0001Len--
+		zb0001Mask |= 0x8
 	}
-	// string "t"
-	o = append(o, 0xa1, 0x74)
-	o, err = z.Timestamp.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Timestamp")
-		return
+	if z.Trace == false {
+		zb0001Len--
+		zb0001Mask |= 0x10
 	}
-	// string "p"
-	o = append(o, 0xa1, 0x70)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.Participants)))
-	for za0001 := range z.Participants {
-		// map header, size 3
-		// string "s"
-		o = append(o, 0x83, 0xa1, 0x73)
-		o, err = z.Participants[za0001].Shard.MarshalMsg(o)
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "i"
+		o = append(o, 0xa1, 0x69)
+		o, err = z.ID.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Participants", za0001, "Shard")
+			err = msgp.WrapError(err, "ID")
 			return
 		}
-		// string "k"
-		o = append(o, 0xa1, 0x6b)
-		o, err = z.Participants[za0001].Token.MarshalMsg(o)
+		// string "t"
+		o = append(o, 0xa1, 0x74)
+		o, err = z.Timestamp.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Participants", za0001, "Token")
+			err = msgp.WrapError(err, "Timestamp")
 			return
 		}
-		// string "w"
-		o = append(o, 0xa1, 0x77)
-		o = msgp.AppendBool(o, z.Participants[za0001].Writes)
+		// string "p"
+		o = append(o, 0xa1, 0x70)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.Participants)))
+		for za0001 := range z.Participants {
+			o, err = z.Participants[za0001].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Participants", za0001)
+				return
+			}
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "h"
+			o = append(o, 0xa1, 0x68)
+			o = msgp.AppendBool(o, z.Hold)
+		}
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "r"
+			o = append(o, 0xa1, 0x72)
+			o = msgp.AppendBool(o, z.Trace)
+		}
 	}
 	return
 }
@@ -95,42 +109,199 @@ func (z *CommitRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				z.Participants = make([]Participant, zb0002)
 			}
 			for za0001 := range z.Participants {
+				bts, err = z.Participants[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Participants", za0001)
+					return
+				}
+			}
+		case "h":
+			z.Hold, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Hold")
+				return
+			}
+		case "r":
+			z.Trace, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Trace")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *CommitRequest) Msgsize() (s int) {
+	s = 1 + 2 + z.ID.Msgsize() + 2 + z.Timestamp.Msgsize() + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Participants {
+		s += z.Participants[za0001].Msgsize()
+	}
+	s += 2 + msgp.BoolSize + 2 + msgp.BoolSize
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *ConcludeRequest) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "i"
+	o = append(o, 0x82, 0xa1, 0x69)
+	o, err = z.ID.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "ID")
+		return
+	}
+	// string "c"
+	o = append(o, 0xa1, 0x63)
+	o = msgp.AppendBool(o, z.Commit)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *ConcludeRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "i":
+			bts, err = z.ID.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "ID")
+				return
+			}
+		case "c":
+			z.Commit, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Commit")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *ConcludeRequest) Msgsize() (s int) {
+	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.BoolSize
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *HeldReply) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 1
+	// string "t"
+	o = append(o, 0x81, 0xa1, 0x74)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Transactions)))
+	for za0001 := range z.Transactions {
+		// map header, size 2
+		// string "i"
+		o = append(o, 0x82, 0xa1, 0x69)
+		o, err = z.Transactions[za0001].ID.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Transactions", za0001, "ID")
+			return
+		}
+		// string "t"
+		o = append(o, 0xa1, 0x74)
+		o, err = z.Transactions[za0001].Timestamp.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Transactions", za0001, "Timestamp")
+			return
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *HeldReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "t":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Transactions")
+				return
+			}
+			if cap(z.Transactions) >= int(zb0002) {
+				z.Transactions = (z.Transactions)[:zb0002]
+			} else {
+				z.Transactions = make([]Prepared, zb0002)
+			}
+			for za0001 := range z.Transactions {
 				var zb0003 uint32
 				zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Participants", za0001)
+					err = msgp.WrapError(err, "Transactions", za0001)
 					return
 				}
 				for zb0003 > 0 {
 					zb0003--
 					field, bts, err = msgp.ReadMapKeyZC(bts)
 					if err != nil {
-						err = msgp.WrapError(err, "Participants", za0001)
+						err = msgp.WrapError(err, "Transactions", za0001)
 						return
 					}
 					switch msgp.UnsafeString(field) {
-					case "s":
-						bts, err = z.Participants[za0001].Shard.UnmarshalMsg(bts)
+					case "i":
+						bts, err = z.Transactions[za0001].ID.UnmarshalMsg(bts)
 						if err != nil {
-							err = msgp.WrapError(err, "Participants", za0001, "Shard")
+							err = msgp.WrapError(err, "Transactions", za0001, "ID")
 							return
 						}
-					case "k":
-						bts, err = z.Participants[za0001].Token.UnmarshalMsg(bts)
+					case "t":
+						bts, err = z.Transactions[za0001].Timestamp.UnmarshalMsg(bts)
 						if err != nil {
-							err = msgp.WrapError(err, "Participants", za0001, "Token")
-							return
-						}
-					case "w":
-						z.Participants[za0001].Writes, bts, err = msgp.ReadBoolBytes(bts)
-						if err != nil {
-							err = msgp.WrapError(err, "Participants", za0001, "Writes")
+							err = msgp.WrapError(err, "Transactions", za0001, "Timestamp")
 							return
 						}
 					default:
 						bts, err = msgp.Skip(bts)
 						if err != nil {
-							err = msgp.WrapError(err, "Participants", za0001)
+							err = msgp.WrapError(err, "Transactions", za0001)
 							return
 						}
 					}
@@ -149,10 +320,10 @@ func (z *CommitRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 }
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z *CommitRequest) Msgsize() (s int) {
-	s = 1 + 2 + z.ID.Msgsize() + 2 + z.Timestamp.Msgsize() + 2 + msgp.ArrayHeaderSize
-	for za0001 := range z.Participants {
-		s += 1 + 2 + z.Participants[za0001].Shard.Msgsize() + 2 + z.Participants[za0001].Token.Msgsize() + 2 + msgp.BoolSize
+func (z *HeldReply) Msgsize() (s int) {
+	s = 1 + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Transactions {
+		s += 1 + 2 + z.Transactions[za0001].ID.Msgsize() + 2 + z.Transactions[za0001].Timestamp.Msgsize()
 	}
 	return
 }
@@ -160,24 +331,47 @@ func (z *CommitRequest) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *Participant) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
-	// string "s"
-	o = append(o, 0x83, 0xa1, 0x73)
-	o, err = z.Shard.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Shard")
-		return
+	// check for omitted fields
+	zb0001Len := uint32(3)
+	var zb0001Mask uint8 /* 3 bits */
+	_ = zb0001Mask
+	if z.Writes == nil {
+		zb0001Len--
+		zb0001Mask |= 0x4
 	}
-	// string "k"
-	o = append(o, 0xa1, 0x6b)
-	o, err = z.Token.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Token")
-		return
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "s"
+		o = append(o, 0xa1, 0x73)
+		o, err = z.Shard.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Shard")
+			return
+		}
+		// string "k"
+		o = append(o, 0xa1, 0x6b)
+		o, err = z.Token.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Token")
+			return
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "w"
+			o = append(o, 0xa1, 0x77)
+			if z.Writes == nil {
+				o = msgp.AppendNil(o)
+			} else {
+				o, err = z.Writes.MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Writes")
+					return
+				}
+			}
+		}
 	}
-	// string "w"
-	o = append(o, 0xa1, 0x77)
-	o = msgp.AppendBool(o, z.Writes)
 	return
 }
 
@@ -212,10 +406,21 @@ func (z *Participant) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				return
 			}
 		case "w":
-			z.Writes, bts, err = msgp.ReadBoolBytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Writes")
-				return
+			if msgp.IsNil(bts) {
+				bts, err = msgp.ReadNilBytes(bts)
+				if err != nil {
+					return
+				}
+				z.Writes = nil
+			} else {
+				if z.Writes == nil {
+					z.Writes = new(txn.Range)
+				}
+				bts, err = z.Writes.UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Writes")
+					return
+				}
 			}
 		default:
 			bts, err = msgp.Skip(bts)
@@ -231,12 +436,17 @@ func (z *Participant) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Participant) Msgsize() (s int) {
-	s = 1 + 2 + z.Shard.Msgsize() + 2 + z.Token.Msgsize() + 2 + msgp.BoolSize
+	s = 1 + 2 + z.Shard.Msgsize() + 2 + z.Token.Msgsize() + 2
+	if z.Writes == nil {
+		s += msgp.NilSize
+	} else {
+		s += z.Writes.Msgsize()
+	}
 	return
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z *Question) MarshalMsg(b []byte) (o []byte, err error) {
+func (z *Prepared) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 2
 	// string "i"
@@ -246,9 +456,85 @@ func (z *Question) MarshalMsg(b []byte) (o []byte, err error) {
 		err = msgp.WrapError(err, "ID")
 		return
 	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o, err = z.Timestamp.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Timestamp")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Prepared) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "i":
+			bts, err = z.ID.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "ID")
+				return
+			}
+		case "t":
+			bts, err = z.Timestamp.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Timestamp")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Prepared) Msgsize() (s int) {
+	s = 1 + 2 + z.ID.Msgsize() + 2 + z.Timestamp.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *Question) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 3
+	// string "i"
+	o = append(o, 0x83, 0xa1, 0x69)
+	o, err = z.ID.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "ID")
+		return
+	}
 	// string "r"
 	o = append(o, 0xa1, 0x72)
 	o = msgp.AppendString(o, z.Reason)
+	// string "w"
+	o = append(o, 0xa1, 0x77)
+	o, err = z.Cause.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Cause")
+		return
+	}
 	return
 }
 
@@ -282,6 +568,12 @@ func (z *Question) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Reason")
 				return
 			}
+		case "w":
+			bts, err = z.Cause.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Cause")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -296,7 +588,7 @@ func (z *Question) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Question) Msgsize() (s int) {
-	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Reason)
+	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Reason) + 2 + z.Cause.Msgsize()
 	return
 }
 
@@ -304,20 +596,24 @@ func (z *Question) Msgsize() (s int) {
 func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(3)
-	var zb0001Mask uint8 /* 3 bits */
+	zb0001Len := uint32(4)
+	var zb0001Mask uint8 /* 4 bits */
 	_ = zb0001Mask
 	if z.Decide == nil {
 		zb0001Len--
 		zb0001Mask |= 0x1
 	}
-	if z.Done == nil {
+	if z.Conclude == nil {
 		zb0001Len--
 		zb0001Mask |= 0x2
 	}
-	if z.Advance == nil {
+	if z.Done == nil {
 		zb0001Len--
 		zb0001Mask |= 0x4
+	}
+	if z.Advance == nil {
+		zb0001Len--
+		zb0001Mask |= 0x8
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -338,19 +634,37 @@ func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 			}
 		}
 		if (zb0001Mask & 0x2) == 0 { // if not omitted
-			// string "n"
-			o = append(o, 0xa1, 0x6e)
-			if z.Done == nil {
+			// string "c"
+			o = append(o, 0xa1, 0x63)
+			if z.Conclude == nil {
 				o = msgp.AppendNil(o)
 			} else {
-				o, err = z.Done.MarshalMsg(o)
+				// map header, size 2
+				// string "i"
+				o = append(o, 0x82, 0xa1, 0x69)
+				o, err = z.Conclude.ID.MarshalMsg(o)
 				if err != nil {
-					err = msgp.WrapError(err, "Done")
+					err = msgp.WrapError(err, "Conclude", "ID")
+					return
+				}
+				// string "c"
+				o = append(o, 0xa1, 0x63)
+				o = msgp.AppendBool(o, z.Conclude.Commit)
+			}
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "n"
+			o = append(o, 0xa1, 0x6e)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.Done)))
+			for za0001 := range z.Done {
+				o, err = z.Done[za0001].MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Done", za0001)
 					return
 				}
 			}
 		}
-		if (zb0001Mask & 0x4) == 0 { // if not omitted
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
 			// string "a"
 			o = append(o, 0xa1, 0x61)
 			if z.Advance == nil {
@@ -402,20 +716,68 @@ func (z *command) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					return
 				}
 			}
-		case "n":
+		case "c":
 			if msgp.IsNil(bts) {
 				bts, err = msgp.ReadNilBytes(bts)
 				if err != nil {
 					return
 				}
-				z.Done = nil
+				z.Conclude = nil
 			} else {
-				if z.Done == nil {
-					z.Done = new(txn.ID)
+				if z.Conclude == nil {
+					z.Conclude = new(ConcludeRequest)
 				}
-				bts, err = z.Done.UnmarshalMsg(bts)
+				var zb0002 uint32
+				zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Done")
+					err = msgp.WrapError(err, "Conclude")
+					return
+				}
+				for zb0002 > 0 {
+					zb0002--
+					field, bts, err = msgp.ReadMapKeyZC(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Conclude")
+						return
+					}
+					switch msgp.UnsafeString(field) {
+					case "i":
+						bts, err = z.Conclude.ID.UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Conclude", "ID")
+							return
+						}
+					case "c":
+						z.Conclude.Commit, bts, err = msgp.ReadBoolBytes(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Conclude", "Commit")
+							return
+						}
+					default:
+						bts, err = msgp.Skip(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Conclude")
+							return
+						}
+					}
+				}
+			}
+		case "n":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Done")
+				return
+			}
+			if cap(z.Done) >= int(zb0003) {
+				z.Done = (z.Done)[:zb0003]
+			} else {
+				z.Done = make([]txn.ID, zb0003)
+			}
+			for za0001 := range z.Done {
+				bts, err = z.Done[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Done", za0001)
 					return
 				}
 			}
@@ -457,10 +819,14 @@ func (z *command) Msgsize() (s int) {
 		s += z.Decide.Msgsize()
 	}
 	s += 2
-	if z.Done == nil {
+	if z.Conclude == nil {
 		s += msgp.NilSize
 	} else {
-		s += z.Done.Msgsize()
+		s += 1 + 2 + z.Conclude.ID.Msgsize() + 2 + msgp.BoolSize
+	}
+	s += 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Done {
+		s += z.Done[za0001].Msgsize()
 	}
 	s += 2
 	if z.Advance == nil {
@@ -474,29 +840,56 @@ func (z *command) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *decision) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
-	// string "i"
-	o = append(o, 0x83, 0xa1, 0x69)
-	o, err = z.ID.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "ID")
-		return
+	// check for omitted fields
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
+	_ = zb0001Mask
+	if z.Outside == false {
+		zb0001Len--
+		zb0001Mask |= 0x8
 	}
-	// string "o"
-	o = append(o, 0xa1, 0x6f)
-	o, err = z.Outcome.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Outcome")
-		return
+	if z.Linger == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x10
 	}
-	// string "w"
-	o = append(o, 0xa1, 0x77)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.Writers)))
-	for za0001 := range z.Writers {
-		o, err = z.Writers[za0001].MarshalMsg(o)
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "i"
+		o = append(o, 0xa1, 0x69)
+		o, err = z.ID.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Writers", za0001)
+			err = msgp.WrapError(err, "ID")
 			return
+		}
+		// string "o"
+		o = append(o, 0xa1, 0x6f)
+		o, err = z.Outcome.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Outcome")
+			return
+		}
+		// string "w"
+		o = append(o, 0xa1, 0x77)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.Writers)))
+		for za0001 := range z.Writers {
+			o, err = z.Writers[za0001].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Writers", za0001)
+				return
+			}
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "x"
+			o = append(o, 0xa1, 0x78)
+			o = msgp.AppendBool(o, z.Outside)
+		}
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "l"
+			o = append(o, 0xa1, 0x6c)
+			o = msgp.AppendInt(o, z.Linger)
 		}
 	}
 	return
@@ -542,7 +935,7 @@ func (z *decision) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			if cap(z.Writers) >= int(zb0002) {
 				z.Writers = (z.Writers)[:zb0002]
 			} else {
-				z.Writers = make([]txn.GroupID, zb0002)
+				z.Writers = make([]txn.Range, zb0002)
 			}
 			for za0001 := range z.Writers {
 				bts, err = z.Writers[za0001].UnmarshalMsg(bts)
@@ -550,6 +943,18 @@ func (z *decision) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					err = msgp.WrapError(err, "Writers", za0001)
 					return
 				}
+			}
+		case "x":
+			z.Outside, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Outside")
+				return
+			}
+		case "l":
+			z.Linger, bts, err = msgp.ReadIntBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Linger")
+				return
 			}
 		default:
 			bts, err = msgp.Skip(bts)
@@ -569,5 +974,6 @@ func (z *decision) Msgsize() (s int) {
 	for za0001 := range z.Writers {
 		s += z.Writers[za0001].Msgsize()
 	}
+	s += 2 + msgp.BoolSize + 2 + msgp.IntSize
 	return
 }

@@ -2,10 +2,10 @@ package coordinator
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
@@ -17,46 +17,61 @@ const (
 	resendPause = 100 * time.Millisecond
 )
 
-// twoPhaseCommit is the protocol. It returns at the commit point.
-func (l *leader) twoPhaseCommit(req *CommitRequest) (txn.Outcome, error) {
-	d := decision{ID: req.ID, Outcome: txn.Outcome{Verdict: txn.Commit, Timestamp: req.Timestamp}}
+// twoPhaseCommit is the protocol. It returns at the commit point; finish.go
+// does the rest in the background.
+func (l *leader) twoPhaseCommit(req *CommitRequest) (*txn.Decided, error) {
+	trace := txn.NewTracer(req.Trace)
+	d := &decision{ID: req.ID, Outcome: txn.Outcome{Verdict: txn.Commit, Timestamp: req.Timestamp}}
 	for _, p := range req.Participants {
-		if p.Writes {
-			d.Writers = append(d.Writers, p.Shard)
+		if p.Writes != nil {
+			d.Writers = append(d.Writers, *p.Writes)
 		}
 	}
 
 	l.hit(failpoint.CoordinatorBeforePrepare, d.ID)
-	if no := l.prepare(req, d.Writers); no != nil {
-		d.Outcome = txn.Outcome{Verdict: txn.Abort, Reason: txn.Detail(no)}
+	if no := l.prepare(req, d.Writers, trace); no != nil {
+		d.Outcome = txn.Aborting(no)
+	} else if req.Hold {
+		d.Outcome.Verdict, d.Outside = txn.Held, true
 	}
 	l.hit(failpoint.CoordinatorAfterPrepare, d.ID)
 
-	var err error
-	if d.Outcome, err = l.decide(l.lead.Context(), d); err != nil {
-		return txn.Outcome{}, err
+	start := trace.Now()
+	outcome, index, err := l.decide(l.lead.Context(), d)
+	if err != nil {
+		return nil, err
 	}
+	trace.End(txn.Span{Stage: txn.StageDecide, Group: l.lead.Group(), Index: uint64(index), Start: start, Failed: outcome.Verdict == txn.Abort})
 	l.hit(failpoint.CoordinatorAfterDecide, d.ID)
 
-	l.config.Tasks.Go(func() { l.finish(d) })
-	return d.Outcome, nil
+	d.Outcome = outcome
+	l.announce(d)
+	return &txn.Decided{Outcome: outcome, Spans: trace.Spans()}, nil
 }
 
 // prepare asks every participant for its vote, and returns the first no. A
 // shard that cannot be reached has voted no.
-func (l *leader) prepare(req *CommitRequest, writers []txn.GroupID) (no error) {
-	timed, stop := context.WithTimeout(l.lead.Context(), voteTimeout)
-	defer stop()
-	ctx, refuse := context.WithCancelCause(timed)
+func (l *leader) prepare(req *CommitRequest, writers []txn.Range, trace *txn.Tracer) (no error) {
+	ctx, refuse := context.WithCancelCause(l.lead.Context())
 	defer refuse(nil)
+	defer time.AfterFunc(voteTimeout, func() { refuse(errors.New("a shard did not vote in time")) }).Stop()
+	keys := make([][]byte, len(writers))
+	for i, w := range writers {
+		keys[i] = w.Start
+	}
+	keys, _ = txn.Chunk(keys, func(key []byte) int { return len(key) }) // asking only some is safe
 	if l.config.Tasks.Each(len(req.Participants), func(i int) error {
-		p := req.Participants[i]
-		_, err := shard.Prepare.Call(ctx, l.config.Router.To(p.Shard), &shard.PrepareRequest{
-			ID: req.ID, Token: p.Token, Timestamp: req.Timestamp, Coordinator: l.lead.Group(), Writers: writers,
-		})
+		p, start := req.Participants[i], trace.Now()
+		ask := &shard.PrepareRequest{ID: req.ID, Token: p.Token, Timestamp: req.Timestamp, Coordinator: l.lead.Group()}
+		if p.Writes != nil {
+			ask.Writers = keys
+		}
+		vote, err := shard.Prepare.Call(ctx, l.config.Router.To(p.Shard), ask)
 		if err != nil {
+			vote = &shard.Vote{}
 			refuse(err)
 		}
+		trace.End(txn.Span{Stage: txn.StageVote, Group: p.Shard, Index: vote.Index, Start: start, Failed: err != nil})
 		return err
 	}) == nil {
 		return nil
@@ -65,30 +80,14 @@ func (l *leader) prepare(req *CommitRequest, writers []txn.GroupID) (no error) {
 }
 
 // decide logs a decision, and returns the one that stands: the first in the log.
-func (l *leader) decide(ctx context.Context, d decision) (txn.Outcome, error) {
+func (l *leader) decide(ctx context.Context, d *decision) (txn.Outcome, replica.Index, error) {
 	if err := l.lead.WaitForRoom(ctx); err != nil {
-		return txn.Outcome{}, err
+		return txn.Outcome{}, 0, err
 	}
-	return l.propose(command{Decide: &d}, replica.Prompt).Wait(ctx)
-}
-
-// finish tells every writer the decision until it has logged that, and then
-// logs DONE. If the Lead ends first, the next leader starts this again.
-func (l *leader) finish(d decision) {
-	ctx := l.lead.Context()
-	l.hit(failpoint.CoordinatorBeforeFinish, d.ID)
-	if len(d.Writers) == 0 || l.config.Tasks.Each(len(d.Writers), func(i int) error {
-		for {
-			_, err := shard.Finish.Call(ctx, l.config.Router.To(d.Writers[i]), &shard.Decision{ID: d.ID, Outcome: d.Outcome})
-			if err == nil || !tasks.Sleep(ctx, resendPause) {
-				return err
-			}
-		}
-	}) != nil {
-		return
+	entry := l.propose(command{Decide: d}, replica.Prompt, nil)
+	outcome, err := entry.Wait(ctx)
+	if err != nil {
+		return txn.Outcome{}, 0, err
 	}
-	l.hit(failpoint.CoordinatorAfterFinish, d.ID)
-	if _, err := l.propose(command{Done: &d.ID}, replica.Lazy).Wait(ctx); err == nil {
-		l.hit(failpoint.CoordinatorAfterDone, d.ID)
-	}
+	return outcome, entry.Index(), nil
 }

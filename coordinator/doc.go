@@ -10,8 +10,8 @@
 //
 // The textbook protocol blocks when the coordinator fails. Here each party is a
 // Raft group, and "logs" means on a majority, so a party does not fail: a new
-// leader reads the log and carries on. commit.go is the protocol, and
-// recovery.go is what a new leader does.
+// leader reads the log and carries on. commit.go is the protocol up to the
+// decision, finish.go is the rest, and recovery.go is what a new leader does.
 //
 // It is not part of kvd's public API; programs use package kv.
 package coordinator

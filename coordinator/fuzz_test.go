@@ -10,11 +10,11 @@ import (
 
 func FuzzMessages(f *testing.F) {
 	id := txn.ID{1}
-	d := &decision{ID: id, Outcome: txn.Outcome{Verdict: txn.Commit, Timestamp: 1}, Writers: []txn.GroupID{2}}
+	d := &decision{ID: id, Outcome: txn.Outcome{Verdict: txn.Commit, Timestamp: 1}, Writers: []txn.Range{{Start: id[:]}}}
 	codectest.Fuzz(f,
-		codectest.Seed(f, &CommitRequest{ID: id, Timestamp: 1, Participants: []Participant{{Shard: 2, Token: txn.Token{Lead: 3}, Writes: true}}}),
+		codectest.Seed(f, &CommitRequest{ID: id, Timestamp: 1, Participants: []Participant{{Shard: 2, Token: txn.Token{Lead: 3}, Writes: &d.Writers[0]}}}),
 		codectest.Seed(f, &Question{ID: id, Reason: "r"}),
 		codectest.Seed(f, d),
-		codectest.Seed(f, &command{Decide: d, Done: &id, Advance: &ledger.Advance{Now: 1, Oldest: 2, Keep: 3}}),
+		codectest.Seed(f, &command{Decide: d, Conclude: &ConcludeRequest{ID: id, Commit: true}, Done: []txn.ID{id}, Advance: &ledger.Advance{Now: 1, Oldest: 2, Keep: 3}}),
 	)
 }

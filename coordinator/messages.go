@@ -9,11 +9,15 @@ import (
 // The methods of a coordinator's leader. Each may be repeated, or arrive late.
 var (
 	// Commit runs two-phase commit.
-	Commit = rpc.NewMethod[CommitRequest, txn.Outcome](112)
+	Commit = rpc.NewMethod[CommitRequest, txn.Decided](112)
 	// Ask is a participant's question. It lets a commit in progress run on.
 	Ask = rpc.NewMethod[Question, txn.Outcome](113)
 	// Fence aborts the transaction now, unless it has committed.
 	Fence = rpc.NewMethod[Question, txn.Outcome](114)
+	// Conclude is the caller's decision on a transaction that is held for it.
+	Conclude = rpc.NewMethod[ConcludeRequest, txn.Outcome](115)
+	// ListHeld lists those transactions.
+	ListHeld = rpc.NewMethod[rpc.Empty, HeldReply](116)
 )
 
 // CommitRequest describes a transaction that is sealed on every shard that it
@@ -22,32 +26,60 @@ type CommitRequest struct {
 	ID           txn.ID        `msg:"i"`
 	Timestamp    txn.Timestamp `msg:"t"`
 	Participants []Participant `msg:"p"`
+	// Hold leaves the decision to the caller, if all vote yes.
+	Hold  bool `msg:"h,omitempty"`
+	Trace bool `msg:"r,omitempty"`
 }
 
 // Participant is a shard that the transaction has locks on.
 type Participant struct {
-	Shard  txn.GroupID `msg:"s"`
-	Token  txn.Token   `msg:"k"`
-	Writes bool        `msg:"w"`
+	Shard txn.GroupID `msg:"s"`
+	Token txn.Token   `msg:"k"`
+	// Writes starts at the first key that it changes there, and covers the last.
+	// It is nil for a shard that was only read.
+	Writes *txn.Range `msg:"w,omitempty"`
 }
 
-// Question names a transaction, and the reason to record if it is aborted.
+// Question names a transaction, and what to record if it is aborted.
 type Question struct {
+	ID     txn.ID    `msg:"i"`
+	Reason string    `msg:"r"`
+	Cause  txn.Cause `msg:"w"`
+}
+
+// ConcludeRequest commits or aborts a held transaction. It is also the command.
+type ConcludeRequest struct {
 	ID     txn.ID `msg:"i"`
-	Reason string `msg:"r"`
+	Commit bool   `msg:"c"`
+}
+
+// HeldReply lists held transactions, oldest first.
+type HeldReply struct {
+	Transactions []Prepared `msg:"t"`
+}
+
+// Prepared is a held transaction, and the timestamp that it would commit at.
+type Prepared struct {
+	ID        txn.ID        `msg:"i"`
+	Timestamp txn.Timestamp `msg:"t"`
 }
 
 // command is one item of a coordinator's log. Exactly one field is set.
 type command struct {
-	Decide  *decision       `msg:"d,omitempty"`
-	Done    *txn.ID         `msg:"n,omitempty"`
-	Advance *ledger.Advance `msg:"a,omitempty"`
+	Decide   *decision        `msg:"d,omitempty"`
+	Conclude *ConcludeRequest `msg:"c,omitempty"`
+	Done     []txn.ID         `msg:"n,omitempty"`
+	Advance  *ledger.Advance  `msg:"a,omitempty"`
 }
 
-// decision is a COMMIT or an ABORT. It is also the stored record of one that
+// decision is a COMMIT, an ABORT or a HELD. It is also the stored record of one that
 // some of Writers may not have heard.
 type decision struct {
-	ID      txn.ID        `msg:"i"`
-	Outcome txn.Outcome   `msg:"o"`
-	Writers []txn.GroupID `msg:"w"`
+	ID      txn.ID      `msg:"i"`
+	Outcome txn.Outcome `msg:"o"`
+	Writers []txn.Range `msg:"w"`
+	// Outside says that it is, or was, held.
+	Outside bool `msg:"x,omitempty"`
+	// Linger counts the steps of the floor for which a record outlasts its DONE.
+	Linger int `msg:"l,omitempty"`
 }

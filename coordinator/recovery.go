@@ -14,10 +14,12 @@ import (
 func (m *machine) Lead(lead *replica.Lead) error {
 	l := &leader{config: &m.service.config, machine: m, lead: lead, driving: make(map[txn.ID]*drive)}
 	err := m.eachPending(func(d *decision) error {
-		l.config.Tasks.Go(func() {
-			l.hit(failpoint.CoordinatorBeforeResend, d.ID)
-			l.finish(*d)
-		})
+		if d.Linger == 0 && d.Outcome.Verdict != txn.Held {
+			l.config.Tasks.Go(func() {
+				l.hit(failpoint.CoordinatorBeforeResend, d.ID)
+				l.announce(d)
+			})
+		}
 		return nil
 	})
 	if err != nil {
@@ -36,14 +38,18 @@ func (l *leader) ask(ctx context.Context, q *Question) (*txn.Outcome, error) {
 	if driving {
 		return &txn.Outcome{Verdict: txn.Undecided}, nil
 	}
-	return l.fence(ctx, &Question{ID: q.ID, Reason: "the coordinator's leader changed before it had decided"})
+	// Held only tells the participant to wait, so it needs no confirmation.
+	if d, _ := l.machine.stored(q.ID); d != nil && d.Outcome.Verdict == txn.Held {
+		return &d.Outcome, nil
+	}
+	return l.fence(ctx, &Question{ID: q.ID, Cause: txn.CauseLocksLost, Reason: "the coordinator's leader changed before it had decided"})
 }
 
 // fence logs ABORT before it answers, so that a copy of the commit which is
 // still on its way finds the matter settled.
 func (l *leader) fence(ctx context.Context, q *Question) (*txn.Outcome, error) {
 	l.hit(failpoint.CoordinatorBeforePresume, q.ID)
-	outcome, err := l.decide(ctx, decision{ID: q.ID, Outcome: txn.Outcome{Verdict: txn.Abort, Reason: q.Reason}})
+	outcome, _, err := l.decide(ctx, &decision{ID: q.ID, Outcome: txn.Outcome{Verdict: txn.Abort, Reason: q.Reason, Cause: q.Cause}})
 	if err != nil {
 		return nil, err
 	}
@@ -54,6 +60,6 @@ func (l *leader) fence(ctx context.Context, q *Question) (*txn.Outcome, error) {
 // advance logs which outcomes may now be forgotten.
 func (l *leader) advance() {
 	if r, err := l.config.Policy.Current(l.lead.Context()); err == nil {
-		_, _ = l.propose(command{Advance: &r.Floor}, replica.Lazy).Wait(l.lead.Context())
+		_, _ = l.propose(command{Advance: &r.Floor}, replica.Lazy, nil).Wait(l.lead.Context())
 	}
 }

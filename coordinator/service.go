@@ -2,6 +2,7 @@ package coordinator
 
 import (
 	"context"
+	"iter"
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -18,9 +19,11 @@ import (
 
 // Config is what coordinators need from their node.
 type Config struct {
-	Host       *replica.Host
-	DB         *pebble.DB
-	Router     *rpc.Router
+	Host   *replica.Host
+	DB     *pebble.DB
+	Router *rpc.Router
+	// Locate yields the shards that are thought to hold the keys, with their parts.
+	Locate     func(txn.Range) iter.Seq2[txn.GroupID, txn.Range]
 	Tasks      *tasks.Group
 	Policy     ledger.Policy
 	Failpoints failpoint.Hook
@@ -38,6 +41,8 @@ func NewService(config Config) *Service {
 	replica.Handle(s.leaders, Commit, (*leader).commit)
 	replica.Handle(s.leaders, Ask, (*leader).ask)
 	replica.Handle(s.leaders, Fence, (*leader).fence)
+	replica.Handle(s.leaders, Conclude, (*leader).conclude)
+	replica.Handle(s.leaders, ListHeld, (*leader).list)
 	return s
 }
 
@@ -63,12 +68,13 @@ type leader struct {
 
 	mu      sync.Mutex
 	driving map[txn.ID]*drive
+	unsent  []*decision // logged, and not yet on their way to the writers
 }
 
 // drive is one run of the protocol, which copies of its request share.
 type drive struct {
 	done    chan struct{}
-	outcome txn.Outcome
+	decided *txn.Decided
 	err     error
 }
 
@@ -76,12 +82,12 @@ func (l *leader) hit(point failpoint.Point, id txn.ID) {
 	l.config.Failpoints.Hit(point, l.lead.Group(), id)
 }
 
-func (l *leader) propose(c command, pace replica.Pace) *replica.Proposal {
-	return l.lead.Propose(codec.Encode(&c), pace, nil)
+func (l *leader) propose(c command, pace replica.Pace, then func()) *replica.Proposal {
+	return l.lead.Propose(codec.Encode(&c), pace, then)
 }
 
 // commit drives the transaction to a decision, even if its gateway goes away.
-func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Outcome, error) {
+func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Decided, error) {
 	l.mu.Lock()
 	d := l.driving[req.ID]
 	if d == nil {
@@ -96,11 +102,11 @@ func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Outcome, 
 	if err := l.lead.Await(ctx, d.done); err != nil {
 		return nil, err
 	}
-	return &d.outcome, d.err
+	return d.decided, d.err
 }
 
 func (l *leader) drive(req *CommitRequest, d *drive) {
-	d.outcome, d.err = l.twoPhaseCommit(req)
+	d.decided, d.err = l.twoPhaseCommit(req)
 	close(d.done)
 	l.mu.Lock()
 	defer l.mu.Unlock()

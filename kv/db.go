@@ -69,6 +69,11 @@ func (db *DB) Delete(ctx context.Context, key []byte, options ...WriteOption) (T
 	return committed(db.client.Apply(ctx, write(txn.Write{Op: txn.Delete, Key: key}, options)))
 }
 
+// Add is Tx.Add in a transaction of its own.
+func (db *DB) Add(ctx context.Context, key []byte, delta int64, options ...WriteOption) (Timestamp, error) {
+	return committed(db.client.Apply(ctx, write(txn.Write{Op: txn.Add, Key: key, Delta: delta}, options)))
+}
+
 // DeleteRange removes the keys of r in a transaction of its own.
 func (db *DB) DeleteRange(ctx context.Context, r Range) (Timestamp, error) {
 	return db.Update(ctx, func(tx *Tx) error { return tx.DeleteRange(r) })
@@ -83,12 +88,12 @@ func (db *DB) DeleteRange(ctx context.Context, r Range) (Timestamp, error) {
 //
 // The writes are applied at most once. If the outcome cannot be learned before
 // ctx ends, the error is an *UnknownError.
-func (db *DB) Update(ctx context.Context, fn func(tx *Tx) error, _ ...TxOption) (Timestamp, error) {
+func (db *DB) Update(ctx context.Context, fn func(tx *Tx) error, options ...TxOption) (Timestamp, error) {
 	var own error
 	stamp, err := db.client.Update(ctx, func(t *client.Txn) error {
 		own = fn(&Tx{txn: t, managed: true})
 		return own
-	})
+	}, transaction(options)...)
 	if own != nil && err != nil {
 		return 0, err // no commit was sent, so any unknown outcome in it is fn's own
 	}
@@ -97,8 +102,8 @@ func (db *DB) Update(ctx context.Context, fn func(tx *Tx) error, _ ...TxOption) 
 
 // Begin opens a transaction, which the caller must Commit or Rollback. It is
 // never retried, and stays open for as long as the DB does.
-func (db *DB) Begin(ctx context.Context, _ ...TxOption) (*Tx, error) {
-	t, err := db.client.NewTxn(ctx)
+func (db *DB) Begin(ctx context.Context, options ...TxOption) (*Tx, error) {
+	t, err := db.client.NewTxn(ctx, transaction(options)...)
 	if err != nil {
 		return nil, err
 	}
@@ -131,7 +136,7 @@ func (db *DB) view(ctx context.Context, at Timestamp, fn func(s *Snapshot) error
 // Resolve settles a transaction: it returns the commit timestamp, or makes sure
 // that the transaction never commits and returns ErrAborted. Outcomes are kept
 // for at least ten minutes; after that the error may be ErrTooOld. If the
-// cluster cannot be asked, the error is an *UnknownError.
+// cluster cannot be asked, or the transaction is prepared, the error is an *UnknownError.
 func (db *DB) Resolve(ctx context.Context, id TxID) (Timestamp, error) {
 	parsed, err := txn.ParseID(string(id))
 	if err != nil {

@@ -1,6 +1,10 @@
 package kv
 
-import "github.com/kvd-db/kvd/txn"
+import (
+	"bytes"
+
+	"github.com/kvd-db/kvd/txn"
+)
 
 // The errors to test for with errors.Is. An error that comes from the end of a
 // context matches that context's error as well.
@@ -58,4 +62,13 @@ func committed(stamp txn.Timestamp, err error) (Timestamp, error) {
 		return 0, &UnknownError{ID: TxID(e.ID.String()), cause: err}
 	}
 	return 0, err
+}
+
+// KeyOf returns the key on which a transaction was aborted or its condition
+// failed, or nil if err names none.
+func KeyOf(err error) []byte {
+	if err == nil {
+		return nil
+	}
+	return bytes.Clone(txn.AsError(err).Key)
 }

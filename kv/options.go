@@ -8,15 +8,54 @@ import (
 // Option configures Open. Only kvd's own packages can make one.
 type Option func(*client.Settings)
 
-// TxOption configures Update and Begin. There are none so far.
-type TxOption interface{ txOption() }
+// TxOption configures Update and Begin.
+type TxOption interface{ txOption() client.TxnOption }
 
-// WriteOption configures Put and Delete. There are none so far.
-type WriteOption interface{ applyTo(*txn.Write) }
+type optimistic struct{}
+
+func (optimistic) txOption() client.TxnOption { return client.Optimistic }
+
+// Optimistic makes a transaction read from a snapshot, taken at its first read,
+// without locks. If it writes, its commit fails with ErrAborted when a key or
+// range that it read has been written since. ForUpdate has no effect in it.
+func Optimistic() TxOption { return optimistic{} }
+
+func transaction(options []TxOption) (list []client.TxnOption) {
+	for _, option := range options {
+		list = append(list, option.txOption())
+	}
+	return list
+}
+
+// WriteOption is a condition of a Put, Delete or Add. The key's shard checks it
+// at the commit, under its lock, against what the transaction's earlier writes
+// left. If it fails, nothing is applied and the error is ErrConditionFailed.
+type WriteOption interface{ applyTo(*txn.Guard) }
+
+type condition func(*txn.Guard)
+
+func (c condition) applyTo(g *txn.Guard) { c(g) }
+
+// IfAbsent requires that the key has no value.
+func IfAbsent() WriteOption { return condition(func(g *txn.Guard) { g.Absent = true }) }
+
+// IfExists requires that the key has a value.
+func IfExists() WriteOption { return condition(func(g *txn.Guard) { g.Exists = true }) }
+
+// IfValue requires that the key has exactly this value.
+func IfValue(value []byte) WriteOption {
+	return condition(func(g *txn.Guard) { g.Equal, g.Value = true, value })
+}
+
+// Min requires that an Add leaves at least n.
+func Min(n int64) WriteOption { return condition(func(g *txn.Guard) { g.Min = &n }) }
 
 func write(w txn.Write, options []WriteOption) txn.Write {
+	if len(options) > 0 {
+		w.Guard = &txn.Guard{}
+	}
 	for _, option := range options {
-		option.applyTo(&w)
+		option.applyTo(w.Guard)
 	}
 	return w
 }

@@ -1,6 +1,7 @@
 package kv
 
 import (
+	"cmp"
 	"context"
 	"iter"
 
@@ -15,7 +16,7 @@ import (
 // the transaction. Calls from several goroutines run one at a time.
 type Tx struct {
 	txn     *client.Txn
-	managed bool // Update commits it
+	managed bool // Update or Nested ends it
 }
 
 // ID names the transaction for DB.Resolve.
@@ -52,6 +53,37 @@ func (tx *Tx) Delete(key []byte, options ...WriteOption) error {
 	return tx.txn.Write(write(txn.Write{Op: txn.Delete, Key: key}, options))
 }
 
+// Add adds delta to the decimal 64-bit integer at key, where a missing key is 0.
+// The key's shard does that at the commit, so it takes no read. An overflow, or a
+// value that is not such a number, fails the commit with ErrConditionFailed.
+func (tx *Tx) Add(key []byte, delta int64, options ...WriteOption) error {
+	return tx.txn.Write(write(txn.Write{Op: txn.Add, Key: key, Delta: delta}, options))
+}
+
+// Nested runs fn as an inner transaction. If fn returns an error or panics, its
+// writes are undone and the outer transaction can go on. Otherwise they commit or
+// abort with the outer one. Either way, what fn read stays protected.
+//
+// Conditions are checked only at the commit, so one that fails aborts the whole.
+// Every write made on tx while fn runs belongs to the inner transaction.
+func (tx *Tx) Nested(fn func(tx *Tx) error) (err error) {
+	mark := func(op txn.Op) error { return tx.txn.Write(txn.Write{Op: op, Key: []byte("nested")}) }
+	if err := mark(txn.Savepoint); err != nil {
+		return err
+	}
+	undo := true
+	defer func() {
+		// A mark is refused only if the transaction can no longer commit.
+		if undo {
+			_ = mark(txn.RollbackTo)
+		}
+		err = cmp.Or(err, mark(txn.Release))
+	}()
+	err = fn(&Tx{txn: tx.txn, managed: true})
+	undo = err != nil
+	return err
+}
+
 // DeleteRange removes the keys of r. Only its bounds count towards the
 // transaction's size.
 func (tx *Tx) DeleteRange(r Range) error {
@@ -59,7 +91,7 @@ func (tx *Tx) DeleteRange(r Range) error {
 	return tx.txn.Write(txn.Write{Op: txn.DeleteRange, Key: span.Start, End: span.End})
 }
 
-var errManaged = txn.Invalid.Errorf("Update ends its own transaction; return nil to commit, or an error to roll back")
+var errManaged = txn.Invalid.Errorf("Update and Nested end their own transactions; return nil to commit, or an error to roll back")
 
 // Commit applies the writes on every shard or on none. If the outcome cannot be
 // learned before ctx ends, the error is an *UnknownError; after any other error
@@ -73,7 +105,8 @@ func (tx *Tx) Commit(ctx context.Context) (Timestamp, error) {
 }
 
 // Rollback discards the writes and frees the locks. It is harmless after
-// Commit, and works with a cancelled ctx.
+// Commit, and works with a cancelled ctx. After Prepare it changes nothing, and
+// fails with ErrTxDone.
 func (tx *Tx) Rollback(ctx context.Context) error {
 	if tx.managed {
 		return errManaged

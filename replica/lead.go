@@ -16,7 +16,7 @@ const (
 	// queueBytes is where WaitForRoom starts to hold proposers back.
 	queueBytes = 16 << 20
 	// lazyDelay is the longest that a Lazy command waits for company.
-	lazyDelay = 20 * time.Millisecond
+	lazyDelay = 50 * time.Millisecond
 	// droppedTicks without a log write mean that raft has dropped an entry.
 	droppedTicks = 10
 )
@@ -55,6 +55,9 @@ func (p *Proposal) Wait(ctx context.Context) (txn.Outcome, error) {
 	}
 	return p.outcome, nil
 }
+
+// Index is the command's entry, once Wait has succeeded.
+func (p *Proposal) Index() Index { return p.index }
 
 // Outcome is for the function that runs once the command is applied.
 func (p *Proposal) Outcome() txn.Outcome { return p.outcome }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"reflect"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -99,7 +100,7 @@ func TestHeadersAndErrorsCrossALink(t *testing.T) {
 			}
 			return nil, &refusal
 		})
-		if _, err := link.Call(t.Context(), Request{Header: header}); err == nil || *txn.AsError(err) != refusal {
+		if _, err := link.Call(t.Context(), Request{Header: header}); err == nil || !reflect.DeepEqual(*txn.AsError(err), refusal) {
 			t.Fatalf("the error arrived as %#v", err)
 		}
 	})

@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
@@ -11,30 +12,57 @@ import (
 // commit seals, stamps and logs a transaction that touches only this shard.
 // Whatever it answers is the record in the log: an earlier copy of the request
 // may have committed, which is one way to have lost the locks.
-func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Outcome, error) {
-	if err := l.admit(ctx, req.Writes); err != nil {
+func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Decided, error) {
+	if err := l.admit(ctx, req.Writes.List); err != nil {
 		return nil, err
 	}
-	id := req.Claim.Age.ID
+	id, trace := req.Claim.Age.ID, txn.NewTracer(req.Trace)
 	l.hit(failpoint.ShardAloneBeforeSeal, id)
 	h, err := l.pin(ctx, req)
+	if err == nil {
+		err = l.orRelease(h, l.evaluatePinned(h, req.Writes))
+	}
+	trace.End(txn.Span{Stage: txn.StageSeal, Group: l.lead.Group(), Failed: err != nil})
 	var entry *replica.Proposal
 	if err == nil {
 		l.hit(failpoint.ShardAloneAfterSeal, id)
-		entry, err = l.stampAndPropose(h)
+		entry, err = l.stampAndPropose(h, trace)
 	}
+	start, passed := trace.Now(), failpoint.ShardAloneAfterCommit
 	if err != nil {
-		if code := txn.CodeOf(err); code != txn.Aborted && code != txn.Unavailable {
+		if code := txn.CodeOf(err); code != txn.Aborted && code != txn.Unavailable && code != txn.ConditionFailed {
 			return nil, err
 		}
-		return l.fence(ctx, &Decision{ID: id, Outcome: txn.Outcome{Reason: txn.Detail(err)}})
+		// That this Lead logs the failure also shows that it read current values.
+		entry, passed = l.proposeFence(&decision{ID: id, Outcome: txn.Aborting(err)}), failpoint.ShardAfterFence
 	}
 	outcome, err := entry.Wait(ctx)
 	if err != nil {
 		return nil, err
 	}
-	l.hit(failpoint.ShardAloneAfterCommit, id)
-	return &outcome, nil
+	l.hit(passed, id)
+	trace.End(txn.Span{Stage: txn.StageDecide, Group: l.lead.Group(), Index: uint64(entry.Index()), Start: start, Failed: outcome.Verdict != txn.Commit})
+	return &txn.Decided{Outcome: outcome, Spans: trace.Spans()}, nil
+}
+
+// evaluatePinned needs no mutex: only its own commit uses a pinned holder's writes.
+func (l *leader) evaluatePinned(h *holder, writes Writes) error {
+	e, err := l.evaluate(writes)
+	if unmet := cmp.Or(h.unmet, e.unmet); err == nil && unmet != nil {
+		return unmet
+	}
+	h.writes = e.writes
+	return err
+}
+
+// orRelease frees a pinned holder's locks if err keeps it from being proposed.
+func (l *leader) orRelease(h *holder, err error) error {
+	if err != nil {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.locks.Release(&h.Holder, lossOf(txn.Aborting(err)))
+	}
+	return err
 }
 
 // pin takes the write locks. Then the transaction needs no other lock anywhere,
@@ -43,14 +71,14 @@ func (l *leader) pin(ctx context.Context, req *CommitRequest) (*holder, error) {
 	for {
 		var pinned *holder
 		err := l.withHolder(ctx, &req.Claim, func(h *holder) error {
-			err := l.acquireWrites(ctx, h, req.Writes)
+			err := l.acquireWrites(ctx, h, req.Writes.List)
 			if h.Phase == txn.Pinned {
 				// A copy of this request is ahead: let it end, then look again.
 				return l.await(ctx, &h.Holder)
 			}
 			if err == nil {
 				l.locks.Cancel(&h.Holder)
-				h.Phase, h.writes, pinned = txn.Pinned, req.Writes, h
+				h.Phase, pinned = txn.Pinned, h
 			}
 			return err
 		})
@@ -60,17 +88,16 @@ func (l *leader) pin(ctx context.Context, req *CommitRequest) (*holder, error) {
 	}
 }
 
-func (l *leader) stampAndPropose(h *holder) (*replica.Proposal, error) {
+func (l *leader) stampAndPropose(h *holder, trace *txn.Tracer) (*replica.Proposal, error) {
+	start := trace.Now()
 	at, err := l.config.Timestamp(l.lead.Context())
-	if err == nil {
-		l.hit(failpoint.ShardAloneAfterTimestamp, h.Age.ID)
+	trace.End(txn.Span{Stage: txn.StageTimestamp, Start: start, Failed: err != nil})
+	if err != nil {
+		return nil, l.orRelease(h, err)
 	}
+	l.hit(failpoint.ShardAloneAfterTimestamp, h.Age.ID)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if err != nil {
-		l.locks.Release(&h.Holder, txn.Detail(err))
-		return nil, err
-	}
 	in, pace := h.intend(at), replica.Prompt
 	if in.bulky() {
 		pace = replica.Alone
@@ -91,12 +118,17 @@ func (l *leader) fence(ctx context.Context, d *Decision) (*txn.Outcome, error) {
 	if err := l.lead.WaitForRoom(ctx); err != nil {
 		return nil, err
 	}
-	l.hit(failpoint.ShardBeforeFence, d.ID)
-	l.drop(d.ID, "it was resolved as aborted")
-	abort := &decision{ID: d.ID, Outcome: txn.Outcome{Verdict: txn.Abort, Reason: d.Outcome.Reason}}
-	outcome, err := l.propose(command{Fence: abort}, replica.Prompt, nil).Wait(ctx)
+	abort := d.Outcome
+	abort.Verdict = txn.Abort
+	outcome, err := l.proposeFence(&decision{ID: d.ID, Outcome: abort}).Wait(ctx)
 	if err == nil {
 		l.hit(failpoint.ShardAfterFence, d.ID)
 	}
 	return &outcome, err
+}
+
+func (l *leader) proposeFence(abort *decision) *replica.Proposal {
+	l.hit(failpoint.ShardBeforeFence, abort.ID)
+	l.drop(abort.ID, txn.Aborted.Errorf("it was resolved as aborted").Because(txn.CauseResolved, nil))
+	return l.propose(command{Fence: abort}, replica.Prompt, nil)
 }

@@ -11,7 +11,9 @@ type command struct {
 	Prepare *intent   `msg:"p,omitempty"`
 	Finish  *decision `msg:"f,omitempty"`
 	Fence   *decision `msg:"x,omitempty"`
-	Stage   *chunk    `msg:"s,omitempty"`
+	// Refuse is a no from a participant that has not voted.
+	Refuse *decision `msg:"r,omitempty"`
+	Stage  *chunk    `msg:"s,omitempty"`
 	// Discard drops the chunks staged under a token that is void.
 	Discard *txn.Token `msg:"d,omitempty"`
 	Collect *collect   `msg:"g,omitempty"`
@@ -24,10 +26,10 @@ type intent struct {
 	Token     txn.Token     `msg:"k"`
 	Timestamp txn.Timestamp `msg:"t"`
 	// Staged says that earlier writes are in chunks stored under Token.
-	Staged      bool          `msg:"s,omitempty"`
-	Writes      []txn.Write   `msg:"w"`
-	Coordinator txn.GroupID   `msg:"c,omitempty"`
-	Writers     []txn.GroupID `msg:"p,omitempty"`
+	Staged      bool        `msg:"s,omitempty"`
+	Writes      []txn.Write `msg:"w"`
+	Coordinator txn.GroupID `msg:"c,omitempty"`
+	Writers     [][]byte    `msg:"p,omitempty"`
 }
 
 type decision struct {

@@ -177,8 +177,8 @@ func (z *collect) Msgsize() (s int) {
 func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(7)
-	var zb0001Mask uint8 /* 7 bits */
+	zb0001Len := uint32(8)
+	var zb0001Mask uint8 /* 8 bits */
 	_ = zb0001Mask
 	if z.Commit == nil {
 		zb0001Len--
@@ -196,17 +196,21 @@ func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 		zb0001Len--
 		zb0001Mask |= 0x8
 	}
-	if z.Stage == nil {
+	if z.Refuse == nil {
 		zb0001Len--
 		zb0001Mask |= 0x10
 	}
-	if z.Discard == nil {
+	if z.Stage == nil {
 		zb0001Len--
 		zb0001Mask |= 0x20
 	}
-	if z.Collect == nil {
+	if z.Discard == nil {
 		zb0001Len--
 		zb0001Mask |= 0x40
+	}
+	if z.Collect == nil {
+		zb0001Len--
+		zb0001Mask |= 0x80
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -286,6 +290,29 @@ func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 			}
 		}
 		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "r"
+			o = append(o, 0xa1, 0x72)
+			if z.Refuse == nil {
+				o = msgp.AppendNil(o)
+			} else {
+				// map header, size 2
+				// string "i"
+				o = append(o, 0x82, 0xa1, 0x69)
+				o, err = z.Refuse.ID.MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Refuse", "ID")
+					return
+				}
+				// string "o"
+				o = append(o, 0xa1, 0x6f)
+				o, err = z.Refuse.Outcome.MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Refuse", "Outcome")
+					return
+				}
+			}
+		}
+		if (zb0001Mask & 0x20) == 0 { // if not omitted
 			// string "s"
 			o = append(o, 0xa1, 0x73)
 			if z.Stage == nil {
@@ -298,7 +325,7 @@ func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 				}
 			}
 		}
-		if (zb0001Mask & 0x20) == 0 { // if not omitted
+		if (zb0001Mask & 0x40) == 0 { // if not omitted
 			// string "d"
 			o = append(o, 0xa1, 0x64)
 			if z.Discard == nil {
@@ -311,7 +338,7 @@ func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 				}
 			}
 		}
-		if (zb0001Mask & 0x40) == 0 { // if not omitted
+		if (zb0001Mask & 0x80) == 0 { // if not omitted
 			// string "g"
 			o = append(o, 0xa1, 0x67)
 			if z.Collect == nil {
@@ -482,6 +509,52 @@ func (z *command) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					}
 				}
 			}
+		case "r":
+			if msgp.IsNil(bts) {
+				bts, err = msgp.ReadNilBytes(bts)
+				if err != nil {
+					return
+				}
+				z.Refuse = nil
+			} else {
+				if z.Refuse == nil {
+					z.Refuse = new(decision)
+				}
+				var zb0004 uint32
+				zb0004, bts, err = msgp.ReadMapHeaderBytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Refuse")
+					return
+				}
+				for zb0004 > 0 {
+					zb0004--
+					field, bts, err = msgp.ReadMapKeyZC(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Refuse")
+						return
+					}
+					switch msgp.UnsafeString(field) {
+					case "i":
+						bts, err = z.Refuse.ID.UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Refuse", "ID")
+							return
+						}
+					case "o":
+						bts, err = z.Refuse.Outcome.UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Refuse", "Outcome")
+							return
+						}
+					default:
+						bts, err = msgp.Skip(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Refuse")
+							return
+						}
+					}
+				}
+			}
 		case "s":
 			if msgp.IsNil(bts) {
 				bts, err = msgp.ReadNilBytes(bts)
@@ -527,14 +600,14 @@ func (z *command) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				if z.Collect == nil {
 					z.Collect = new(collect)
 				}
-				var zb0004 uint32
-				zb0004, bts, err = msgp.ReadMapHeaderBytes(bts)
+				var zb0005 uint32
+				zb0005, bts, err = msgp.ReadMapHeaderBytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Collect")
 					return
 				}
-				for zb0004 > 0 {
-					zb0004--
+				for zb0005 > 0 {
+					zb0005--
 					field, bts, err = msgp.ReadMapKeyZC(bts)
 					if err != nil {
 						err = msgp.WrapError(err, "Collect")
@@ -599,6 +672,12 @@ func (z *command) Msgsize() (s int) {
 		s += msgp.NilSize
 	} else {
 		s += 1 + 2 + z.Fence.ID.Msgsize() + 2 + z.Fence.Outcome.Msgsize()
+	}
+	s += 2
+	if z.Refuse == nil {
+		s += msgp.NilSize
+	} else {
+		s += 1 + 2 + z.Refuse.ID.Msgsize() + 2 + z.Refuse.Outcome.Msgsize()
 	}
 	s += 2
 	if z.Stage == nil {
@@ -758,11 +837,7 @@ func (z *intent) MarshalMsg(b []byte) (o []byte, err error) {
 			o = append(o, 0xa1, 0x70)
 			o = msgp.AppendArrayHeader(o, uint32(len(z.Writers)))
 			for za0002 := range z.Writers {
-				o, err = z.Writers[za0002].MarshalMsg(o)
-				if err != nil {
-					err = msgp.WrapError(err, "Writers", za0002)
-					return
-				}
+				o = msgp.AppendBytes(o, z.Writers[za0002])
 			}
 		}
 	}
@@ -846,10 +921,10 @@ func (z *intent) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			if cap(z.Writers) >= int(zb0003) {
 				z.Writers = (z.Writers)[:zb0003]
 			} else {
-				z.Writers = make([]txn.GroupID, zb0003)
+				z.Writers = make([][]byte, zb0003)
 			}
 			for za0002 := range z.Writers {
-				bts, err = z.Writers[za0002].UnmarshalMsg(bts)
+				z.Writers[za0002], bts, err = msgp.ReadBytesBytes(bts, z.Writers[za0002])
 				if err != nil {
 					err = msgp.WrapError(err, "Writers", za0002)
 					return
@@ -875,7 +950,7 @@ func (z *intent) Msgsize() (s int) {
 	}
 	s += 2 + z.Coordinator.Msgsize() + 2 + msgp.ArrayHeaderSize
 	for za0002 := range z.Writers {
-		s += z.Writers[za0002].Msgsize()
+		s += msgp.BytesPrefixSize + len(z.Writers[za0002])
 	}
 	return
 }

@@ -19,12 +19,12 @@ func FuzzMessages(f *testing.F) {
 		codectest.Seed(f, &GetReply{Token: token, Values: []txn.Value{{Found: true, Data: b}}}),
 		codectest.Seed(f, &ScanRequest{View: view, Query: txn.Query{Range: keys, Limit: 1}}),
 		codectest.Seed(f, &ScanReply{Token: token, Page: txn.Page{Pairs: []txn.Pair{{Key: b, Value: b}}, Covered: keys}}),
-		codectest.Seed(f, &StageRequest{Claim: claim, Number: 1, Writes: writes}),
-		codectest.Seed(f, &SealRequest{Claim: claim, Step: Reseal, Writes: writes}),
+		codectest.Seed(f, &StageRequest{Claim: claim, Number: 1, Writes: Writes{List: writes, ReadAt: 1}}),
+		codectest.Seed(f, &SealRequest{Claim: claim, Step: Reseal, Writes: Writes{List: writes, ReadAt: 1}}),
 		codectest.Seed(f, &LockReply{Token: token, Sealed: true}),
-		codectest.Seed(f, &PrepareRequest{ID: id, Token: token, Timestamp: 1, Coordinator: 2, Writers: []txn.GroupID{3}}),
+		codectest.Seed(f, &PrepareRequest{ID: id, Token: token, Timestamp: 1, Coordinator: 2, Writers: [][]byte{b}}),
 		codectest.Seed(f, &Decision{ID: id, Outcome: txn.Outcome{Verdict: txn.Abort, Reason: "r"}}),
-		codectest.Seed(f, &CommitRequest{Claim: claim, Writes: writes}),
+		codectest.Seed(f, &CommitRequest{Claim: claim, Writes: Writes{List: writes, ReadAt: 1}}),
 		codectest.Seed(f, &TouchRequest{IDs: []txn.ID{id}}),
 	)
 }
@@ -32,7 +32,7 @@ func FuzzMessages(f *testing.F) {
 func FuzzCommands(f *testing.F) {
 	id, token, b := txn.ID{1}, txn.Token{Lead: 1, Serial: 2}, []byte("b")
 	writes := []txn.Write{{Op: txn.Put, Key: b, Value: b, End: b}}
-	in := &intent{ID: id, Token: token, Timestamp: 1, Staged: true, Writes: writes, Coordinator: 2, Writers: []txn.GroupID{3}}
+	in := &intent{ID: id, Token: token, Timestamp: 1, Staged: true, Writes: writes, Coordinator: 2, Writers: [][]byte{b}}
 	d := &decision{ID: id, Outcome: txn.Outcome{Verdict: txn.Commit, Timestamp: 1}}
 	c := &chunk{Token: token, Number: 1, Writes: writes}
 	codectest.Fuzz(f,

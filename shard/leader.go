@@ -27,7 +27,7 @@ type leader struct {
 	locks   *txn.Locks
 	holders map[txn.ID]*holder
 	serial  uint64
-	losses  map[txn.ID]string
+	losses  map[txn.ID]*txn.Error
 	// finishing holds each FINISH that is not yet applied, and unapplied the
 	// writes of those that commit. Their locks are already free.
 	finishing map[txn.ID]*replica.Proposal
@@ -40,8 +40,11 @@ type holder struct {
 	txn.Holder
 	token  txn.Token
 	step   SealStep
-	writes []txn.Write // set when sealed
-	staged int         // chunks proposed
+	writes []txn.Write // the last chunk, once evaluated
+	// ready says that it was sealed, and that all its conditions hold.
+	ready  bool
+	unmet  *txn.Error // among the staged chunks
+	staged int        // chunks proposed
 	// intent is set once the writes are on their way into the log for good.
 	intent *intent
 	// entry is its latest proposal, or nil if it was recovered.
@@ -49,6 +52,7 @@ type holder struct {
 	// silence counts reaper ticks since its gateway spoke, or since it prepared.
 	silence int
 	asking  bool
+	doubt   doubt
 }
 
 func (h *holder) prepared() bool { return h.intent != nil && h.intent.Coordinator != 0 }
@@ -77,7 +81,7 @@ func (l *leader) released(gone *txn.Holder) {
 	if h.intent == nil && h.staged > 0 {
 		l.propose(command{Discard: &h.token}, replica.Lazy, nil)
 	}
-	if gone.Loss != "" {
+	if gone.Loss != nil {
 		if len(l.losses) >= keptLosses {
 			clear(l.losses)
 		}
@@ -86,10 +90,10 @@ func (l *leader) released(gone *txn.Holder) {
 }
 
 func (l *leader) lost(id txn.ID) error {
-	if why := l.losses[id]; why != "" {
-		return txn.Aborted.Errorf("%s", why)
+	if why := l.losses[id]; why != nil {
+		return why
 	}
-	return txn.Aborted.Errorf("it lost its locks on shard %d, most likely to a change of leader", l.lead.Group())
+	return txn.Aborted.Errorf("it lost its locks on shard %d, most likely to a change of leader", l.lead.Group()).Because(txn.CauseLocksLost, nil)
 }
 
 // find returns the holder that a token was issued to, if it still has its locks.
@@ -134,7 +138,7 @@ func (l *leader) withHolder(ctx context.Context, c *Claim, fn func(*holder) erro
 		if h.Phase != txn.Pinned {
 			h.silence = 0
 		}
-		if err = fn(h); err == nil || h.Phase != txn.Released || !h.Wounded || !c.Token.IsZero() {
+		if err = fn(h); err == nil || h.Phase != txn.Released || !h.Wounded() || !c.Token.IsZero() {
 			return err
 		}
 	}
@@ -195,12 +199,12 @@ func (l *leader) validate(ctx context.Context, c *Claim) (*rpc.Empty, error) {
 }
 
 func (l *leader) release(_ context.Context, c *Claim) (*rpc.Empty, error) {
-	l.drop(c.Age.ID, "")
+	l.drop(c.Age.ID, nil)
 	return nil, nil
 }
 
 // drop frees a transaction's locks, unless an entry depends on them.
-func (l *leader) drop(id txn.ID, why string) {
+func (l *leader) drop(id txn.ID, why *txn.Error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if h := l.holders[id]; h != nil && h.Phase != txn.Pinned {
@@ -212,7 +216,7 @@ func (l *leader) drop(id txn.ID, why string) {
 func (l *leader) owns(writes []txn.Write) error {
 	keys := l.machine.keys
 	if slices.ContainsFunc(writes, func(w txn.Write) bool {
-		return !keys.Contains(w.Key) || w.Op == txn.DeleteRange && !keys.Covers(w.Range())
+		return !keys.Contains(w.Key) || w.Op.Ranged() && !keys.Covers(w.Range())
 	}) {
 		return txn.Internal.Errorf("a write is outside shard %d", l.lead.Group())
 	}

@@ -15,7 +15,7 @@ import (
 )
 
 // machine is a shard's replicated state: versions, prepared transactions,
-// staged chunks, the outcomes of single-shard commits, and the horizon.
+// staged chunks, outcomes, and the horizon.
 type machine struct {
 	service *Service
 	db      *pebble.DB
@@ -86,7 +86,6 @@ func (m *machine) Comparable(r pebble.Reader, visit func(key, value []byte) erro
 }
 
 func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, error) {
-	m.ledger.NewBatch()
 	outcomes := make([]txn.Outcome, len(commands))
 	for i, data := range commands {
 		c, err := codec.Decode[command](data)
@@ -97,7 +96,7 @@ func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, erro
 			return nil, err
 		}
 	}
-	return outcomes, nil
+	return outcomes, m.ledger.Flush(b)
 }
 
 func (m *machine) apply(b *pebble.Batch, c *command) (outcome txn.Outcome, err error) {
@@ -111,7 +110,11 @@ func (m *machine) apply(b *pebble.Batch, c *command) (outcome txn.Outcome, err e
 	case c.Fence != nil:
 		// This only stops a commit on this shard alone. It never undoes a
 		// PREPARE, whose fate is the coordinator's.
-		outcome, _, err = m.ledger.Record(b, c.Fence.ID, c.Fence.Outcome)
+		outcome, _, err = m.ledger.Record(c.Fence.ID, c.Fence.Outcome)
+	case c.Refuse != nil:
+		if m.prepared[c.Refuse.ID] == nil {
+			outcome, _, err = m.ledger.Record(c.Refuse.ID, c.Refuse.Outcome)
+		}
 	case c.Stage != nil:
 		err = b.Set(append(m.stagedSpan(c.Stage.Token).Start, storage.Number(uint64(c.Stage.Number))...), codec.Encode(c.Stage), nil)
 	case c.Discard != nil:
@@ -125,7 +128,7 @@ func (m *machine) apply(b *pebble.Batch, c *command) (outcome txn.Outcome, err e
 }
 
 func (m *machine) commit(b *pebble.Batch, in *intent) (txn.Outcome, error) {
-	outcome, first, err := m.ledger.Record(b, in.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})
+	outcome, first, err := m.ledger.Record(in.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})
 	if err != nil {
 		return outcome, err
 	}
@@ -146,6 +149,10 @@ func (m *machine) finish(b *pebble.Batch, d *decision) error {
 		return nil
 	}
 	delete(m.prepared, d.ID)
+	if d.Outcome.Verdict == txn.Commit {
+		// Without this record the shard would later pass for one that never voted.
+		m.ledger.Overrule(d.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})
+	}
 	// The record was set exactly once, so it can vanish without a trace.
 	return errors.Join(b.SingleDelete(m.preparedKey(d.ID), nil), m.settle(b, in, d.Outcome.Verdict == txn.Commit))
 }
@@ -195,5 +202,6 @@ func (m *machine) collect(b *pebble.Batch, c *collect) error {
 			return err
 		}
 	}
-	return m.ledger.Advance(b, c.Floor)
+	_, err := m.ledger.Advance(b, c.Floor)
+	return err
 }

@@ -11,13 +11,14 @@ var (
 	Scan     = rpc.NewMethod[ScanRequest, ScanReply](81)
 	Stage    = rpc.NewMethod[StageRequest, LockReply](82)
 	Seal     = rpc.NewMethod[SealRequest, LockReply](83)
-	Prepare  = rpc.NewMethod[PrepareRequest, rpc.Empty](84)
-	Finish   = rpc.NewMethod[Decision, rpc.Empty](85)
-	Commit   = rpc.NewMethod[CommitRequest, txn.Outcome](86)
+	Prepare  = rpc.NewMethod[PrepareRequest, Vote](84)
+	Finish   = rpc.NewMethod[FinishRequest, FinishReply](85)
+	Commit   = rpc.NewMethod[CommitRequest, txn.Decided](86)
 	Fence    = rpc.NewMethod[Decision, txn.Outcome](87)
 	Validate = rpc.NewMethod[Claim, rpc.Empty](88)
 	Release  = rpc.NewMethod[Claim, rpc.Empty](89)
 	Touch    = rpc.NewMethod[TouchRequest, rpc.Empty](90)
+	Inquire  = rpc.NewMethod[Inquiry, txn.Outcome](91)
 )
 
 // Claim identifies a transaction to the lock table. Its Token is zero only
@@ -34,6 +35,8 @@ type View struct {
 	ForUpdate bool          `msg:"u,omitempty"`
 	At        txn.Timestamp `msg:"a,omitempty"`
 	Witness   txn.Witness   `msg:"w"`
+	// Impatient fails the read instead of waiting for an outside prepare.
+	Impatient bool `msg:"p,omitempty"`
 }
 
 // GetRequest reads keys.
@@ -60,12 +63,19 @@ type ScanReply struct {
 	Page  txn.Page  `msg:"p"`
 }
 
+// Writes is one chunk of a transaction's writes on a shard.
+type Writes struct {
+	List []txn.Write `msg:"l"`
+	// ReadAt is the snapshot that optimistic reads among them are checked against.
+	ReadAt txn.Timestamp `msg:"a,omitempty"`
+}
+
 // StageRequest locks and logs one chunk of a large transaction's writes, which
 // stay invisible. Chunks are numbered from zero.
 type StageRequest struct {
-	Claim  Claim       `msg:"c"`
-	Number int         `msg:"n"`
-	Writes []txn.Write `msg:"w"`
+	Claim  Claim  `msg:"c"`
+	Number int    `msg:"n"`
+	Writes Writes `msg:"w"`
 }
 
 // SealStep orders a transaction's seal requests, so that a late copy of an
@@ -84,15 +94,19 @@ const (
 
 // SealRequest carries the last, and usually only, chunk of writes.
 type SealRequest struct {
-	Claim  Claim       `msg:"c"`
-	Step   SealStep    `msg:"s"`
-	Writes []txn.Write `msg:"w"`
+	Claim  Claim    `msg:"c"`
+	Step   SealStep `msg:"s"`
+	Writes Writes   `msg:"w"`
 }
 
 // LockReply answers Stage and Seal.
 type LockReply struct {
 	Token  txn.Token `msg:"t"`
 	Sealed bool      `msg:"s"`
+	// Unmet is a condition that fails on the values under the locks.
+	Unmet *txn.Error `msg:"u,omitempty"`
+	// Index is the entry of a staged chunk.
+	Index uint64 `msg:"i,omitempty"`
 }
 
 // PrepareRequest asks for a vote. Any error is a no, or no answer.
@@ -101,8 +115,31 @@ type PrepareRequest struct {
 	Token       txn.Token     `msg:"k"`
 	Timestamp   txn.Timestamp `msg:"t"`
 	Coordinator txn.GroupID   `msg:"c"`
-	// Writers are the participants that write. The others log nothing.
-	Writers []txn.GroupID `msg:"w"`
+	// Writers holds a key of each participant that writes, to find it by when in
+	// doubt. It is empty for a shard that was only read, which logs nothing.
+	Writers [][]byte `msg:"w"`
+}
+
+// Vote is a yes.
+type Vote struct {
+	// Index is the entry of the PREPARE, if one was logged just now.
+	Index uint64 `msg:"i"`
+}
+
+// FinishRequest carries decisions that a coordinator has logged.
+type FinishRequest struct {
+	Decisions []Decision `msg:"d"`
+}
+
+// FinishReply names the keys on which none of them is in doubt any more.
+type FinishReply struct {
+	Keys txn.Range `msg:"k"`
+}
+
+// Inquiry asks the participant that writes Key what it knows of a transaction.
+type Inquiry struct {
+	ID  txn.ID `msg:"i"`
+	Key []byte `msg:"k"`
 }
 
 // Decision is an outcome that a coordinator has logged or, in Fence, the abort
@@ -114,8 +151,9 @@ type Decision struct {
 
 // CommitRequest commits a transaction that touches no other shard.
 type CommitRequest struct {
-	Claim  Claim       `msg:"c"`
-	Writes []txn.Write `msg:"w"`
+	Claim  Claim  `msg:"c"`
+	Writes Writes `msg:"w"`
+	Trace  bool   `msg:"t,omitempty"`
 }
 
 // TouchRequest says that the gateway of these transactions is alive.

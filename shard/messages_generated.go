@@ -79,32 +79,69 @@ func (z *Claim) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *CommitRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 2
-	// string "c"
-	o = append(o, 0x82, 0xa1, 0x63)
-	// map header, size 2
-	// string "a"
-	o = append(o, 0x82, 0xa1, 0x61)
-	o, err = z.Claim.Age.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Claim", "Age")
-		return
+	// check for omitted fields
+	zb0001Len := uint32(3)
+	var zb0001Mask uint8 /* 3 bits */
+	_ = zb0001Mask
+	if z.Trace == false {
+		zb0001Len--
+		zb0001Mask |= 0x4
 	}
-	// string "t"
-	o = append(o, 0xa1, 0x74)
-	o, err = z.Claim.Token.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Claim", "Token")
-		return
-	}
-	// string "w"
-	o = append(o, 0xa1, 0x77)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.Writes)))
-	for za0001 := range z.Writes {
-		o, err = z.Writes[za0001].MarshalMsg(o)
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "c"
+		o = append(o, 0xa1, 0x63)
+		// map header, size 2
+		// string "a"
+		o = append(o, 0x82, 0xa1, 0x61)
+		o, err = z.Claim.Age.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Writes", za0001)
+			err = msgp.WrapError(err, "Claim", "Age")
 			return
+		}
+		// string "t"
+		o = append(o, 0xa1, 0x74)
+		o, err = z.Claim.Token.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Claim", "Token")
+			return
+		}
+		// string "w"
+		o = append(o, 0xa1, 0x77)
+		// check for omitted fields
+		zb0003Len := uint32(2)
+		var zb0003Mask uint8 /* 2 bits */
+		_ = zb0003Mask
+		// variable map header, size zb0003Len
+		o = append(o, 0x80|uint8(zb0003Len))
+
+		// skip if no fields are to be emitted
+		if zb0003Len != 0 {
+			// string "l"
+			o = append(o, 0xa1, 0x6c)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.Writes.List)))
+			for za0001 := range z.Writes.List {
+				o, err = z.Writes.List[za0001].MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Writes", "List", za0001)
+					return
+				}
+			}
+			// string "a"
+			o = append(o, 0xa1, 0x61)
+			o, err = z.Writes.ReadAt.MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Writes", "ReadAt")
+				return
+			}
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "t"
+			o = append(o, 0xa1, 0x74)
+			o = msgp.AppendBool(o, z.Trace)
 		}
 	}
 	return
@@ -165,22 +202,57 @@ func (z *CommitRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 		case "w":
 			var zb0003 uint32
-			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Writes")
 				return
 			}
-			if cap(z.Writes) >= int(zb0003) {
-				z.Writes = (z.Writes)[:zb0003]
-			} else {
-				z.Writes = make([]txn.Write, zb0003)
-			}
-			for za0001 := range z.Writes {
-				bts, err = z.Writes[za0001].UnmarshalMsg(bts)
+			for zb0003 > 0 {
+				zb0003--
+				field, bts, err = msgp.ReadMapKeyZC(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Writes", za0001)
+					err = msgp.WrapError(err, "Writes")
 					return
 				}
+				switch msgp.UnsafeString(field) {
+				case "l":
+					var zb0004 uint32
+					zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Writes", "List")
+						return
+					}
+					if cap(z.Writes.List) >= int(zb0004) {
+						z.Writes.List = (z.Writes.List)[:zb0004]
+					} else {
+						z.Writes.List = make([]txn.Write, zb0004)
+					}
+					for za0001 := range z.Writes.List {
+						bts, err = z.Writes.List[za0001].UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Writes", "List", za0001)
+							return
+						}
+					}
+				case "a":
+					bts, err = z.Writes.ReadAt.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Writes", "ReadAt")
+						return
+					}
+				default:
+					bts, err = msgp.Skip(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Writes")
+						return
+					}
+				}
+			}
+		case "t":
+			z.Trace, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Trace")
+				return
 			}
 		default:
 			bts, err = msgp.Skip(bts)
@@ -196,10 +268,11 @@ func (z *CommitRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *CommitRequest) Msgsize() (s int) {
-	s = 1 + 2 + 1 + 2 + z.Claim.Age.Msgsize() + 2 + z.Claim.Token.Msgsize() + 2 + msgp.ArrayHeaderSize
-	for za0001 := range z.Writes {
-		s += z.Writes[za0001].Msgsize()
+	s = 1 + 2 + 1 + 2 + z.Claim.Age.Msgsize() + 2 + z.Claim.Token.Msgsize() + 2 + 1 + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Writes.List {
+		s += z.Writes.List[za0001].Msgsize()
 	}
+	s += 2 + z.Writes.ReadAt.Msgsize() + 2 + msgp.BoolSize
 	return
 }
 
@@ -269,6 +342,176 @@ func (z *Decision) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Decision) Msgsize() (s int) {
 	s = 1 + 2 + z.ID.Msgsize() + 2 + z.Outcome.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *FinishReply) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 1
+	// string "k"
+	o = append(o, 0x81, 0xa1, 0x6b)
+	o, err = z.Keys.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Keys")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *FinishReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "k":
+			bts, err = z.Keys.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Keys")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *FinishReply) Msgsize() (s int) {
+	s = 1 + 2 + z.Keys.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *FinishRequest) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 1
+	// string "d"
+	o = append(o, 0x81, 0xa1, 0x64)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Decisions)))
+	for za0001 := range z.Decisions {
+		// map header, size 2
+		// string "i"
+		o = append(o, 0x82, 0xa1, 0x69)
+		o, err = z.Decisions[za0001].ID.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Decisions", za0001, "ID")
+			return
+		}
+		// string "o"
+		o = append(o, 0xa1, 0x6f)
+		o, err = z.Decisions[za0001].Outcome.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Decisions", za0001, "Outcome")
+			return
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *FinishRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "d":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Decisions")
+				return
+			}
+			if cap(z.Decisions) >= int(zb0002) {
+				z.Decisions = (z.Decisions)[:zb0002]
+			} else {
+				z.Decisions = make([]Decision, zb0002)
+			}
+			for za0001 := range z.Decisions {
+				var zb0003 uint32
+				zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Decisions", za0001)
+					return
+				}
+				for zb0003 > 0 {
+					zb0003--
+					field, bts, err = msgp.ReadMapKeyZC(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Decisions", za0001)
+						return
+					}
+					switch msgp.UnsafeString(field) {
+					case "i":
+						bts, err = z.Decisions[za0001].ID.UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Decisions", za0001, "ID")
+							return
+						}
+					case "o":
+						bts, err = z.Decisions[za0001].Outcome.UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Decisions", za0001, "Outcome")
+							return
+						}
+					default:
+						bts, err = msgp.Skip(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Decisions", za0001)
+							return
+						}
+					}
+				}
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *FinishRequest) Msgsize() (s int) {
+	s = 1 + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Decisions {
+		s += 1 + 2 + z.Decisions[za0001].ID.Msgsize() + 2 + z.Decisions[za0001].Outcome.Msgsize()
+	}
 	return
 }
 
@@ -445,19 +688,119 @@ func (z *GetRequest) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z *LockReply) MarshalMsg(b []byte) (o []byte, err error) {
+func (z *Inquiry) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 2
-	// string "t"
-	o = append(o, 0x82, 0xa1, 0x74)
-	o, err = z.Token.MarshalMsg(o)
+	// string "i"
+	o = append(o, 0x82, 0xa1, 0x69)
+	o, err = z.ID.MarshalMsg(o)
 	if err != nil {
-		err = msgp.WrapError(err, "Token")
+		err = msgp.WrapError(err, "ID")
 		return
 	}
-	// string "s"
-	o = append(o, 0xa1, 0x73)
-	o = msgp.AppendBool(o, z.Sealed)
+	// string "k"
+	o = append(o, 0xa1, 0x6b)
+	o = msgp.AppendBytes(o, z.Key)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Inquiry) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "i":
+			bts, err = z.ID.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "ID")
+				return
+			}
+		case "k":
+			z.Key, bts, err = msgp.ReadBytesBytes(bts, z.Key)
+			if err != nil {
+				err = msgp.WrapError(err, "Key")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Inquiry) Msgsize() (s int) {
+	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.BytesPrefixSize + len(z.Key)
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *LockReply) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// check for omitted fields
+	zb0001Len := uint32(4)
+	var zb0001Mask uint8 /* 4 bits */
+	_ = zb0001Mask
+	if z.Unmet == nil {
+		zb0001Len--
+		zb0001Mask |= 0x4
+	}
+	if z.Index == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x8
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "t"
+		o = append(o, 0xa1, 0x74)
+		o, err = z.Token.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Token")
+			return
+		}
+		// string "s"
+		o = append(o, 0xa1, 0x73)
+		o = msgp.AppendBool(o, z.Sealed)
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "u"
+			o = append(o, 0xa1, 0x75)
+			if z.Unmet == nil {
+				o = msgp.AppendNil(o)
+			} else {
+				o, err = z.Unmet.MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Unmet")
+					return
+				}
+			}
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "i"
+			o = append(o, 0xa1, 0x69)
+			o = msgp.AppendUint64(o, z.Index)
+		}
+	}
 	return
 }
 
@@ -491,6 +834,29 @@ func (z *LockReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Sealed")
 				return
 			}
+		case "u":
+			if msgp.IsNil(bts) {
+				bts, err = msgp.ReadNilBytes(bts)
+				if err != nil {
+					return
+				}
+				z.Unmet = nil
+			} else {
+				if z.Unmet == nil {
+					z.Unmet = new(txn.Error)
+				}
+				bts, err = z.Unmet.UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Unmet")
+					return
+				}
+			}
+		case "i":
+			z.Index, bts, err = msgp.ReadUint64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Index")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -505,7 +871,13 @@ func (z *LockReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *LockReply) Msgsize() (s int) {
-	s = 1 + 2 + z.Token.Msgsize() + 2 + msgp.BoolSize
+	s = 1 + 2 + z.Token.Msgsize() + 2 + msgp.BoolSize + 2
+	if z.Unmet == nil {
+		s += msgp.NilSize
+	} else {
+		s += z.Unmet.Msgsize()
+	}
+	s += 2 + msgp.Uint64Size
 	return
 }
 
@@ -545,11 +917,7 @@ func (z *PrepareRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = append(o, 0xa1, 0x77)
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Writers)))
 	for za0001 := range z.Writers {
-		o, err = z.Writers[za0001].MarshalMsg(o)
-		if err != nil {
-			err = msgp.WrapError(err, "Writers", za0001)
-			return
-		}
+		o = msgp.AppendBytes(o, z.Writers[za0001])
 	}
 	return
 }
@@ -606,10 +974,10 @@ func (z *PrepareRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			if cap(z.Writers) >= int(zb0002) {
 				z.Writers = (z.Writers)[:zb0002]
 			} else {
-				z.Writers = make([]txn.GroupID, zb0002)
+				z.Writers = make([][]byte, zb0002)
 			}
 			for za0001 := range z.Writers {
-				bts, err = z.Writers[za0001].UnmarshalMsg(bts)
+				z.Writers[za0001], bts, err = msgp.ReadBytesBytes(bts, z.Writers[za0001])
 				if err != nil {
 					err = msgp.WrapError(err, "Writers", za0001)
 					return
@@ -631,7 +999,7 @@ func (z *PrepareRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 func (z *PrepareRequest) Msgsize() (s int) {
 	s = 1 + 2 + z.ID.Msgsize() + 2 + z.Token.Msgsize() + 2 + z.Timestamp.Msgsize() + 2 + z.Coordinator.Msgsize() + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Writers {
-		s += z.Writers[za0001].Msgsize()
+		s += msgp.BytesPrefixSize + len(z.Writers[za0001])
 	}
 	return
 }
@@ -800,11 +1168,30 @@ func (z *SealRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.AppendUint8(o, uint8(z.Step))
 	// string "w"
 	o = append(o, 0xa1, 0x77)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.Writes)))
-	for za0001 := range z.Writes {
-		o, err = z.Writes[za0001].MarshalMsg(o)
+	// check for omitted fields
+	zb0003Len := uint32(2)
+	var zb0003Mask uint8 /* 2 bits */
+	_ = zb0003Mask
+	// variable map header, size zb0003Len
+	o = append(o, 0x80|uint8(zb0003Len))
+
+	// skip if no fields are to be emitted
+	if zb0003Len != 0 {
+		// string "l"
+		o = append(o, 0xa1, 0x6c)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.Writes.List)))
+		for za0001 := range z.Writes.List {
+			o, err = z.Writes.List[za0001].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Writes", "List", za0001)
+				return
+			}
+		}
+		// string "a"
+		o = append(o, 0xa1, 0x61)
+		o, err = z.Writes.ReadAt.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Writes", za0001)
+			err = msgp.WrapError(err, "Writes", "ReadAt")
 			return
 		}
 	}
@@ -876,21 +1263,50 @@ func (z *SealRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 		case "w":
 			var zb0004 uint32
-			zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			zb0004, bts, err = msgp.ReadMapHeaderBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Writes")
 				return
 			}
-			if cap(z.Writes) >= int(zb0004) {
-				z.Writes = (z.Writes)[:zb0004]
-			} else {
-				z.Writes = make([]txn.Write, zb0004)
-			}
-			for za0001 := range z.Writes {
-				bts, err = z.Writes[za0001].UnmarshalMsg(bts)
+			for zb0004 > 0 {
+				zb0004--
+				field, bts, err = msgp.ReadMapKeyZC(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Writes", za0001)
+					err = msgp.WrapError(err, "Writes")
 					return
+				}
+				switch msgp.UnsafeString(field) {
+				case "l":
+					var zb0005 uint32
+					zb0005, bts, err = msgp.ReadArrayHeaderBytes(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Writes", "List")
+						return
+					}
+					if cap(z.Writes.List) >= int(zb0005) {
+						z.Writes.List = (z.Writes.List)[:zb0005]
+					} else {
+						z.Writes.List = make([]txn.Write, zb0005)
+					}
+					for za0001 := range z.Writes.List {
+						bts, err = z.Writes.List[za0001].UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Writes", "List", za0001)
+							return
+						}
+					}
+				case "a":
+					bts, err = z.Writes.ReadAt.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Writes", "ReadAt")
+						return
+					}
+				default:
+					bts, err = msgp.Skip(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Writes")
+						return
+					}
 				}
 			}
 		default:
@@ -907,10 +1323,11 @@ func (z *SealRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *SealRequest) Msgsize() (s int) {
-	s = 1 + 2 + 1 + 2 + z.Claim.Age.Msgsize() + 2 + z.Claim.Token.Msgsize() + 2 + msgp.Uint8Size + 2 + msgp.ArrayHeaderSize
-	for za0001 := range z.Writes {
-		s += z.Writes[za0001].Msgsize()
+	s = 1 + 2 + 1 + 2 + z.Claim.Age.Msgsize() + 2 + z.Claim.Token.Msgsize() + 2 + msgp.Uint8Size + 2 + 1 + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Writes.List {
+		s += z.Writes.List[za0001].Msgsize()
 	}
+	s += 2 + z.Writes.ReadAt.Msgsize()
 	return
 }
 
@@ -968,11 +1385,30 @@ func (z *StageRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.AppendInt(o, z.Number)
 	// string "w"
 	o = append(o, 0xa1, 0x77)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.Writes)))
-	for za0001 := range z.Writes {
-		o, err = z.Writes[za0001].MarshalMsg(o)
+	// check for omitted fields
+	zb0003Len := uint32(2)
+	var zb0003Mask uint8 /* 2 bits */
+	_ = zb0003Mask
+	// variable map header, size zb0003Len
+	o = append(o, 0x80|uint8(zb0003Len))
+
+	// skip if no fields are to be emitted
+	if zb0003Len != 0 {
+		// string "l"
+		o = append(o, 0xa1, 0x6c)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.Writes.List)))
+		for za0001 := range z.Writes.List {
+			o, err = z.Writes.List[za0001].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Writes", "List", za0001)
+				return
+			}
+		}
+		// string "a"
+		o = append(o, 0xa1, 0x61)
+		o, err = z.Writes.ReadAt.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Writes", za0001)
+			err = msgp.WrapError(err, "Writes", "ReadAt")
 			return
 		}
 	}
@@ -1040,21 +1476,50 @@ func (z *StageRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 		case "w":
 			var zb0003 uint32
-			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Writes")
 				return
 			}
-			if cap(z.Writes) >= int(zb0003) {
-				z.Writes = (z.Writes)[:zb0003]
-			} else {
-				z.Writes = make([]txn.Write, zb0003)
-			}
-			for za0001 := range z.Writes {
-				bts, err = z.Writes[za0001].UnmarshalMsg(bts)
+			for zb0003 > 0 {
+				zb0003--
+				field, bts, err = msgp.ReadMapKeyZC(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Writes", za0001)
+					err = msgp.WrapError(err, "Writes")
 					return
+				}
+				switch msgp.UnsafeString(field) {
+				case "l":
+					var zb0004 uint32
+					zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Writes", "List")
+						return
+					}
+					if cap(z.Writes.List) >= int(zb0004) {
+						z.Writes.List = (z.Writes.List)[:zb0004]
+					} else {
+						z.Writes.List = make([]txn.Write, zb0004)
+					}
+					for za0001 := range z.Writes.List {
+						bts, err = z.Writes.List[za0001].UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Writes", "List", za0001)
+							return
+						}
+					}
+				case "a":
+					bts, err = z.Writes.ReadAt.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Writes", "ReadAt")
+						return
+					}
+				default:
+					bts, err = msgp.Skip(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Writes")
+						return
+					}
 				}
 			}
 		default:
@@ -1071,10 +1536,11 @@ func (z *StageRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *StageRequest) Msgsize() (s int) {
-	s = 1 + 2 + 1 + 2 + z.Claim.Age.Msgsize() + 2 + z.Claim.Token.Msgsize() + 2 + msgp.IntSize + 2 + msgp.ArrayHeaderSize
-	for za0001 := range z.Writes {
-		s += z.Writes[za0001].Msgsize()
+	s = 1 + 2 + 1 + 2 + z.Claim.Age.Msgsize() + 2 + z.Claim.Token.Msgsize() + 2 + msgp.IntSize + 2 + 1 + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Writes.List {
+		s += z.Writes.List[za0001].Msgsize()
 	}
+	s += 2 + z.Writes.ReadAt.Msgsize()
 	return
 }
 
@@ -1157,8 +1623,8 @@ func (z *TouchRequest) Msgsize() (s int) {
 func (z *View) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(4)
-	var zb0001Mask uint8 /* 4 bits */
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
 	_ = zb0001Mask
 	if z.Claim == nil {
 		zb0001Len--
@@ -1167,6 +1633,10 @@ func (z *View) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.ForUpdate == false {
 		zb0001Len--
 		zb0001Mask |= 0x2
+	}
+	if z.Impatient == false {
+		zb0001Len--
+		zb0001Mask |= 0x10
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -1214,6 +1684,11 @@ func (z *View) MarshalMsg(b []byte) (o []byte, err error) {
 		if err != nil {
 			err = msgp.WrapError(err, "Witness")
 			return
+		}
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "p"
+			o = append(o, 0xa1, 0x70)
+			o = msgp.AppendBool(o, z.Impatient)
 		}
 	}
 	return
@@ -1301,6 +1776,12 @@ func (z *View) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Witness")
 				return
 			}
+		case "p":
+			z.Impatient, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Impatient")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1321,6 +1802,156 @@ func (z *View) Msgsize() (s int) {
 	} else {
 		s += 1 + 2 + z.Claim.Age.Msgsize() + 2 + z.Claim.Token.Msgsize()
 	}
-	s += 2 + msgp.BoolSize + 2 + z.At.Msgsize() + 2 + z.Witness.Msgsize()
+	s += 2 + msgp.BoolSize + 2 + z.At.Msgsize() + 2 + z.Witness.Msgsize() + 2 + msgp.BoolSize
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z Vote) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 1
+	// string "i"
+	o = append(o, 0x81, 0xa1, 0x69)
+	o = msgp.AppendUint64(o, z.Index)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Vote) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "i":
+			z.Index, bts, err = msgp.ReadUint64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Index")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z Vote) Msgsize() (s int) {
+	s = 1 + 2 + msgp.Uint64Size
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *Writes) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// check for omitted fields
+	zb0001Len := uint32(2)
+	var zb0001Mask uint8 /* 2 bits */
+	_ = zb0001Mask
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "l"
+		o = append(o, 0xa1, 0x6c)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.List)))
+		for za0001 := range z.List {
+			o, err = z.List[za0001].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "List", za0001)
+				return
+			}
+		}
+		// string "a"
+		o = append(o, 0xa1, 0x61)
+		o, err = z.ReadAt.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "ReadAt")
+			return
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Writes) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "l":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "List")
+				return
+			}
+			if cap(z.List) >= int(zb0002) {
+				z.List = (z.List)[:zb0002]
+			} else {
+				z.List = make([]txn.Write, zb0002)
+			}
+			for za0001 := range z.List {
+				bts, err = z.List[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "List", za0001)
+					return
+				}
+			}
+		case "a":
+			bts, err = z.ReadAt.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "ReadAt")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Writes) Msgsize() (s int) {
+	s = 1 + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.List {
+		s += z.List[za0001].Msgsize()
+	}
+	s += 2 + z.ReadAt.Msgsize()
 	return
 }

@@ -2,35 +2,37 @@ package shard
 
 import (
 	"context"
-	"slices"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/replica"
-	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
 
 // prepare votes. A shard that was only read has nothing to promise: it checks
 // its locks, which have now been held past the timestamp, and lets them go.
-func (l *leader) prepare(ctx context.Context, req *PrepareRequest) (*rpc.Empty, error) {
+func (l *leader) prepare(ctx context.Context, req *PrepareRequest) (*Vote, error) {
 	l.hit(failpoint.ShardBeforePrepare, req.ID)
-	if !slices.Contains(req.Writers, l.lead.Group()) {
+	if len(req.Writers) == 0 {
 		if err := l.check(ctx, req.ID, req.Token); err != nil {
 			return nil, err
 		}
-		l.drop(req.ID, "")
+		l.drop(req.ID, nil)
 		l.hit(failpoint.ShardAfterReadOnlyVote, req.ID)
 		return nil, nil
 	}
 	entry, err := l.promise(req)
-	if entry != nil {
-		_, err = entry.Wait(ctx)
-	}
 	if err != nil {
 		return nil, err
 	}
+	var vote Vote
+	if entry != nil {
+		if _, err := entry.Wait(ctx); err != nil {
+			return nil, err
+		}
+		vote.Index = uint64(entry.Index())
+	}
 	l.hit(failpoint.ShardAfterPrepare, req.ID)
-	return nil, nil
+	return &vote, nil
 }
 
 // promise pins a sealed transaction and proposes its PREPARE, once.
@@ -41,7 +43,7 @@ func (l *leader) promise(req *PrepareRequest) (*replica.Proposal, error) {
 	if err != nil {
 		return nil, err
 	}
-	if h.Phase == txn.Sealed {
+	if h.Phase == txn.Sealed && h.ready {
 		h.Phase, h.silence = txn.Pinned, 0
 		in := h.intend(req.Timestamp)
 		in.Coordinator, in.Writers = req.Coordinator, req.Writers
@@ -61,27 +63,44 @@ func (h *holder) intend(at txn.Timestamp) *intent {
 	return h.intent
 }
 
-// finish carries out a decision, and returns once no record of the transaction
+// finish carries out decisions, and returns once no record of their transactions
 // can be left in doubt here.
-func (l *leader) finish(ctx context.Context, d *Decision) (*rpc.Empty, error) {
-	if d.Outcome.Verdict == txn.Undecided {
-		return nil, txn.Invalid.Errorf("there is no decision to finish")
+func (l *leader) finish(ctx context.Context, req *FinishRequest) (_ *FinishReply, err error) {
+	var entries []*replica.Proposal
+	for i := range req.Decisions {
+		d := &req.Decisions[i]
+		if d.Outcome.Verdict == txn.Undecided || d.Outcome.Verdict == txn.Held {
+			return nil, txn.Invalid.Errorf("there is no decision to finish")
+		}
+		l.hit(failpoint.ShardBeforeFinish, d.ID)
+		if entry := l.conclude(d); entry != nil {
+			entries = append(entries, entry)
+		} else {
+			l.drop(d.ID, lossOf(d.Outcome))
+		}
 	}
-	l.hit(failpoint.ShardBeforeFinish, d.ID)
-	var err error
-	if entry := l.conclude(d); entry != nil {
-		_, err = entry.Wait(ctx)
-	} else {
+	if len(entries) < len(req.Decisions) {
 		// A deposed leader would not know of a PREPARE that its successor
 		// logged, and its answer would let the coordinator forget the decision.
-		l.drop(d.ID, d.Outcome.Reason)
 		err = l.lead.Confirm(ctx)
+	}
+	for i := 0; i < len(entries) && err == nil; i++ {
+		_, err = entries[i].Wait(ctx)
 	}
 	if err != nil {
 		return nil, err
 	}
-	l.hit(failpoint.ShardAfterFinish, d.ID)
-	return nil, nil
+	for _, d := range req.Decisions {
+		l.hit(failpoint.ShardAfterFinish, d.ID)
+	}
+	return &FinishReply{Keys: l.machine.keys}, nil
+}
+
+func lossOf(o txn.Outcome) *txn.Error {
+	if o.Reason == "" {
+		return nil
+	}
+	return txn.Aborted.Errorf("%s", o.Reason).Because(o.Cause, o.Key)
 }
 
 // conclude proposes FINISH for a prepared transaction, and returns nil for any other.
@@ -137,5 +156,5 @@ func (l *leader) free(h *holder, committed bool) {
 	if committed && h.Phase != txn.Released {
 		l.cache.committed(h.intent)
 	}
-	l.locks.Release(&h.Holder, "")
+	l.locks.Release(&h.Holder, nil)
 }

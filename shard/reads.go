@@ -64,6 +64,9 @@ func (l *leader) secure(ctx context.Context, v View, locks []txn.Lock, then func
 	}
 	for _, h := range writers {
 		for h.Hides(v.At) {
+			if v.Impatient && l.holders[h.Age.ID].doubt == awaitsCaller {
+				return token, txn.AwaitsCaller(h.Age.ID)
+			}
 			if err := l.await(ctx, h); err != nil {
 				return token, err
 			}

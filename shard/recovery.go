@@ -34,7 +34,7 @@ const (
 func (m *machine) Lead(lead *replica.Lead) error {
 	l := &leader{
 		config: &m.service.config, machine: m, lead: lead,
-		holders: make(map[txn.ID]*holder), losses: make(map[txn.ID]string),
+		holders: make(map[txn.ID]*holder), losses: make(map[txn.ID]*txn.Error),
 		finishing: make(map[txn.ID]*replica.Proposal), unapplied: make(map[string]unappliedWrite),
 	}
 	l.cache = cache{values: make(map[string]txn.Value), limit: cacheBytes / l.config.Shards}
@@ -120,23 +120,7 @@ func (l *leader) reap() {
 			h.asking = l.config.Tasks.Go(func() { l.ask(h) })
 		case h.Phase == txn.Pinned:
 		case h.silence >= expireTicks || h.silence >= evictTicks && h.Contended():
-			l.locks.Release(&h.Holder, "its node stopped answering, so its locks were freed")
+			l.locks.Release(&h.Holder, txn.Aborted.Errorf("its node stopped answering, so its locks were freed").Because(txn.CauseExpired, nil))
 		}
 	}
-}
-
-// ask learns the fate of a transaction in doubt. Forgotten is as good as an
-// abort here: a commit is kept until every writer has finished it.
-func (l *leader) ask(h *holder) {
-	id := h.intent.ID
-	l.hit(failpoint.ShardBeforeAsk, id)
-	outcome, err := l.config.Ask(l.lead.Context(), h.intent.Coordinator, id)
-	if err == nil && outcome.Verdict != txn.Undecided {
-		l.hit(failpoint.ShardAfterAsk, id)
-		l.conclude(&Decision{ID: id, Outcome: outcome})
-		return
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	h.asking = false
 }

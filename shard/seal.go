@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -15,24 +16,28 @@ func (l *leader) admit(ctx context.Context, writes []txn.Write) error {
 }
 
 func (l *leader) stage(ctx context.Context, req *StageRequest) (*LockReply, error) {
-	if err := l.admit(ctx, req.Writes); err != nil {
+	id := req.Claim.Age.ID
+	if err := l.admit(ctx, req.Writes.List); err != nil {
 		return nil, err
 	}
-	l.hit(failpoint.ShardBeforeStage, req.Claim.Age.ID)
-	var reply LockReply
+	l.hit(failpoint.ShardBeforeStage, id)
+	var token txn.Token
+	if err := l.withHolder(ctx, &req.Claim, func(h *holder) error {
+		token = h.token
+		return l.acquireWrites(ctx, h, req.Writes.List)
+	}); err != nil {
+		return nil, err
+	}
 	var entry *replica.Proposal
-	err := l.withHolder(ctx, &req.Claim, func(h *holder) error {
-		if err := l.acquireWrites(ctx, h, req.Writes); err != nil {
-			return err
-		}
-		if req.Number > h.staged {
+	err := l.withEvaluated(id, token, req.Writes, func(h *holder, e evaluated) error {
+		if req.Number > h.staged || h.Phase != txn.Open {
 			return errStale
 		}
 		if req.Number == h.staged {
-			h.staged++
-			h.entry = l.propose(command{Stage: &chunk{Token: h.token, Number: req.Number, Writes: req.Writes}}, replica.Prompt, nil)
+			h.staged, h.unmet = h.staged+1, cmp.Or(h.unmet, e.unmet)
+			h.entry = l.propose(command{Stage: &chunk{Token: token, Number: req.Number, Writes: e.writes}}, replica.Prompt, nil)
 		}
-		reply.Token, entry = h.token, h.entry
+		entry = h.entry
 		return nil
 	})
 	if err == nil {
@@ -41,15 +46,31 @@ func (l *leader) stage(ctx context.Context, req *StageRequest) (*LockReply, erro
 	if err != nil {
 		return nil, err
 	}
-	l.hit(failpoint.ShardAfterStage, req.Claim.Age.ID)
-	return &reply, nil
+	l.hit(failpoint.ShardAfterStage, id)
+	return &LockReply{Token: token, Index: uint64(entry.Index())}, nil
+}
+
+// withEvaluated evaluates writes that the token has locked, and then runs fn
+// under mu, unless the locks were lost meanwhile.
+func (l *leader) withEvaluated(id txn.ID, token txn.Token, writes Writes, fn func(*holder, evaluated) error) error {
+	e, err := l.evaluate(writes)
+	if err != nil {
+		return err
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	h, err := l.find(id, token)
+	if err != nil {
+		return err
+	}
+	return fn(h, e)
 }
 
 // seal takes the write locks and marks their keys as committing. A sealed
 // transaction never waits for a lock, here or elsewhere, so the reads that wait
 // for it are not held up by an open transaction.
 func (l *leader) seal(ctx context.Context, req *SealRequest) (*LockReply, error) {
-	if err := l.admit(ctx, req.Writes); err != nil {
+	if err := l.admit(ctx, req.Writes.List); err != nil {
 		return nil, err
 	}
 	l.hit(failpoint.ShardBeforeSeal, req.Claim.Age.ID)
@@ -63,13 +84,21 @@ func (l *leader) seal(ctx context.Context, req *SealRequest) (*LockReply, error)
 		case req.Step == Unseal:
 			h.Phase = txn.Open
 			h.Notify()
-			err = l.acquireWrites(ctx, h, req.Writes)
-		case h.Phase == txn.Open && l.tryWrites(h, req.Writes):
-			h.Phase, h.writes = txn.Sealed, req.Writes
+			err = l.acquireWrites(ctx, h, req.Writes.List)
+		case h.Phase == txn.Open && l.tryWrites(h, req.Writes.List):
+			h.Phase = txn.Sealed
 		}
 		reply = LockReply{Token: h.token, Sealed: h.Phase == txn.Sealed}
 		return err
 	})
+	if err == nil && reply.Sealed {
+		err = l.withEvaluated(req.Claim.Age.ID, reply.Token, req.Writes, func(h *holder, e evaluated) error {
+			if reply.Unmet = cmp.Or(h.unmet, e.unmet); h.Phase != txn.Pinned {
+				h.writes, h.ready = e.writes, reply.Unmet == nil
+			}
+			return nil
+		})
+	}
 	if err != nil {
 		return nil, err
 	}

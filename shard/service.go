@@ -27,7 +27,9 @@ type Config struct {
 	// Now estimates the cluster's time.
 	Now func() txn.Timestamp
 	// Ask returns a coordinator's outcome, which is Undecided while it works.
-	Ask        func(ctx context.Context, coordinator txn.GroupID, id txn.ID) (txn.Outcome, error)
+	Ask func(ctx context.Context, coordinator txn.GroupID, id txn.ID) (txn.Outcome, error)
+	// Inquire reaches the shard that has the inquiry's key.
+	Inquire    func(context.Context, *Inquiry) (*txn.Outcome, error)
 	Policy     ledger.Policy
 	Failpoints failpoint.Hook
 }
@@ -52,6 +54,7 @@ func NewService(config Config) *Service {
 	replica.Handle(s.leaders, Validate, (*leader).validate)
 	replica.Handle(s.leaders, Release, (*leader).release)
 	replica.Handle(s.leaders, Touch, (*leader).touch)
+	replica.Handle(s.leaders, Inquire, (*leader).inquire)
 	return s
 }
 

@@ -74,6 +74,11 @@ type Error struct {
 	Leader NodeID `msg:"l,omitempty"`
 	// ID is the transaction to resolve, with CommitUnknown.
 	ID ID `msg:"i"`
+	// Cause and Key say why a transaction did not commit, and on which key.
+	Cause Cause  `msg:"w,omitempty"`
+	Key   []byte `msg:"k,omitempty"`
+	// Spans trace the commit that failed, if that was asked for.
+	Spans []Span `msg:"s,omitempty"`
 }
 
 func (e *Error) Error() string {
@@ -91,6 +96,9 @@ func (e *Error) Is(target error) bool {
 
 // UnknownOutcome reports a commit whose fate could not be learned.
 func UnknownOutcome(id ID, cause error) *Error {
+	if IsPrepared(cause) {
+		return AsError(cause)
+	}
 	e := CommitUnknown.Errorf("transaction %s may or may not have committed; resolve it to find out (%s)", id, Detail(cause))
 	e.ID = id
 	return e

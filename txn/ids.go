@@ -33,25 +33,47 @@ func (t Timestamp) Time() time.Time { return time.Unix(0, int64(t)) }
 
 // ID names one attempt at a transaction:
 //
-//	birth (8 bytes) | home node (4) | read-only flag (1) | random (11)
+//	birth (8 bytes) | home node (4) | coordinator and flags (1) | owner (4) | random (11)
 //
 // Birth comes first so that ids sort by age, and a group can forget every
 // outcome below its floor with one range deletion.
-type ID [24]byte
+type ID [28]byte
 
-// NewID returns the id of a locking transaction.
-func NewID(birth Timestamp, home NodeID) ID {
+const (
+	readOnlyFlag   = 1
+	optimisticFlag = 2
+)
+
+// MaxCoordinators is how many coordinator groups an id can name.
+const MaxCoordinators = 16
+
+// Owner stands for the holder of a client certificate. Zero means nobody.
+type Owner uint32
+
+//msgp:ignore Traits
+
+// Traits are what an id says besides its birth and home.
+type Traits struct {
+	ReadOnly, Optimistic bool
+	// Coordinator is the place of the only group that may decide the transaction
+	// across shards. The id carries it, so groups can be added at any time.
+	Coordinator int
+	Owner       Owner
+}
+
+// NewID returns an id that nobody can guess.
+func NewID(birth Timestamp, home NodeID, traits Traits) ID {
 	var id ID
 	binary.BigEndian.PutUint64(id[:], uint64(birth))
 	binary.BigEndian.PutUint32(id[8:], uint32(home))
-	_, _ = rand.Read(id[13:]) // documented never to fail
-	return id
-}
-
-// NewReadOnlyID returns the id of a transaction that reads at the given time.
-func NewReadOnlyID(at Timestamp, home NodeID) ID {
-	id := NewID(at, home)
-	id[12] = 1
+	if id[12] = byte(traits.Coordinator) << 4; traits.ReadOnly {
+		id[12] |= readOnlyFlag
+	}
+	if traits.Optimistic {
+		id[12] |= optimisticFlag
+	}
+	binary.BigEndian.PutUint32(id[13:], uint32(traits.Owner))
+	_, _ = rand.Read(id[17:]) // documented never to fail
 	return id
 }
 
@@ -63,10 +85,19 @@ func (id ID) Birth() Timestamp { return Timestamp(binary.BigEndian.Uint64(id[:])
 func (id ID) Home() NodeID { return NodeID(binary.BigEndian.Uint32(id[8:])) }
 
 // ReadOnly reports whether the id names a snapshot.
-func (id ID) ReadOnly() bool { return id[12] == 1 }
+func (id ID) ReadOnly() bool { return id[12]&readOnlyFlag != 0 }
+
+// Optimistic reports whether the transaction reads without locks, and validates at commit.
+func (id ID) Optimistic() bool { return id[12]&optimisticFlag != 0 }
+
+// Coordinator is Traits.Coordinator.
+func (id ID) Coordinator() int { return int(id[12] >> 4) }
+
+// Owner is who began the transaction.
+func (id ID) Owner() Owner { return Owner(binary.BigEndian.Uint32(id[13:])) }
 
 // Hash spreads ids evenly over the integers.
-func (id ID) Hash() uint32 { return binary.BigEndian.Uint32(id[20:]) }
+func (id ID) Hash() uint32 { return binary.BigEndian.Uint32(id[24:]) }
 
 // IsZero reports whether id names no transaction.
 func (id ID) IsZero() bool { return id == ID{} }

@@ -8,11 +8,11 @@ import (
 )
 
 func TestAnIDCarriesItsBirthAndHome(t *testing.T) {
-	id, snapshot := NewID(255, 9), NewReadOnlyID(256, 3)
+	id, snapshot := NewID(255, 9, Traits{}), NewID(256, 3, Traits{ReadOnly: true})
 	if id.Birth() != 255 || id.Home() != 9 || id.ReadOnly() || id.IsZero() || !snapshot.ReadOnly() || snapshot.Home() != 3 {
 		t.Fatalf("fields were lost in %x or %x", id[:], snapshot[:])
 	}
-	if id == NewID(255, 9) || bytes.Compare(id[:], snapshot[:]) >= 0 {
+	if id == NewID(255, 9, Traits{}) || bytes.Compare(id[:], snapshot[:]) >= 0 {
 		t.Fatal("ids must differ, and sort by birth")
 	}
 	if parsed, err := ParseID(id.String()); parsed != id {

@@ -56,30 +56,6 @@ func (r Range) Intersect(o Range) Range {
 	return r
 }
 
-// Op is what a Write does. The numbers are stored.
-type Op uint8
-
-// The kinds of Write.
-const (
-	Put         Op = 1
-	Delete      Op = 2
-	DeleteRange Op = 3
-)
-
-// Write is one change. A DeleteRange spans Key to End.
-type Write struct {
-	Op    Op     `msg:"o"`
-	Key   []byte `msg:"k"`
-	Value []byte `msg:"v,omitempty"`
-	End   []byte `msg:"e,omitempty"`
-}
-
-// Range returns the span of a DeleteRange.
-func (w Write) Range() Range { return Range{Start: w.Key, End: w.End} }
-
-// Size is what the write counts towards MaxTxnBytes.
-func (w Write) Size() int { return len(w.Key) + len(w.Value) + len(w.End) }
-
 // Value is the result of reading one key.
 type Value struct {
 	Found bool   `msg:"f"`

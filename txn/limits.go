@@ -10,6 +10,10 @@ const (
 	// MaxRanges bounds a transaction's range deletions, and the separate ranges
 	// that it scans on a shard. Every lock request is checked against each.
 	MaxRanges = 4096
+	// MaxSavepoints bounds a transaction's savepoints, and so its nesting.
+	MaxSavepoints = 1024
+	// MaxNameBytes bounds the name of a savepoint.
+	MaxNameBytes = 128
 )
 
 // ChunkBytes is the size at which writes, keys and rows are cut into several
@@ -63,13 +67,37 @@ func (w Write) Check() error {
 	if len(w.Value) > MaxValueBytes {
 		return TooLarge.Errorf("the value is %d bytes; the limit is 4 MiB (%d bytes)", len(w.Value), MaxValueBytes)
 	}
+	if err := w.Guard.check(w.Op); err != nil {
+		return err
+	}
 	switch w.Op {
-	case Put, Delete:
+	case Put, Delete, Add:
 		return CheckKey(w.Key)
 	case DeleteRange:
 		return w.Range().Check()
+	case Savepoint, RollbackTo, Release:
+		if len(w.Key) == 0 || len(w.Key) > MaxNameBytes {
+			return Invalid.Errorf("the name of a savepoint is 1 to %d bytes, not %d", MaxNameBytes, len(w.Key))
+		}
+		return nil
+	default:
+		return Invalid.Errorf("unknown write operation %d", w.Op)
 	}
-	return Invalid.Errorf("unknown write operation %d", w.Op)
+}
+
+func (g *Guard) check(op Op) error {
+	switch {
+	case g == nil:
+	case !op.Changes() || op.Ranged():
+		return Invalid.Errorf("only a put, a delete or an add of one key can have a condition")
+	case g.Min != nil && op != Add:
+		return Invalid.Errorf("only an add can have a minimum")
+	case g.Absent && (g.Exists || g.Equal):
+		return Invalid.Errorf("the conditions contradict each other: the key cannot be both absent and present")
+	case len(g.Value) > MaxValueBytes:
+		return TooLarge.Errorf("the expected value is %d bytes; the limit is 4 MiB (%d bytes)", len(g.Value), MaxValueBytes)
+	}
+	return nil
 }
 
 // CheckWrites returns the size of a transaction of the given size after the
@@ -79,7 +107,9 @@ func CheckWrites(size int, writes ...Write) (int, error) {
 		if err := w.Check(); err != nil {
 			return 0, err
 		}
-		size += w.Size()
+		if w.Op.Changes() {
+			size += w.Size()
+		}
 	}
 	if size > MaxTxnBytes {
 		return 0, TooLarge.Errorf("the transaction would write %d bytes; the limit is 64 MiB (%d bytes) of keys and values", size, MaxTxnBytes)

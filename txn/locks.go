@@ -35,10 +35,14 @@ func (l Lock) String() string {
 
 // Lock returns the lock that the write needs.
 func (w Write) Lock() Lock {
-	if w.Op == DeleteRange {
-		return Lock{Mode: Exclusive, Range: w.Range()}
+	mode := Shared
+	if w.Op.Changes() {
+		mode = Exclusive
 	}
-	return Lock{Mode: Exclusive, Key: w.Key}
+	if w.Op.Ranged() {
+		return Lock{Mode: mode, Range: w.Range()}
+	}
+	return Lock{Mode: mode, Key: w.Key}
 }
 
 // Phase is how far a holder has come towards its commit.
@@ -64,10 +68,8 @@ type Holder struct {
 	Phase Phase
 	// Timestamp is the commit timestamp, once the shard knows it.
 	Timestamp Timestamp
-	// Loss says why the locks were released.
-	Loss string
-	// Wounded says that an older transaction took them.
-	Wounded bool
+	// Loss says why the locks were taken away, or is nil.
+	Loss *Error
 
 	claims  []*claim
 	ranges  int       // among claims
@@ -92,6 +94,9 @@ func (h *Holder) Notify() {
 		h.changed = nil
 	}
 }
+
+// Wounded reports whether an older transaction took the holder's locks.
+func (h *Holder) Wounded() bool { return h.Loss != nil && h.Loss.Cause == CauseWounded }
 
 // Waiting reports whether the holder is queued for a lock.
 func (h *Holder) Waiting() bool { return h.waiting != nil }
@@ -166,7 +171,7 @@ func (t *Locks) Cancel(h *Holder) {
 }
 
 // Release frees all of h's locks and hands them on, oldest waiter first.
-func (t *Locks) Release(h *Holder, why string) {
+func (t *Locks) Release(h *Holder, why *Error) {
 	t.release(h, why)
 	t.drain()
 }
@@ -219,8 +224,11 @@ func (t *Locks) attempt(h *Holder) {
 		}
 	})
 	for _, victim := range victims {
-		victim.Wounded = true
-		t.release(victim, "an older transaction needed its lock on "+want.String())
+		key := want.Key
+		if key == nil {
+			key = want.Range.Start
+		}
+		t.release(victim, Aborted.Errorf("an older transaction needed its lock on %s", want.Lock).Because(CauseWounded, key))
 	}
 	if blocker != nil {
 		blocker.parked = append(blocker.parked, h)
@@ -258,7 +266,7 @@ func (t *Locks) extend(c *claim) bool {
 	return false
 }
 
-func (t *Locks) release(h *Holder, why string) {
+func (t *Locks) release(h *Holder, why *Error) {
 	if h.Phase == Released {
 		return
 	}

@@ -67,7 +67,7 @@ func (w *lockWorld) act(a *actor) {
 	key := func() string { return string(lockKeys[w.random.IntN(len(lockKeys))]) }
 	switch n := w.random.IntN(10); {
 	case n == 0:
-		w.table.Release(&a.Holder, "done")
+		w.table.Release(&a.Holder, nil)
 	case a.pinned || a.Waiting() && n > 2:
 	case a.Waiting():
 		w.table.Cancel(&a.Holder)
@@ -89,8 +89,8 @@ func (w *lockWorld) act(a *actor) {
 
 func (w *lockWorld) check() {
 	w.actors = slices.DeleteFunc(w.actors, func(a *actor) bool {
-		if released := a.Phase == Released; a.pinned && a.Wounded || released != (a.releases == 1) {
-			w.Fatalf("pinned %v, wounded %v, released %d times", a.pinned, a.Wounded, a.releases)
+		if released := a.Phase == Released; a.pinned && a.Wounded() || released != (a.releases == 1) {
+			w.Fatalf("pinned %v, wounded %v, released %d times", a.pinned, a.Wounded(), a.releases)
 		}
 		if a.wanted != nil && !a.Waiting() && a.woken != nil {
 			select {
@@ -141,7 +141,7 @@ func (w *lockWorld) finish() {
 		if i < 0 {
 			w.Fatal("deadlock")
 		}
-		w.table.Release(&w.actors[i].Holder, "done")
+		w.table.Release(&w.actors[i].Holder, nil)
 		w.check()
 	}
 	if w.table.Len() != 0 || w.table.ordered != nil && w.table.ordered.Len() != 0 {

@@ -60,7 +60,7 @@ func play(table *Locks, h *Holder, words []string) {
 	case "cancel":
 		table.Cancel(h)
 	case "release":
-		table.Release(h, "done")
+		table.Release(h, nil)
 	default:
 		panic("unknown step " + words[0])
 	}
@@ -68,7 +68,7 @@ func play(table *Locks, h *Holder, words []string) {
 
 func state(h *Holder) string {
 	switch {
-	case h.Wounded:
+	case h.Wounded():
 		return "x"
 	case h.Phase == Released:
 		return "-"

@@ -38,7 +38,7 @@ func TestOnlyDefiniteFailuresMatchUnavailable(t *testing.T) {
 }
 
 func TestOnlyAnAbortIsReportedAsAborted(t *testing.T) {
-	id := NewID(1, 1)
+	id := NewID(1, 1, Traits{})
 	for verdict, want := range map[Verdict]error{Commit: nil, Abort: Aborted, Forgotten: TooOld, Undecided: CommitUnknown, 99: CommitUnknown} {
 		at, err := Outcome{Verdict: verdict, Timestamp: 5}.Result(id)
 		if !errors.Is(err, want) || (at == 5) != (verdict == Commit) || errors.Is(err, CommitUnknown) && AsError(err).ID != id {

@@ -5,6 +5,7 @@ package catalog
 import (
 	"bytes"
 	"fmt"
+	"iter"
 	"slices"
 	"sort"
 
@@ -14,7 +15,6 @@ import (
 const (
 	defaultReplicas = 3
 	maxShards       = 256
-	maxCoordinators = 16
 )
 
 // Incarnation is drawn at random for each new data directory. It is how a
@@ -70,8 +70,8 @@ func Plan(cluster txn.ClusterID, nodes []Node, splitAt [][]byte, replicas, coord
 		return nil, txn.TooLarge.Errorf("%d split keys make too many shards; the limit is %d shards", len(starts), maxShards)
 	case replicas < 1 || replicas > len(nodes):
 		return nil, txn.Invalid.Errorf("cannot place %d replicas; choose 1 to %d, the number of nodes", replicas, len(nodes))
-	case coordinators < 1 || coordinators > maxCoordinators:
-		return nil, txn.Invalid.Errorf("cannot have %d coordinator groups; choose 1 to %d", coordinators, maxCoordinators)
+	case coordinators < 1 || coordinators > txn.MaxCoordinators:
+		return nil, txn.Invalid.Errorf("cannot have %d coordinator groups; choose 1 to %d", coordinators, txn.MaxCoordinators)
 	}
 	t := &Topology{Cluster: cluster, Nodes: slices.Clone(nodes)}
 	for i := range t.Nodes {
@@ -160,7 +160,16 @@ func (t *Topology) ShardsOf(r txn.Range) (first, last ShardIndex) {
 	return first, last
 }
 
+// Locate yields the shards that hold keys of r, each with its part.
+func (t *Topology) Locate(r txn.Range) iter.Seq2[txn.GroupID, txn.Range] {
+	return func(yield func(txn.GroupID, txn.Range) bool) {
+		for i, last := t.ShardsOf(r); i <= last && yield(t.Shards[i].ID, r.Intersect(t.Range(i))); {
+			i++
+		}
+	}
+}
+
 // CoordinatorOf returns the only group that may decide a cross-shard transaction.
 func (t *Topology) CoordinatorOf(id txn.ID) Group {
-	return t.Coordinators[id.Hash()%uint32(len(t.Coordinators))]
+	return t.Coordinators[id.Coordinator()]
 }

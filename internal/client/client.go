@@ -245,10 +245,15 @@ func (c *Client) Resolve(ctx context.Context, id txn.ID) (txn.Timestamp, error) 
 
 func (c *Client) resolve(ctx context.Context, id txn.ID, hint []byte) (txn.Timestamp, error) {
 	reply, err := call(ctx, c, wire.Resolve, &wire.ResolveRequest{ID: id, Hint: hint})
+	return settled(ctx, id, reply, err)
+}
+
+// settled words the answer to a request for a transaction's outcome.
+func settled(ctx context.Context, id txn.ID, reply *wire.Stamp, err error) (txn.Timestamp, error) {
 	if err == nil {
 		return reply.Timestamp, nil
 	}
-	if code := txn.CodeOf(err); code == txn.Aborted || code == txn.TooOld || code == txn.Invalid {
+	if code := txn.CodeOf(err); code == txn.Aborted || code == txn.ConditionFailed || code == txn.TooOld || code == txn.Invalid {
 		return 0, err
 	}
 	// Not Unavailable: that would say that nothing was applied.

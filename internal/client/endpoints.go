@@ -47,7 +47,7 @@ func (s *session) Call(ctx context.Context, req rpc.Request) ([]byte, error) {
 	req.Cluster = s.hello.Cluster
 	body, err := s.conn.Call(ctx, req)
 	if err != nil {
-		if code := txn.CodeOf(err); code == txn.Unavailable || code == txn.CommitUnknown || rpc.Undelivered(err) && ctx.Err() == nil {
+		if code := txn.CodeOf(err); code == txn.Unavailable || code == txn.CommitUnknown && !txn.IsPrepared(err) || rpc.Undelivered(err) && ctx.Err() == nil {
 			s.endpoint.skip()
 		}
 	}

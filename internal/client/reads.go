@@ -28,6 +28,8 @@ type Snapshot struct {
 	client *Client
 	at     txn.Timestamp
 	closed atomic.Bool
+	// Impatient fails a read that would wait for an outside prepare, and names that.
+	Impatient bool
 }
 
 // Snapshot opens a snapshot at the given time, or now if that is zero.
@@ -58,7 +60,7 @@ func (s *Snapshot) Get(ctx context.Context, keys [][]byte) ([]txn.Value, error) 
 		if s.closed.Load() {
 			return nil, errSnapshotClosed
 		}
-		return call(ctx, s.client, wire.Get, &wire.GetRequest{Source: wire.Source{At: s.at}, Keys: keys})
+		return call(ctx, s.client, wire.Get, &wire.GetRequest{Source: wire.Source{At: s.at, Impatient: s.Impatient}, Keys: keys})
 	})
 }
 
@@ -68,7 +70,7 @@ func (s *Snapshot) Scan(ctx context.Context, q txn.Query) iter.Seq2[txn.Pair, er
 		if s.closed.Load() {
 			return nil, errSnapshotClosed
 		}
-		return call(ctx, s.client, wire.Scan, &wire.ScanRequest{Source: wire.Source{At: s.at}, Query: q})
+		return call(ctx, s.client, wire.Scan, &wire.ScanRequest{Source: wire.Source{At: s.at, Impatient: s.Impatient}, Query: q})
 	})
 }
 

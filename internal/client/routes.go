@@ -21,9 +21,10 @@ type routes struct {
 
 // place is the shards that a request is known to touch.
 type place struct {
-	table  *wire.RoutesReply
-	shard  int
-	shards int // 0, 1, or 2 for several
+	table       *wire.RoutesReply
+	shard       int
+	coordinator int
+	shards      int // 0, 1, or 2 for several
 }
 
 func (r *routes) place() place {
@@ -53,7 +54,10 @@ func (p place) node() txn.NodeID {
 	case 1:
 		return p.table.Shards[p.shard].Leader
 	}
-	return p.table.Coordinator
+	if p.coordinator < len(p.table.Coordinators) {
+		return p.table.Coordinators[p.coordinator]
+	}
+	return 0
 }
 
 // sessionAt returns a session with the node, if there is one in good standing,

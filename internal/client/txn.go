@@ -1,9 +1,11 @@
 package client
 
 import (
-	"bytes"
 	"context"
+	"errors"
 	"iter"
+	"math/rand/v2"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -36,6 +38,7 @@ type Txn struct {
 	failure  error // why it can no longer commit
 	finished bool
 	stamp    txn.Timestamp // with failure, the answer to a repeated Commit
+	prepared bool          // a prepare was sent, and may have held
 }
 
 // Begin opens a transaction that lives on a node until it ends or idles.
@@ -52,17 +55,23 @@ func (c *Client) Attach(id txn.ID) *Txn {
 	return &Txn{client: c, id: id, turn: make(chan struct{}, 1)}
 }
 
+// TxnOption changes how an owned transaction works.
+type TxnOption uint8
+
+// Optimistic reads from a snapshot, and validates at commit.
+const Optimistic TxnOption = 1
+
 // NewTxn returns an owned transaction. The cluster hears of it with its first
 // read or its commit.
-func (c *Client) NewTxn(ctx context.Context) (t *Txn, err error) {
+func (c *Client) NewTxn(ctx context.Context, options ...TxnOption) (t *Txn, err error) {
 	err = c.retry(ctx, false, func() error {
-		t, err = c.newAttempt(ctx, 0)
+		t, err = c.newAttempt(ctx, 0, options)
 		return err
 	})
 	return t, err
 }
 
-func (c *Client) newAttempt(ctx context.Context, since txn.Timestamp) (*Txn, error) {
+func (c *Client) newAttempt(ctx context.Context, since txn.Timestamp, options []TxnOption) (*Txn, error) {
 	s, err := c.session(ctx)
 	if err != nil {
 		return nil, err
@@ -71,11 +80,16 @@ func (c *Client) newAttempt(ctx context.Context, since txn.Timestamp) (*Txn, err
 		s.endpoint.skip()
 		return nil, txn.Unavailable.Errorf("%s has not heard from a majority of the nodes", s.endpoint.address)
 	}
-	t := c.Attach(txn.NewID(c.Now(), s.hello.Node))
+	place, coordinators := c.routes.place(), s.hello.Coordinators
+	if place.table != nil {
+		coordinators = len(place.table.Coordinators)
+	}
+	place.coordinator = rand.N(max(coordinators, 1))
+	t := c.Attach(txn.NewID(c.Now(), s.hello.Node, txn.Traits{Optimistic: slices.Contains(options, Optimistic), Coordinator: place.coordinator}))
 	if t.since = since; since == 0 {
 		t.since = c.clock.age(t.id.Birth())
 	}
-	t.place = c.routes.place()
+	t.place = place
 	c.leases.edit(func() { c.leases.txns[t] = struct{}{} })
 	return t, nil
 }
@@ -109,8 +123,10 @@ func (t *Txn) Write(w txn.Write) error {
 	if err != nil || w.Op == txn.DeleteRange && w.Range().Empty() {
 		return err
 	}
-	w.Key, w.Value, w.End = bytes.Clone(w.Key), bytes.Clone(w.Value), bytes.Clone(w.End)
-	if t.size, t.writes = size, append(t.writes, w); t.owned() {
+	w = w.Clone()
+	if t.size, t.writes = size, append(t.writes, w); w.Op == txn.RollbackTo {
+		t.hint = nil
+	} else if t.owned() && w.Op.Changes() {
 		// Another handle could commit an attached transaction without this write.
 		t.hint = w.Key
 		t.place.add(w.Key)
@@ -267,77 +283,22 @@ func (t *Txn) sendStep(ctx context.Context, writes []txn.Write, request func(rpc
 	return answer
 }
 
-// Commit applies the transaction. If the answer is lost, it settles the
-// outcome by id for as long as ctx allows. Repeating it gives the same answer.
-func (t *Txn) Commit(ctx context.Context) (txn.Timestamp, error) {
-	t.lock()
-	defer t.unlock()
-	if t.failure == nil && !t.finished {
-		t.stamp, t.failure = t.commit(ctx)
-	} else if t.failure != nil && txn.CodeOf(t.failure) == txn.CommitUnknown {
-		t.stamp, t.failure = t.settle(ctx)
-	} else if t.failure == nil && t.stamp == 0 {
-		return 0, t.usable()
-	}
-	t.finish()
-	return t.stamp, t.failure
-}
-
-func (t *Txn) commit(ctx context.Context) (txn.Timestamp, error) {
-	// An attached commit carries no writes, so that a copy which finds the
-	// transaction committed can give the same answer.
-	if !t.owned() && len(t.writes) > 0 {
-		if err := t.exchange(ctx, writeRequest(ctx)); err != nil {
-			return 0, err
-		}
-	}
-	var reply *wire.Stamp
-	sent := false
-	err := t.send(ctx, func(node rpc.Caller, step *wire.Step) (err error) {
-		reply, err = wire.Commit.Call(ctx, lingering{node}, step)
-		sent = err == nil || txn.CodeOf(err) != txn.NotSent
-		return err
-	})
-	if err == nil {
-		return reply.Timestamp, nil
-	}
-	switch code := txn.CodeOf(err); {
-	case !sent && !t.owned() && (code == txn.NotSent || code == txn.Unavailable):
-		// An earlier commit, through another handle, may have got through.
-		return 0, withContext(ctx, txn.UnknownOutcome(t.id, err))
-	case !sent:
-		return 0, t.fail(ctx, err)
-	case code == txn.NoReply || code == txn.CommitUnknown || code == txn.Internal:
-		if ctx.Err() != nil && code == txn.CommitUnknown {
-			return 0, withContext(ctx, err)
-		}
-		return t.settle(ctx)
-	default:
-		return 0, withContext(ctx, err)
-	}
-}
-
-func (t *Txn) settle(ctx context.Context) (txn.Timestamp, error) {
-	stamp, err := t.client.resolve(ctx, t.id, t.hint)
-	if err != nil && t.owned() && txn.CodeOf(err) != txn.Aborted && txn.CodeOf(err) != txn.CommitUnknown {
-		err = txn.UnknownOutcome(t.id, err)
-	}
-	return stamp, err
-}
-
 func (t *Txn) finish() {
 	t.finished, t.writes = true, nil
 	t.client.leases.edit(func() { delete(t.client.leases.txns, t) })
 }
 
 // Rollback ends the transaction without applying it. On an owned transaction
-// it cannot fail, ignores the end of ctx, and does nothing after Commit.
+// it ignores the end of ctx, does nothing after Commit, and fails only after Prepare.
 func (t *Txn) Rollback(ctx context.Context) error {
 	t.lock()
 	defer t.unlock()
 	if !t.owned() {
 		_, err := call(ctx, t.client, wire.Rollback, &wire.RollbackRequest{ID: t.id})
 		return err
+	}
+	if t.prepared && errors.Is(t.failure, txn.CommitUnknown) {
+		return txn.TxDone.Errorf("transaction %s was prepared, so a rollback does not end it; abort it by its id", t.id)
 	}
 	if !t.finished && t.failure == nil {
 		t.release(ctx)

@@ -10,11 +10,11 @@ import (
 
 // Update runs fn in an owned transaction and commits it, starting over with a
 // new id and the same age whenever an attempt certainly applied nothing.
-func (c *Client) Update(ctx context.Context, fn func(*Txn) error) (txn.Timestamp, error) {
+func (c *Client) Update(ctx context.Context, fn func(*Txn) error, options ...TxnOption) (txn.Timestamp, error) {
 	var stamp, since txn.Timestamp
 	var refusal error // fn's own error, once it is known to rest on true reads
 	err := c.retry(ctx, true, func() error {
-		t, err := c.newAttempt(ctx, since)
+		t, err := c.newAttempt(ctx, since, options)
 		if err != nil {
 			return err
 		}

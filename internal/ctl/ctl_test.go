@@ -23,7 +23,7 @@ func TestVerdict(t *testing.T) {
 }
 
 func TestForgottenOutcomeIsUnknown(t *testing.T) {
-	id := txn.NewID(txn.Timestamp(time.Hour), 1)
+	id := txn.NewID(txn.Timestamp(time.Hour), 1, txn.Traits{})
 	_, tooOld := txn.Outcome{Verdict: txn.Forgotten}.Result(id)
 	err := forgotten(id, tooOld)
 	if text := Explain(err); ExitCode(err) != ExitUnknown || txn.AsError(err).ID != id || !strings.Contains(text, "too old") || strings.Contains(text, "kvctl resolve") {

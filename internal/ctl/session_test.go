@@ -71,10 +71,10 @@ func TestCommitSaysNothingAppliedOnlyOnItsNodesWord(t *testing.T) {
 	for refusal, want := range map[txn.Code]Exit{txn.NotSent: ExitUnknown, txn.WrongCluster: ExitUnknown, txn.Unavailable: ExitUnavailable} {
 		synctest.Test(t, func(t *testing.T) {
 			var mux rpc.Mux
-			wire.Commit.Handle(&mux, func(context.Context, rpc.Header, *wire.Step) (*wire.Stamp, error) {
+			wire.Commit.Handle(&mux, func(context.Context, rpc.Header, *wire.CommitRequest) (*wire.CommitReply, error) {
 				return nil, refusal.Errorf("refused")
 			})
-			if _, err := sessionWith(t, &mux).Commit(t.Context(), txn.NewID(1, 1)); ExitCode(err) != want {
+			if _, err := sessionWith(t, &mux).Commit(t.Context(), txn.NewID(1, 1, txn.Traits{})); ExitCode(err) != want {
 				t.Errorf("%v led to %v; want exit %d", refusal, err, want)
 			}
 		})
@@ -89,7 +89,7 @@ func TestRunningOutOfTimePointsAtLocks(t *testing.T) {
 			return nil, txn.Aborted.Errorf("cancelled")
 		})
 		s := sessionWith(t, &mux)
-		s.Txn = txn.NewID(1, 1)
+		s.Txn = txn.NewID(1, 1, txn.Traits{})
 		_, err := s.Get(t.Context(), []byte("k"), Read{})
 		if ExitCode(err) != ExitAborted || !strings.Contains(Explain(err), "another transaction's lock") {
 			t.Errorf("exit %d: %s", ExitCode(err), Explain(err))

@@ -22,15 +22,17 @@ const (
 
 // The coordinator's points.
 const (
-	CoordinatorBeforePrepare Point = "coordinator/before-prepare"
-	CoordinatorAfterPrepare  Point = "coordinator/after-prepare"
-	CoordinatorAfterDecide   Point = "coordinator/after-decide"
-	CoordinatorBeforeFinish  Point = "coordinator/before-finish"
-	CoordinatorAfterFinish   Point = "coordinator/after-finish"
-	CoordinatorAfterDone     Point = "coordinator/after-done"
-	CoordinatorBeforeResend  Point = "coordinator/before-resend"
-	CoordinatorBeforePresume Point = "coordinator/before-presume-abort"
-	CoordinatorAfterPresume  Point = "coordinator/after-presume-abort"
+	CoordinatorBeforePrepare  Point = "coordinator/before-prepare"
+	CoordinatorAfterPrepare   Point = "coordinator/after-prepare"
+	CoordinatorAfterDecide    Point = "coordinator/after-decide"
+	CoordinatorBeforeFinish   Point = "coordinator/before-finish"
+	CoordinatorAfterFinish    Point = "coordinator/after-finish"
+	CoordinatorAfterDone      Point = "coordinator/after-done"
+	CoordinatorBeforeResend   Point = "coordinator/before-resend"
+	CoordinatorBeforePresume  Point = "coordinator/before-presume-abort"
+	CoordinatorAfterPresume   Point = "coordinator/after-presume-abort"
+	CoordinatorBeforeConclude Point = "coordinator/before-conclude"
+	CoordinatorAfterConclude  Point = "coordinator/after-conclude"
 )
 
 // A participant's points. The "alone" ones belong to single-shard commits.
@@ -48,6 +50,8 @@ const (
 	ShardAfterRecover        Point = "shard/after-recover"
 	ShardBeforeAsk           Point = "shard/before-ask"
 	ShardAfterAsk            Point = "shard/after-ask"
+	ShardBeforeRefuse        Point = "shard/before-refuse"
+	ShardAfterRefuse         Point = "shard/after-refuse"
 	ShardBeforeFence         Point = "shard/before-fence"
 	ShardAfterFence          Point = "shard/after-fence"
 	ShardAloneBeforeSeal     Point = "shard/alone-before-seal"

@@ -9,82 +9,179 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// buffer holds a transaction's writes. A range deletion removes the earlier
-// writes in it, so those that remain come after every deletion.
+// buffer holds a transaction's writes. The chains come after every range
+// deletion: one that covers a chain removes it, or is appended to it.
 type buffer struct {
-	size    int // of all writes, overwritten ones included
+	size int // of all writes, overwritten and undone ones included
+	contents
+	savepoints []savepoint
+}
+
+// contents is what a savepoint restores. The tree is copied on write.
+type contents struct {
 	deleted []txn.Range
-	points  *btree.BTreeG[txn.Write] // nil until needed
+	chains  *btree.BTreeG[chain] // nil until needed
 }
 
-func (b *buffer) check(writes []txn.Write) (size int, err error) {
-	ranges := len(b.deleted)
-	for _, w := range writes {
-		if w.Op == txn.DeleteRange {
-			ranges++
+// chain is the writes of one key that still matter, in order. There is more
+// than one only if some are conditional.
+type chain struct {
+	writes      []txn.Write
+	size        int
+	conditional bool
+}
+
+func (c chain) key() []byte { return c.writes[0].Key }
+
+func chainOf(key []byte) chain { return chain{writes: []txn.Write{{Key: key}}} }
+
+// add takes a step's writes. If one is refused, the buffer stays as it was.
+func (b *buffer) add(writes []txn.Write) error {
+	size, err := txn.CheckWrites(b.size, writes...)
+	if err != nil {
+		return err
+	}
+	next := *b
+	if slices.ContainsFunc(writes, func(w txn.Write) bool { return w.Op != txn.Put && w.Op != txn.Delete }) {
+		next.contents, next.savepoints = b.clone(), slices.Clone(b.savepoints)
+	}
+	for i, w := range writes {
+		switch {
+		case !w.Op.Changes():
+			err = next.mark(w)
+		case w.Op == txn.DeleteRange:
+			err = next.deleteRange(w.Range())
+		default:
+			next.change(writes[i : i+1 : i+1])
+		}
+		if err != nil {
+			return err
 		}
 	}
-	if ranges > txn.MaxRanges {
-		return 0, txn.TooLarge.Errorf("the transaction would delete %d ranges; the limit is %d", ranges, txn.MaxRanges)
-	}
-	return txn.CheckWrites(b.size, writes...)
+	next.size = size
+	*b = next
+	return nil
 }
 
-func (b *buffer) add(writes []txn.Write) {
-	if b.points == nil {
-		b.points = btree.NewWithFreeListG(16, func(x, y txn.Write) bool { return bytes.Compare(x.Key, y.Key) < 0 }, btree.NewFreeListG[txn.Write](0))
+func (c contents) clone() contents {
+	if c.deleted = slices.Clip(c.deleted); c.chains != nil {
+		c.chains = c.chains.Clone()
 	}
-	for _, w := range writes {
-		b.size += w.Size()
-		if w.Op != txn.DeleteRange {
-			b.points.ReplaceOrInsert(w)
-		} else if !w.Range().Empty() {
-			for _, covered := range b.within(w.Range()) {
-				b.points.Delete(covered)
-			}
-			b.deleted = append(b.deleted, w.Range())
+	return c
+}
+
+// change adds a put, a delete or an add, which is given as a list of one.
+func (c *contents) change(one []txn.Write) {
+	if c.chains == nil {
+		c.chains = btree.NewWithFreeListG(16, func(x, y chain) bool { return bytes.Compare(x.key(), y.key()) < 0 }, btree.NewFreeListG[chain](0))
+	}
+	w := &one[0]
+	next := chain{writes: one, size: w.Size() + txn.ItemOverhead, conditional: w.Conditional()}
+	before, found := c.chains.ReplaceOrInsert(next)
+	if !found && next.conditional && c.covers(w.Key) {
+		before, found = chain{writes: []txn.Write{{Op: txn.Delete, Key: w.Key}}}, true
+	}
+	if found && (before.conditional || next.conditional) {
+		c.chains.ReplaceOrInsert(chain{writes: append(before.writes, *w), size: before.size + next.size, conditional: true})
+	}
+}
+
+func (c *contents) deleteRange(r txn.Range) error {
+	if r.Empty() {
+		return nil
+	}
+	if len(c.deleted) >= txn.MaxRanges {
+		return txn.TooLarge.Errorf("the transaction would delete more ranges than the limit of %d", txn.MaxRanges)
+	}
+	for _, covered := range c.within(r) {
+		if covered.conditional {
+			c.change([]txn.Write{{Op: txn.Delete, Key: covered.key()}})
+		} else {
+			c.chains.Delete(covered)
 		}
 	}
+	c.deleted = append(c.deleted, r)
+	return nil
 }
 
-// within returns the puts and deletes in r, in key order.
-func (b *buffer) within(r txn.Range) (writes []txn.Write) {
-	if b.points != nil {
-		b.points.AscendGreaterOrEqual(txn.Write{Key: r.Start}, func(w txn.Write) bool {
-			inside := r.Contains(w.Key)
+func (c *contents) covers(key []byte) bool {
+	return slices.ContainsFunc(c.deleted, func(r txn.Range) bool { return r.Contains(key) })
+}
+
+// within returns the chains in r, in key order.
+func (c *contents) within(r txn.Range) (chains []chain) {
+	if c.chains != nil {
+		c.chains.AscendGreaterOrEqual(chainOf(r.Start), func(next chain) bool {
+			inside := r.Contains(next.key())
 			if inside {
-				writes = append(writes, w)
+				chains = append(chains, next)
 			}
 			return inside
 		})
 	}
-	return writes
+	return chains
 }
 
-// get returns the value that the transaction gave key, and whether it wrote it.
-func (b *buffer) get(key []byte) (txn.Value, bool) {
-	if b.points != nil {
-		if w, ok := b.points.Get(txn.Write{Key: key}); ok {
-			return txn.Value{Found: w.Op == txn.Put, Data: w.Value}, true
+func (c *contents) empty() bool {
+	return len(c.deleted) == 0 && (c.chains == nil || c.chains.Len() == 0)
+}
+
+// of returns the writes that make the transaction's view of key, from the last
+// put or deletion on, and whether they start from the stored value instead.
+func (c *contents) of(key []byte) (writes []txn.Write, needsStored bool) {
+	if c.chains != nil {
+		if found, ok := c.chains.Get(chainOf(key)); ok {
+			for i, w := range slices.Backward(found.writes) {
+				if w.Op != txn.Add {
+					return found.writes[i:], false
+				}
+			}
+			return found.writes, true
 		}
 	}
-	return txn.Value{}, slices.ContainsFunc(b.deleted, func(r txn.Range) bool { return r.Contains(key) })
+	return nil, !c.covers(key)
+}
+
+// view returns a key's value as the transaction sees it. Conditions are left to
+// the commit, so it fails only on a sum that cannot be made.
+func (c *contents) view(key []byte, stored txn.Value) (value txn.Value, err error) {
+	writes, needsStored := c.of(key)
+	if needsStored {
+		value = stored
+	}
+	for _, w := range writes {
+		w.Guard = nil
+		if value, err = w.Evaluate(value); err != nil {
+			break
+		}
+	}
+	return value, err
 }
 
 // overlay returns a stored page of q as the transaction sees it.
-func (b *buffer) overlay(q txn.Query, page txn.Page) txn.Page {
-	if b.points == nil {
-		return page
+func (c *contents) overlay(q txn.Query, page txn.Page) (txn.Page, error) {
+	if c.empty() {
+		return page, nil
 	}
-	pairs := slices.DeleteFunc(page.Pairs, func(p txn.Pair) bool {
-		_, written := b.get(p.Key)
-		return written
-	})
-	for _, w := range b.within(page.Covered) {
-		if w.Op == txn.Put && q.KeysOnly {
-			pairs = append(pairs, txn.Pair{Key: w.Key})
-		} else if w.Op == txn.Put {
-			pairs = append(pairs, txn.Pair{Key: w.Key, Value: w.Value})
+	rows, stored, listed := page.Pairs, len(page.Pairs), make(map[string]bool)
+	for _, row := range rows {
+		listed[string(row.Key)] = true
+	}
+	for _, own := range c.within(page.Covered) {
+		if !listed[string(own.key())] {
+			rows = append(rows, txn.Pair{Key: own.key()})
+		}
+	}
+	var pairs []txn.Pair
+	for i, row := range rows {
+		value, err := c.view(row.Key, txn.Value{Found: i < stored, Data: row.Value})
+		switch {
+		case q.KeysOnly && (value.Found || err != nil): // the stored value was not read, and a sum exists
+			pairs = append(pairs, txn.Pair{Key: row.Key})
+		case err != nil:
+			return page, err
+		case value.Found:
+			pairs = append(pairs, txn.Pair{Key: row.Key, Value: value.Data})
 		}
 	}
 	slices.SortFunc(pairs, func(x, y txn.Pair) int { return bytes.Compare(x.Key, y.Key) })
@@ -99,5 +196,5 @@ func (b *buffer) overlay(q txn.Query, page txn.Page) txn.Page {
 		page.Covered = q.Through(kept[len(kept)-1].Key)
 	}
 	page.Pairs = kept
-	return page
+	return page, nil
 }

@@ -8,46 +8,64 @@ import (
 	"github.com/kvd-db/kvd/coordinator"
 	"github.com/kvd-db/kvd/internal/catalog"
 	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
 )
 
-// participant is a shard that a committing transaction has read or writes.
-type participant struct {
-	shard  catalog.ShardIndex
-	writes []txn.Write // range deletions first; after staging, the last chunk
-	sealed bool
+// commitment is one run of a transaction's commit.
+type commitment struct {
+	*transaction
+	hold    bool
+	trace   *txn.Tracer
+	parts   []*participant
+	decider catalog.Group
 }
 
-// commit ends the transaction, one way or another.
-func (t *transaction) commit(ctx context.Context) (txn.Timestamp, error) {
-	g, id := t.gateway, t.age.ID
-	if id.ReadOnly() {
-		t.end(&ending{at: id.Birth()})
+// alone reports whether the only shard decides by itself.
+func (c *commitment) alone() bool { return len(c.parts) == 1 && !c.hold }
+
+// commit ends the transaction, one way or another. If it is now held for its
+// caller, the error says so.
+func (t *transaction) commit(ctx context.Context, req *wire.CommitRequest) (*wire.CommitReply, error) {
+	c := &commitment{transaction: t, hold: req.Hold, trace: txn.NewTracer(req.Trace)}
+	at, err := c.run(ctx)
+	if err != nil && req.Trace {
+		traced := *txn.AsError(err)
+		traced.Spans = c.trace.Spans()
+		err = &traced
+	}
+	return &wire.CommitReply{Timestamp: at, Spans: c.trace.Spans()}, err
+}
+
+func (c *commitment) run(ctx context.Context) (at txn.Timestamp, err error) {
+	g, id := c.gateway, c.age.ID
+	if id.ReadOnly() && c.hold {
+		return 0, txn.Invalid.Errorf("transaction %s is read-only, and has nothing to prepare", id)
+	} else if id.ReadOnly() {
+		c.end(&ending{at: id.Birth()})
 		return id.Birth(), nil
 	}
-	parts := t.participants()
-	decider := g.Topology.CoordinatorOf(id)
-	if len(parts) == 1 {
-		decider = g.Topology.Shards[parts[0].shard].Group
+	if c.parts, err = c.participants(); err == nil {
+		if c.decider = g.Topology.CoordinatorOf(id); c.alone() {
+			c.decider = g.Topology.Shards[c.parts[0].shard].Group
+		}
+		err = g.mayCommit(ctx, c.parts, c.decider)
 	}
-	if err := g.mayCommit(ctx, parts, decider); err != nil {
-		t.abort(err)
+	if err != nil {
+		c.abort(err)
 		return 0, err
 	}
+
 	g.Failpoints.Hit(failpoint.GatewayBeforeSeal, 0, id)
-	send, err := t.readyToDecide(ctx, parts, decider)
+	send, err := c.readyToDecide(ctx)
 	if err != nil {
-		return 0, t.fail(ctx, err)
+		return 0, c.fail(ctx, err)
 	}
 
 	// From here on, only the decider's log can say that the commit failed.
-	outcome, err := send()
-	if err != nil {
-		outcome, err = t.giveUp(ctx, len(parts) == 1, decider, err)
-	}
-	var at txn.Timestamp
+	outcome, err := c.decide(ctx, send)
 	if err != nil {
 		err = txn.UnknownOutcome(id, err)
 	} else {
@@ -56,47 +74,28 @@ func (t *transaction) commit(ctx context.Context) (txn.Timestamp, error) {
 			err = txn.UnknownOutcome(id, err)
 		}
 	}
-	t.end(&ending{at: at, err: err})
-	if err != nil {
-		t.release()
+	c.end(&ending{at: at, err: err})
+	if err != nil && !txn.IsPrepared(err) {
+		c.release()
 	}
 	return at, err
 }
 
-// participants splits the writes by shard, and adds the shards that were read.
-func (t *transaction) participants() []*participant {
-	topology := t.gateway.Topology
-	var parts []*participant
-	on := func(i catalog.ShardIndex) *participant {
-		for _, p := range slices.Backward(parts) {
-			if p.shard == i {
-				return p
-			}
-		}
-		parts = append(parts, &participant{shard: i})
-		return parts[len(parts)-1]
+func (c *commitment) decide(ctx context.Context, send func() (*txn.Decided, error)) (*txn.Outcome, error) {
+	sent := c.trace.Now()
+	decided, err := send()
+	if err != nil {
+		return c.giveUp(ctx, err)
 	}
-	for _, i := range t.visited() {
-		on(i)
-	}
-	for _, r := range t.buffer.deleted {
-		for i, last := topology.ShardsOf(r); i <= last; i++ {
-			p, piece := on(i), r.Intersect(topology.Range(i))
-			p.writes = append(p.writes, txn.Write{Op: txn.DeleteRange, Key: piece.Start, End: piece.End})
-		}
-	}
-	for _, w := range t.buffer.within(txn.Range{}) {
-		p := on(topology.ShardOf(w.Key))
-		p.writes = append(p.writes, w)
-	}
-	return parts
+	c.trace.Include(sent, decided.Spans)
+	return &decided.Outcome, nil
 }
 
 // mayCommit refuses, while that can still be said to have applied nothing, a
 // commit that would fill a disk or go to a group without a leader.
 func (g *Gateway) mayCommit(ctx context.Context, parts []*participant, decider catalog.Group) error {
 	if node := g.Monitor.DiskLow(); node != 0 && slices.ContainsFunc(parts, func(p *participant) bool {
-		return slices.ContainsFunc(p.writes, func(w txn.Write) bool { return w.Op == txn.Put })
+		return slices.ContainsFunc(p.writes, func(w txn.Write) bool { return w.Op == txn.Put || w.Op == txn.Add })
 	}) {
 		return txn.NoSpace.Errorf("node %d is short of disk space; puts are refused until some is freed, while reads and deletes go on", node)
 	}
@@ -112,64 +111,85 @@ func (g *Gateway) mayCommit(ctx context.Context, parts []*participant, decider c
 
 // readyToDecide does all that comes before the decisive request, and returns
 // the function that sends it.
-func (t *transaction) readyToDecide(ctx context.Context, parts []*participant, decider catalog.Group) (func() (*txn.Outcome, error), error) {
-	g, id := t.gateway, t.age.ID
-	writers := slices.DeleteFunc(slices.Clone(parts), func(p *participant) bool { return len(p.writes) == 0 })
-	if err := t.stage(ctx, writers); err != nil {
+func (c *commitment) readyToDecide(ctx context.Context) (func() (*txn.Decided, error), error) {
+	g, id := c.gateway, c.age.ID
+	lockers := slices.DeleteFunc(slices.Clone(c.parts), func(p *participant) bool { return len(p.writes) == 0 })
+	if err := c.stage(ctx, lockers); err != nil {
 		return nil, err
 	}
-	if len(parts) == 1 {
-		req := &shard.CommitRequest{Claim: t.claim(parts[0].shard), Writes: parts[0].writes}
-		return func() (*txn.Outcome, error) { return shard.Commit.Call(ctx, g.Router.To(decider.ID), req) }, nil
+	if c.alone() {
+		req := &shard.CommitRequest{Claim: c.claim(c.parts[0].shard), Writes: c.chunk(c.parts[0].writes), Trace: c.trace != nil}
+		return func() (*txn.Decided, error) { return shard.Commit.Call(ctx, g.Router.To(c.decider.ID), req) }, nil
 	}
-	if err := t.seal(ctx, writers); err != nil {
+
+	if err := c.seal(ctx, lockers); err != nil {
 		return nil, err
 	}
 	g.Failpoints.Hit(failpoint.GatewayAfterSeal, 0, id)
-	// Every lock is held now, so timestamp order is the serial order.
-	at, err := g.Stamper.Next(ctx)
+	at, err := c.timestamp(ctx)
 	if err != nil {
 		return nil, err
 	}
 	g.Failpoints.Hit(failpoint.GatewayAfterTimestamp, 0, id)
-	req := &coordinator.CommitRequest{ID: id, Timestamp: at}
-	for _, p := range parts {
+
+	req := &coordinator.CommitRequest{ID: id, Timestamp: at, Hold: c.hold, Trace: c.trace != nil}
+	for _, p := range c.parts {
 		req.Participants = append(req.Participants,
-			coordinator.Participant{Shard: g.Topology.Shards[p.shard].ID, Token: t.claim(p.shard).Token, Writes: len(p.writes) > 0})
+			coordinator.Participant{Shard: g.Topology.Shards[p.shard].ID, Token: c.claim(p.shard).Token, Writes: p.span})
 	}
-	return func() (*txn.Outcome, error) { return coordinator.Commit.Call(ctx, g.Router.To(decider.ID), req) }, nil
+	return func() (*txn.Decided, error) { return coordinator.Commit.Call(ctx, g.Router.To(c.decider.ID), req) }, nil
+}
+
+// timestamp is taken while every lock is held, so timestamp order is the serial
+// order. An optimistic transaction that only read stands at its snapshot.
+func (c *commitment) timestamp(ctx context.Context) (txn.Timestamp, error) {
+	if at := txn.Timestamp(c.readAt.Load()); at != 0 && len(c.parts) == 0 {
+		return at, nil
+	}
+	start := c.trace.Now()
+	at, err := c.gateway.Stamper.Next(ctx)
+	c.trace.End(txn.Span{Stage: txn.StageTimestamp, Start: start, Failed: err != nil})
+	return at, err
+}
+
+func (c *commitment) chunk(writes []txn.Write) shard.Writes {
+	return shard.Writes{List: writes, ReadAt: txn.Timestamp(c.readAt.Load())}
 }
 
 // onEach sends one round of lock requests, in parallel.
-func (t *transaction) onEach(ctx context.Context, parts []*participant, ask func(context.Context, *participant) (*shard.LockReply, error)) error {
+func (c *commitment) onEach(ctx context.Context, stage txn.Stage, parts []*participant, ask func(context.Context, *participant) (*shard.LockReply, error)) error {
 	return firstFailure(ctx, func(ctx context.Context, failed func(error) error) error {
-		return t.gateway.Tasks.Each(len(parts), func(n int) error {
-			reply, err := ask(ctx, parts[n])
+		return c.gateway.Tasks.Each(len(parts), func(n int) error {
+			p := parts[n]
+			span := txn.Span{Stage: stage, Group: c.gateway.Topology.Shards[p.shard].ID, Start: c.trace.Now(), Failed: true}
+			reply, err := ask(ctx, p)
 			if err == nil {
-				t.granted(parts[n].shard, reply.Token)
-				parts[n].sealed = reply.Sealed
+				c.granted(p.shard, reply.Token)
+				p.sealed, p.unmet = reply.Sealed, reply.Unmet
+				span.Index, span.Failed = reply.Index, p.unmet != nil || stage == txn.StageSeal && !p.sealed
 			}
+			c.trace.End(span)
 			return failed(err)
 		})
 	})
 }
 
 // stage logs all but the last chunk of each shard's writes.
-func (t *transaction) stage(ctx context.Context, writers []*participant) error {
+func (c *commitment) stage(ctx context.Context, lockers []*participant) error {
 	for number := 0; ; number++ {
 		var large []*participant
-		for _, p := range writers {
-			if _, rest := txn.Chunk(p.writes, txn.Write.Size); len(rest) > 0 {
+		for _, p := range lockers {
+			if _, rest := txn.ChunkChains(p.writes); len(rest) > 0 {
 				large = append(large, p)
 			}
 		}
 		if len(large) == 0 {
 			return nil
 		}
-		if err := t.onEach(ctx, large, func(ctx context.Context, p *participant) (*shard.LockReply, error) {
-			req := &shard.StageRequest{Claim: t.claim(p.shard), Number: number}
-			req.Writes, p.writes = txn.Chunk(p.writes, txn.Write.Size)
-			return shard.Stage.Call(ctx, t.gateway.shard(p.shard), req)
+		if err := c.onEach(ctx, txn.StageChunk, large, func(ctx context.Context, p *participant) (*shard.LockReply, error) {
+			var head []txn.Write
+			head, p.writes = txn.ChunkChains(p.writes)
+			return shard.Stage.Call(ctx, c.gateway.shard(p.shard), &shard.StageRequest{Claim: c.claim(p.shard), Number: number, Writes: c.chunk(head)})
 		}); err != nil {
 			return err
 		}
@@ -177,17 +197,25 @@ func (t *transaction) stage(ctx context.Context, writers []*participant) error {
 }
 
 // seal tries everywhere without waiting. If any shard would wait, it unseals
-// all, gets the locks, and seals again.
-func (t *transaction) seal(ctx context.Context, writers []*participant) error {
+// all, gets the locks, and seals again. It returns a condition that is unmet.
+func (c *commitment) seal(ctx context.Context, lockers []*participant) error {
 	for _, step := range []shard.SealStep{shard.TrySeal, shard.Unseal, shard.Reseal} {
-		if err := t.onEach(ctx, writers, func(ctx context.Context, p *participant) (*shard.LockReply, error) {
-			return shard.Seal.Call(ctx, t.gateway.shard(p.shard), &shard.SealRequest{Claim: t.claim(p.shard), Step: step, Writes: p.writes})
+		stage := txn.StageSeal
+		if step == shard.Unseal {
+			stage = txn.StageWait
+		}
+		if err := c.onEach(ctx, stage, lockers, func(ctx context.Context, p *participant) (*shard.LockReply, error) {
+			return shard.Seal.Call(ctx, c.gateway.shard(p.shard), &shard.SealRequest{Claim: c.claim(p.shard), Step: step, Writes: c.chunk(p.writes)})
 		}); err != nil {
 			return err
 		}
-		if step != shard.Unseal && !slices.ContainsFunc(writers, func(p *participant) bool { return !p.sealed }) {
-			return nil
+		if step == shard.Unseal || slices.ContainsFunc(lockers, func(p *participant) bool { return !p.sealed }) {
+			continue
 		}
+		if i := slices.IndexFunc(lockers, func(p *participant) bool { return p.unmet != nil }); i >= 0 {
+			return lockers[i].unmet
+		}
+		return nil
 	}
 	return txn.Aborted.Errorf("it could not be sealed")
 }
@@ -196,14 +224,14 @@ func (t *transaction) seal(ctx context.Context, writers []*participant) error {
 const giveUpTime = rpc.LingerTime - 250*time.Millisecond
 
 // giveUp settles a commit that was sent and not answered.
-func (t *transaction) giveUp(ctx context.Context, alone bool, decider catalog.Group, cause error) (*txn.Outcome, error) {
-	reason := txn.Detail(cause)
+func (c *commitment) giveUp(ctx context.Context, cause error) (*txn.Outcome, error) {
+	abort := txn.Aborting(cause)
 	if ctx.Err() != nil {
-		reason = "its commit was cancelled, or ran out of time, while waiting for a lock or a leader"
+		abort.Reason, abort.Cause = "its commit was cancelled, or ran out of time, while waiting for a lock or a leader", txn.CauseCancelled
 	}
-	limited, cancel := context.WithTimeout(t.gateway.Tasks.Context(), giveUpTime)
+	limited, cancel := context.WithTimeout(c.gateway.Tasks.Context(), giveUpTime)
 	defer cancel()
-	outcome, err := t.gateway.fence(limited, t.age.ID, alone, decider.ID, reason)
+	outcome, err := c.gateway.fence(limited, c.age.ID, c.alone(), c.decider.ID, abort)
 	if err != nil {
 		return nil, cause
 	}

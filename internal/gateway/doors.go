@@ -39,7 +39,7 @@ func (d door) get(ctx context.Context, _ rpc.Header, req *wire.GetRequest) (*wir
 			return nil, err
 		}
 		defer d.reads.leave(entered)
-		return d.getUnlocked(ctx, req.Source.At, req.Keys)
+		return d.getUnlocked(ctx, req.Source, req.Keys)
 	}
 	return serve(ctx, d, wire.Get, req, req.Source.Step, func(ctx context.Context, t *transaction) (*wire.GetReply, error) {
 		return t.get(ctx, req.Keys, req.Source.ForUpdate)
@@ -59,7 +59,7 @@ func (d door) scan(ctx context.Context, _ rpc.Header, req *wire.ScanRequest) (*w
 			return nil, err
 		}
 		defer d.reads.leave(entered)
-		return d.scanUnlocked(ctx, req.Source.At, req.Query)
+		return d.scanUnlocked(ctx, req.Source, req.Query)
 	}
 	return serve(ctx, d, wire.Scan, req, req.Source.Step, func(ctx context.Context, t *transaction) (*wire.ScanReply, error) {
 		return t.scan(ctx, req.Query, req.Source.ForUpdate)
@@ -70,18 +70,27 @@ func (d door) write(ctx context.Context, _ rpc.Header, step *wire.Step) (*rpc.Em
 	return serve(ctx, d, wire.Write, step, step, func(context.Context, *transaction) (*rpc.Empty, error) { return nil, nil })
 }
 
-func (d door) commit(ctx context.Context, _ rpc.Header, step *wire.Step) (*wire.Stamp, error) {
-	reply, ended, err := within(ctx, d, wire.Commit, step, step, func(ctx context.Context, t *transaction) (*wire.Stamp, error) {
-		at, err := t.commit(ctx)
-		return &wire.Stamp{Timestamp: at}, err
+func (d door) commit(ctx context.Context, _ rpc.Header, req *wire.CommitRequest) (*wire.CommitReply, error) {
+	step := &req.Step
+	reply, ended, err := within(ctx, d, wire.Commit, req, step, func(ctx context.Context, t *transaction) (*wire.CommitReply, error) {
+		reply, err := t.commit(ctx, req)
+		if req.Hold && txn.IsPrepared(err) {
+			err = nil
+		}
+		return reply, err
 	})
 	if ended == nil {
 		return reply, err
 	}
-	if len(step.Writes) > 0 {
+	switch prepared := txn.IsPrepared(ended.err); {
+	case len(step.Writes) > 0 || req.Hold && ended.err == nil:
 		return nil, ended.refusal(step.ID)
+	case prepared && req.Hold:
+		return &wire.CommitReply{Timestamp: ended.at}, nil
+	case prepared:
+		ended = d.conclude(ctx, step.ID, true)
 	}
-	return &wire.Stamp{Timestamp: ended.at}, ended.err
+	return &wire.CommitReply{Timestamp: ended.at}, ended.err
 }
 
 func (d door) rollback(ctx context.Context, _ rpc.Header, req *wire.RollbackRequest) (*rpc.Empty, error) {
@@ -96,6 +105,9 @@ func (d door) rollback(ctx context.Context, _ rpc.Header, req *wire.RollbackRequ
 	_, ended, err := within(ctx, d, wire.Rollback, req, &wire.Step{ID: req.ID}, func(ctx context.Context, t *transaction) (*rpc.Empty, error) {
 		return nil, t.rollback(ctx, req)
 	})
+	if ended != nil && txn.IsPrepared(ended.err) && !req.Unsent {
+		ended = d.conclude(ctx, req.ID, false)
+	}
 	switch {
 	case ended == nil:
 		return nil, err

@@ -56,6 +56,8 @@ func New(config Config, clients *rpc.Mux) *Gateway {
 	wire.Snapshot.Handle(clients, g.snapshot)
 	wire.Begin.Handle(clients, g.begin)
 	wire.Resolve.Handle(clients, g.serveResolve)
+	wire.Conclude.Handle(clients, g.serveConclude)
+	wire.Prepared.Handle(clients, g.listPrepared)
 	for mux, from := range map[*rpc.Mux]origin{clients: fromClient, &config.Peers.Mux: fromGateway} {
 		d := door{g, from}
 		wire.Get.Handle(mux, d.get)

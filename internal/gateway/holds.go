@@ -54,10 +54,11 @@ func (g *Gateway) Oldest() (birth, snapshot txn.Timestamp) {
 	birth, snapshot = min(now, g.txnHolds.oldest()), min(now, g.snapshotHolds.oldest())
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	for id := range g.open {
-		if id.ReadOnly() {
-			snapshot = min(snapshot, id.Birth())
-		} else {
+	for id, t := range g.open {
+		if at := txn.Timestamp(t.readAt.Load()); at != 0 {
+			snapshot = min(snapshot, at)
+		}
+		if !id.ReadOnly() {
 			birth = min(birth, id.Birth())
 		}
 	}

@@ -49,32 +49,36 @@ func (g *Gateway) issued(ctx context.Context, at txn.Timestamp) error {
 
 // viewAt is taken after the read has arrived and its time was issued, so this
 // node's term can vouch for the shard's leader.
-func (g *Gateway) viewAt(i catalog.ShardIndex, at txn.Timestamp) shard.View {
-	return shard.View{At: at, Witness: g.Witness(g.Topology.Shards[i].ID)}
+func (g *Gateway) viewAt(i catalog.ShardIndex, source wire.Source) shard.View {
+	return shard.View{At: source.At, Impatient: source.Impatient, Witness: g.Witness(g.Topology.Shards[i].ID)}
 }
 
-func (g *Gateway) getUnlocked(ctx context.Context, at txn.Timestamp, keys [][]byte) (*wire.GetReply, error) {
-	if at == 0 && len(keys) != 1 {
+func (g *Gateway) getUnlocked(ctx context.Context, source wire.Source, keys [][]byte) (*wire.GetReply, error) {
+	if source.At == 0 && len(keys) != 1 {
 		return nil, txn.Invalid.Errorf("reading several keys needs a snapshot or a transaction")
 	}
-	if err := g.issued(ctx, at); err != nil {
+	if err := g.issued(ctx, source.At); err != nil {
 		return nil, err
 	}
-	reply, err := g.gather(keys, &buffer{}, func(i catalog.ShardIndex, keys [][]byte) (*shard.GetReply, error) {
-		return shard.Get.Call(ctx, g.shard(i), &shard.GetRequest{View: g.viewAt(i, at), Keys: keys})
-	})
+	reply, err := g.getAt(ctx, source, keys, &contents{})
 	return reply, unavailable(err)
 }
 
-func (g *Gateway) scanUnlocked(ctx context.Context, at txn.Timestamp, q txn.Query) (*wire.ScanReply, error) {
-	if at == 0 {
+func (g *Gateway) getAt(ctx context.Context, source wire.Source, keys [][]byte, own *contents) (*wire.GetReply, error) {
+	return g.gather(keys, own, func(i catalog.ShardIndex, keys [][]byte) (*shard.GetReply, error) {
+		return shard.Get.Call(ctx, g.shard(i), &shard.GetRequest{View: g.viewAt(i, source), Keys: keys})
+	})
+}
+
+func (g *Gateway) scanUnlocked(ctx context.Context, source wire.Source, q txn.Query) (*wire.ScanReply, error) {
+	if source.At == 0 {
 		return nil, txn.Invalid.Errorf("a scan needs a snapshot or a transaction")
 	}
-	if err := g.issued(ctx, at); err != nil {
+	if err := g.issued(ctx, source.At); err != nil {
 		return nil, err
 	}
 	i, first := g.firstPart(q)
-	reply, err := shard.Scan.Call(ctx, g.shard(i), &shard.ScanRequest{View: g.viewAt(i, at), Query: first})
+	reply, err := shard.Scan.Call(ctx, g.shard(i), &shard.ScanRequest{View: g.viewAt(i, source), Query: first})
 	if err != nil {
 		return nil, unavailable(err)
 	}
@@ -91,9 +95,9 @@ func (g *Gateway) firstPart(q txn.Query) (catalog.ShardIndex, txn.Query) {
 	return i, q
 }
 
-// gather reads the keys that own has not written from their shards, in
+// gather reads the keys that own has not overwritten from their shards, in
 // parallel, and returns as many leading values as came back and fit in a chunk.
-func (g *Gateway) gather(keys [][]byte, own *buffer, fetch func(catalog.ShardIndex, [][]byte) (*shard.GetReply, error)) (*wire.GetReply, error) {
+func (g *Gateway) gather(keys [][]byte, own *contents, fetch func(catalog.ShardIndex, [][]byte) (*shard.GetReply, error)) (*wire.GetReply, error) {
 	type part struct {
 		shard  catalog.ShardIndex
 		keys   [][]byte
@@ -102,7 +106,8 @@ func (g *Gateway) gather(keys [][]byte, own *buffer, fetch func(catalog.ShardInd
 	var parts []part
 	values, known := make([]txn.Value, len(keys)), make([]bool, len(keys))
 	for place, key := range keys {
-		if values[place], known[place] = own.get(key); known[place] {
+		if _, stored := own.of(key); !stored {
+			known[place] = true
 			continue
 		}
 		i := g.Topology.ShardOf(key)
@@ -124,6 +129,9 @@ func (g *Gateway) gather(keys [][]byte, own *buffer, fetch func(catalog.ShardInd
 	})
 	if missing := slices.Index(known, false); missing >= 0 {
 		values = values[:missing]
+	}
+	for place := 0; place < len(values) && err == nil; place++ {
+		values[place], err = own.view(keys[place], values[place])
 	}
 	values, _ = txn.Chunk(values, func(v txn.Value) int { return len(v.Data) })
 	return &wire.GetReply{Values: values}, err
@@ -147,17 +155,29 @@ func keyBytes(keys [][]byte) (size int) {
 	return size
 }
 
-func (t *transaction) get(ctx context.Context, keys [][]byte, forUpdate bool) (*wire.GetReply, error) {
-	g := t.gateway
+func (t *transaction) get(ctx context.Context, keys [][]byte, forUpdate bool) (reply *wire.GetReply, err error) {
 	if err := t.mayLock(keyBytes(keys), forUpdate); err != nil {
 		return nil, err
 	}
-	if t.age.ID.ReadOnly() {
-		return g.getUnlocked(ctx, t.age.ID.Birth(), keys)
+	switch id := t.age.ID; {
+	case id.ReadOnly():
+		return t.gateway.getUnlocked(ctx, wire.Source{At: id.Birth()}, keys)
+	case id.Optimistic():
+		reply, err = t.getOptimistically(ctx, keys)
+	default:
+		reply, err = t.getLocked(ctx, keys, forUpdate)
 	}
-	var reply *wire.GetReply
-	err := firstFailure(ctx, func(ctx context.Context, failed func(error) error) (err error) {
-		reply, err = g.gather(keys, &t.buffer, func(i catalog.ShardIndex, keys [][]byte) (*shard.GetReply, error) {
+	if err != nil {
+		return nil, t.fail(ctx, err)
+	}
+	t.readBytes += keyBytes(keys[:len(reply.Values)])
+	return reply, nil
+}
+
+func (t *transaction) getLocked(ctx context.Context, keys [][]byte, forUpdate bool) (reply *wire.GetReply, err error) {
+	g := t.gateway
+	err = firstFailure(ctx, func(ctx context.Context, failed func(error) error) (err error) {
+		reply, err = g.gather(keys, &t.buffer.contents, func(i catalog.ShardIndex, keys [][]byte) (*shard.GetReply, error) {
 			claim := t.claim(i)
 			reply, err := shard.Get.Call(ctx, g.shard(i), &shard.GetRequest{View: shard.View{Claim: &claim, ForUpdate: forUpdate}, Keys: keys})
 			if err == nil {
@@ -165,13 +185,9 @@ func (t *transaction) get(ctx context.Context, keys [][]byte, forUpdate bool) (*
 			}
 			return reply, failed(err)
 		})
-		return err
+		return failed(err)
 	})
-	if err != nil {
-		return nil, t.fail(ctx, err)
-	}
-	t.readBytes += keyBytes(keys[:len(reply.Values)])
-	return reply, nil
+	return reply, err
 }
 
 // firstFailure runs parallel requests, each of which passes its error through
@@ -192,22 +208,37 @@ func firstFailure(ctx context.Context, run func(ctx context.Context, failed func
 	return err
 }
 
-func (t *transaction) scan(ctx context.Context, q txn.Query, forUpdate bool) (*wire.ScanReply, error) {
-	g := t.gateway
+func (t *transaction) scan(ctx context.Context, q txn.Query, forUpdate bool) (_ *wire.ScanReply, err error) {
 	bounds := len(q.Range.Start) + len(q.Range.End)
 	if err := t.mayLock(bounds, forUpdate); err != nil {
 		return nil, err
 	}
-	if t.age.ID.ReadOnly() {
-		return g.scanUnlocked(ctx, t.age.ID.Birth(), q)
+	var page txn.Page
+	switch id := t.age.ID; {
+	case id.ReadOnly():
+		return t.gateway.scanUnlocked(ctx, wire.Source{At: id.Birth()}, q)
+	case id.Optimistic():
+		page, err = t.scanOptimistically(ctx, q)
+	default:
+		page, err = t.scanLocked(ctx, q, forUpdate)
 	}
-	i, first := g.firstPart(q)
-	claim := t.claim(i)
-	reply, err := shard.Scan.Call(ctx, g.shard(i), &shard.ScanRequest{View: shard.View{Claim: &claim, ForUpdate: forUpdate}, Query: first})
+	if q.Range = page.Covered; err == nil {
+		page, err = t.buffer.overlay(q, page)
+	}
 	if err != nil {
 		return nil, t.fail(ctx, err)
 	}
-	t.granted(i, reply.Token)
 	t.readBytes += bounds
-	return &wire.ScanReply{Page: t.buffer.overlay(first, reply.Page)}, nil
+	return &wire.ScanReply{Page: page}, nil
+}
+
+func (t *transaction) scanLocked(ctx context.Context, q txn.Query, forUpdate bool) (txn.Page, error) {
+	i, first := t.gateway.firstPart(q)
+	claim := t.claim(i)
+	reply, err := shard.Scan.Call(ctx, t.gateway.shard(i), &shard.ScanRequest{View: shard.View{Claim: &claim, ForUpdate: forUpdate}, Query: first})
+	if err != nil {
+		return txn.Page{}, err
+	}
+	t.granted(i, reply.Token)
+	return reply.Page, nil
 }

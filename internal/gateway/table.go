@@ -3,6 +3,7 @@ package gateway
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/catalog"
@@ -45,6 +46,8 @@ func (e *ending) refusal(id txn.ID) error {
 		return txn.TxDone.Errorf("transaction %s was rolled back; begin a new one", id)
 	case id.ReadOnly():
 		return txn.TxDone.Errorf("read-only transaction %s has ended; begin a new one", id)
+	case txn.IsPrepared(e.err):
+		return txn.TxDone.Errorf("transaction %s is prepared; only commit or abort can follow", id)
 	case e.err == nil:
 		return txn.TxDone.Errorf("transaction %s committed at %d; begin a new one", id, e.at)
 	case errors.Is(e.err, txn.TooOld):
@@ -86,6 +89,8 @@ func (g *Gateway) admit(id txn.ID, since txn.Timestamp, k kind, idle time.Durati
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	switch {
+	case id.Coordinator() >= len(g.Topology.Coordinators):
+		return nil, txn.NotSent.Errorf("node %d knows of no coordinator %d", g.Peers.Self(), id.Coordinator()+1)
 	case g.draining:
 		return nil, txn.NotSent.Errorf("node %d is stopping", g.Peers.Self())
 	case len(g.open) >= maxOpen:
@@ -94,6 +99,9 @@ func (g *Gateway) admit(id txn.ID, since txn.Timestamp, k kind, idle time.Durati
 		return nil, txn.Invalid.Errorf("transaction %s is already open", id)
 	}
 	t := &transaction{gateway: g, age: txn.Age{Since: since, ID: id}, kind: k, idleTimeout: idle, turn: make(chan struct{}, 1)}
+	if id.ReadOnly() || id.Optimistic() && k == explicit {
+		t.readAt.Store(int64(id.Birth()))
+	}
 	g.open[id] = t
 	return t, nil
 }
@@ -126,6 +134,8 @@ func (g *Gateway) begin(ctx context.Context, _ rpc.Header, req *wire.BeginReques
 		return nil, txn.Invalid.Errorf("the idle timeout is %v; it must be positive", idle)
 	case req.At != 0 && !req.ReadOnly:
 		return nil, txn.Invalid.Errorf("only a read-only transaction can read at a past time")
+	case req.ReadOnly && req.Optimistic:
+		return nil, txn.Invalid.Errorf("a read-only transaction takes no locks already; it cannot be optimistic too")
 	case idle == 0:
 		idle = wire.DefaultIdleTimeout
 	}
@@ -135,10 +145,7 @@ func (g *Gateway) begin(ctx context.Context, _ rpc.Header, req *wire.BeginReques
 	if err != nil {
 		return nil, err
 	}
-	id := txn.NewID(at, g.Peers.Self())
-	if req.ReadOnly {
-		id = txn.NewReadOnlyID(at, g.Peers.Self())
-	}
+	id := txn.NewID(at, g.Peers.Self(), txn.Traits{ReadOnly: req.ReadOnly, Optimistic: req.Optimistic, Coordinator: rand.N(len(g.Topology.Coordinators))})
 	_, err = g.admit(id, at, explicit, idle)
 	return &wire.BeginReply{ID: id}, err
 }

@@ -1,7 +1,9 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -23,11 +25,13 @@ type transaction struct {
 	kind        kind
 	idleTimeout time.Duration
 	idleTicks   atomic.Int64
-	reserved    int // under the gateway's mutex
+	readAt      atomic.Int64 // its snapshot, if it reads without locks
+	reserved    int          // under the gateway's mutex
 
-	turn      chan struct{} // held by the request being served, to use the next four
+	turn      chan struct{} // held by the request being served, to use the next five
 	ended     *ending
 	buffer    buffer
+	reads     readSet
 	readBytes int
 	nonces    map[uint64]bool
 
@@ -75,12 +79,17 @@ func (t *transaction) accept(step *wire.Step) error {
 	if t.age.ID.ReadOnly() {
 		return txn.Invalid.Errorf("transaction %s is read-only", t.age.ID)
 	}
-	size, err := t.buffer.check(step.Writes)
-	if err == nil {
-		err = t.gateway.reserve(t, size-t.buffer.size+len(step.Writes)*txn.ItemOverhead)
+	size := 0
+	for _, w := range step.Writes {
+		if w.Op.Changes() { // savepoints are bounded in number
+			size += w.Size() + txn.ItemOverhead
+		}
 	}
-	if err != nil {
+	if err := t.gateway.reserve(t, size); err != nil {
 		return err
+	}
+	if err := t.buffer.add(step.Writes); err != nil {
+		return errors.Join(err, t.gateway.reserve(t, -size))
 	}
 	if step.Nonce != 0 {
 		if t.nonces == nil {
@@ -88,7 +97,6 @@ func (t *transaction) accept(step *wire.Step) error {
 		}
 		t.nonces[step.Nonce] = true
 	}
-	t.buffer.add(step.Writes)
 	return nil
 }
 
@@ -132,7 +140,7 @@ func (t *transaction) everywhere(fn func(catalog.ShardIndex) error) error {
 }
 
 func (t *transaction) end(e *ending) {
-	t.ended, t.buffer = e, buffer{}
+	t.ended, t.buffer, t.reads = e, buffer{}, readSet{}
 	t.gateway.remove(t, e, t.kind == explicit)
 }
 
@@ -151,26 +159,35 @@ func (t *transaction) release() {
 	})
 }
 
-// fail aborts the transaction over a request that a shard did not grant.
+// fail aborts the transaction over a request that a shard did not grant. A failed
+// condition is a read, and is believed only if the transaction's locks have held.
 func (t *transaction) fail(ctx context.Context, err error) error {
+	if txn.CodeOf(err) == txn.ConditionFailed {
+		err = cmp.Or(t.validate(ctx), err)
+	}
 	if err = unavailable(err); ctx.Err() != nil && txn.CodeOf(err) == txn.Unavailable {
-		err = txn.Aborted.Errorf("it was cancelled, or ran out of time, while waiting for a lock or a leader")
+		err = txn.Aborted.Errorf("it was cancelled, or ran out of time, while waiting for a lock or a leader").Because(txn.CauseCancelled, nil)
 	}
 	t.abort(err)
 	return err
 }
 
+// validate has each shard confirm that it leads, and that the locks have held.
+func (t *transaction) validate(ctx context.Context) error {
+	return t.everywhere(func(i catalog.ShardIndex) error {
+		claim := t.claim(i)
+		_, err := shard.Validate.Call(ctx, t.gateway.shard(i), &claim)
+		return err
+	})
+}
+
 func (t *transaction) rollback(ctx context.Context, req *wire.RollbackRequest) error {
 	if req.Resolved {
-		t.abort(txn.Aborted.Errorf("it was resolved as aborted"))
+		t.abort(txn.Aborted.Errorf("it was resolved as aborted").Because(txn.CauseResolved, nil))
 		return nil
 	}
 	if req.Validate {
-		if err := t.everywhere(func(i catalog.ShardIndex) error {
-			claim := t.claim(i)
-			_, err := shard.Validate.Call(ctx, t.gateway.shard(i), &claim)
-			return err
-		}); err != nil {
+		if err := t.validate(ctx); err != nil {
 			return t.fail(ctx, err)
 		}
 	}
@@ -189,7 +206,7 @@ func (t *transaction) expire() {
 	defer func() { <-t.turn }()
 	if t.ended == nil {
 		t.kind = explicit // so that the reason is remembered
-		t.end(&ending{err: txn.Aborted.Errorf("it was idle for more than %v", t.idleTimeout)})
+		t.end(&ending{err: txn.Aborted.Errorf("it was idle for more than %v", t.idleTimeout).Because(txn.CauseExpired, nil)})
 		t.gateway.Tasks.Go(t.release)
 	}
 }

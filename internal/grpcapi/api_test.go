@@ -254,7 +254,7 @@ func TestANodeThatCannotServe(t *testing.T) {
 
 	fail()
 	health(t, conn, healthpb.HealthCheckResponse_NOT_SERVING)
-	id := txn.NewID(1, 1).String()
+	id := txn.NewID(1, 1, txn.Traits{}).String()
 	for _, err := range []error{errOf(kv.Commit(ctx, &api.CommitRequest{TransactionId: id})), errOf(kv.Resolve(ctx, &api.ResolveRequest{TransactionId: id}))} {
 		if info := fails(t, err, codes.Unknown, api.ErrorReason_COMMIT_UNKNOWN, "failed"); info.GetMetadata()["transaction_id"] != id {
 			t.Errorf("%v does not hold the id", info)

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/reflection"
 
 	"github.com/kvd-db/kvd/api"
 	"github.com/kvd-db/kvd/internal/client"

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"errors"
 	"math/rand/v2"
 	"testing"
 
@@ -18,20 +19,19 @@ func TestTheFirstOutcomeStandsAcrossGenerationsAndReloads(t *testing.T) {
 	defer db.Close()
 	var l *Ledger
 	record := func(ids []txn.ID, verdict txn.Verdict) {
-		l.NewBatch()
 		b := db.NewBatch()
 		for _, id := range ids {
-			if outcome, _, err := l.Record(b, id, txn.Outcome{Verdict: verdict}); err != nil || outcome.Verdict != txn.Commit {
+			if outcome, _, err := l.Record(id, txn.Outcome{Verdict: verdict}); err != nil || outcome.Verdict != txn.Commit {
 				t.Fatalf("proposing %d for the id born at %d gave %v, %v", verdict, id.Birth(), outcome, err)
 			}
 		}
-		if err := b.Commit(pebble.NoSync); err != nil {
+		if err := errors.Join(l.Flush(b), b.Commit(pebble.NoSync)); err != nil {
 			t.Fatal(err)
 		}
 	}
 	var ids, sample []txn.ID
 	for i := range 2*filterIDs + 100 {
-		if ids = append(ids, txn.NewID(txn.Timestamp(1+i+rand.IntN(1000)), 1)); i%32 == 0 {
+		if ids = append(ids, txn.NewID(txn.Timestamp(1+i+rand.IntN(1000)), 1, txn.Traits{})); i%32 == 0 {
 			sample = append(sample, ids[i])
 		}
 	}

@@ -8,7 +8,9 @@
 package ledger
 
 import (
+	"bytes"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -19,7 +21,7 @@ import (
 )
 
 //go:generate msgp -file ledger.go -o codec_generated.go -io=false -tests=false
-//msgp:ignore Ledger
+//msgp:ignore Ledger record
 
 // Advance is the command that raises the floor.
 type Advance struct {
@@ -44,13 +46,18 @@ type Ledger struct {
 	group    txn.GroupID
 	floor    Floor
 	recorded filter
-	// unwritten holds the outcomes of the batch being built.
-	unwritten map[txn.ID]txn.Outcome
+	// unwritten holds the outcomes of the entry being applied.
+	unwritten []record
+}
+
+type record struct {
+	id      txn.ID
+	outcome txn.Outcome
 }
 
 // Load opens a group's ledger.
 func Load(db *pebble.DB, group txn.GroupID) (*Ledger, error) {
-	l := &Ledger{db: db, group: group, unwritten: make(map[txn.ID]txn.Outcome)}
+	l := &Ledger{db: db, group: group}
 	floor, err := storage.Read[Floor](db, storage.Key(group, storage.Floor))
 	if floor != nil {
 		l.floor = *floor
@@ -64,14 +71,10 @@ func Load(db *pebble.DB, group txn.GroupID) (*Ledger, error) {
 	}))
 }
 
-// NewBatch says that the previous batch has reached the engine.
-func (l *Ledger) NewBatch() { clear(l.unwritten) }
-
 // Record proposes an outcome, and returns the one that stands and whether that
 // is the proposed one, newly recorded.
-func (l *Ledger) Record(b *pebble.Batch, id txn.ID, proposed txn.Outcome) (stands txn.Outcome, first bool, err error) {
-	key := storage.Key(l.group, storage.Outcome, id[:]...)
-	switch outcome, err := l.find(id, key); {
+func (l *Ledger) Record(id txn.ID, proposed txn.Outcome) (stands txn.Outcome, first bool, err error) {
+	switch outcome, err := l.find(id); {
 	case err != nil:
 		return txn.Outcome{}, false, err
 	case outcome != nil:
@@ -79,30 +82,58 @@ func (l *Ledger) Record(b *pebble.Batch, id txn.ID, proposed txn.Outcome) (stand
 	case id.Birth() < l.floor.Current:
 		return txn.Outcome{Verdict: txn.Forgotten}, false, nil
 	}
-	l.unwritten[id] = proposed
-	l.recorded.add(id)
-	return proposed, true, b.Set(key, codec.Encode(&proposed), nil)
+	l.Overrule(id, proposed)
+	return proposed, true, nil
 }
 
-func (l *Ledger) find(id txn.ID, key []byte) (*txn.Outcome, error) {
+// Overrule records an outcome that was decided elsewhere, in place of any other.
+func (l *Ledger) Overrule(id txn.ID, outcome txn.Outcome) {
+	l.unwritten = append(l.unwritten, record{id, outcome})
+	l.recorded.add(id)
+}
+
+func (l *Ledger) key(id txn.ID) []byte { return storage.Key(l.group, storage.Outcome, id[:]...) }
+
+func (l *Ledger) find(id txn.ID) (*txn.Outcome, error) {
 	if !l.recorded.mayHold(id) {
 		return nil, nil
 	}
-	if outcome, ok := l.unwritten[id]; ok {
-		return &outcome, nil
+	for _, r := range slices.Backward(l.unwritten) {
+		if r.id == id {
+			return &r.outcome, nil
+		}
 	}
-	return storage.Read[txn.Outcome](l.db, key)
+	return storage.Read[txn.Outcome](l.db, l.key(id))
 }
 
-// Advance applies the command.
-func (l *Ledger) Advance(b *pebble.Batch, a Advance) error {
+// Flush ends an entry. Its outcomes are neighbours in the engine, which inserts
+// them fastest in order.
+func (l *Ledger) Flush(b *pebble.Batch) error {
+	records := l.unwritten
+	l.unwritten = records[:0]
+	slices.SortStableFunc(records, func(x, y record) int { return bytes.Compare(x.id[:], y.id[:]) })
+	for i := range records {
+		if r := &records[i]; r.id.Birth() >= l.floor.Current {
+			if err := b.Set(l.key(r.id), codec.Encode(&r.outcome), nil); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// Doomed reports whether an outcome for id would be forgotten by the next step
+// of the floor, and so perhaps sooner than Keep from now.
+func (l *Ledger) Doomed(id txn.ID) bool { return id.Birth() < max(l.floor.Current, l.floor.Next) }
+
+// Advance applies the command, and reports whether the floor took a step.
+func (l *Ledger) Advance(b *pebble.Batch, a Advance) (stepped bool, err error) {
 	if a.Now < l.floor.Since.Add(a.Keep) {
-		return nil
+		return false, nil
 	}
 	l.floor = Floor{Current: max(l.floor.Current, l.floor.Next), Next: a.Oldest, Since: a.Now}
 	below := storage.Key(l.group, storage.Outcome, storage.Number(l.floor.Current)...)
-	if err := b.DeleteRange(storage.Key(l.group, storage.Outcome), below, nil); err != nil {
-		return err
-	}
-	return b.Set(storage.Key(l.group, storage.Floor), codec.Encode(&l.floor), nil)
+	return true, errors.Join(
+		b.DeleteRange(storage.Key(l.group, storage.Outcome), below, nil),
+		b.Set(storage.Key(l.group, storage.Floor), codec.Encode(&l.floor), nil))
 }

@@ -120,3 +120,15 @@ func visible(r pebble.Reader, keys txn.Range, reverse bool, at txn.Timestamp, vi
 		return nil
 	})
 }
+
+// WrittenSince returns a key of the range that has a version after the given
+// time, or nil.
+func WrittenSince(r pebble.Reader, keys txn.Range, since txn.Timestamp) (key []byte, err error) {
+	err = visible(r, keys, false, Latest, func(prefix []byte, written txn.Timestamp, _ txn.Value) (bool, error) {
+		if written > since {
+			key = userKey(prefix)
+		}
+		return key == nil, nil
+	})
+	return key, err
+}

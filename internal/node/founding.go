@@ -92,7 +92,7 @@ func (n *Node) hello(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.Hel
 			break
 		}
 	}
-	return &wire.HelloReply{Cluster: m.topology.Cluster, Node: m.self, Now: m.monitor.Now()}, nil
+	return &wire.HelloReply{Cluster: m.topology.Cluster, Node: m.self, Now: m.monitor.Now(), Coordinators: len(m.topology.Coordinators)}, nil
 }
 
 // askAround introduces the node to each address that it was told to join.

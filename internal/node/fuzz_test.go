@@ -46,7 +46,7 @@ func FuzzTopology(f *testing.F) {
 		if !topology.Range(shard).Contains(key) {
 			t.Fatalf("%q was routed to %+v", key, topology.Range(shard))
 		}
-		for _, group := range append(topology.Groups(), topology.CoordinatorOf(txn.NewID(1, 1))) {
+		for _, group := range append(topology.Groups(), topology.CoordinatorOf(txn.NewID(1, 1, txn.Traits{}))) {
 			for _, member := range group.Members {
 				if topology.Nodes[member-1].ID != member {
 					t.Fatalf("%s has the unknown member %d", group.Name, member)

@@ -122,11 +122,11 @@ func (m *member) wire() {
 	}
 	m.catalog = catalog.NewService(m.host, m.engines.Data, m.monitor.Now)
 	m.coordinators = coordinator.NewService(coordinator.Config{
-		Host: m.host, DB: m.engines.Data, Router: m.router, Tasks: m.tasks, Policy: policy, Failpoints: config.Failpoints,
+		Host: m.host, DB: m.engines.Data, Router: m.router, Locate: m.topology.Locate, Tasks: m.tasks, Policy: policy, Failpoints: config.Failpoints,
 	})
 	m.shards = shard.NewService(shard.Config{
 		Host: m.host, DB: m.engines.Data, Tasks: m.tasks, Shards: len(m.topology.Shards), Logger: config.Logger,
-		Timestamp: m.stamper.Next, Now: m.monitor.Now, Ask: m.ask, Policy: policy, Failpoints: config.Failpoints,
+		Timestamp: m.stamper.Next, Now: m.monitor.Now, Ask: m.ask, Inquire: m.inquire, Policy: policy, Failpoints: config.Failpoints,
 	})
 	m.gateway = gateway.New(gateway.Config{
 		Topology: m.topology, Peers: m.peers, Router: m.router, Stamper: m.stamper, Monitor: m.monitor,
@@ -207,6 +207,10 @@ func (m *member) ask(ctx context.Context, group txn.GroupID, id txn.ID) (txn.Out
 		return txn.Outcome{}, err
 	}
 	return *outcome, nil
+}
+
+func (m *member) inquire(ctx context.Context, q *shard.Inquiry) (*txn.Outcome, error) {
+	return shard.Inquire.Call(ctx, m.router.To(m.topology.Shards[m.topology.ShardOf(q.Key)].ID), q)
 }
 
 // retention works out what may be forgotten. It starts from a timestamp, so a

@@ -43,8 +43,8 @@ func (m *member) routes(context.Context, rpc.Header, *rpc.Empty) (*wire.RoutesRe
 	for _, s := range m.topology.Shards {
 		reply.Shards = append(reply.Shards, wire.Route{Start: s.Start, Leader: leaders[s.ID]})
 	}
-	if groups := m.topology.Coordinators; len(groups) == 1 {
-		reply.Coordinator = leaders[groups[0].ID]
+	for _, g := range m.topology.Coordinators {
+		reply.Coordinators = append(reply.Coordinators, leaders[g.ID])
 	}
 	return reply, nil
 }

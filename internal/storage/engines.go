@@ -49,7 +49,7 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 			return nil, err
 		}
 	}
-	fuse := newFuse(d.fs, fail)
+	fuse := newFuse(zeroingFS{d.fs}, fail)
 	cache := pebble.NewCache(sizes.Cache)
 	defer cache.Unref()
 	options := func() *pebble.Options {

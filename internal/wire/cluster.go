@@ -8,14 +8,16 @@ type HelloReply struct {
 	Node    txn.NodeID    `msg:"n"`
 	// Now is the cluster's time, from which a client dates the ids it makes.
 	Now txn.Timestamp `msg:"t"`
+	// Coordinators is how many coordinator groups an id may choose from.
+	Coordinators int `msg:"o"`
 }
 
 // RoutesReply says which node can serve a request in the fewest hops. It is
 // only advice: any node serves any request.
 type RoutesReply struct {
 	Shards []Route `msg:"s"`
-	// Coordinator is the node for transactions across shards, or zero.
-	Coordinator txn.NodeID `msg:"c"`
+	// Coordinators holds the leader, or zero, of each coordinator group.
+	Coordinators []txn.NodeID `msg:"c"`
 }
 
 // Route names the leader, or zero, of the keys from Start to the next route's.

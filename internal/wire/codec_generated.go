@@ -66,10 +66,13 @@ func (z *BeginReply) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *BeginRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
+	// map header, size 4
 	// string "r"
-	o = append(o, 0x83, 0xa1, 0x72)
+	o = append(o, 0x84, 0xa1, 0x72)
 	o = msgp.AppendBool(o, z.ReadOnly)
+	// string "o"
+	o = append(o, 0xa1, 0x6f)
+	o = msgp.AppendBool(o, z.Optimistic)
 	// string "a"
 	o = append(o, 0xa1, 0x61)
 	o, err = z.At.MarshalMsg(o)
@@ -107,6 +110,12 @@ func (z *BeginRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "ReadOnly")
 				return
 			}
+		case "o":
+			z.Optimistic, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Optimistic")
+				return
+			}
 		case "a":
 			bts, err = z.At.UnmarshalMsg(bts)
 			if err != nil {
@@ -133,7 +142,7 @@ func (z *BeginRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *BeginRequest) Msgsize() (s int) {
-	s = 1 + 2 + msgp.BoolSize + 2 + z.At.Msgsize() + 2 + msgp.DurationSize
+	s = 1 + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + z.At.Msgsize() + 2 + msgp.DurationSize
 	return
 }
 
@@ -209,6 +218,269 @@ func (z *CheckReply) Msgsize() (s int) {
 	for za0001 := range z.Groups {
 		s += z.Groups[za0001].Msgsize()
 	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *CommitReply) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// check for omitted fields
+	zb0001Len := uint32(2)
+	var zb0001Mask uint8 /* 2 bits */
+	_ = zb0001Mask
+	if z.Spans == nil {
+		zb0001Len--
+		zb0001Mask |= 0x2
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "t"
+		o = append(o, 0xa1, 0x74)
+		o, err = z.Timestamp.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Timestamp")
+			return
+		}
+		if (zb0001Mask & 0x2) == 0 { // if not omitted
+			// string "s"
+			o = append(o, 0xa1, 0x73)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.Spans)))
+			for za0001 := range z.Spans {
+				o, err = z.Spans[za0001].MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Spans", za0001)
+					return
+				}
+			}
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *CommitReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "t":
+			bts, err = z.Timestamp.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Timestamp")
+				return
+			}
+		case "s":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Spans")
+				return
+			}
+			if cap(z.Spans) >= int(zb0002) {
+				z.Spans = (z.Spans)[:zb0002]
+			} else {
+				z.Spans = make([]txn.Span, zb0002)
+			}
+			for za0001 := range z.Spans {
+				bts, err = z.Spans[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Spans", za0001)
+					return
+				}
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *CommitReply) Msgsize() (s int) {
+	s = 1 + 2 + z.Timestamp.Msgsize() + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Spans {
+		s += z.Spans[za0001].Msgsize()
+	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *CommitRequest) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// check for omitted fields
+	zb0001Len := uint32(3)
+	var zb0001Mask uint8 /* 3 bits */
+	_ = zb0001Mask
+	if z.Hold == false {
+		zb0001Len--
+		zb0001Mask |= 0x2
+	}
+	if z.Trace == false {
+		zb0001Len--
+		zb0001Mask |= 0x4
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "s"
+		o = append(o, 0xa1, 0x73)
+		o, err = z.Step.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Step")
+			return
+		}
+		if (zb0001Mask & 0x2) == 0 { // if not omitted
+			// string "h"
+			o = append(o, 0xa1, 0x68)
+			o = msgp.AppendBool(o, z.Hold)
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "t"
+			o = append(o, 0xa1, 0x74)
+			o = msgp.AppendBool(o, z.Trace)
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *CommitRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "s":
+			bts, err = z.Step.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Step")
+				return
+			}
+		case "h":
+			z.Hold, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Hold")
+				return
+			}
+		case "t":
+			z.Trace, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Trace")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *CommitRequest) Msgsize() (s int) {
+	s = 1 + 2 + z.Step.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.BoolSize
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *ConcludeRequest) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "i"
+	o = append(o, 0x82, 0xa1, 0x69)
+	o, err = z.ID.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "ID")
+		return
+	}
+	// string "c"
+	o = append(o, 0xa1, 0x63)
+	o = msgp.AppendBool(o, z.Commit)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *ConcludeRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "i":
+			bts, err = z.ID.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "ID")
+				return
+			}
+		case "c":
+			z.Commit, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Commit")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *ConcludeRequest) Msgsize() (s int) {
+	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.BoolSize
 	return
 }
 
@@ -784,9 +1056,9 @@ func (z *GroupStatus) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *HelloReply) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
+	// map header, size 4
 	// string "c"
-	o = append(o, 0x83, 0xa1, 0x63)
+	o = append(o, 0x84, 0xa1, 0x63)
 	o, err = z.Cluster.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "Cluster")
@@ -806,6 +1078,9 @@ func (z *HelloReply) MarshalMsg(b []byte) (o []byte, err error) {
 		err = msgp.WrapError(err, "Now")
 		return
 	}
+	// string "o"
+	o = append(o, 0xa1, 0x6f)
+	o = msgp.AppendInt(o, z.Coordinators)
 	return
 }
 
@@ -845,6 +1120,12 @@ func (z *HelloReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Now")
 				return
 			}
+		case "o":
+			z.Coordinators, bts, err = msgp.ReadIntBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Coordinators")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -859,7 +1140,7 @@ func (z *HelloReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *HelloReply) Msgsize() (s int) {
-	s = 1 + 2 + z.Cluster.Msgsize() + 2 + z.Node.Msgsize() + 2 + z.Now.Msgsize()
+	s = 1 + 2 + z.Cluster.Msgsize() + 2 + z.Node.Msgsize() + 2 + z.Now.Msgsize() + 2 + msgp.IntSize
 	return
 }
 
@@ -1218,6 +1499,189 @@ func (z *NodeStatus) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *PreparedReply) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 1
+	// string "t"
+	o = append(o, 0x81, 0xa1, 0x74)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Transactions)))
+	for za0001 := range z.Transactions {
+		// map header, size 2
+		// string "i"
+		o = append(o, 0x82, 0xa1, 0x69)
+		o, err = z.Transactions[za0001].ID.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Transactions", za0001, "ID")
+			return
+		}
+		// string "t"
+		o = append(o, 0xa1, 0x74)
+		o, err = z.Transactions[za0001].Timestamp.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Transactions", za0001, "Timestamp")
+			return
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *PreparedReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "t":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Transactions")
+				return
+			}
+			if cap(z.Transactions) >= int(zb0002) {
+				z.Transactions = (z.Transactions)[:zb0002]
+			} else {
+				z.Transactions = make([]PreparedTxn, zb0002)
+			}
+			for za0001 := range z.Transactions {
+				var zb0003 uint32
+				zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Transactions", za0001)
+					return
+				}
+				for zb0003 > 0 {
+					zb0003--
+					field, bts, err = msgp.ReadMapKeyZC(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Transactions", za0001)
+						return
+					}
+					switch msgp.UnsafeString(field) {
+					case "i":
+						bts, err = z.Transactions[za0001].ID.UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Transactions", za0001, "ID")
+							return
+						}
+					case "t":
+						bts, err = z.Transactions[za0001].Timestamp.UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Transactions", za0001, "Timestamp")
+							return
+						}
+					default:
+						bts, err = msgp.Skip(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Transactions", za0001)
+							return
+						}
+					}
+				}
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *PreparedReply) Msgsize() (s int) {
+	s = 1 + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Transactions {
+		s += 1 + 2 + z.Transactions[za0001].ID.Msgsize() + 2 + z.Transactions[za0001].Timestamp.Msgsize()
+	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *PreparedTxn) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "i"
+	o = append(o, 0x82, 0xa1, 0x69)
+	o, err = z.ID.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "ID")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o, err = z.Timestamp.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Timestamp")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *PreparedTxn) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "i":
+			bts, err = z.ID.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "ID")
+				return
+			}
+		case "t":
+			bts, err = z.Timestamp.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Timestamp")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *PreparedTxn) Msgsize() (s int) {
+	s = 1 + 2 + z.ID.Msgsize() + 2 + z.Timestamp.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *ReplicaCheck) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 3
@@ -1526,10 +1990,13 @@ func (z *RoutesReply) MarshalMsg(b []byte) (o []byte, err error) {
 	}
 	// string "c"
 	o = append(o, 0xa1, 0x63)
-	o, err = z.Coordinator.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Coordinator")
-		return
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Coordinators)))
+	for za0002 := range z.Coordinators {
+		o, err = z.Coordinators[za0002].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Coordinators", za0002)
+			return
+		}
 	}
 	return
 }
@@ -1601,10 +2068,23 @@ func (z *RoutesReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				}
 			}
 		case "c":
-			bts, err = z.Coordinator.UnmarshalMsg(bts)
+			var zb0004 uint32
+			zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
 			if err != nil {
-				err = msgp.WrapError(err, "Coordinator")
+				err = msgp.WrapError(err, "Coordinators")
 				return
+			}
+			if cap(z.Coordinators) >= int(zb0004) {
+				z.Coordinators = (z.Coordinators)[:zb0004]
+			} else {
+				z.Coordinators = make([]txn.NodeID, zb0004)
+			}
+			for za0002 := range z.Coordinators {
+				bts, err = z.Coordinators[za0002].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Coordinators", za0002)
+					return
+				}
 			}
 		default:
 			bts, err = msgp.Skip(bts)
@@ -1624,7 +2104,10 @@ func (z *RoutesReply) Msgsize() (s int) {
 	for za0001 := range z.Shards {
 		s += 1 + 2 + msgp.BytesPrefixSize + len(z.Shards[za0001].Start) + 2 + z.Shards[za0001].Leader.Msgsize()
 	}
-	s += 2 + z.Coordinator.Msgsize()
+	s += 2 + msgp.ArrayHeaderSize
+	for za0002 := range z.Coordinators {
+		s += z.Coordinators[za0002].Msgsize()
+	}
 	return
 }
 
@@ -1757,8 +2240,8 @@ func (z *ScanRequest) Msgsize() (s int) {
 func (z *Source) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(3)
-	var zb0001Mask uint8 /* 3 bits */
+	zb0001Len := uint32(4)
+	var zb0001Mask uint8 /* 4 bits */
 	_ = zb0001Mask
 	if z.Step == nil {
 		zb0001Len--
@@ -1767,6 +2250,10 @@ func (z *Source) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.ForUpdate == false {
 		zb0001Len--
 		zb0001Mask |= 0x2
+	}
+	if z.Impatient == false {
+		zb0001Len--
+		zb0001Mask |= 0x8
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -1797,6 +2284,11 @@ func (z *Source) MarshalMsg(b []byte) (o []byte, err error) {
 		if err != nil {
 			err = msgp.WrapError(err, "At")
 			return
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "p"
+			o = append(o, 0xa1, 0x70)
+			o = msgp.AppendBool(o, z.Impatient)
 		}
 	}
 	return
@@ -1849,6 +2341,12 @@ func (z *Source) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "At")
 				return
 			}
+		case "p":
+			z.Impatient, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Impatient")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1869,7 +2367,7 @@ func (z *Source) Msgsize() (s int) {
 	} else {
 		s += z.Step.Msgsize()
 	}
-	s += 2 + msgp.BoolSize + 2 + z.At.Msgsize()
+	s += 2 + msgp.BoolSize + 2 + z.At.Msgsize() + 2 + msgp.BoolSize
 	return
 }
 

@@ -20,8 +20,11 @@ var (
 	Get      = rpc.NewMethod[GetRequest, GetReply](8)
 	Scan     = rpc.NewMethod[ScanRequest, ScanReply](9)
 	Write    = rpc.NewMethod[Step, rpc.Empty](10)
-	Commit   = rpc.NewMethod[Step, Stamp](11)
+	Commit   = rpc.NewMethod[CommitRequest, CommitReply](11)
 	Rollback = rpc.NewMethod[RollbackRequest, rpc.Empty](12)
 	Resolve  = rpc.NewMethod[ResolveRequest, Stamp](13)
 	Routes   = rpc.NewMethod[rpc.Empty, RoutesReply](14)
+	// Conclude ends a prepared transaction, and Prepared lists them.
+	Conclude = rpc.NewMethod[ConcludeRequest, Stamp](15)
+	Prepared = rpc.NewMethod[rpc.Empty, PreparedReply](16)
 )

@@ -23,7 +23,8 @@ type Stamp struct {
 
 // BeginRequest opens a transaction that no client keeps alive.
 type BeginRequest struct {
-	ReadOnly bool `msg:"r"`
+	ReadOnly   bool `msg:"r"`
+	Optimistic bool `msg:"o"`
 	// At is the time that a read-only transaction reads at; zero means now.
 	At txn.Timestamp `msg:"a"`
 	// IdleTimeout is DefaultIdleTimeout if zero.
@@ -54,6 +55,8 @@ type Source struct {
 	Step      *Step         `msg:"s,omitempty"`
 	ForUpdate bool          `msg:"u,omitempty"`
 	At        txn.Timestamp `msg:"a,omitempty"`
+	// Impatient fails a read at At that would wait for an outside prepare, and names that.
+	Impatient bool `msg:"p,omitempty"`
 }
 
 // GetRequest reads keys.
@@ -76,6 +79,39 @@ type ScanRequest struct {
 // ScanReply is that page.
 type ScanReply struct {
 	Page txn.Page `msg:"p"`
+}
+
+// CommitRequest is a transaction's last step.
+type CommitRequest struct {
+	Step Step `msg:"s"`
+	// Hold prepares the transaction, and leaves the decision to the caller.
+	Hold  bool `msg:"h,omitempty"`
+	Trace bool `msg:"t,omitempty"`
+}
+
+// CommitReply gives the commit timestamp. Spans are missing from the answer to
+// a repeated commit.
+type CommitReply struct {
+	Timestamp txn.Timestamp `msg:"t"`
+	Spans     []txn.Span    `msg:"s,omitempty"`
+}
+
+// ConcludeRequest commits or aborts a prepared transaction. The answer is
+// that of Resolve.
+type ConcludeRequest struct {
+	ID     txn.ID `msg:"i"`
+	Commit bool   `msg:"c"`
+}
+
+// PreparedReply lists the transactions that wait for their callers.
+type PreparedReply struct {
+	Transactions []PreparedTxn `msg:"t"`
+}
+
+// PreparedTxn is one of them, with the timestamp that it would commit at.
+type PreparedTxn struct {
+	ID        txn.ID        `msg:"i"`
+	Timestamp txn.Timestamp `msg:"t"`
 }
 
 // RollbackRequest ends a transaction without applying it.

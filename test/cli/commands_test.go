@@ -108,8 +108,8 @@ func TestTransactionsThatDoNotCommit(t *testing.T) {
 
 	real, err := txn.ParseID(id)
 	check(t, err)
-	u.kvctl("put", "--txn", txn.NewID(real.Birth(), 1).String(), "alice", "1").fails(3, "did not commit")
-	u.kvctl("commit", txn.NewID(real.Birth(), 9).String()).fails(2, "not begun on this cluster")
+	u.kvctl("put", "--txn", txn.NewID(real.Birth(), 1, txn.Traits{}).String(), "alice", "1").fails(3, "did not commit")
+	u.kvctl("commit", txn.NewID(real.Birth(), 9, txn.Traits{}).String()).fails(2, "not begun on this cluster")
 	u.kvctl("scan").prints("")
 }
 

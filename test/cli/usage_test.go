@@ -12,7 +12,7 @@ import (
 func TestBadInputIsRefusedBeforeConnecting(t *testing.T) {
 	t.Parallel()
 	u := user{t: t}.at(vacantAddress(t))
-	id, long := txn.NewID(1, 1).String(), strings.Repeat("k", txn.MaxKeyBytes+2)
+	id, long := txn.NewID(1, 1, txn.Traits{}).String(), strings.Repeat("k", txn.MaxKeyBytes+2)
 	for _, c := range []struct {
 		phrase string
 		args   []string
@@ -32,7 +32,7 @@ func TestBadInputIsRefusedBeforeConnecting(t *testing.T) {
 		{"needs the transaction id", []string{"commit"}},
 		{"is empty", []string{"commit", ""}},
 		{"not a transaction id", []string{"resolve", "1" + id[1:]}},
-		{"one transaction id", []string{"abort", id, "--txn", txn.NewID(1, 1).String()}},
+		{"one transaction id", []string{"abort", id, "--txn", txn.NewID(1, 1, txn.Traits{}).String()}},
 		{"leave out --txn", []string{"begin", "--txn", id}},
 		{"must be positive", []string{"begin", "--idle-timeout", "0"}},
 		{"must be positive", []string{"get", "k", "--timeout", "-1s"}},
@@ -58,7 +58,7 @@ func TestBadInputIsRefusedBeforeConnecting(t *testing.T) {
 
 func TestUnreachableCluster(t *testing.T) {
 	t.Parallel()
-	address, id := vacantAddress(t), txn.NewID(1, 1).String()
+	address, id := vacantAddress(t), txn.NewID(1, 1, txn.Traits{}).String()
 	u := user{t: t}.at(address).with("KVCTL_TIMEOUT=200ms")
 	for _, args := range [][]string{{"get", "k"}, {"put", "k", "v"}, {"scan"}, {"begin"}, {"status"}, {"check"}, {"init"}} {
 		u.kvctl(args...).fails(4, address, "--endpoints")

@@ -75,7 +75,7 @@ func (s *target) try(t *testing.T, send func(context.Context, txn.ID)) {
 	defer stop()
 	send(limited, open.ID)
 	// Committing takes whatever was accepted through the log.
-	if _, err := wire.Commit.Call(limited, s, &wire.Step{ID: open.ID}); err != nil && txn.CodeOf(err) == txn.Internal {
+	if _, err := wire.Commit.Call(limited, s, &wire.CommitRequest{Step: wire.Step{ID: open.ID}}); err != nil && txn.CodeOf(err) == txn.Internal {
 		t.Fatalf("committing what was accepted: %v", err)
 	}
 	_, err = s.client.Apply(ctx, txn.Write{Op: txn.Put, Key: []byte("canary")}, txn.Write{Op: txn.Put, Key: []byte("sparrow")})

@@ -1,0 +1,55 @@
+package coordinator
+
+import (
+	"context"
+
+	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// When kvd is a participant in somebody else's two-phase commit, its own yes
+// is a HELD record in place of COMMIT. HELD competes with ABORT to be first in
+// the log. If it wins, nothing but the caller's word replaces it.
+
+// MaxHeld bounds the transactions that one coordinator holds for their callers.
+const MaxHeld = 4096
+
+// conclude logs the caller's word. A transaction that is not held is fenced.
+func (l *leader) conclude(ctx context.Context, req *ConcludeRequest) (*txn.Outcome, error) {
+	l.hit(failpoint.CoordinatorBeforeConclude, req.ID)
+	if err := l.lead.WaitForRoom(ctx); err != nil {
+		return nil, err
+	}
+	outcome, err := l.propose(command{Conclude: req}, replica.Prompt, func() {
+		// The writers are in the record. If that cannot be read, they will ask.
+		if d, _ := l.machine.stored(req.ID); d != nil && d.Outside && d.Linger == 0 {
+			l.announce(d)
+		}
+	}).Wait(ctx)
+	if err != nil {
+		return nil, err
+	}
+	l.hit(failpoint.CoordinatorAfterConclude, req.ID)
+	return &outcome, nil
+}
+
+// list returns every transaction that was held when the request arrived.
+func (l *leader) list(ctx context.Context, _ *rpc.Empty) (*HeldReply, error) {
+	reply := &HeldReply{}
+	if err := l.lead.Confirm(ctx); err != nil {
+		return nil, err
+	}
+	return reply, l.machine.eachPending(func(d *decision) error {
+		if d.Outcome.Verdict == txn.Held {
+			reply.Transactions = append(reply.Transactions, Prepared{ID: d.ID, Timestamp: d.Outcome.Timestamp})
+		}
+		return nil
+	})
+}
+
+func (m *machine) stored(id txn.ID) (*decision, error) {
+	return storage.Read[decision](m.db, m.pendingKey(id))
+}

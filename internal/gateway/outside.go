@@ -1,0 +1,46 @@
+package gateway
+
+import (
+	"context"
+
+	"github.com/kvd-db/kvd/coordinator"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// conclude passes on the caller's decision about a prepared transaction, and
+// returns how that ended. One that is not prepared is resolved.
+func (g *Gateway) conclude(ctx context.Context, id txn.ID, commit bool) *ending {
+	if err := g.checkID(id); err != nil {
+		return &ending{err: err}
+	}
+	outcome, err := coordinator.Conclude.Call(ctx, g.Router.To(g.Topology.CoordinatorOf(id).ID), &coordinator.ConcludeRequest{ID: id, Commit: commit})
+	if err != nil {
+		return &ending{err: txn.UnknownOutcome(id, err)}
+	}
+	if !final(*outcome) {
+		return g.settled(ctx, id)
+	}
+	at, err := outcome.Result(id)
+	return &ending{at: at, err: err}
+}
+
+func (g *Gateway) serveConclude(ctx context.Context, _ rpc.Header, req *wire.ConcludeRequest) (*wire.Stamp, error) {
+	ended := g.conclude(ctx, req.ID, req.Commit)
+	return &wire.Stamp{Timestamp: ended.at}, ended.err
+}
+
+func (g *Gateway) listPrepared(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.PreparedReply, error) {
+	reply := &wire.PreparedReply{}
+	for _, group := range g.Topology.Coordinators {
+		held, err := coordinator.ListHeld.Call(ctx, g.Router.To(group.ID), &rpc.Empty{})
+		if err != nil {
+			return nil, unavailable(err)
+		}
+		for _, t := range held.Transactions {
+			reply.Transactions = append(reply.Transactions, wire.PreparedTxn(t))
+		}
+	}
+	return reply, nil
+}

@@ -1,0 +1,102 @@
+package gateway
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/txn"
+)
+
+const (
+	// maxChainBytes keeps the writes of one key, which travel together, within a message.
+	maxChainBytes = 12 << 20
+	// maxSpanBytes does the same for the list of the participants' keys.
+	maxSpanBytes = 8 << 20
+)
+
+// participant is a shard that a committing transaction has read or writes.
+type participant struct {
+	shard catalog.ShardIndex
+	// writes are optimistic reads, range deletions and chains, in that order.
+	// After staging they are the last chunk.
+	writes []txn.Write
+	// span runs from the first to the last key that is changed, or is nil.
+	span   *txn.Range
+	sealed bool
+	unmet  *txn.Error
+}
+
+func (p *participant) cover(r txn.Range) {
+	if p.span == nil {
+		p.span = &r
+		return
+	}
+	if bytes.Compare(r.Start, p.span.Start) < 0 {
+		p.span.Start = r.Start
+	}
+	if len(p.span.End) > 0 && (len(r.End) == 0 || bytes.Compare(r.End, p.span.End) > 0) {
+		p.span.End = r.End
+	}
+}
+
+// participants splits the writes by shard, and adds the shards that were read.
+func (t *transaction) participants() ([]*participant, error) {
+	topology := t.gateway.Topology
+	var parts []*participant
+	on := func(i catalog.ShardIndex) *participant {
+		for _, p := range slices.Backward(parts) {
+			if p.shard == i {
+				return p
+			}
+		}
+		parts = append(parts, &participant{shard: i})
+		return parts[len(parts)-1]
+	}
+	add := func(i catalog.ShardIndex, writes ...txn.Write) {
+		p := on(i)
+		if p.writes = append(p.writes, writes...); writes[0].Op.Changes() {
+			p.cover(writes[0].Range())
+		}
+	}
+	for _, i := range t.visited() {
+		on(i)
+	}
+	if t.buffer.empty() {
+		return parts, nil // and a snapshot needs no validation
+	}
+	first := t.reads.checks()
+	for _, r := range t.buffer.deleted {
+		first = append(first, txn.Write{Op: txn.DeleteRange, Key: r.Start, End: r.End})
+	}
+	for _, w := range first {
+		if !w.Op.Ranged() {
+			add(topology.ShardOf(w.Key), w)
+			continue
+		}
+		for i, last := topology.ShardsOf(w.Range()); i <= last; i++ {
+			piece := w.Range().Intersect(topology.Range(i))
+			add(i, txn.Write{Op: w.Op, Key: piece.Start, End: piece.End})
+		}
+	}
+	for _, c := range t.buffer.within(txn.Range{}) {
+		if c.size > maxChainBytes {
+			return nil, txn.TooLarge.Errorf("the adds and conditional writes of key %.64q pass the limit of 12 MiB", c.key())
+		}
+		add(topology.ShardOf(c.key()), c.writes...)
+	}
+	return parts, checkSpans(parts)
+}
+
+func checkSpans(parts []*participant) error {
+	size := 0
+	for _, p := range parts {
+		if p.span != nil {
+			size += len(p.span.Start) + len(p.span.End)
+		}
+	}
+	if size > maxSpanBytes {
+		return txn.TooLarge.Errorf("the first and last keys written on each of %d shards pass the limit of 8 MiB", len(parts))
+	}
+	return nil
+}
