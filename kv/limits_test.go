@@ -6,8 +6,13 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/kvd-db/kvd/internal/race"
 	"github.com/kvd-db/kvd/kv"
 )
+
+var largeMiB = race.Pick(64, 6)
+
+var manyKeys = race.Pick(100_000, 25_000)
 
 func TestKeyAndValueLimits(t *testing.T) {
 	both(t, func(t *testing.T, ctx context.Context, db *kv.DB) {

@@ -5,12 +5,17 @@ import (
 	"slices"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )
 
 const (
 	// beatPeriod is how often the heartbeats of all groups go out, together.
 	beatPeriod = electionTimeout / 4
+	// restPeriod is how often a follower that no commit waits for is sent entries.
+	restPeriod = 40 * time.Millisecond
+	// maxEntries is the most entries that raft puts in one request.
+	maxEntries = 32
 	// remindPeriod is how often an idle follower is told the commit index
 	// again, in case it has restarted.
 	remindPeriod = 2 * time.Second
@@ -62,6 +67,29 @@ func (f *follower) accepted(req *appendRequest) {
 	}
 	f.matched = max(f.matched, req.PrevIndex+Index(len(req.Entries)))
 	f.commit = max(f.commit, req.Commit)
+}
+
+// spare reports whether a majority had a request's entries before node did. Such
+// a follower rests, and then stores many entries with one sync. If a quicker one
+// fails, it is no longer spare, and one commit has waited for the rest to end.
+func (in *instance) spare(node txn.NodeID, req *appendRequest) bool {
+	if len(req.Entries) == 0 || len(req.Entries) == maxEntries {
+		return false
+	}
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	have := 1
+	for _, voter := range in.voters {
+		if f := in.followers[voter]; voter != node && f != nil && f.term == req.Term && f.matched >= req.PrevIndex+Index(len(req.Entries)) {
+			have++
+		}
+	}
+	return 2*have > len(in.voters)
+}
+
+// sleepUntil waits for the node's next multiple of period, which all groups share.
+func (in *instance) sleepUntil(period time.Duration) {
+	tasks.Sleep(in.ctx, period-time.Since(in.replica.host.started)%period)
 }
 
 func (in *instance) neededIndex() Index {

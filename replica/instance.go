@@ -46,7 +46,7 @@ func (r *Replica) raftConfig() *raft.Config {
 	c.LocalID = serverID(r.host.self())
 	c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = electionTimeout, electionTimeout, electionTimeout
 	c.CommitTimeout = 250 * time.Millisecond // only delays applying at idle followers
-	c.MaxAppendEntries, c.BatchApplyCh = 32, true
+	c.MaxAppendEntries, c.BatchApplyCh = maxEntries, true
 	// Snapshots are taken by bytes, in tick, and the store decides what to keep.
 	c.SnapshotThreshold, c.SnapshotInterval, c.TrailingLogs = math.MaxUint64, 24*time.Hour, 0
 	c.NoSnapshotRestoreOnStart, c.NoLegacyTelemetry, c.ShutdownOnRemove = true, true, false

@@ -78,6 +78,9 @@ func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *
 		if err != nil {
 			return err
 		}
+		if reply.Success && len(chunk) == len(args.Entries) && in.spare(node, &req) {
+			in.sleepUntil(restPeriod)
+		}
 		if !reply.Success || len(rest) == 0 {
 			*resp = raft.AppendEntriesResponse{Term: uint64(reply.Term), LastLog: uint64(reply.LastIndex), Success: reply.Success, NoRetryBackoff: true}
 			return nil
@@ -90,7 +93,7 @@ func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *
 func (in *instance) sendAppend(node txn.NodeID, req *appendRequest) (reply *appendReply, err error) {
 	if req.heartbeat() {
 		// Raft has a goroutine for these alone, so waiting holds up no entry.
-		tasks.Sleep(in.ctx, beatPeriod-time.Since(in.replica.host.started)%beatPeriod)
+		in.sleepUntil(beatPeriod)
 	}
 	redundant := false
 	in.withFollower(node, req.Term, func(f *follower) { redundant = f.redundant(req) })

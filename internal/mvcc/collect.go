@@ -2,7 +2,6 @@ package mvcc
 
 import (
 	"bytes"
-	"errors"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -27,7 +26,7 @@ func Sweep(db *pebble.DB, keys txn.Range, horizon txn.Timestamp) (rest txn.Range
 				rest, more = txn.Range{Start: userKey(prefix), End: keys.End}, true
 				return nil
 			}
-			n, err := sweepKey(db, batch, it, horizon)
+			n, err := sweepKey(batch, it, horizon)
 			if err != nil {
 				return err
 			}
@@ -42,7 +41,7 @@ func Sweep(db *pebble.DB, keys txn.Range, horizon txn.Timestamp) (rest txn.Range
 }
 
 // sweepKey sweeps the key under the iterator, and leaves that on the next key.
-func sweepKey(db *pebble.DB, batch *pebble.Batch, it *pebble.Iterator, horizon txn.Timestamp) (visits int, err error) {
+func sweepKey(batch *pebble.Batch, it *pebble.Iterator, horizon txn.Timestamp) (visits int, err error) {
 	prefix, stamp := splitVersion(it.Key())
 	prefix = bytes.Clone(prefix)
 	if stamp > horizon && (!it.SeekGE(appendStamp(prefix, horizon)) || !bytes.HasPrefix(it.Key(), prefix)) {
@@ -61,8 +60,7 @@ func sweepKey(db *pebble.DB, batch *pebble.Batch, it *pebble.Iterator, horizon t
 			return 0, err
 		}
 		if batch.Len() >= spillBytes {
-			full := db.NewBatch()
-			if err := errors.Join(full.Apply(batch, nil), full.Commit(pebble.NoSync), full.Close()); err != nil {
+			if err := batch.Commit(pebble.NoSync); err != nil {
 				return 0, err
 			}
 			batch.Reset()

@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"bytes"
 	"log/slog"
 	"strings"
 	"testing"
@@ -42,7 +43,7 @@ func halveWriteAheadLogs(d *Dir) error {
 		if name = d.fs.PathJoin(logDir, name); err == nil && strings.HasSuffix(name, ".log") {
 			var text []byte
 			if text, err = d.read(name); err == nil {
-				err = d.replace(name, text[:len(text)/2])
+				err = d.replace(name, text[:len(bytes.TrimRight(text, "\x00"))/2])
 			}
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	// The test cache sees only what is imported, and not what TestMain builds.
 	_ "github.com/kvd-db/kvd/internal/daemon"
 	_ "github.com/kvd-db/kvd/internal/demo"
+	"github.com/kvd-db/kvd/internal/race"
 )
 
 // binaries is the directory that TestMain builds the commands into.
@@ -36,7 +37,7 @@ func buildAndRun(m *testing.M) (_ int, err error) {
 		return 0, err
 	}
 	defer func() { _ = os.RemoveAll(binaries) }()
-	build := exec.CommandContext(context.Background(), "go", "build", raceFlag, "-buildvcs=false", "-o", binaries, "../../cmd/kvd", "../../cmd/kvctl")
+	build := exec.CommandContext(context.Background(), "go", "build", race.Flag(), "-buildvcs=false", "-o", binaries, "../../cmd/kvd", "../../cmd/kvctl")
 	if out, err := build.CombinedOutput(); err != nil {
 		return 0, fmt.Errorf("building the commands: %w\n%s", err, out)
 	}

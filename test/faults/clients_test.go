@@ -9,11 +9,14 @@ import (
 
 	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/internal/race"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/sim/simtest"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/kv"
 )
+
+var scanMiB = race.Pick(64, 32)
 
 // The bounds are those of docs/transactions.md, with a little for the commit.
 // The holder uses node 3, which leads no shard.

@@ -13,12 +13,15 @@ import (
 	"testing"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/race"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/sim/simtest"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/kv"
 )
+
+var oneCaseIn = race.Pick(1, 5)
 
 // twoShards has three nodes. They lead the first shard and the catalog, the
 // second shard, and the coordinator.

@@ -7,9 +7,12 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/race"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/sim/simtest"
 )
+
+var powerCuts = race.Pick(12, 4)
 
 func TestPowerFailsRightAfterTheReply(t *testing.T) {
 	for _, nodes := range []int{1, 3} {

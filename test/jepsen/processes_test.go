@@ -10,15 +10,18 @@ import (
 
 	// The test cache sees only what is imported, and not what the test builds.
 	_ "github.com/kvd-db/kvd/internal/daemon"
+	"github.com/kvd-db/kvd/internal/race"
 	"github.com/kvd-db/kvd/test/jepsen"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
 	"github.com/kvd-db/kvd/test/jepsen/workload"
 )
 
+var realRate = race.Pick(360, 120)
+
 func TestProcesses(t *testing.T) {
 	dir := t.TempDir()
 	host := jepsen.Host{Binary: filepath.Join(dir, "testnode"), Dir: dir}
-	if out, err := exec.CommandContext(t.Context(), "go", "build", raceFlag, "-buildvcs=false", "-o", host.Binary, "./cmd/testnode").CombinedOutput(); err != nil {
+	if out, err := exec.CommandContext(t.Context(), "go", "build", race.Flag(), "-buildvcs=false", "-o", host.Binary, "./cmd/testnode").CombinedOutput(); err != nil {
 		t.Fatalf("building testnode: %v\n%s", err, out)
 	}
 	t.Setenv("GORACE", "atexit_sleep_ms=0")

@@ -7,12 +7,17 @@ import (
 	"testing"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/race"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/sim/simtest"
 	"github.com/kvd-db/kvd/test/jepsen"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
 	"github.com/kvd-db/kvd/test/jepsen/workload"
 )
+
+var simulatedTime = race.Pick(30*time.Second, 10*time.Second)
+
+var simulatedSeeds = race.Pick[uint64](2, 1)
 
 var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed of TestSimulation")

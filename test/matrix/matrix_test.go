@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/race"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/sim/simtest"
 	"github.com/kvd-db/kvd/internal/tasks"
@@ -19,6 +20,8 @@ import (
 	"github.com/kvd-db/kvd/kv"
 	"github.com/kvd-db/kvd/txn"
 )
+
+var faultsPerPoint = race.Pick(3, 1)
 
 var seed = flag.Uint64("seed", 1, "seeds the delays of messages")
 

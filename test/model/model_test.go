@@ -14,12 +14,15 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/internal/race"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/sim/simtest"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/kv"
 	"github.com/kvd-db/kvd/txn"
 )
+
+var steps = race.Pick(200, 40)
 
 var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed")
