@@ -25,6 +25,7 @@ const (
 	WrongCluster    Code = 11 // a kind of Unavailable
 	NoSpace         Code = 12 // a kind of Unavailable
 	Closed          Code = 13 // the client was closed
+	Denied          Code = 14 // the certificate does not allow it, and nothing was done
 )
 
 // Codes that describe one delivery of one message.
@@ -49,6 +50,7 @@ var codeText = map[Code]string{
 	WrongCluster:    "wrong cluster",
 	NoSpace:         "disk nearly full",
 	Closed:          "database closed",
+	Denied:          "permission denied",
 	NotLeader:       "not the leader",
 	NotSent:         "unreachable",
 	NoReply:         "no reply",

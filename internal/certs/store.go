@@ -1,0 +1,219 @@
+package certs
+
+import (
+	"bytes"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/kvd-db/kvd/txn"
+)
+
+// The files of a holder's directory.
+const (
+	BundleFile = "ca.crt"
+	CertFile   = "tls.crt"
+	KeyFile    = "tls.key"
+)
+
+// ServerName is in every node's certificate, and is what peers and clients
+// verify in place of an address. Nodes can therefore move.
+const ServerName = "kvd-node"
+
+// Store holds what a directory last held in a usable state. It reads the files
+// again for each handshake, so a renewal needs no restart.
+type Store struct {
+	dir     string
+	logger  *slog.Logger
+	current atomic.Pointer[identity]
+
+	mu     sync.Mutex // held to reload
+	warned bool       // since the files were last usable
+}
+
+type files struct{ bundle, cert, key string }
+
+type identity struct {
+	files     files
+	principal Principal
+	pair      tls.Certificate
+	roots     []*x509.Certificate
+	pool      *x509.CertPool
+}
+
+// Open loads a directory. The logger, which may be nil, hears of reloads.
+func Open(dir string, logger *slog.Logger) (*Store, error) {
+	if logger == nil {
+		logger = slog.New(slog.DiscardHandler)
+	}
+	id, err := load(dir, nil)
+	if err != nil {
+		return nil, txn.Invalid.Errorf("cannot use the certificates in %q: %v", dir, err)
+	}
+	s := &Store{dir: dir, logger: logger}
+	s.current.Store(id)
+	return s, nil
+}
+
+// load returns old if the files are still the same.
+func load(dir string, old *identity) (*identity, error) {
+	var contents []string
+	for _, name := range []string{BundleFile, CertFile, KeyFile} {
+		data, err := os.ReadFile(filepath.Join(dir, name))
+		if errors.Is(err, os.ErrNotExist) {
+			return nil, fmt.Errorf("there is no %s; name a directory that 'kvd certs node' or 'kvd certs client' made", name)
+		} else if err != nil {
+			return nil, err
+		}
+		contents = append(contents, string(data))
+	}
+	f := files{bundle: contents[0], cert: contents[1], key: contents[2]}
+	if old != nil && old.files == f {
+		return old, nil
+	}
+	id, err := parse(f)
+	if err == nil && old != nil && (old.principal.Role == Node) != (id.principal.Role == Node) {
+		return nil, errors.New("the certificates of a node and of a client cannot replace each other")
+	}
+	return id, err
+}
+
+func parse(f files) (_ *identity, err error) {
+	id := &identity{files: f}
+	if id.roots, err = parseCertificates([]byte(f.bundle)); err != nil {
+		return nil, fmt.Errorf("%s: %w", BundleFile, err)
+	}
+	chain, err := parseCertificates([]byte(f.cert))
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", CertFile, err)
+	}
+	if id.pair, err = tls.X509KeyPair([]byte(f.cert), []byte(f.key)); err != nil {
+		return nil, fmt.Errorf("%s: %w", KeyFile, err)
+	}
+	if id.principal, err = holder(chain[0]); err != nil {
+		return nil, err
+	}
+	id.pool = poolOf(id.roots)
+	options := x509.VerifyOptions{Roots: id.pool, Intermediates: poolOf(chain[1:]), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
+	if _, err := chain[0].Verify(options); err != nil {
+		return nil, fmt.Errorf("%s is not valid under %s: %w", CertFile, BundleFile, err)
+	}
+	return id, nil
+}
+
+func poolOf(certs []*x509.Certificate) *x509.CertPool {
+	pool := x509.NewCertPool()
+	for _, cert := range certs {
+		pool.AddCert(cert)
+	}
+	return pool
+}
+
+// parseCertificates refuses a file that ends in the middle of a certificate.
+func parseCertificates(data []byte) (certs []*x509.Certificate, _ error) {
+	for len(certs) == 0 || len(bytes.TrimSpace(data)) > 0 {
+		var block *pem.Block
+		if block, data = pem.Decode(data); block == nil {
+			return nil, errors.New("it is cut off, or is not PEM")
+		}
+		cert, err := x509.ParseCertificate(block.Bytes)
+		if err != nil {
+			return nil, err
+		}
+		certs = append(certs, cert)
+	}
+	return certs, nil
+}
+
+// Reload takes up the directory's files if they have changed and fit together.
+func (s *Store) Reload() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old := s.current.Load()
+	id, err := load(s.dir, old)
+	if err != nil {
+		if !s.warned {
+			s.warned = true
+			s.logger.Warn("the changed certificates cannot be used; keeping the previous ones", "dir", s.dir, "error", err)
+		}
+		return
+	}
+	if s.warned = false; id != old {
+		s.current.Store(id)
+		s.logger.Info("loaded new certificates", "dir", s.dir, "expires", id.pair.Leaf.NotAfter)
+	}
+}
+
+// Self is the holder of the store's own certificate.
+func (s *Store) Self() Principal { return s.current.Load().principal }
+
+// Expiry is when the store's own certificate ends.
+func (s *Store) Expiry() time.Time { return s.current.Load().pair.Leaf.NotAfter }
+
+// ServerConfig demands a client certificate with a role, and offers the given
+// ALPN protocols. It follows changes of the files.
+func (s *Store) ServerConfig(protocols ...string) *tls.Config {
+	return &tls.Config{
+		MinVersion: tls.VersionTLS13, NextProtos: protocols,
+		GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
+			s.Reload()
+			id := s.current.Load()
+			return &tls.Config{
+				MinVersion: tls.VersionTLS13, NextProtos: protocols, SessionTicketsDisabled: true,
+				Certificates: []tls.Certificate{id.pair}, ClientAuth: tls.RequireAndVerifyClientCert, ClientCAs: id.pool,
+				VerifyConnection: func(state tls.ConnectionState) error {
+					_, err := s.Principal(&state)
+					return err
+				},
+			}, nil
+		},
+	}
+}
+
+// ClientConfig accepts any node of the CA, and nobody else. It holds the files
+// as they are now, so each connection asks for a new one.
+func (s *Store) ClientConfig() *tls.Config {
+	s.Reload()
+	id := s.current.Load()
+	return &tls.Config{
+		MinVersion: tls.VersionTLS13, RootCAs: id.pool, ServerName: ServerName,
+		// Sent even if the node asks for another CA's, so that its refusal names the cause.
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &id.pair, nil },
+		VerifyConnection: func(state tls.ConnectionState) error {
+			p, err := s.Principal(&state)
+			if err == nil && p.Role != Node {
+				err = fmt.Errorf("the certificate of %.64q is not a node's", p.Name)
+			}
+			if err != nil {
+				return &tls.CertificateVerificationError{UnverifiedCertificates: state.PeerCertificates, Err: err}
+			}
+			return nil
+		},
+	}
+}
+
+// Principal says who is at the other end of a connection. It fails once that
+// certificate has expired or its CA has left the bundle, so ask it again for
+// as long as the connection lasts.
+func (s *Store) Principal(state *tls.ConnectionState) (Principal, error) {
+	if state == nil || len(state.VerifiedChains) == 0 {
+		return Principal{}, errors.New("no certificate was presented")
+	}
+	roots, now := s.current.Load().roots, time.Now()
+	for _, chain := range state.VerifiedChains {
+		expired := slices.ContainsFunc(chain, func(c *x509.Certificate) bool { return now.After(c.NotAfter) })
+		if !expired && slices.ContainsFunc(roots, chain[len(chain)-1].Equal) {
+			return holder(chain[0])
+		}
+	}
+	return Principal{}, errors.New("the certificate has expired, or its CA is no longer trusted")
+}
