@@ -91,6 +91,7 @@ func (r *Replica) serve(l *Lead) {
 	if err != nil {
 		return
 	}
+	r.host.elections.Add(1)
 	r.ready.Store(l)
 	r.logger.Info("leading", "term", l.term)
 	l.run()

@@ -52,6 +52,8 @@ type Host struct {
 	stalled  atomic.Bool
 	draining atomic.Bool
 
+	elections atomic.Uint64
+
 	mu          sync.RWMutex
 	replicas    map[txn.GroupID]*Replica
 	questioners map[txn.NodeID]*questioner

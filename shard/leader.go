@@ -161,7 +161,7 @@ func (l *leader) acquire(ctx context.Context, h *holder, lock txn.Lock) error {
 				return nil
 			}
 		}
-		if err := l.await(ctx, &h.Holder); err != nil {
+		if err := l.awaitLock(ctx, &h.Holder); err != nil {
 			if queued {
 				l.locks.Cancel(&h.Holder)
 			}

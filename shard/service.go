@@ -3,6 +3,7 @@ package shard
 import (
 	"context"
 	"log/slog"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -32,6 +33,8 @@ type Config struct {
 	Inquire    func(context.Context, *Inquiry) (*txn.Outcome, error)
 	Policy     ledger.Policy
 	Failpoints failpoint.Hook
+	// LockWaited, if set, is told how long each wait for a lock took.
+	LockWaited func(time.Duration)
 }
 
 // Service runs the shards of one node.

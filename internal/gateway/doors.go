@@ -73,7 +73,7 @@ func (d door) write(ctx context.Context, _ rpc.Header, step *wire.Step) (*rpc.Em
 func (d door) commit(ctx context.Context, _ rpc.Header, req *wire.CommitRequest) (*wire.CommitReply, error) {
 	step := &req.Step
 	reply, ended, err := within(ctx, d, wire.Commit, req, step, func(ctx context.Context, t *transaction) (*wire.CommitReply, error) {
-		reply, err := t.commit(ctx, req)
+		reply, err := t.observedCommit(ctx, req)
 		if req.Hold && txn.IsPrepared(err) {
 			err = nil
 		}

@@ -32,6 +32,8 @@ type Config struct {
 	Witness    func(txn.GroupID) txn.Witness
 	Tasks      *tasks.Group
 	Failpoints failpoint.Hook
+	// Observer may be nil.
+	Observer Observer
 }
 
 // Gateway is a node's door for clients.

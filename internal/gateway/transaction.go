@@ -141,6 +141,7 @@ func (t *transaction) everywhere(fn func(catalog.ShardIndex) error) error {
 
 func (t *transaction) end(e *ending) {
 	t.ended, t.buffer, t.reads = e, buffer{}, readSet{}
+	t.observeEnd(e)
 	t.gateway.remove(t, e, t.kind == explicit)
 }
 

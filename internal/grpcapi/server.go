@@ -50,11 +50,16 @@ type Server struct {
 // Register adds the services to g.
 func Register(g *grpc.Server, node Node) *Server {
 	s := &Server{node: node, tasks: tasks.New()}
-	api.RegisterKVServer(g, kvService{server: s})
-	api.RegisterClusterServer(g, clusterService{server: s})
+	s.Offer(g)
 	s.registerHealth(g)
 	reflection.Register(g)
 	return s
+}
+
+// Offer adds the services of kvd.proto to r, which may be another transport.
+func (s *Server) Offer(r grpc.ServiceRegistrar) {
+	api.RegisterKVServer(r, kvService{server: s})
+	api.RegisterClusterServer(r, clusterService{server: s})
 }
 
 // Close must follow the stop of the gRPC server.

@@ -1,0 +1,27 @@
+package replica
+
+import "github.com/kvd-db/kvd/txn"
+
+// Elections counts the times that this node has begun to serve a group as its leader.
+func (h *Host) Elections() uint64 { return h.elections.Load() }
+
+// Lag returns, for each node that follows this one, the most entries that it
+// lacks in any group. One that has not answered in this term lacks them all.
+func (h *Host) Lag() map[txn.NodeID]Index {
+	lag := make(map[txn.NodeID]Index)
+	for _, r := range h.all() {
+		l, err := r.serving()
+		if err != nil {
+			continue
+		}
+		_, last := r.store.bounds()
+		l.instance.mu.Lock()
+		for node, f := range l.instance.followers {
+			if f.term == l.term {
+				lag[node] = max(lag[node], last-min(last, f.matched))
+			}
+		}
+		l.instance.mu.Unlock()
+	}
+	return lag
+}

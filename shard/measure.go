@@ -1,0 +1,52 @@
+package shard
+
+import (
+	"context"
+	"time"
+
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Backlog is a set of prepared transactions, each counted once for each shard.
+type Backlog struct {
+	Count int
+	// Oldest is the lowest of their timestamps, or zero if there are none.
+	Oldest txn.Timestamp
+}
+
+func (b *Backlog) add(at txn.Timestamp) {
+	if b.Count++; b.Count == 1 || at < b.Oldest {
+		b.Oldest = at
+	}
+}
+
+// Backlogs returns the prepared transactions of the given groups that this node
+// leads: those that wait for their coordinator, and those held for their caller.
+func (s *Service) Backlogs(groups []txn.GroupID) (inDoubt, held Backlog) {
+	for _, group := range groups {
+		l, err := s.leaders.Get(group)
+		if err != nil {
+			continue
+		}
+		l.mu.Lock()
+		for _, h := range l.holders {
+			if h.prepared() && h.doubt == awaitsCaller {
+				held.add(h.intent.Timestamp)
+			} else if h.prepared() {
+				inDoubt.add(h.intent.Timestamp)
+			}
+		}
+		l.mu.Unlock()
+	}
+	return inDoubt, held
+}
+
+// awaitLock is await, timed, for a holder that is queued for a lock.
+func (l *leader) awaitLock(ctx context.Context, h *txn.Holder) error {
+	start := time.Now()
+	err := l.await(ctx, h)
+	if l.config.LockWaited != nil {
+		l.config.LockWaited(time.Since(start))
+	}
+	return err
+}
