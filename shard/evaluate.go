@@ -88,7 +88,7 @@ func (l *leader) unchanged(read txn.Write, since txn.Timestamp) (err error) {
 		}
 	}
 	if key != nil {
-		return txn.Aborted.Errorf("another transaction wrote key %.64q after this one's snapshot", key).Because(txn.CauseChanged, key)
+		return txn.Aborted.Errorf("another transaction wrote key %s after this one's snapshot", txn.Quote(key)).Because(txn.CauseChanged, key)
 	}
 	if since < txn.Timestamp(l.machine.horizon.Load()) {
 		return txn.Aborted.Errorf("its snapshot is older than the history, so its reads cannot be validated").Because(txn.CauseExpired, nil)

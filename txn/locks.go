@@ -28,9 +28,9 @@ type Lock struct {
 
 func (l Lock) String() string {
 	if l.Key != nil {
-		return fmt.Sprintf("key %.64q", l.Key)
+		return "key " + Quote(l.Key)
 	}
-	return fmt.Sprintf("keys %.64q to %.64q", l.Range.Start, l.Range.End)
+	return fmt.Sprintf("keys %s to %s", Quote(l.Range.Start), Quote(l.Range.End))
 }
 
 // Lock returns the lock that the write needs.

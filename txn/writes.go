@@ -125,7 +125,7 @@ func (w Write) Evaluate(before Value) (Value, error) {
 }
 
 func (w Write) unmet(how string) error {
-	return ConditionFailed.Errorf("key %.64q %s", w.Key, how).Because(CauseCondition, w.Key)
+	return ConditionFailed.Errorf("key %s %s", Quote(w.Key), how).Because(CauseCondition, w.Key)
 }
 
 // Chain returns the number of leading writes that change the first one's key.

@@ -5,8 +5,6 @@ package cmdline
 import (
 	"encoding/hex"
 	"strings"
-	"unicode"
-	"unicode/utf8"
 
 	"github.com/kvd-db/kvd/txn"
 )
@@ -15,23 +13,7 @@ import (
 func Escape(data []byte) string { return string(AppendEscaped(nil, data)) }
 
 // AppendEscaped appends Escape(data) to text.
-func AppendEscaped(text, data []byte) []byte {
-	for len(data) > 0 {
-		r, size := utf8.DecodeRune(data)
-		switch {
-		case r == '\\':
-			text = append(text, `\\`...)
-		case unicode.IsPrint(r) && (r != utf8.RuneError || size > 1):
-			text = append(text, data[:size]...)
-		default:
-			for i := range size {
-				text = hex.AppendEncode(append(text, `\x`...), data[i:i+1])
-			}
-		}
-		data = data[size:]
-	}
-	return text
-}
+func AppendEscaped(text, data []byte) []byte { return txn.AppendEscaped(text, data) }
 
 // Printable makes a message safe for a terminal. It keeps backslashes, tabs and
 // line breaks, so unlike Escape it cannot be reversed.

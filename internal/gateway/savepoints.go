@@ -35,5 +35,5 @@ func (b *buffer) mark(w txn.Write) error {
 		b.savepoints = b.savepoints[:i]
 		return nil
 	}
-	return txn.Invalid.Errorf("the transaction has no savepoint %.64q", name)
+	return txn.Invalid.Errorf("the transaction has no savepoint %s", txn.Quote(w.Key))
 }
