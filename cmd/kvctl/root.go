@@ -49,6 +49,7 @@ to run again), 4 unavailable and nothing applied, 5 outcome unknown,
 	flags.StringVar(&g.txn, "txn", "", "work inside the transaction `ID`, which begin printed")
 	flags.DurationVar(&g.timeout, "timeout", 0, "give up after this long (default 10s, and no limit on check, bench or a scan that makes progress)")
 	flags.VarP(&g.format, "output", "o", "print as text, json or raw")
+	root.AddCommand(g.addCommand(), g.savepointCommand(), g.rollbackToCommand(), g.releaseCommand(), g.prepareCommand())
 	root.AddCommand(
 		g.getCommand(), g.putCommand(), g.delCommand(), g.scanCommand(),
 		g.beginCommand(), g.commitCommand(), g.abortCommand(), g.resolveCommand(),

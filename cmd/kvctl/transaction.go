@@ -25,14 +25,20 @@ func (g *globals) beginCommand() *cobra.Command {
 on the node that began it: if that node dies before the commit, it is aborted.`,
 		Example: `  T=$(kvctl begin)
   kvctl put --txn "$T" alice 9
-  kvctl commit "$T"`,
+  kvctl commit "$T"
+
+  T=$(kvctl begin --optimistic)`,
 		Args: cobra.NoArgs,
 	}
 	cmd.Flags().BoolVar(&req.ReadOnly, "read-only", false, "read one snapshot, and take no locks")
+	cmd.Flags().BoolVar(&req.Optimistic, "optimistic", false, "read one snapshot without locks, and abort at the commit if what was read has changed")
 	cmd.Flags().DurationVar(&req.IdleTimeout, "idle-timeout", wire.DefaultIdleTimeout, "abort it after this long without a command")
 	return g.bind(cmd, outsideTxn, func([]string) (action, error) {
 		if req.IdleTimeout <= 0 {
 			return nil, txn.Invalid.Errorf("the idle timeout is %v; it must be positive", req.IdleTimeout)
+		}
+		if req.ReadOnly && req.Optimistic {
+			return nil, txn.Invalid.Errorf("give --read-only or --optimistic, not both")
 		}
 		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
 			id, err := s.Begin(ctx, req)
@@ -46,12 +52,19 @@ on the node that began it: if that node dies before the commit, it is aborted.`,
 
 func (g *globals) commitCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "commit [ID]",
-		Short:   "Commit a transaction and print its timestamp",
-		Long:    "Commit a transaction and print its timestamp. Repeating it gives the same answer.",
-		Example: `  kvctl commit "$T"`,
+		Use:   "commit [ID]",
+		Short: "Commit a transaction and print its timestamp",
+		Long: `Commit an open or a prepared transaction, and print its timestamp. Repeating it
+gives the same answer.`,
+		Example: `  kvctl commit "$T"
+  kvctl commit "$T" --trace`,
 	}
+	trace := cmd.Flags().Bool("trace", false, "draw the commit's timeline: each seal, vote and decision, with its group, Raft index and duration")
 	return g.bind(cmd, namesTxn, always(func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+		if *trace {
+			at, steps, err := s.Trace(ctx, s.Txn)
+			return errors.Join(err, p.Traced(at, steps, err))
+		}
 		at, err := s.Commit(ctx, s.Txn)
 		if err != nil {
 			return err
@@ -60,11 +73,30 @@ func (g *globals) commitCommand() *cobra.Command {
 	}))
 }
 
+func (g *globals) prepareCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "prepare [ID]",
+		Short: "Make a transaction durable, and leave the decision to the caller",
+		Long: `Vote yes in somebody else's two-phase commit. The transaction is then durable,
+survives every restart and never times out, until commit or abort ends it through
+any endpoint. Meanwhile, every read and write of the keys that it writes waits.
+Repeating it gives the same answer.`,
+		Example: `  kvctl prepare "$T"
+  kvctl commit "$T"`,
+	}
+	return g.bind(cmd, namesTxn, always(func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+		if err := s.Prepare(ctx, s.Txn); err != nil {
+			return err
+		}
+		return p.Prepared(s.Txn)
+	}))
+}
+
 func (g *globals) abortCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "abort [ID]",
 		Aliases: []string{"rollback"},
-		Short:   "End a transaction without applying it",
+		Short:   "End an open or a prepared transaction without applying it",
 		Example: `  kvctl abort "$T"`,
 	}
 	return g.bind(cmd, namesTxn, always(func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
@@ -81,7 +113,7 @@ func (g *globals) resolveCommand() *cobra.Command {
 		Short: "Settle a transaction whose outcome is unknown",
 		Long: `Settle a transaction whose outcome is unknown. It prints 'committed TIMESTAMP',
 or aborts the transaction for good, prints 'aborted' and exits 3. If it cannot
-tell, it exits 5.`,
+tell, it exits 5. So it does for a prepared transaction, which it leaves alone.`,
 		Example: `  kvctl commit "$T"
   [ $? = 5 ] && kvctl resolve "$T"`,
 	}

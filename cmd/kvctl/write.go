@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"strconv"
 
 	"github.com/spf13/cobra"
 
@@ -26,11 +27,15 @@ func (g *globals) putCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "put KEY VALUE|-",
 		Short: "Set a key to a value, or with - to the exact bytes of standard input",
+		Long:  "Set a key to a value, or with - to the exact bytes of standard input.\n" + conditionHelp,
 		Example: `  kvctl put alice 10
   kvctl put --txn "$T" alice 9
   kvctl put 'id\x00\xff' 'two\x0alines'
-  kvctl put photo - < photo.jpg`,
+  kvctl put photo - < photo.jpg
+  kvctl put user/alice new --if-absent
+  kvctl put leader node2 --if-value node1`,
 	}
+	conditions := conditionFlags(cmd, txn.Put)
 	return g.bind(cmd, insideTxn, func(args []string) (action, error) {
 		pair, err := operands(cmd, args, 2)
 		if err != nil {
@@ -39,7 +44,32 @@ func (g *globals) putCommand() *cobra.Command {
 		if err = txn.CheckKey(pair[0]); err == nil && args[1] == "-" {
 			pair[1], err = ctl.ReadValue(cmd.InOrStdin())
 		}
-		return write(txn.Write{Op: txn.Put, Key: pair[0], Value: pair[1]}), err
+		return write(txn.Write{Op: txn.Put, Key: pair[0], Value: pair[1], Guard: conditions.guard()}), err
+	})
+}
+
+func (g *globals) addCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "add KEY DELTA",
+		Short: "Add to the decimal integer in a key, without reading it first",
+		Long: `Add to the decimal 64-bit integer in a key. A missing key counts as 0. An
+overflow, or a value that is not such a number, is a failed condition.
+` + conditionHelp,
+		Example: `  kvctl add visits 1
+  kvctl add alice -5 --min 0
+  kvctl add --txn "$T" zoe 5 --if-exists`,
+	}
+	conditions := conditionFlags(cmd, txn.Add)
+	return g.bind(cmd, insideTxn, func(args []string) (action, error) {
+		pair, err := operands(cmd, args, 2)
+		if err != nil {
+			return nil, err
+		}
+		delta, err := strconv.ParseInt(string(pair[1]), 10, 64)
+		if err != nil {
+			return nil, txn.Invalid.Errorf("cannot add %s; give a decimal 64-bit integer, such as 5 or -5", txn.Quote(pair[1]))
+		}
+		return write(txn.Write{Op: txn.Add, Key: pair[0], Delta: delta, Guard: conditions.guard()}), nil
 	})
 }
 
@@ -49,10 +79,12 @@ func (g *globals) delCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "del KEY | --prefix P | --all",
 		Short: "Delete a key, or atomically every key with a prefix",
-		Long:  "Delete a key, or atomically every key with a prefix. A missing key is not an error.",
+		Long:  "Delete a key, or atomically every key with a prefix. A missing key is not an error.\n" + conditionHelp,
 		Example: `  kvctl del alice
-  kvctl del --prefix session/`,
+  kvctl del --prefix session/
+  kvctl del leader --if-value node1`,
 	}
+	conditions := conditionFlags(cmd, txn.Delete)
 	cmd.Flags().StringVar(&prefix, "prefix", "", "delete the keys that begin with `P`, which must not be empty")
 	cmd.Flags().BoolVar(&all, "all", false, "delete every key in the cluster")
 	return g.bind(cmd, insideTxn, func(args []string) (action, error) {
@@ -63,7 +95,9 @@ func (g *globals) delCommand() *cobra.Command {
 			if err != nil {
 				return nil, err
 			}
-			return write(txn.Write{Op: txn.Delete, Key: keys[0]}), nil
+			return write(txn.Write{Op: txn.Delete, Key: keys[0], Guard: conditions.guard()}), nil
+		case conditions.guard() != nil:
+			return nil, txn.Invalid.Errorf("a condition is about one key; it cannot go with --prefix or --all")
 		case len(args) > 0 || byPrefix && all:
 			return nil, txn.Invalid.Errorf("give only one of KEY, --prefix and --all")
 		case byPrefix && prefix == "":

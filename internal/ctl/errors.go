@@ -84,7 +84,12 @@ func adviceFor(e *txn.Error) string {
 		return "Nothing was applied. It is safe to run the transaction again from its beginning."
 	case txn.Unavailable:
 		return "Nothing was applied. 'kvctl status' shows which nodes are down; try again when a majority is up."
+	case txn.ConditionFailed:
+		return "Nothing was applied, and the transaction has ended."
 	case txn.CommitUnknown:
+		if e.Cause == txn.CausePrepared {
+			return "Only 'kvctl commit' or 'kvctl abort' ends it. Until then it keeps its locks."
+		}
 		return fmt.Sprintf("Do not run it again yet. When the cluster answers, run: kvctl resolve %s", e.ID)
 	case txn.TooOld:
 		return "Read at a later time, or keep more with 'kvd serve --history'."

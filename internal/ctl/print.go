@@ -129,6 +129,11 @@ func (p *Printer) Committed(at txn.Timestamp) error {
 	return p.transaction(transactionJSON{Outcome: "committed", Timestamp: at}, fmt.Sprintf("committed %d\n", at))
 }
 
+// Prepared says that a transaction waits for its caller's decision.
+func (p *Printer) Prepared(id txn.ID) error {
+	return p.transaction(transactionJSON{Outcome: "prepared", ID: id.String()}, fmt.Sprintf("prepared %s\n", id))
+}
+
 // Aborted says that a transaction can never commit.
 func (p *Printer) Aborted() error {
 	return p.transaction(transactionJSON{Outcome: "aborted"}, "aborted\n")

@@ -18,6 +18,15 @@ func (s *Session) Commit(ctx context.Context, id txn.ID) (txn.Timestamp, error) 
 	return s.settle(ctx, id, func(ctx context.Context) (txn.Timestamp, error) { return s.client.Attach(id).Commit(ctx) })
 }
 
+// Prepare makes the transaction durable, until Commit or Abort. It is safe to repeat.
+func (s *Session) Prepare(ctx context.Context, id txn.ID) error {
+	_, err := s.settle(ctx, id, func(ctx context.Context) (txn.Timestamp, error) { return 0, s.client.Attach(id).Prepare(ctx) })
+	if _, advised := errors.AsType[advisedError](err); !advised && errors.Is(err, txn.CommitUnknown) {
+		return advise(err, "It may be prepared, and then keeps its locks. When the cluster answers, run prepare again, or abort.")
+	}
+	return err
+}
+
 // Resolve returns the transaction's commit timestamp, or aborts it for good.
 func (s *Session) Resolve(ctx context.Context, id txn.ID) (txn.Timestamp, error) {
 	return s.settle(ctx, id, func(ctx context.Context) (txn.Timestamp, error) { return s.client.Resolve(ctx, id) })

@@ -1,0 +1,49 @@
+package main
+
+import (
+	"errors"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/txn"
+)
+
+const conditionHelp = `
+The key's shard checks a condition at the commit, under its lock. If it fails,
+nothing of the transaction is applied, and the command that commits exits 6.`
+
+// conditions are the flags that make a write depend on its key's value.
+type conditions struct{ txn.Guard }
+
+func conditionFlags(cmd *cobra.Command, op txn.Op) *conditions {
+	c, flags := &conditions{}, cmd.Flags()
+	flags.BoolVar(&c.Exists, "if-exists", false, "only if the key has a value")
+	flags.Func("if-value", "only if the key has exactly the value `V`", func(text string) (err error) {
+		c.Equal = true
+		c.Value, err = cmdline.Unescape(text)
+		return err
+	})
+	if op != txn.Delete {
+		flags.BoolVar(&c.Absent, "if-absent", false, "only if the key has no value")
+	}
+	if op == txn.Add {
+		flags.Func("min", "only if the sum is at least `N`", func(text string) error {
+			n, err := strconv.ParseInt(text, 10, 64)
+			if c.Min = &n; err != nil {
+				return errors.New("give a decimal 64-bit integer")
+			}
+			return nil
+		})
+	}
+	return c
+}
+
+// guard is nil if no condition was given.
+func (c *conditions) guard() *txn.Guard {
+	if !c.Absent && !c.Exists && !c.Equal && c.Min == nil {
+		return nil
+	}
+	return &c.Guard
+}
