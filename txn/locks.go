@@ -209,11 +209,11 @@ func (t *Locks) attempt(h *Holder) {
 	var victims []*Holder
 	t.overlapping(want.Lock, func(c *claim) {
 		other := c.holder
-		if other == h || c.Mode == Shared && want.Mode == Shared {
+		if !c.conflicts(want) {
 			return
 		}
 		switch {
-		case other.Phase == Pinned || other.Age.Compare(h.Age) < 0:
+		case other.outranks(h):
 			// Parking behind the youngest makes a queue, in which a release
 			// wakes one waiter and not all of them.
 			if blocker == nil || blocker.Age.Compare(other.Age) < 0 {

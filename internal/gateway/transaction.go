@@ -27,6 +27,7 @@ type transaction struct {
 	idleTicks   atomic.Int64
 	readAt      atomic.Int64 // its snapshot, if it reads without locks
 	reserved    int          // under the gateway's mutex
+	tally       tally
 
 	turn      chan struct{} // held by the request being served, to use the next five
 	ended     *ending
@@ -91,6 +92,7 @@ func (t *transaction) accept(step *wire.Step) error {
 	if err := t.buffer.add(step.Writes); err != nil {
 		return errors.Join(err, t.gateway.reserve(t, -size))
 	}
+	t.tally.count(step.Writes)
 	if step.Nonce != 0 {
 		if t.nonces == nil {
 			t.nonces = make(map[uint64]bool)

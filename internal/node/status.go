@@ -22,6 +22,7 @@ func (m *member) handleStatus() {
 	})
 	wire.Routes.Handle(&m.clients, m.routes)
 	wire.Check.Handle(&m.clients, m.check)
+	m.handleListing()
 }
 
 func (m *member) describe(context.Context, rpc.Header, *rpc.Empty) (*description, error) {

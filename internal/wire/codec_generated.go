@@ -1145,6 +1145,192 @@ func (z *HelloReply) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *Holding) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 7
+	// string "g"
+	o = append(o, 0x87, 0xa1, 0x67)
+	o, err = z.Shard.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Shard")
+		return
+	}
+	// string "n"
+	o = append(o, 0xa1, 0x6e)
+	o = msgp.AppendString(o, z.Name)
+	// string "s"
+	o = append(o, 0xa1, 0x73)
+	o = msgp.AppendUint8(o, uint8(z.State))
+	// string "l"
+	o = append(o, 0xa1, 0x6c)
+	o = msgp.AppendInt(o, z.Locks)
+	// string "m"
+	o = append(o, 0xa1, 0x6d)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Sample)))
+	for za0001 := range z.Sample {
+		o, err = z.Sample[za0001].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Sample", za0001)
+			return
+		}
+	}
+	// string "w"
+	o = append(o, 0xa1, 0x77)
+	if z.Wants == nil {
+		o = msgp.AppendNil(o)
+	} else {
+		o, err = z.Wants.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Wants")
+			return
+		}
+	}
+	// string "b"
+	o = append(o, 0xa1, 0x62)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Blockers)))
+	for za0002 := range z.Blockers {
+		o, err = z.Blockers[za0002].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Blockers", za0002)
+			return
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Holding) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "g":
+			bts, err = z.Shard.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Shard")
+				return
+			}
+		case "n":
+			z.Name, bts, err = msgp.ReadStringBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Name")
+				return
+			}
+		case "s":
+			{
+				var zb0002 uint8
+				zb0002, bts, err = msgp.ReadUint8Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "State")
+					return
+				}
+				z.State = TxnState(zb0002)
+			}
+		case "l":
+			z.Locks, bts, err = msgp.ReadIntBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Locks")
+				return
+			}
+		case "m":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Sample")
+				return
+			}
+			if cap(z.Sample) >= int(zb0003) {
+				z.Sample = (z.Sample)[:zb0003]
+			} else {
+				z.Sample = make([]ListedLock, zb0003)
+			}
+			for za0001 := range z.Sample {
+				bts, err = z.Sample[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Sample", za0001)
+					return
+				}
+			}
+		case "w":
+			if msgp.IsNil(bts) {
+				bts, err = msgp.ReadNilBytes(bts)
+				if err != nil {
+					return
+				}
+				z.Wants = nil
+			} else {
+				if z.Wants == nil {
+					z.Wants = new(ListedLock)
+				}
+				bts, err = z.Wants.UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Wants")
+					return
+				}
+			}
+		case "b":
+			var zb0004 uint32
+			zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Blockers")
+				return
+			}
+			if cap(z.Blockers) >= int(zb0004) {
+				z.Blockers = (z.Blockers)[:zb0004]
+			} else {
+				z.Blockers = make([]txn.ID, zb0004)
+			}
+			for za0002 := range z.Blockers {
+				bts, err = z.Blockers[za0002].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Blockers", za0002)
+					return
+				}
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Holding) Msgsize() (s int) {
+	s = 1 + 2 + z.Shard.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Name) + 2 + msgp.Uint8Size + 2 + msgp.IntSize + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Sample {
+		s += z.Sample[za0001].Msgsize()
+	}
+	s += 2
+	if z.Wants == nil {
+		s += msgp.NilSize
+	} else {
+		s += z.Wants.Msgsize()
+	}
+	s += 2 + msgp.ArrayHeaderSize
+	for za0002 := range z.Blockers {
+		s += z.Blockers[za0002].Msgsize()
+	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *InitRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 3
@@ -1320,6 +1506,89 @@ func (z *KeepAliveRequest) Msgsize() (s int) {
 		s += z.IDs[za0001].Msgsize()
 	}
 	s += 2 + z.OldestSnapshot.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *ListedLock) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 4
+	// string "x"
+	o = append(o, 0x84, 0xa1, 0x78)
+	o = msgp.AppendBool(o, z.Exclusive)
+	// string "k"
+	o = append(o, 0xa1, 0x6b)
+	o = msgp.AppendBytes(o, z.Key)
+	// string "r"
+	o = append(o, 0xa1, 0x72)
+	o, err = z.Range.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Range")
+		return
+	}
+	// string "c"
+	o = append(o, 0xa1, 0x63)
+	o = msgp.AppendBool(o, z.Truncated)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *ListedLock) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "x":
+			z.Exclusive, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Exclusive")
+				return
+			}
+		case "k":
+			z.Key, bts, err = msgp.ReadBytesBytes(bts, z.Key)
+			if err != nil {
+				err = msgp.WrapError(err, "Key")
+				return
+			}
+		case "r":
+			bts, err = z.Range.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Range")
+				return
+			}
+		case "c":
+			z.Truncated, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Truncated")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *ListedLock) Msgsize() (s int) {
+	s = 1 + 2 + msgp.BoolSize + 2 + msgp.BytesPrefixSize + len(z.Key) + 2 + z.Range.Msgsize() + 2 + msgp.BoolSize
 	return
 }
 
@@ -2722,5 +2991,447 @@ func (z *Step) Msgsize() (s int) {
 	for za0001 := range z.Writes {
 		s += z.Writes[za0001].Msgsize()
 	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *SurveyRequest) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "s"
+	o = append(o, 0x82, 0xa1, 0x73)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Shards)))
+	for za0001 := range z.Shards {
+		o, err = z.Shards[za0001].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Shards", za0001)
+			return
+		}
+	}
+	// string "c"
+	o = append(o, 0xa1, 0x63)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Coordinators)))
+	for za0002 := range z.Coordinators {
+		o, err = z.Coordinators[za0002].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Coordinators", za0002)
+			return
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *SurveyRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "s":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Shards")
+				return
+			}
+			if cap(z.Shards) >= int(zb0002) {
+				z.Shards = (z.Shards)[:zb0002]
+			} else {
+				z.Shards = make([]txn.GroupID, zb0002)
+			}
+			for za0001 := range z.Shards {
+				bts, err = z.Shards[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Shards", za0001)
+					return
+				}
+			}
+		case "c":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Coordinators")
+				return
+			}
+			if cap(z.Coordinators) >= int(zb0003) {
+				z.Coordinators = (z.Coordinators)[:zb0003]
+			} else {
+				z.Coordinators = make([]txn.GroupID, zb0003)
+			}
+			for za0002 := range z.Coordinators {
+				bts, err = z.Coordinators[za0002].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Coordinators", za0002)
+					return
+				}
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *SurveyRequest) Msgsize() (s int) {
+	s = 1 + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Shards {
+		s += z.Shards[za0001].Msgsize()
+	}
+	s += 2 + msgp.ArrayHeaderSize
+	for za0002 := range z.Coordinators {
+		s += z.Coordinators[za0002].Msgsize()
+	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *TransactionsReply) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 4
+	// string "t"
+	o = append(o, 0x84, 0xa1, 0x74)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Transactions)))
+	for za0001 := range z.Transactions {
+		o, err = z.Transactions[za0001].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Transactions", za0001)
+			return
+		}
+	}
+	// string "c"
+	o = append(o, 0xa1, 0x63)
+	o = msgp.AppendBool(o, z.Truncated)
+	// string "s"
+	o = append(o, 0xa1, 0x73)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Silent)))
+	for za0002 := range z.Silent {
+		o, err = z.Silent[za0002].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Silent", za0002)
+			return
+		}
+	}
+	// string "l"
+	o = append(o, 0xa1, 0x6c)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Leaderless)))
+	for za0003 := range z.Leaderless {
+		o = msgp.AppendString(o, z.Leaderless[za0003])
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *TransactionsReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "t":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Transactions")
+				return
+			}
+			if cap(z.Transactions) >= int(zb0002) {
+				z.Transactions = (z.Transactions)[:zb0002]
+			} else {
+				z.Transactions = make([]TxnStatus, zb0002)
+			}
+			for za0001 := range z.Transactions {
+				bts, err = z.Transactions[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Transactions", za0001)
+					return
+				}
+			}
+		case "c":
+			z.Truncated, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Truncated")
+				return
+			}
+		case "s":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Silent")
+				return
+			}
+			if cap(z.Silent) >= int(zb0003) {
+				z.Silent = (z.Silent)[:zb0003]
+			} else {
+				z.Silent = make([]txn.NodeID, zb0003)
+			}
+			for za0002 := range z.Silent {
+				bts, err = z.Silent[za0002].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Silent", za0002)
+					return
+				}
+			}
+		case "l":
+			var zb0004 uint32
+			zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Leaderless")
+				return
+			}
+			if cap(z.Leaderless) >= int(zb0004) {
+				z.Leaderless = (z.Leaderless)[:zb0004]
+			} else {
+				z.Leaderless = make([]string, zb0004)
+			}
+			for za0003 := range z.Leaderless {
+				z.Leaderless[za0003], bts, err = msgp.ReadStringBytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Leaderless", za0003)
+					return
+				}
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *TransactionsReply) Msgsize() (s int) {
+	s = 1 + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Transactions {
+		s += z.Transactions[za0001].Msgsize()
+	}
+	s += 2 + msgp.BoolSize + 2 + msgp.ArrayHeaderSize
+	for za0002 := range z.Silent {
+		s += z.Silent[za0002].Msgsize()
+	}
+	s += 2 + msgp.ArrayHeaderSize
+	for za0003 := range z.Leaderless {
+		s += msgp.StringPrefixSize + len(z.Leaderless[za0003])
+	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z TxnState) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	o = msgp.AppendUint8(o, uint8(z))
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *TxnState) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	{
+		var zb0001 uint8
+		zb0001, bts, err = msgp.ReadUint8Bytes(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		(*z) = TxnState(zb0001)
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z TxnState) Msgsize() (s int) {
+	s = msgp.Uint8Size
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *TxnStatus) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 9
+	// string "i"
+	o = append(o, 0x89, 0xa1, 0x69)
+	o, err = z.ID.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "ID")
+		return
+	}
+	// string "s"
+	o = append(o, 0xa1, 0x73)
+	o = msgp.AppendUint8(o, uint8(z.State))
+	// string "a"
+	o = append(o, 0xa1, 0x61)
+	o = msgp.AppendDuration(o, z.Age)
+	// string "n"
+	o = append(o, 0xa1, 0x6e)
+	o, err = z.Node.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Node")
+		return
+	}
+	// string "d"
+	o = append(o, 0xa1, 0x64)
+	o = msgp.AppendDuration(o, z.Idle)
+	// string "w"
+	o = append(o, 0xa1, 0x77)
+	o = msgp.AppendInt(o, z.Writes)
+	// string "b"
+	o = append(o, 0xa1, 0x62)
+	o = msgp.AppendInt(o, z.WriteBytes)
+	// string "h"
+	o = append(o, 0xa1, 0x68)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Holdings)))
+	for za0001 := range z.Holdings {
+		o, err = z.Holdings[za0001].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Holdings", za0001)
+			return
+		}
+	}
+	// string "k"
+	o = append(o, 0xa1, 0x6b)
+	o = msgp.AppendBool(o, z.Blocking)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *TxnStatus) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "i":
+			bts, err = z.ID.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "ID")
+				return
+			}
+		case "s":
+			{
+				var zb0002 uint8
+				zb0002, bts, err = msgp.ReadUint8Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "State")
+					return
+				}
+				z.State = TxnState(zb0002)
+			}
+		case "a":
+			z.Age, bts, err = msgp.ReadDurationBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Age")
+				return
+			}
+		case "n":
+			bts, err = z.Node.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Node")
+				return
+			}
+		case "d":
+			z.Idle, bts, err = msgp.ReadDurationBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Idle")
+				return
+			}
+		case "w":
+			z.Writes, bts, err = msgp.ReadIntBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Writes")
+				return
+			}
+		case "b":
+			z.WriteBytes, bts, err = msgp.ReadIntBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "WriteBytes")
+				return
+			}
+		case "h":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Holdings")
+				return
+			}
+			if cap(z.Holdings) >= int(zb0003) {
+				z.Holdings = (z.Holdings)[:zb0003]
+			} else {
+				z.Holdings = make([]Holding, zb0003)
+			}
+			for za0001 := range z.Holdings {
+				bts, err = z.Holdings[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Holdings", za0001)
+					return
+				}
+			}
+		case "k":
+			z.Blocking, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Blocking")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *TxnStatus) Msgsize() (s int) {
+	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.Uint8Size + 2 + msgp.DurationSize + 2 + z.Node.Msgsize() + 2 + msgp.DurationSize + 2 + msgp.IntSize + 2 + msgp.IntSize + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Holdings {
+		s += z.Holdings[za0001].Msgsize()
+	}
+	s += 2 + msgp.BoolSize
 	return
 }

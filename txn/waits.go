@@ -1,0 +1,36 @@
+package txn
+
+import "slices"
+
+// Held counts the holder's locks, and returns the first few.
+func (h *Holder) Held(few int) (count int, first []Lock) {
+	for _, c := range h.claims[:min(len(h.claims), few)] {
+		first = append(first, c.Lock)
+	}
+	return len(h.claims), first
+}
+
+// Blockers returns the lock that a waiting holder is queued for, and a few of
+// those in its way. Whoever has a conflicting lock comes before those who are
+// only ahead in the queue.
+func (t *Locks) Blockers(h *Holder, few int) (Lock, []ID) {
+	want := h.waiting.Lock
+	var blockers []ID
+	for _, queued := range []bool{false, true} {
+		t.overlapping(want, func(c *claim) {
+			other := c.holder
+			if len(blockers) < few && queued == (c == other.waiting) && c.conflicts(h.waiting) && other.outranks(h) && !slices.Contains(blockers, other.Age.ID) {
+				blockers = append(blockers, other.Age.ID)
+			}
+		})
+	}
+	return want, blockers
+}
+
+// conflicts reports whether two overlapping claims exclude each other.
+func (c *claim) conflicts(o *claim) bool {
+	return c.holder != o.holder && (c.Mode == Exclusive || o.Mode == Exclusive)
+}
+
+// outranks reports whether o must wait for h, and cannot wound it.
+func (h *Holder) outranks(o *Holder) bool { return h.Phase == Pinned || h.Age.Compare(o.Age) < 0 }
