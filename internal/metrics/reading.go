@@ -1,0 +1,129 @@
+package metrics
+
+import (
+	"net/http"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// maxScrapes bounds the readings being taken at once.
+const maxScrapes = 8
+
+// Reading is a node's state at one moment.
+type Reading struct {
+	// DiskTotal is zero if the file system does not say.
+	DiskFree, DiskTotal uint64
+	// CertificateExpiry is zero without certificates.
+	CertificateExpiry time.Time
+
+	// Status is nil, and the rest is zero, until the node belongs to a cluster.
+	Status        *wire.StatusReply
+	Self          txn.NodeID
+	InDoubt, Held Backlog
+	Elections     uint64
+	// Lag is the most entries that each follower lacks, in the groups that Self leads.
+	Lag                 map[txn.NodeID]uint64
+	DataBytes, LogBytes uint64
+}
+
+// Backlog describes prepared transactions on the shards that a node leads.
+type Backlog struct {
+	Count     int
+	OldestAge time.Duration
+}
+
+// Handler serves a registry of its own, and calls read for each scrape.
+func Handler(recorder *Recorder, read func() Reading) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(recorder.collectors()...)
+	registry.MustRegister(reader(read), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes})
+}
+
+// reader is an unchecked collector: which series it has depends on the node's state.
+type reader func() Reading
+
+func (reader) Describe(chan<- *prometheus.Desc) {}
+
+func (read reader) Collect(ch chan<- prometheus.Metric) {
+	r, out := read(), series(ch)
+	if r.DiskTotal > 0 {
+		out.gauge("kvd_disk_free_bytes", "Free space on the file system of the data directory.", float64(r.DiskFree))
+		out.gauge("kvd_disk_size_bytes", "The size of that file system.", float64(r.DiskTotal))
+	}
+	if !r.CertificateExpiry.IsZero() {
+		out.gauge("kvd_certificate_expiry_timestamp_seconds", "When this node's certificate ends.", float64(r.CertificateExpiry.Unix()))
+	}
+	if r.Status == nil {
+		return
+	}
+	out.gauge("kvd_data_bytes", "Disk space that keys and their versions take.", float64(r.DataBytes))
+	out.gauge("kvd_log_bytes", "Disk space that the Raft log takes.", float64(r.LogBytes))
+	out.gauge("kvd_in_doubt_transactions", "Prepared transactions that wait for their coordinator.", float64(r.InDoubt.Count))
+	out.gauge("kvd_in_doubt_oldest_age_seconds", "The age of the oldest of those.", r.InDoubt.OldestAge.Seconds())
+	out.gauge("kvd_held_transactions", "Prepared transactions that wait for their caller.", float64(r.Held.Count))
+	out.gauge("kvd_held_oldest_age_seconds", "The age of the oldest of those.", r.Held.OldestAge.Seconds())
+	out.counter("kvd_elections_won_total", "Times that this node became the leader of a group.", r.Elections)
+	lag := prometheus.NewDesc("kvd_replica_lag_entries", "The most entries that a follower lacks, in any group that this node leads.", []string{"follower"}, nil)
+	for node, entries := range r.Lag {
+		out <- prometheus.MustNewConstMetric(lag, prometheus.GaugeValue, float64(entries), strconv.FormatUint(uint64(node), 10))
+	}
+	out.nodes(r.Status.Nodes, r.Self)
+	out.groups(slices.Concat(r.Status.Shards, r.Status.Coordinators, []wire.GroupStatus{r.Status.Catalog}), r.Self)
+	out.gauge("kvd_shards", "Shards in the cluster.", float64(len(r.Status.Shards)))
+}
+
+type series chan<- prometheus.Metric
+
+func (out series) gauge(name, help string, value float64) {
+	out <- prometheus.MustNewConstMetric(prometheus.NewDesc(name, help, nil, nil), prometheus.GaugeValue, value)
+}
+
+func (out series) counter(name, help string, value uint64) {
+	out <- prometheus.MustNewConstMetric(prometheus.NewDesc(name, help, nil, nil), prometheus.CounterValue, float64(value))
+}
+
+func (out series) nodes(nodes []wire.NodeStatus, self txn.NodeID) {
+	var down, low float64
+	for _, n := range nodes {
+		if !n.Live {
+			down++
+		}
+		if n.ID != self || !n.Live {
+			continue
+		}
+		if n.DiskLow {
+			low = 1
+		}
+		out.gauge("kvd_disk_low", "1 while this node's disk is so full that puts are refused.", low)
+		out.gauge("kvd_open_transactions", "Transactions that are open on this node.", float64(n.Open))
+		out.counter("kvd_disk_syncs_total", "Calls of fsync.", n.Counters.Syncs)
+		out.counter("kvd_refused_requests_total", "Client requests that were turned away as overload.", n.Counters.Refused)
+	}
+	out.gauge("kvd_nodes", "Nodes in the cluster.", float64(len(nodes)))
+	out.gauge("kvd_unreachable_nodes", "Nodes that do not answer this one.", down)
+}
+
+func (out series) groups(groups []wire.GroupStatus, self txn.NodeID) {
+	var led, leaderless, locks, waiting int
+	for _, g := range groups {
+		switch g.Leader {
+		case 0:
+			leaderless++
+		case self:
+			led, locks, waiting = led+1, locks+g.Load.Locks, waiting+g.Load.Waiting
+		}
+	}
+	out.gauge("kvd_led_groups", "Groups that this node leads.", float64(led))
+	out.gauge("kvd_leaderless_groups", "Groups for which this node can reach no leader.", float64(leaderless))
+	out.gauge("kvd_locks", "Locked keys and ranges, on the shards that this node leads.", float64(locks))
+	out.gauge("kvd_waiting_transactions", "Transactions that are queued for one of those locks.", float64(waiting))
+}
