@@ -1,0 +1,44 @@
+package main
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kvd-db/kvd/internal/ctl"
+)
+
+func (g *globals) txnsCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "txns",
+		Short: "List unfinished transactions, their locks, and who blocks whom",
+		Long: `List unfinished transactions, their locks, and who blocks whom. One live node is
+enough, and the list says what it could not see. The states are:
+
+  open        it reads and buffers writes
+  waiting     it is queued for a lock
+  committing  its commit is under way
+  in_doubt    a shard has voted yes, and has not heard the decision
+  blocked     in doubt; the coordinator is out of reach, and no other shard knows
+  prepared    prepare holds it, until commit or abort`,
+		Example: `  kvctl txns
+  kvctl txns -o json
+  kvctl txns --prepared`,
+		Args: cobra.NoArgs,
+	}
+	prepared := cmd.Flags().Bool("prepared", false, "print the id of every prepared transaction, or fail; this needs a majority")
+	return g.bind(cmd, outsideTxn, always(func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+		if *prepared {
+			held, err := s.Prepared(ctx)
+			if err != nil {
+				return err
+			}
+			return p.Held(held)
+		}
+		list, err := s.Transactions(ctx)
+		if err != nil {
+			return err
+		}
+		return p.Transactions(list)
+	}))
+}
