@@ -31,6 +31,11 @@ const (
 // ErrorReason names the reason in the google.rpc.ErrorInfo of an error, whose
 // domain is "kvd". Only a reason can say that nothing was applied: a status
 // without one may come from the network, after a commit.
+//
+// The metadata's "cause" says why a transaction did not commit, and its "key"
+// on which key, if there is one. In that, a byte that is not printable UTF-8 is
+// \xNN and a backslash is doubled. A key above 512 bytes is cut, and then
+// "key_truncated" is "true".
 type ErrorReason int32
 
 const (
@@ -43,7 +48,7 @@ const (
 	ErrorReason_KEY_NOT_FOUND ErrorReason = 3
 	// Code ABORTED. The transaction applied nothing, and is safe to run again.
 	ErrorReason_ABORTED ErrorReason = 4
-	// Code FAILED_PRECONDITION.
+	// Code FAILED_PRECONDITION. The transaction has ended, and applied nothing.
 	ErrorReason_CONDITION_FAILED ErrorReason = 5
 	// Code UNKNOWN. Resolve the "transaction_id" in the ErrorInfo's metadata.
 	ErrorReason_COMMIT_UNKNOWN ErrorReason = 6
@@ -120,6 +125,187 @@ func (x ErrorReason) Number() protoreflect.EnumNumber {
 // Deprecated: Use ErrorReason.Descriptor instead.
 func (ErrorReason) EnumDescriptor() ([]byte, []int) {
 	return file_kvd_proto_rawDescGZIP(), []int{0}
+}
+
+type Trace_Kind int32
+
+const (
+	Trace_KIND_UNSPECIFIED Trace_Kind = 0
+	// A large transaction logs part of its writes.
+	Trace_KIND_STAGE Trace_Kind = 1
+	// A shard takes the write locks, and checks the conditions.
+	Trace_KIND_SEAL Trace_Kind = 2
+	// The transaction queues for locks.
+	Trace_KIND_WAIT      Trace_Kind = 3
+	Trace_KIND_TIMESTAMP Trace_Kind = 4
+	Trace_KIND_VOTE      Trace_Kind = 5
+	Trace_KIND_DECIDE    Trace_Kind = 6
+)
+
+// Enum value maps for Trace_Kind.
+var (
+	Trace_Kind_name = map[int32]string{
+		0: "KIND_UNSPECIFIED",
+		1: "KIND_STAGE",
+		2: "KIND_SEAL",
+		3: "KIND_WAIT",
+		4: "KIND_TIMESTAMP",
+		5: "KIND_VOTE",
+		6: "KIND_DECIDE",
+	}
+	Trace_Kind_value = map[string]int32{
+		"KIND_UNSPECIFIED": 0,
+		"KIND_STAGE":       1,
+		"KIND_SEAL":        2,
+		"KIND_WAIT":        3,
+		"KIND_TIMESTAMP":   4,
+		"KIND_VOTE":        5,
+		"KIND_DECIDE":      6,
+	}
+)
+
+func (x Trace_Kind) Enum() *Trace_Kind {
+	p := new(Trace_Kind)
+	*p = x
+	return p
+}
+
+func (x Trace_Kind) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Trace_Kind) Descriptor() protoreflect.EnumDescriptor {
+	return file_kvd_proto_enumTypes[1].Descriptor()
+}
+
+func (Trace_Kind) Type() protoreflect.EnumType {
+	return &file_kvd_proto_enumTypes[1]
+}
+
+func (x Trace_Kind) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Trace_Kind.Descriptor instead.
+func (Trace_Kind) EnumDescriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{24, 0}
+}
+
+type Transaction_State int32
+
+const (
+	Transaction_STATE_UNSPECIFIED Transaction_State = 0
+	Transaction_STATE_OPEN        Transaction_State = 1
+	Transaction_STATE_COMMITTING  Transaction_State = 2
+	// Queued for a lock.
+	Transaction_STATE_WAITING Transaction_State = 3
+	// A shard has voted yes, and has not heard the decision.
+	Transaction_STATE_IN_DOUBT Transaction_State = 4
+	// In doubt, with the coordinator out of reach and no other shard that knows.
+	Transaction_STATE_BLOCKED Transaction_State = 5
+	// Held by Prepare.
+	Transaction_STATE_PREPARED Transaction_State = 6
+)
+
+// Enum value maps for Transaction_State.
+var (
+	Transaction_State_name = map[int32]string{
+		0: "STATE_UNSPECIFIED",
+		1: "STATE_OPEN",
+		2: "STATE_COMMITTING",
+		3: "STATE_WAITING",
+		4: "STATE_IN_DOUBT",
+		5: "STATE_BLOCKED",
+		6: "STATE_PREPARED",
+	}
+	Transaction_State_value = map[string]int32{
+		"STATE_UNSPECIFIED": 0,
+		"STATE_OPEN":        1,
+		"STATE_COMMITTING":  2,
+		"STATE_WAITING":     3,
+		"STATE_IN_DOUBT":    4,
+		"STATE_BLOCKED":     5,
+		"STATE_PREPARED":    6,
+	}
+)
+
+func (x Transaction_State) Enum() *Transaction_State {
+	p := new(Transaction_State)
+	*p = x
+	return p
+}
+
+func (x Transaction_State) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Transaction_State) Descriptor() protoreflect.EnumDescriptor {
+	return file_kvd_proto_enumTypes[2].Descriptor()
+}
+
+func (Transaction_State) Type() protoreflect.EnumType {
+	return &file_kvd_proto_enumTypes[2]
+}
+
+func (x Transaction_State) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Transaction_State.Descriptor instead.
+func (Transaction_State) EnumDescriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{52, 0}
+}
+
+type Transaction_Mode int32
+
+const (
+	Transaction_MODE_UNSPECIFIED Transaction_Mode = 0
+	Transaction_MODE_LOCKING     Transaction_Mode = 1
+	Transaction_MODE_OPTIMISTIC  Transaction_Mode = 2
+	Transaction_MODE_READ_ONLY   Transaction_Mode = 3
+)
+
+// Enum value maps for Transaction_Mode.
+var (
+	Transaction_Mode_name = map[int32]string{
+		0: "MODE_UNSPECIFIED",
+		1: "MODE_LOCKING",
+		2: "MODE_OPTIMISTIC",
+		3: "MODE_READ_ONLY",
+	}
+	Transaction_Mode_value = map[string]int32{
+		"MODE_UNSPECIFIED": 0,
+		"MODE_LOCKING":     1,
+		"MODE_OPTIMISTIC":  2,
+		"MODE_READ_ONLY":   3,
+	}
+)
+
+func (x Transaction_Mode) Enum() *Transaction_Mode {
+	p := new(Transaction_Mode)
+	*p = x
+	return p
+}
+
+func (x Transaction_Mode) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Transaction_Mode) Descriptor() protoreflect.EnumDescriptor {
+	return file_kvd_proto_enumTypes[3].Descriptor()
+}
+
+func (Transaction_Mode) Type() protoreflect.EnumType {
+	return &file_kvd_proto_enumTypes[3]
+}
+
+func (x Transaction_Mode) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Transaction_Mode.Descriptor instead.
+func (Transaction_Mode) EnumDescriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{52, 1}
 }
 
 // Range is the keys from start up to, but not including, end. An empty bound
@@ -614,18 +800,85 @@ func (x *ScanResponse) GetReadTimestamp() int64 {
 	return 0
 }
 
+// Condition is checked at the commit, under the key's lock, against what the
+// transaction's earlier writes left. All that is set must hold, or the whole
+// transaction fails with CONDITION_FAILED.
+type Condition struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The key has no value.
+	Absent bool `protobuf:"varint,1,opt,name=absent,proto3" json:"absent,omitempty"`
+	// The key has a value.
+	Exists bool `protobuf:"varint,2,opt,name=exists,proto3" json:"exists,omitempty"`
+	// The key has exactly this value, which may be empty.
+	Value         []byte `protobuf:"bytes,3,opt,name=value,proto3,oneof" json:"value,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Condition) Reset() {
+	*x = Condition{}
+	mi := &file_kvd_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Condition) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Condition) ProtoMessage() {}
+
+func (x *Condition) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Condition.ProtoReflect.Descriptor instead.
+func (*Condition) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Condition) GetAbsent() bool {
+	if x != nil {
+		return x.Absent
+	}
+	return false
+}
+
+func (x *Condition) GetExists() bool {
+	if x != nil {
+		return x.Exists
+	}
+	return false
+}
+
+func (x *Condition) GetValue() []byte {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
 type PutRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
 	TransactionId string                 `protobuf:"bytes,2,opt,name=transaction_id,json=transactionId,proto3" json:"transaction_id,omitempty"`
 	Value         []byte                 `protobuf:"bytes,3,opt,name=value,proto3" json:"value,omitempty"`
+	Condition     *Condition             `protobuf:"bytes,4,opt,name=condition,proto3" json:"condition,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *PutRequest) Reset() {
 	*x = PutRequest{}
-	mi := &file_kvd_proto_msgTypes[8]
+	mi := &file_kvd_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -637,7 +890,7 @@ func (x *PutRequest) String() string {
 func (*PutRequest) ProtoMessage() {}
 
 func (x *PutRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[8]
+	mi := &file_kvd_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -650,7 +903,7 @@ func (x *PutRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PutRequest.ProtoReflect.Descriptor instead.
 func (*PutRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{8}
+	return file_kvd_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *PutRequest) GetKey() []byte {
@@ -674,6 +927,13 @@ func (x *PutRequest) GetValue() []byte {
 	return nil
 }
 
+func (x *PutRequest) GetCondition() *Condition {
+	if x != nil {
+		return x.Condition
+	}
+	return nil
+}
+
 type PutResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Zero with a transaction_id.
@@ -684,7 +944,7 @@ type PutResponse struct {
 
 func (x *PutResponse) Reset() {
 	*x = PutResponse{}
-	mi := &file_kvd_proto_msgTypes[9]
+	mi := &file_kvd_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -696,7 +956,7 @@ func (x *PutResponse) String() string {
 func (*PutResponse) ProtoMessage() {}
 
 func (x *PutResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[9]
+	mi := &file_kvd_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -709,7 +969,7 @@ func (x *PutResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PutResponse.ProtoReflect.Descriptor instead.
 func (*PutResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{9}
+	return file_kvd_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *PutResponse) GetCommitTimestamp() int64 {
@@ -723,13 +983,14 @@ type DeleteRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
 	TransactionId string                 `protobuf:"bytes,2,opt,name=transaction_id,json=transactionId,proto3" json:"transaction_id,omitempty"`
+	Condition     *Condition             `protobuf:"bytes,3,opt,name=condition,proto3" json:"condition,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *DeleteRequest) Reset() {
 	*x = DeleteRequest{}
-	mi := &file_kvd_proto_msgTypes[10]
+	mi := &file_kvd_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -741,7 +1002,7 @@ func (x *DeleteRequest) String() string {
 func (*DeleteRequest) ProtoMessage() {}
 
 func (x *DeleteRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[10]
+	mi := &file_kvd_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -754,7 +1015,7 @@ func (x *DeleteRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteRequest.ProtoReflect.Descriptor instead.
 func (*DeleteRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{10}
+	return file_kvd_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *DeleteRequest) GetKey() []byte {
@@ -771,6 +1032,13 @@ func (x *DeleteRequest) GetTransactionId() string {
 	return ""
 }
 
+func (x *DeleteRequest) GetCondition() *Condition {
+	if x != nil {
+		return x.Condition
+	}
+	return nil
+}
+
 type DeleteResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Zero with a transaction_id.
@@ -781,7 +1049,7 @@ type DeleteResponse struct {
 
 func (x *DeleteResponse) Reset() {
 	*x = DeleteResponse{}
-	mi := &file_kvd_proto_msgTypes[11]
+	mi := &file_kvd_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -793,7 +1061,7 @@ func (x *DeleteResponse) String() string {
 func (*DeleteResponse) ProtoMessage() {}
 
 func (x *DeleteResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[11]
+	mi := &file_kvd_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -806,7 +1074,7 @@ func (x *DeleteResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteResponse.ProtoReflect.Descriptor instead.
 func (*DeleteResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{11}
+	return file_kvd_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *DeleteResponse) GetCommitTimestamp() int64 {
@@ -827,7 +1095,7 @@ type DeleteRangeRequest struct {
 
 func (x *DeleteRangeRequest) Reset() {
 	*x = DeleteRangeRequest{}
-	mi := &file_kvd_proto_msgTypes[12]
+	mi := &file_kvd_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -839,7 +1107,7 @@ func (x *DeleteRangeRequest) String() string {
 func (*DeleteRangeRequest) ProtoMessage() {}
 
 func (x *DeleteRangeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[12]
+	mi := &file_kvd_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -852,7 +1120,7 @@ func (x *DeleteRangeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteRangeRequest.ProtoReflect.Descriptor instead.
 func (*DeleteRangeRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{12}
+	return file_kvd_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *DeleteRangeRequest) GetRange() *Range {
@@ -879,7 +1147,7 @@ type DeleteRangeResponse struct {
 
 func (x *DeleteRangeResponse) Reset() {
 	*x = DeleteRangeResponse{}
-	mi := &file_kvd_proto_msgTypes[13]
+	mi := &file_kvd_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -891,7 +1159,7 @@ func (x *DeleteRangeResponse) String() string {
 func (*DeleteRangeResponse) ProtoMessage() {}
 
 func (x *DeleteRangeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[13]
+	mi := &file_kvd_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -904,7 +1172,7 @@ func (x *DeleteRangeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteRangeResponse.ProtoReflect.Descriptor instead.
 func (*DeleteRangeResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{13}
+	return file_kvd_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *DeleteRangeResponse) GetCommitTimestamp() int64 {
@@ -912,6 +1180,360 @@ func (x *DeleteRangeResponse) GetCommitTimestamp() int64 {
 		return x.CommitTimestamp
 	}
 	return 0
+}
+
+type AddRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	TransactionId string                 `protobuf:"bytes,2,opt,name=transaction_id,json=transactionId,proto3" json:"transaction_id,omitempty"`
+	Delta         int64                  `protobuf:"varint,3,opt,name=delta,proto3" json:"delta,omitempty"`
+	Condition     *Condition             `protobuf:"bytes,4,opt,name=condition,proto3" json:"condition,omitempty"`
+	// A further condition: the least that the sum may be.
+	Min           *int64 `protobuf:"varint,5,opt,name=min,proto3,oneof" json:"min,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AddRequest) Reset() {
+	*x = AddRequest{}
+	mi := &file_kvd_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AddRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AddRequest) ProtoMessage() {}
+
+func (x *AddRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AddRequest.ProtoReflect.Descriptor instead.
+func (*AddRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *AddRequest) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *AddRequest) GetTransactionId() string {
+	if x != nil {
+		return x.TransactionId
+	}
+	return ""
+}
+
+func (x *AddRequest) GetDelta() int64 {
+	if x != nil {
+		return x.Delta
+	}
+	return 0
+}
+
+func (x *AddRequest) GetCondition() *Condition {
+	if x != nil {
+		return x.Condition
+	}
+	return nil
+}
+
+func (x *AddRequest) GetMin() int64 {
+	if x != nil && x.Min != nil {
+		return *x.Min
+	}
+	return 0
+}
+
+type AddResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Zero with a transaction_id.
+	CommitTimestamp int64 `protobuf:"varint,1,opt,name=commit_timestamp,json=commitTimestamp,proto3" json:"commit_timestamp,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *AddResponse) Reset() {
+	*x = AddResponse{}
+	mi := &file_kvd_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AddResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AddResponse) ProtoMessage() {}
+
+func (x *AddResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AddResponse.ProtoReflect.Descriptor instead.
+func (*AddResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *AddResponse) GetCommitTimestamp() int64 {
+	if x != nil {
+		return x.CommitTimestamp
+	}
+	return 0
+}
+
+// Write is one of the calls of the same names, as an item of CommitWrites.
+type Write struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Types that are valid to be assigned to Operation:
+	//
+	//	*Write_Put_
+	//	*Write_Delete_
+	//	*Write_DeleteRange_
+	//	*Write_Add_
+	Operation     isWrite_Operation `protobuf_oneof:"operation"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Write) Reset() {
+	*x = Write{}
+	mi := &file_kvd_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Write) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Write) ProtoMessage() {}
+
+func (x *Write) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Write.ProtoReflect.Descriptor instead.
+func (*Write) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *Write) GetOperation() isWrite_Operation {
+	if x != nil {
+		return x.Operation
+	}
+	return nil
+}
+
+func (x *Write) GetPut() *Write_Put {
+	if x != nil {
+		if x, ok := x.Operation.(*Write_Put_); ok {
+			return x.Put
+		}
+	}
+	return nil
+}
+
+func (x *Write) GetDelete() *Write_Delete {
+	if x != nil {
+		if x, ok := x.Operation.(*Write_Delete_); ok {
+			return x.Delete
+		}
+	}
+	return nil
+}
+
+func (x *Write) GetDeleteRange() *Write_DeleteRange {
+	if x != nil {
+		if x, ok := x.Operation.(*Write_DeleteRange_); ok {
+			return x.DeleteRange
+		}
+	}
+	return nil
+}
+
+func (x *Write) GetAdd() *Write_Add {
+	if x != nil {
+		if x, ok := x.Operation.(*Write_Add_); ok {
+			return x.Add
+		}
+	}
+	return nil
+}
+
+type isWrite_Operation interface {
+	isWrite_Operation()
+}
+
+type Write_Put_ struct {
+	Put *Write_Put `protobuf:"bytes,1,opt,name=put,proto3,oneof"`
+}
+
+type Write_Delete_ struct {
+	Delete *Write_Delete `protobuf:"bytes,2,opt,name=delete,proto3,oneof"`
+}
+
+type Write_DeleteRange_ struct {
+	DeleteRange *Write_DeleteRange `protobuf:"bytes,3,opt,name=delete_range,json=deleteRange,proto3,oneof"`
+}
+
+type Write_Add_ struct {
+	Add *Write_Add `protobuf:"bytes,4,opt,name=add,proto3,oneof"`
+}
+
+func (*Write_Put_) isWrite_Operation() {}
+
+func (*Write_Delete_) isWrite_Operation() {}
+
+func (*Write_DeleteRange_) isWrite_Operation() {}
+
+func (*Write_Add_) isWrite_Operation() {}
+
+type CommitWritesRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// At least one. They take effect in order.
+	Writes []*Write `protobuf:"bytes,1,rep,name=writes,proto3" json:"writes,omitempty"`
+	// Optional: a transaction from Begin, which takes these writes as its last
+	// and commits. The call is then safe to repeat: if the transaction has
+	// committed, it returns that timestamp and ignores the writes.
+	TransactionId string `protobuf:"bytes,2,opt,name=transaction_id,json=transactionId,proto3" json:"transaction_id,omitempty"`
+	// As in CommitRequest.
+	Trace         bool `protobuf:"varint,3,opt,name=trace,proto3" json:"trace,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CommitWritesRequest) Reset() {
+	*x = CommitWritesRequest{}
+	mi := &file_kvd_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CommitWritesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CommitWritesRequest) ProtoMessage() {}
+
+func (x *CommitWritesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CommitWritesRequest.ProtoReflect.Descriptor instead.
+func (*CommitWritesRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *CommitWritesRequest) GetWrites() []*Write {
+	if x != nil {
+		return x.Writes
+	}
+	return nil
+}
+
+func (x *CommitWritesRequest) GetTransactionId() string {
+	if x != nil {
+		return x.TransactionId
+	}
+	return ""
+}
+
+func (x *CommitWritesRequest) GetTrace() bool {
+	if x != nil {
+		return x.Trace
+	}
+	return false
+}
+
+type CommitWritesResponse struct {
+	state           protoimpl.MessageState `protogen:"open.v1"`
+	CommitTimestamp int64                  `protobuf:"varint,1,opt,name=commit_timestamp,json=commitTimestamp,proto3" json:"commit_timestamp,omitempty"`
+	Trace           *Trace                 `protobuf:"bytes,2,opt,name=trace,proto3" json:"trace,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *CommitWritesResponse) Reset() {
+	*x = CommitWritesResponse{}
+	mi := &file_kvd_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CommitWritesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CommitWritesResponse) ProtoMessage() {}
+
+func (x *CommitWritesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CommitWritesResponse.ProtoReflect.Descriptor instead.
+func (*CommitWritesResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *CommitWritesResponse) GetCommitTimestamp() int64 {
+	if x != nil {
+		return x.CommitTimestamp
+	}
+	return 0
+}
+
+func (x *CommitWritesResponse) GetTrace() *Trace {
+	if x != nil {
+		return x.Trace
+	}
+	return nil
 }
 
 type BeginRequest struct {
@@ -922,14 +1544,17 @@ type BeginRequest struct {
 	// means two minutes.
 	IdleTimeout *durationpb.Duration `protobuf:"bytes,2,opt,name=idle_timeout,json=idleTimeout,proto3" json:"idle_timeout,omitempty"`
 	// The past timestamp that a read-only transaction reads at. Zero means now.
-	At            int64 `protobuf:"varint,3,opt,name=at,proto3" json:"at,omitempty"`
+	At int64 `protobuf:"varint,3,opt,name=at,proto3" json:"at,omitempty"`
+	// Reads one snapshot without locks. If it writes, its commit fails with
+	// ABORTED when a key or range that it read has been written since.
+	Optimistic    bool `protobuf:"varint,4,opt,name=optimistic,proto3" json:"optimistic,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *BeginRequest) Reset() {
 	*x = BeginRequest{}
-	mi := &file_kvd_proto_msgTypes[14]
+	mi := &file_kvd_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -941,7 +1566,7 @@ func (x *BeginRequest) String() string {
 func (*BeginRequest) ProtoMessage() {}
 
 func (x *BeginRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[14]
+	mi := &file_kvd_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -954,7 +1579,7 @@ func (x *BeginRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BeginRequest.ProtoReflect.Descriptor instead.
 func (*BeginRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{14}
+	return file_kvd_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *BeginRequest) GetReadOnly() bool {
@@ -978,6 +1603,13 @@ func (x *BeginRequest) GetAt() int64 {
 	return 0
 }
 
+func (x *BeginRequest) GetOptimistic() bool {
+	if x != nil {
+		return x.Optimistic
+	}
+	return false
+}
+
 type BeginResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	TransactionId string                 `protobuf:"bytes,1,opt,name=transaction_id,json=transactionId,proto3" json:"transaction_id,omitempty"`
@@ -989,7 +1621,7 @@ type BeginResponse struct {
 
 func (x *BeginResponse) Reset() {
 	*x = BeginResponse{}
-	mi := &file_kvd_proto_msgTypes[15]
+	mi := &file_kvd_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1001,7 +1633,7 @@ func (x *BeginResponse) String() string {
 func (*BeginResponse) ProtoMessage() {}
 
 func (x *BeginResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[15]
+	mi := &file_kvd_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1014,7 +1646,7 @@ func (x *BeginResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BeginResponse.ProtoReflect.Descriptor instead.
 func (*BeginResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{15}
+	return file_kvd_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *BeginResponse) GetTransactionId() string {
@@ -1034,13 +1666,16 @@ func (x *BeginResponse) GetReadTimestamp() int64 {
 type CommitRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	TransactionId string                 `protobuf:"bytes,1,opt,name=transaction_id,json=transactionId,proto3" json:"transaction_id,omitempty"`
+	// Asks for the commit's Trace. If the commit fails, the last 64 steps are
+	// among the details of the status.
+	Trace         bool `protobuf:"varint,2,opt,name=trace,proto3" json:"trace,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CommitRequest) Reset() {
 	*x = CommitRequest{}
-	mi := &file_kvd_proto_msgTypes[16]
+	mi := &file_kvd_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1052,7 +1687,7 @@ func (x *CommitRequest) String() string {
 func (*CommitRequest) ProtoMessage() {}
 
 func (x *CommitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[16]
+	mi := &file_kvd_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1065,7 +1700,7 @@ func (x *CommitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitRequest.ProtoReflect.Descriptor instead.
 func (*CommitRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{16}
+	return file_kvd_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *CommitRequest) GetTransactionId() string {
@@ -1075,16 +1710,25 @@ func (x *CommitRequest) GetTransactionId() string {
 	return ""
 }
 
+func (x *CommitRequest) GetTrace() bool {
+	if x != nil {
+		return x.Trace
+	}
+	return false
+}
+
 type CommitResponse struct {
 	state           protoimpl.MessageState `protogen:"open.v1"`
 	CommitTimestamp int64                  `protobuf:"varint,1,opt,name=commit_timestamp,json=commitTimestamp,proto3" json:"commit_timestamp,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// Unset for a repeated commit, and for that of a prepared transaction.
+	Trace         *Trace `protobuf:"bytes,2,opt,name=trace,proto3" json:"trace,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CommitResponse) Reset() {
 	*x = CommitResponse{}
-	mi := &file_kvd_proto_msgTypes[17]
+	mi := &file_kvd_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1096,7 +1740,7 @@ func (x *CommitResponse) String() string {
 func (*CommitResponse) ProtoMessage() {}
 
 func (x *CommitResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[17]
+	mi := &file_kvd_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1109,12 +1753,543 @@ func (x *CommitResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitResponse.ProtoReflect.Descriptor instead.
 func (*CommitResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{17}
+	return file_kvd_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *CommitResponse) GetCommitTimestamp() int64 {
 	if x != nil {
 		return x.CommitTimestamp
+	}
+	return 0
+}
+
+func (x *CommitResponse) GetTrace() *Trace {
+	if x != nil {
+		return x.Trace
+	}
+	return nil
+}
+
+// Trace is the measured timeline of one commit.
+type Trace struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In the order that they ended.
+	Steps         []*Trace_Step `protobuf:"bytes,1,rep,name=steps,proto3" json:"steps,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Trace) Reset() {
+	*x = Trace{}
+	mi := &file_kvd_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Trace) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Trace) ProtoMessage() {}
+
+func (x *Trace) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Trace.ProtoReflect.Descriptor instead.
+func (*Trace) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *Trace) GetSteps() []*Trace_Step {
+	if x != nil {
+		return x.Steps
+	}
+	return nil
+}
+
+type SavepointRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	TransactionId string                 `protobuf:"bytes,1,opt,name=transaction_id,json=transactionId,proto3" json:"transaction_id,omitempty"`
+	// 1 to 128 bytes.
+	Name          string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SavepointRequest) Reset() {
+	*x = SavepointRequest{}
+	mi := &file_kvd_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SavepointRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SavepointRequest) ProtoMessage() {}
+
+func (x *SavepointRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SavepointRequest.ProtoReflect.Descriptor instead.
+func (*SavepointRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *SavepointRequest) GetTransactionId() string {
+	if x != nil {
+		return x.TransactionId
+	}
+	return ""
+}
+
+func (x *SavepointRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+type SavepointResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SavepointResponse) Reset() {
+	*x = SavepointResponse{}
+	mi := &file_kvd_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SavepointResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SavepointResponse) ProtoMessage() {}
+
+func (x *SavepointResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SavepointResponse.ProtoReflect.Descriptor instead.
+func (*SavepointResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{26}
+}
+
+type RollbackToSavepointRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	TransactionId string                 `protobuf:"bytes,1,opt,name=transaction_id,json=transactionId,proto3" json:"transaction_id,omitempty"`
+	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RollbackToSavepointRequest) Reset() {
+	*x = RollbackToSavepointRequest{}
+	mi := &file_kvd_proto_msgTypes[27]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RollbackToSavepointRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RollbackToSavepointRequest) ProtoMessage() {}
+
+func (x *RollbackToSavepointRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[27]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RollbackToSavepointRequest.ProtoReflect.Descriptor instead.
+func (*RollbackToSavepointRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{27}
+}
+
+func (x *RollbackToSavepointRequest) GetTransactionId() string {
+	if x != nil {
+		return x.TransactionId
+	}
+	return ""
+}
+
+func (x *RollbackToSavepointRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+type RollbackToSavepointResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RollbackToSavepointResponse) Reset() {
+	*x = RollbackToSavepointResponse{}
+	mi := &file_kvd_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RollbackToSavepointResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RollbackToSavepointResponse) ProtoMessage() {}
+
+func (x *RollbackToSavepointResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RollbackToSavepointResponse.ProtoReflect.Descriptor instead.
+func (*RollbackToSavepointResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{28}
+}
+
+type ReleaseSavepointRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	TransactionId string                 `protobuf:"bytes,1,opt,name=transaction_id,json=transactionId,proto3" json:"transaction_id,omitempty"`
+	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReleaseSavepointRequest) Reset() {
+	*x = ReleaseSavepointRequest{}
+	mi := &file_kvd_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReleaseSavepointRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReleaseSavepointRequest) ProtoMessage() {}
+
+func (x *ReleaseSavepointRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReleaseSavepointRequest.ProtoReflect.Descriptor instead.
+func (*ReleaseSavepointRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{29}
+}
+
+func (x *ReleaseSavepointRequest) GetTransactionId() string {
+	if x != nil {
+		return x.TransactionId
+	}
+	return ""
+}
+
+func (x *ReleaseSavepointRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+type ReleaseSavepointResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReleaseSavepointResponse) Reset() {
+	*x = ReleaseSavepointResponse{}
+	mi := &file_kvd_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReleaseSavepointResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReleaseSavepointResponse) ProtoMessage() {}
+
+func (x *ReleaseSavepointResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReleaseSavepointResponse.ProtoReflect.Descriptor instead.
+func (*ReleaseSavepointResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{30}
+}
+
+type PrepareRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	TransactionId string                 `protobuf:"bytes,1,opt,name=transaction_id,json=transactionId,proto3" json:"transaction_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PrepareRequest) Reset() {
+	*x = PrepareRequest{}
+	mi := &file_kvd_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PrepareRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PrepareRequest) ProtoMessage() {}
+
+func (x *PrepareRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PrepareRequest.ProtoReflect.Descriptor instead.
+func (*PrepareRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{31}
+}
+
+func (x *PrepareRequest) GetTransactionId() string {
+	if x != nil {
+		return x.TransactionId
+	}
+	return ""
+}
+
+type PrepareResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PrepareResponse) Reset() {
+	*x = PrepareResponse{}
+	mi := &file_kvd_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PrepareResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PrepareResponse) ProtoMessage() {}
+
+func (x *PrepareResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PrepareResponse.ProtoReflect.Descriptor instead.
+func (*PrepareResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{32}
+}
+
+type ListPreparedRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListPreparedRequest) Reset() {
+	*x = ListPreparedRequest{}
+	mi := &file_kvd_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListPreparedRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListPreparedRequest) ProtoMessage() {}
+
+func (x *ListPreparedRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListPreparedRequest.ProtoReflect.Descriptor instead.
+func (*ListPreparedRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{33}
+}
+
+type ListPreparedResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Transactions  []*PreparedTransaction `protobuf:"bytes,1,rep,name=transactions,proto3" json:"transactions,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListPreparedResponse) Reset() {
+	*x = ListPreparedResponse{}
+	mi := &file_kvd_proto_msgTypes[34]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListPreparedResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListPreparedResponse) ProtoMessage() {}
+
+func (x *ListPreparedResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[34]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListPreparedResponse.ProtoReflect.Descriptor instead.
+func (*ListPreparedResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{34}
+}
+
+func (x *ListPreparedResponse) GetTransactions() []*PreparedTransaction {
+	if x != nil {
+		return x.Transactions
+	}
+	return nil
+}
+
+type PreparedTransaction struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	TransactionId string                 `protobuf:"bytes,1,opt,name=transaction_id,json=transactionId,proto3" json:"transaction_id,omitempty"`
+	// When it was prepared, and its commit timestamp if it commits.
+	Timestamp     int64 `protobuf:"varint,2,opt,name=timestamp,proto3" json:"timestamp,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PreparedTransaction) Reset() {
+	*x = PreparedTransaction{}
+	mi := &file_kvd_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PreparedTransaction) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PreparedTransaction) ProtoMessage() {}
+
+func (x *PreparedTransaction) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PreparedTransaction.ProtoReflect.Descriptor instead.
+func (*PreparedTransaction) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *PreparedTransaction) GetTransactionId() string {
+	if x != nil {
+		return x.TransactionId
+	}
+	return ""
+}
+
+func (x *PreparedTransaction) GetTimestamp() int64 {
+	if x != nil {
+		return x.Timestamp
 	}
 	return 0
 }
@@ -1128,7 +2303,7 @@ type RollbackRequest struct {
 
 func (x *RollbackRequest) Reset() {
 	*x = RollbackRequest{}
-	mi := &file_kvd_proto_msgTypes[18]
+	mi := &file_kvd_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1140,7 +2315,7 @@ func (x *RollbackRequest) String() string {
 func (*RollbackRequest) ProtoMessage() {}
 
 func (x *RollbackRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[18]
+	mi := &file_kvd_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1153,7 +2328,7 @@ func (x *RollbackRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RollbackRequest.ProtoReflect.Descriptor instead.
 func (*RollbackRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{18}
+	return file_kvd_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *RollbackRequest) GetTransactionId() string {
@@ -1171,7 +2346,7 @@ type RollbackResponse struct {
 
 func (x *RollbackResponse) Reset() {
 	*x = RollbackResponse{}
-	mi := &file_kvd_proto_msgTypes[19]
+	mi := &file_kvd_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1183,7 +2358,7 @@ func (x *RollbackResponse) String() string {
 func (*RollbackResponse) ProtoMessage() {}
 
 func (x *RollbackResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[19]
+	mi := &file_kvd_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1196,7 +2371,7 @@ func (x *RollbackResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RollbackResponse.ProtoReflect.Descriptor instead.
 func (*RollbackResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{19}
+	return file_kvd_proto_rawDescGZIP(), []int{37}
 }
 
 type ResolveRequest struct {
@@ -1208,7 +2383,7 @@ type ResolveRequest struct {
 
 func (x *ResolveRequest) Reset() {
 	*x = ResolveRequest{}
-	mi := &file_kvd_proto_msgTypes[20]
+	mi := &file_kvd_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1220,7 +2395,7 @@ func (x *ResolveRequest) String() string {
 func (*ResolveRequest) ProtoMessage() {}
 
 func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[20]
+	mi := &file_kvd_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1233,7 +2408,7 @@ func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveRequest.ProtoReflect.Descriptor instead.
 func (*ResolveRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{20}
+	return file_kvd_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *ResolveRequest) GetTransactionId() string {
@@ -1252,7 +2427,7 @@ type ResolveResponse struct {
 
 func (x *ResolveResponse) Reset() {
 	*x = ResolveResponse{}
-	mi := &file_kvd_proto_msgTypes[21]
+	mi := &file_kvd_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1264,7 +2439,7 @@ func (x *ResolveResponse) String() string {
 func (*ResolveResponse) ProtoMessage() {}
 
 func (x *ResolveResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[21]
+	mi := &file_kvd_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1277,7 +2452,7 @@ func (x *ResolveResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveResponse.ProtoReflect.Descriptor instead.
 func (*ResolveResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{21}
+	return file_kvd_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *ResolveResponse) GetCommitTimestamp() int64 {
@@ -1301,7 +2476,7 @@ type InitRequest struct {
 
 func (x *InitRequest) Reset() {
 	*x = InitRequest{}
-	mi := &file_kvd_proto_msgTypes[22]
+	mi := &file_kvd_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1313,7 +2488,7 @@ func (x *InitRequest) String() string {
 func (*InitRequest) ProtoMessage() {}
 
 func (x *InitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[22]
+	mi := &file_kvd_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1326,7 +2501,7 @@ func (x *InitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InitRequest.ProtoReflect.Descriptor instead.
 func (*InitRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{22}
+	return file_kvd_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *InitRequest) GetSplitAt() [][]byte {
@@ -1358,7 +2533,7 @@ type InitResponse struct {
 
 func (x *InitResponse) Reset() {
 	*x = InitResponse{}
-	mi := &file_kvd_proto_msgTypes[23]
+	mi := &file_kvd_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1370,7 +2545,7 @@ func (x *InitResponse) String() string {
 func (*InitResponse) ProtoMessage() {}
 
 func (x *InitResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[23]
+	mi := &file_kvd_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1383,7 +2558,7 @@ func (x *InitResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InitResponse.ProtoReflect.Descriptor instead.
 func (*InitResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{23}
+	return file_kvd_proto_rawDescGZIP(), []int{41}
 }
 
 type StatusRequest struct {
@@ -1394,7 +2569,7 @@ type StatusRequest struct {
 
 func (x *StatusRequest) Reset() {
 	*x = StatusRequest{}
-	mi := &file_kvd_proto_msgTypes[24]
+	mi := &file_kvd_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1406,7 +2581,7 @@ func (x *StatusRequest) String() string {
 func (*StatusRequest) ProtoMessage() {}
 
 func (x *StatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[24]
+	mi := &file_kvd_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1419,7 +2594,7 @@ func (x *StatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusRequest.ProtoReflect.Descriptor instead.
 func (*StatusRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{24}
+	return file_kvd_proto_rawDescGZIP(), []int{42}
 }
 
 type StatusResponse struct {
@@ -1435,7 +2610,7 @@ type StatusResponse struct {
 
 func (x *StatusResponse) Reset() {
 	*x = StatusResponse{}
-	mi := &file_kvd_proto_msgTypes[25]
+	mi := &file_kvd_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1447,7 +2622,7 @@ func (x *StatusResponse) String() string {
 func (*StatusResponse) ProtoMessage() {}
 
 func (x *StatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[25]
+	mi := &file_kvd_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1460,7 +2635,7 @@ func (x *StatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusResponse.ProtoReflect.Descriptor instead.
 func (*StatusResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{25}
+	return file_kvd_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *StatusResponse) GetClusterId() string {
@@ -1511,7 +2686,7 @@ type Node struct {
 
 func (x *Node) Reset() {
 	*x = Node{}
-	mi := &file_kvd_proto_msgTypes[26]
+	mi := &file_kvd_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1523,7 +2698,7 @@ func (x *Node) String() string {
 func (*Node) ProtoMessage() {}
 
 func (x *Node) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[26]
+	mi := &file_kvd_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1536,7 +2711,7 @@ func (x *Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Node.ProtoReflect.Descriptor instead.
 func (*Node) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{26}
+	return file_kvd_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *Node) GetId() uint32 {
@@ -1595,7 +2770,7 @@ type Group struct {
 
 func (x *Group) Reset() {
 	*x = Group{}
-	mi := &file_kvd_proto_msgTypes[27]
+	mi := &file_kvd_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1607,7 +2782,7 @@ func (x *Group) String() string {
 func (*Group) ProtoMessage() {}
 
 func (x *Group) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[27]
+	mi := &file_kvd_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1620,7 +2795,7 @@ func (x *Group) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group.ProtoReflect.Descriptor instead.
 func (*Group) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{27}
+	return file_kvd_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *Group) GetId() uint32 {
@@ -1680,7 +2855,7 @@ type CheckRequest struct {
 
 func (x *CheckRequest) Reset() {
 	*x = CheckRequest{}
-	mi := &file_kvd_proto_msgTypes[28]
+	mi := &file_kvd_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1692,7 +2867,7 @@ func (x *CheckRequest) String() string {
 func (*CheckRequest) ProtoMessage() {}
 
 func (x *CheckRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[28]
+	mi := &file_kvd_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1705,7 +2880,7 @@ func (x *CheckRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CheckRequest.ProtoReflect.Descriptor instead.
 func (*CheckRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{28}
+	return file_kvd_proto_rawDescGZIP(), []int{46}
 }
 
 type CheckResponse struct {
@@ -1717,7 +2892,7 @@ type CheckResponse struct {
 
 func (x *CheckResponse) Reset() {
 	*x = CheckResponse{}
-	mi := &file_kvd_proto_msgTypes[29]
+	mi := &file_kvd_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1729,7 +2904,7 @@ func (x *CheckResponse) String() string {
 func (*CheckResponse) ProtoMessage() {}
 
 func (x *CheckResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[29]
+	mi := &file_kvd_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1742,7 +2917,7 @@ func (x *CheckResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CheckResponse.ProtoReflect.Descriptor instead.
 func (*CheckResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{29}
+	return file_kvd_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *CheckResponse) GetGroups() []*GroupCheck {
@@ -1765,7 +2940,7 @@ type GroupCheck struct {
 
 func (x *GroupCheck) Reset() {
 	*x = GroupCheck{}
-	mi := &file_kvd_proto_msgTypes[30]
+	mi := &file_kvd_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1777,7 +2952,7 @@ func (x *GroupCheck) String() string {
 func (*GroupCheck) ProtoMessage() {}
 
 func (x *GroupCheck) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[30]
+	mi := &file_kvd_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1790,7 +2965,7 @@ func (x *GroupCheck) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GroupCheck.ProtoReflect.Descriptor instead.
 func (*GroupCheck) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{30}
+	return file_kvd_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *GroupCheck) GetId() uint32 {
@@ -1833,7 +3008,7 @@ type ReplicaCheck struct {
 
 func (x *ReplicaCheck) Reset() {
 	*x = ReplicaCheck{}
-	mi := &file_kvd_proto_msgTypes[31]
+	mi := &file_kvd_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1845,7 +3020,7 @@ func (x *ReplicaCheck) String() string {
 func (*ReplicaCheck) ProtoMessage() {}
 
 func (x *ReplicaCheck) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[31]
+	mi := &file_kvd_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1858,7 +3033,7 @@ func (x *ReplicaCheck) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReplicaCheck.ProtoReflect.Descriptor instead.
 func (*ReplicaCheck) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{31}
+	return file_kvd_proto_rawDescGZIP(), []int{49}
 }
 
 func (x *ReplicaCheck) GetNode() uint32 {
@@ -1882,6 +3057,327 @@ func (x *ReplicaCheck) GetProblem() string {
 	return ""
 }
 
+type ListTransactionsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListTransactionsRequest) Reset() {
+	*x = ListTransactionsRequest{}
+	mi := &file_kvd_proto_msgTypes[50]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListTransactionsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListTransactionsRequest) ProtoMessage() {}
+
+func (x *ListTransactionsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[50]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListTransactionsRequest.ProtoReflect.Descriptor instead.
+func (*ListTransactionsRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{50}
+}
+
+// The parts of a listing are read at slightly different moments.
+type ListTransactionsResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Up to 1,000: those that are in doubt or prepared, then those that block,
+	// then those that wait, then the rest, each the oldest first.
+	Transactions []*Transaction `protobuf:"bytes,1,rep,name=transactions,proto3" json:"transactions,omitempty"`
+	// Some transactions, or some of their shards, were left out.
+	Truncated bool `protobuf:"varint,2,opt,name=truncated,proto3" json:"truncated,omitempty"`
+	// The nodes that did not answer, whose open transactions may be missing.
+	SilentNodes []uint32 `protobuf:"varint,3,rep,packed,name=silent_nodes,json=silentNodes,proto3" json:"silent_nodes,omitempty"`
+	// The names of the groups without a leader, of which only the votes on disk
+	// are known.
+	LeaderlessGroups []string `protobuf:"bytes,4,rep,name=leaderless_groups,json=leaderlessGroups,proto3" json:"leaderless_groups,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
+}
+
+func (x *ListTransactionsResponse) Reset() {
+	*x = ListTransactionsResponse{}
+	mi := &file_kvd_proto_msgTypes[51]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListTransactionsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListTransactionsResponse) ProtoMessage() {}
+
+func (x *ListTransactionsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[51]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListTransactionsResponse.ProtoReflect.Descriptor instead.
+func (*ListTransactionsResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{51}
+}
+
+func (x *ListTransactionsResponse) GetTransactions() []*Transaction {
+	if x != nil {
+		return x.Transactions
+	}
+	return nil
+}
+
+func (x *ListTransactionsResponse) GetTruncated() bool {
+	if x != nil {
+		return x.Truncated
+	}
+	return false
+}
+
+func (x *ListTransactionsResponse) GetSilentNodes() []uint32 {
+	if x != nil {
+		return x.SilentNodes
+	}
+	return nil
+}
+
+func (x *ListTransactionsResponse) GetLeaderlessGroups() []string {
+	if x != nil {
+		return x.LeaderlessGroups
+	}
+	return nil
+}
+
+type Transaction struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	TransactionId string                 `protobuf:"bytes,1,opt,name=transaction_id,json=transactionId,proto3" json:"transaction_id,omitempty"`
+	State         Transaction_State      `protobuf:"varint,2,opt,name=state,proto3,enum=kvd.v1.Transaction_State" json:"state,omitempty"`
+	Mode          Transaction_Mode       `protobuf:"varint,3,opt,name=mode,proto3,enum=kvd.v1.Transaction_Mode" json:"mode,omitempty"`
+	// Since it began or, if it is read-only, since the time that it reads at.
+	Age *durationpb.Duration `protobuf:"bytes,4,opt,name=age,proto3" json:"age,omitempty"`
+	// The node that it is open on. If that is zero, so are the next three.
+	Node uint32               `protobuf:"varint,5,opt,name=node,proto3" json:"node,omitempty"`
+	Idle *durationpb.Duration `protobuf:"bytes,6,opt,name=idle,proto3" json:"idle,omitempty"`
+	// Overwritten and undone writes are counted too.
+	Writes        int64                `protobuf:"varint,7,opt,name=writes,proto3" json:"writes,omitempty"`
+	WriteBytes    int64                `protobuf:"varint,8,opt,name=write_bytes,json=writeBytes,proto3" json:"write_bytes,omitempty"`
+	Shards        []*Transaction_Shard `protobuf:"bytes,9,rep,name=shards,proto3" json:"shards,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Transaction) Reset() {
+	*x = Transaction{}
+	mi := &file_kvd_proto_msgTypes[52]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Transaction) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Transaction) ProtoMessage() {}
+
+func (x *Transaction) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[52]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Transaction.ProtoReflect.Descriptor instead.
+func (*Transaction) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{52}
+}
+
+func (x *Transaction) GetTransactionId() string {
+	if x != nil {
+		return x.TransactionId
+	}
+	return ""
+}
+
+func (x *Transaction) GetState() Transaction_State {
+	if x != nil {
+		return x.State
+	}
+	return Transaction_STATE_UNSPECIFIED
+}
+
+func (x *Transaction) GetMode() Transaction_Mode {
+	if x != nil {
+		return x.Mode
+	}
+	return Transaction_MODE_UNSPECIFIED
+}
+
+func (x *Transaction) GetAge() *durationpb.Duration {
+	if x != nil {
+		return x.Age
+	}
+	return nil
+}
+
+func (x *Transaction) GetNode() uint32 {
+	if x != nil {
+		return x.Node
+	}
+	return 0
+}
+
+func (x *Transaction) GetIdle() *durationpb.Duration {
+	if x != nil {
+		return x.Idle
+	}
+	return nil
+}
+
+func (x *Transaction) GetWrites() int64 {
+	if x != nil {
+		return x.Writes
+	}
+	return 0
+}
+
+func (x *Transaction) GetWriteBytes() int64 {
+	if x != nil {
+		return x.WriteBytes
+	}
+	return 0
+}
+
+func (x *Transaction) GetShards() []*Transaction_Shard {
+	if x != nil {
+		return x.Shards
+	}
+	return nil
+}
+
+type Lock struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Types that are valid to be assigned to Target:
+	//
+	//	*Lock_Key
+	//	*Lock_Range
+	Target    isLock_Target `protobuf_oneof:"target"`
+	Exclusive bool          `protobuf:"varint,3,opt,name=exclusive,proto3" json:"exclusive,omitempty"`
+	// A key or a bound was cut at 128 bytes.
+	Truncated     bool `protobuf:"varint,4,opt,name=truncated,proto3" json:"truncated,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Lock) Reset() {
+	*x = Lock{}
+	mi := &file_kvd_proto_msgTypes[53]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Lock) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Lock) ProtoMessage() {}
+
+func (x *Lock) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[53]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Lock.ProtoReflect.Descriptor instead.
+func (*Lock) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{53}
+}
+
+func (x *Lock) GetTarget() isLock_Target {
+	if x != nil {
+		return x.Target
+	}
+	return nil
+}
+
+func (x *Lock) GetKey() []byte {
+	if x != nil {
+		if x, ok := x.Target.(*Lock_Key); ok {
+			return x.Key
+		}
+	}
+	return nil
+}
+
+func (x *Lock) GetRange() *Range {
+	if x != nil {
+		if x, ok := x.Target.(*Lock_Range); ok {
+			return x.Range
+		}
+	}
+	return nil
+}
+
+func (x *Lock) GetExclusive() bool {
+	if x != nil {
+		return x.Exclusive
+	}
+	return false
+}
+
+func (x *Lock) GetTruncated() bool {
+	if x != nil {
+		return x.Truncated
+	}
+	return false
+}
+
+type isLock_Target interface {
+	isLock_Target()
+}
+
+type Lock_Key struct {
+	Key []byte `protobuf:"bytes,1,opt,name=key,proto3,oneof"`
+}
+
+type Lock_Range struct {
+	Range *Range `protobuf:"bytes,2,opt,name=range,proto3,oneof"`
+}
+
+func (*Lock_Key) isLock_Target() {}
+
+func (*Lock_Range) isLock_Target() {}
+
 type GetManyResponse_Result struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Found         bool                   `protobuf:"varint,1,opt,name=found,proto3" json:"found,omitempty"`
@@ -1892,7 +3388,7 @@ type GetManyResponse_Result struct {
 
 func (x *GetManyResponse_Result) Reset() {
 	*x = GetManyResponse_Result{}
-	mi := &file_kvd_proto_msgTypes[32]
+	mi := &file_kvd_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1904,7 +3400,7 @@ func (x *GetManyResponse_Result) String() string {
 func (*GetManyResponse_Result) ProtoMessage() {}
 
 func (x *GetManyResponse_Result) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[32]
+	mi := &file_kvd_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1930,6 +3426,416 @@ func (x *GetManyResponse_Result) GetFound() bool {
 func (x *GetManyResponse_Result) GetValue() []byte {
 	if x != nil {
 		return x.Value
+	}
+	return nil
+}
+
+type Write_Put struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Value         []byte                 `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+	Condition     *Condition             `protobuf:"bytes,3,opt,name=condition,proto3" json:"condition,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Write_Put) Reset() {
+	*x = Write_Put{}
+	mi := &file_kvd_proto_msgTypes[55]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Write_Put) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Write_Put) ProtoMessage() {}
+
+func (x *Write_Put) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[55]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Write_Put.ProtoReflect.Descriptor instead.
+func (*Write_Put) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{17, 0}
+}
+
+func (x *Write_Put) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Write_Put) GetValue() []byte {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
+func (x *Write_Put) GetCondition() *Condition {
+	if x != nil {
+		return x.Condition
+	}
+	return nil
+}
+
+type Write_Delete struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Condition     *Condition             `protobuf:"bytes,2,opt,name=condition,proto3" json:"condition,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Write_Delete) Reset() {
+	*x = Write_Delete{}
+	mi := &file_kvd_proto_msgTypes[56]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Write_Delete) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Write_Delete) ProtoMessage() {}
+
+func (x *Write_Delete) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[56]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Write_Delete.ProtoReflect.Descriptor instead.
+func (*Write_Delete) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{17, 1}
+}
+
+func (x *Write_Delete) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Write_Delete) GetCondition() *Condition {
+	if x != nil {
+		return x.Condition
+	}
+	return nil
+}
+
+type Write_DeleteRange struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Required.
+	Range         *Range `protobuf:"bytes,1,opt,name=range,proto3" json:"range,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Write_DeleteRange) Reset() {
+	*x = Write_DeleteRange{}
+	mi := &file_kvd_proto_msgTypes[57]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Write_DeleteRange) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Write_DeleteRange) ProtoMessage() {}
+
+func (x *Write_DeleteRange) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[57]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Write_DeleteRange.ProtoReflect.Descriptor instead.
+func (*Write_DeleteRange) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{17, 2}
+}
+
+func (x *Write_DeleteRange) GetRange() *Range {
+	if x != nil {
+		return x.Range
+	}
+	return nil
+}
+
+type Write_Add struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Delta         int64                  `protobuf:"varint,2,opt,name=delta,proto3" json:"delta,omitempty"`
+	Condition     *Condition             `protobuf:"bytes,3,opt,name=condition,proto3" json:"condition,omitempty"`
+	Min           *int64                 `protobuf:"varint,4,opt,name=min,proto3,oneof" json:"min,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Write_Add) Reset() {
+	*x = Write_Add{}
+	mi := &file_kvd_proto_msgTypes[58]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Write_Add) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Write_Add) ProtoMessage() {}
+
+func (x *Write_Add) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[58]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Write_Add.ProtoReflect.Descriptor instead.
+func (*Write_Add) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{17, 3}
+}
+
+func (x *Write_Add) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Write_Add) GetDelta() int64 {
+	if x != nil {
+		return x.Delta
+	}
+	return 0
+}
+
+func (x *Write_Add) GetCondition() *Condition {
+	if x != nil {
+		return x.Condition
+	}
+	return nil
+}
+
+func (x *Write_Add) GetMin() int64 {
+	if x != nil && x.Min != nil {
+		return *x.Min
+	}
+	return 0
+}
+
+type Trace_Step struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Kind  Trace_Kind             `protobuf:"varint,1,opt,name=kind,proto3,enum=kvd.v1.Trace_Kind" json:"kind,omitempty"`
+	// The id of a group in StatusResponse. Zero for KIND_TIMESTAMP, which is
+	// the catalog's.
+	Group uint32 `protobuf:"varint,2,opt,name=group,proto3" json:"group,omitempty"`
+	// The Raft entry that the step logged, or zero.
+	LogIndex uint64 `protobuf:"varint,3,opt,name=log_index,json=logIndex,proto3" json:"log_index,omitempty"`
+	// Counted from the start of the commit.
+	Start    *durationpb.Duration `protobuf:"bytes,4,opt,name=start,proto3" json:"start,omitempty"`
+	Duration *durationpb.Duration `protobuf:"bytes,5,opt,name=duration,proto3" json:"duration,omitempty"`
+	// A refused seal, a vote of no, or a decision to abort.
+	Failed        bool `protobuf:"varint,6,opt,name=failed,proto3" json:"failed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Trace_Step) Reset() {
+	*x = Trace_Step{}
+	mi := &file_kvd_proto_msgTypes[59]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Trace_Step) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Trace_Step) ProtoMessage() {}
+
+func (x *Trace_Step) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[59]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Trace_Step.ProtoReflect.Descriptor instead.
+func (*Trace_Step) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{24, 0}
+}
+
+func (x *Trace_Step) GetKind() Trace_Kind {
+	if x != nil {
+		return x.Kind
+	}
+	return Trace_KIND_UNSPECIFIED
+}
+
+func (x *Trace_Step) GetGroup() uint32 {
+	if x != nil {
+		return x.Group
+	}
+	return 0
+}
+
+func (x *Trace_Step) GetLogIndex() uint64 {
+	if x != nil {
+		return x.LogIndex
+	}
+	return 0
+}
+
+func (x *Trace_Step) GetStart() *durationpb.Duration {
+	if x != nil {
+		return x.Start
+	}
+	return nil
+}
+
+func (x *Trace_Step) GetDuration() *durationpb.Duration {
+	if x != nil {
+		return x.Duration
+	}
+	return nil
+}
+
+func (x *Trace_Step) GetFailed() bool {
+	if x != nil {
+		return x.Failed
+	}
+	return false
+}
+
+// What the transaction has, and wants, on one shard.
+type Transaction_Shard struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Id        uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Name      string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	State     Transaction_State      `protobuf:"varint,3,opt,name=state,proto3,enum=kvd.v1.Transaction_State" json:"state,omitempty"`
+	LockCount int64                  `protobuf:"varint,4,opt,name=lock_count,json=lockCount,proto3" json:"lock_count,omitempty"`
+	// The first few.
+	Locks []*Lock `protobuf:"bytes,5,rep,name=locks,proto3" json:"locks,omitempty"`
+	// The lock that it is queued for, if any.
+	WaitsFor *Lock `protobuf:"bytes,6,opt,name=waits_for,json=waitsFor,proto3" json:"waits_for,omitempty"`
+	// The ids of a few of the transactions in its way, holders before waiters.
+	BlockedBy     []string `protobuf:"bytes,7,rep,name=blocked_by,json=blockedBy,proto3" json:"blocked_by,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Transaction_Shard) Reset() {
+	*x = Transaction_Shard{}
+	mi := &file_kvd_proto_msgTypes[60]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Transaction_Shard) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Transaction_Shard) ProtoMessage() {}
+
+func (x *Transaction_Shard) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[60]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Transaction_Shard.ProtoReflect.Descriptor instead.
+func (*Transaction_Shard) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{52, 0}
+}
+
+func (x *Transaction_Shard) GetId() uint32 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Transaction_Shard) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Transaction_Shard) GetState() Transaction_State {
+	if x != nil {
+		return x.State
+	}
+	return Transaction_STATE_UNSPECIFIED
+}
+
+func (x *Transaction_Shard) GetLockCount() int64 {
+	if x != nil {
+		return x.LockCount
+	}
+	return 0
+}
+
+func (x *Transaction_Shard) GetLocks() []*Lock {
+	if x != nil {
+		return x.Locks
+	}
+	return nil
+}
+
+func (x *Transaction_Shard) GetWaitsFor() *Lock {
+	if x != nil {
+		return x.WaitsFor
+	}
+	return nil
+}
+
+func (x *Transaction_Shard) GetBlockedBy() []string {
+	if x != nil {
+		return x.BlockedBy
 	}
 	return nil
 }
@@ -1977,35 +3883,124 @@ const file_kvd_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\fR\x05value\"Y\n" +
 	"\fScanResponse\x12\"\n" +
 	"\x05pairs\x18\x01 \x03(\v2\f.kvd.v1.PairR\x05pairs\x12%\n" +
-	"\x0eread_timestamp\x18\x02 \x01(\x03R\rreadTimestamp\"[\n" +
+	"\x0eread_timestamp\x18\x02 \x01(\x03R\rreadTimestamp\"`\n" +
+	"\tCondition\x12\x16\n" +
+	"\x06absent\x18\x01 \x01(\bR\x06absent\x12\x16\n" +
+	"\x06exists\x18\x02 \x01(\bR\x06exists\x12\x19\n" +
+	"\x05value\x18\x03 \x01(\fH\x00R\x05value\x88\x01\x01B\b\n" +
+	"\x06_value\"\x8c\x01\n" +
 	"\n" +
 	"PutRequest\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12%\n" +
 	"\x0etransaction_id\x18\x02 \x01(\tR\rtransactionId\x12\x14\n" +
-	"\x05value\x18\x03 \x01(\fR\x05value\"8\n" +
+	"\x05value\x18\x03 \x01(\fR\x05value\x12/\n" +
+	"\tcondition\x18\x04 \x01(\v2\x11.kvd.v1.ConditionR\tcondition\"8\n" +
 	"\vPutResponse\x12)\n" +
-	"\x10commit_timestamp\x18\x01 \x01(\x03R\x0fcommitTimestamp\"H\n" +
+	"\x10commit_timestamp\x18\x01 \x01(\x03R\x0fcommitTimestamp\"y\n" +
 	"\rDeleteRequest\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12%\n" +
-	"\x0etransaction_id\x18\x02 \x01(\tR\rtransactionId\";\n" +
+	"\x0etransaction_id\x18\x02 \x01(\tR\rtransactionId\x12/\n" +
+	"\tcondition\x18\x03 \x01(\v2\x11.kvd.v1.ConditionR\tcondition\";\n" +
 	"\x0eDeleteResponse\x12)\n" +
 	"\x10commit_timestamp\x18\x01 \x01(\x03R\x0fcommitTimestamp\"`\n" +
 	"\x12DeleteRangeRequest\x12#\n" +
 	"\x05range\x18\x01 \x01(\v2\r.kvd.v1.RangeR\x05range\x12%\n" +
 	"\x0etransaction_id\x18\x02 \x01(\tR\rtransactionId\"@\n" +
 	"\x13DeleteRangeResponse\x12)\n" +
-	"\x10commit_timestamp\x18\x01 \x01(\x03R\x0fcommitTimestamp\"y\n" +
+	"\x10commit_timestamp\x18\x01 \x01(\x03R\x0fcommitTimestamp\"\xab\x01\n" +
+	"\n" +
+	"AddRequest\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12%\n" +
+	"\x0etransaction_id\x18\x02 \x01(\tR\rtransactionId\x12\x14\n" +
+	"\x05delta\x18\x03 \x01(\x03R\x05delta\x12/\n" +
+	"\tcondition\x18\x04 \x01(\v2\x11.kvd.v1.ConditionR\tcondition\x12\x15\n" +
+	"\x03min\x18\x05 \x01(\x03H\x00R\x03min\x88\x01\x01B\x06\n" +
+	"\x04_min\"8\n" +
+	"\vAddResponse\x12)\n" +
+	"\x10commit_timestamp\x18\x01 \x01(\x03R\x0fcommitTimestamp\"\xb2\x04\n" +
+	"\x05Write\x12%\n" +
+	"\x03put\x18\x01 \x01(\v2\x11.kvd.v1.Write.PutH\x00R\x03put\x12.\n" +
+	"\x06delete\x18\x02 \x01(\v2\x14.kvd.v1.Write.DeleteH\x00R\x06delete\x12>\n" +
+	"\fdelete_range\x18\x03 \x01(\v2\x19.kvd.v1.Write.DeleteRangeH\x00R\vdeleteRange\x12%\n" +
+	"\x03add\x18\x04 \x01(\v2\x11.kvd.v1.Write.AddH\x00R\x03add\x1a^\n" +
+	"\x03Put\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value\x12/\n" +
+	"\tcondition\x18\x03 \x01(\v2\x11.kvd.v1.ConditionR\tcondition\x1aK\n" +
+	"\x06Delete\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12/\n" +
+	"\tcondition\x18\x02 \x01(\v2\x11.kvd.v1.ConditionR\tcondition\x1a2\n" +
+	"\vDeleteRange\x12#\n" +
+	"\x05range\x18\x01 \x01(\v2\r.kvd.v1.RangeR\x05range\x1a}\n" +
+	"\x03Add\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
+	"\x05delta\x18\x02 \x01(\x03R\x05delta\x12/\n" +
+	"\tcondition\x18\x03 \x01(\v2\x11.kvd.v1.ConditionR\tcondition\x12\x15\n" +
+	"\x03min\x18\x04 \x01(\x03H\x00R\x03min\x88\x01\x01B\x06\n" +
+	"\x04_minB\v\n" +
+	"\toperation\"y\n" +
+	"\x13CommitWritesRequest\x12%\n" +
+	"\x06writes\x18\x01 \x03(\v2\r.kvd.v1.WriteR\x06writes\x12%\n" +
+	"\x0etransaction_id\x18\x02 \x01(\tR\rtransactionId\x12\x14\n" +
+	"\x05trace\x18\x03 \x01(\bR\x05trace\"f\n" +
+	"\x14CommitWritesResponse\x12)\n" +
+	"\x10commit_timestamp\x18\x01 \x01(\x03R\x0fcommitTimestamp\x12#\n" +
+	"\x05trace\x18\x02 \x01(\v2\r.kvd.v1.TraceR\x05trace\"\x99\x01\n" +
 	"\fBeginRequest\x12\x1b\n" +
 	"\tread_only\x18\x01 \x01(\bR\breadOnly\x12<\n" +
 	"\fidle_timeout\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\vidleTimeout\x12\x0e\n" +
-	"\x02at\x18\x03 \x01(\x03R\x02at\"]\n" +
+	"\x02at\x18\x03 \x01(\x03R\x02at\x12\x1e\n" +
+	"\n" +
+	"optimistic\x18\x04 \x01(\bR\n" +
+	"optimistic\"]\n" +
 	"\rBeginResponse\x12%\n" +
 	"\x0etransaction_id\x18\x01 \x01(\tR\rtransactionId\x12%\n" +
-	"\x0eread_timestamp\x18\x02 \x01(\x03R\rreadTimestamp\"6\n" +
+	"\x0eread_timestamp\x18\x02 \x01(\x03R\rreadTimestamp\"L\n" +
 	"\rCommitRequest\x12%\n" +
-	"\x0etransaction_id\x18\x01 \x01(\tR\rtransactionId\";\n" +
+	"\x0etransaction_id\x18\x01 \x01(\tR\rtransactionId\x12\x14\n" +
+	"\x05trace\x18\x02 \x01(\bR\x05trace\"`\n" +
 	"\x0eCommitResponse\x12)\n" +
-	"\x10commit_timestamp\x18\x01 \x01(\x03R\x0fcommitTimestamp\"8\n" +
+	"\x10commit_timestamp\x18\x01 \x01(\x03R\x0fcommitTimestamp\x12#\n" +
+	"\x05trace\x18\x02 \x01(\v2\r.kvd.v1.TraceR\x05trace\"\x95\x03\n" +
+	"\x05Trace\x12(\n" +
+	"\x05steps\x18\x01 \x03(\v2\x12.kvd.v1.Trace.StepR\x05steps\x1a\xe1\x01\n" +
+	"\x04Step\x12&\n" +
+	"\x04kind\x18\x01 \x01(\x0e2\x12.kvd.v1.Trace.KindR\x04kind\x12\x14\n" +
+	"\x05group\x18\x02 \x01(\rR\x05group\x12\x1b\n" +
+	"\tlog_index\x18\x03 \x01(\x04R\blogIndex\x12/\n" +
+	"\x05start\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x05start\x125\n" +
+	"\bduration\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\bduration\x12\x16\n" +
+	"\x06failed\x18\x06 \x01(\bR\x06failed\"~\n" +
+	"\x04Kind\x12\x14\n" +
+	"\x10KIND_UNSPECIFIED\x10\x00\x12\x0e\n" +
+	"\n" +
+	"KIND_STAGE\x10\x01\x12\r\n" +
+	"\tKIND_SEAL\x10\x02\x12\r\n" +
+	"\tKIND_WAIT\x10\x03\x12\x12\n" +
+	"\x0eKIND_TIMESTAMP\x10\x04\x12\r\n" +
+	"\tKIND_VOTE\x10\x05\x12\x0f\n" +
+	"\vKIND_DECIDE\x10\x06\"M\n" +
+	"\x10SavepointRequest\x12%\n" +
+	"\x0etransaction_id\x18\x01 \x01(\tR\rtransactionId\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"\x13\n" +
+	"\x11SavepointResponse\"W\n" +
+	"\x1aRollbackToSavepointRequest\x12%\n" +
+	"\x0etransaction_id\x18\x01 \x01(\tR\rtransactionId\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"\x1d\n" +
+	"\x1bRollbackToSavepointResponse\"T\n" +
+	"\x17ReleaseSavepointRequest\x12%\n" +
+	"\x0etransaction_id\x18\x01 \x01(\tR\rtransactionId\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"\x1a\n" +
+	"\x18ReleaseSavepointResponse\"7\n" +
+	"\x0ePrepareRequest\x12%\n" +
+	"\x0etransaction_id\x18\x01 \x01(\tR\rtransactionId\"\x11\n" +
+	"\x0fPrepareResponse\"\x15\n" +
+	"\x13ListPreparedRequest\"W\n" +
+	"\x14ListPreparedResponse\x12?\n" +
+	"\ftransactions\x18\x01 \x03(\v2\x1b.kvd.v1.PreparedTransactionR\ftransactions\"Z\n" +
+	"\x13PreparedTransaction\x12%\n" +
+	"\x0etransaction_id\x18\x01 \x01(\tR\rtransactionId\x12\x1c\n" +
+	"\ttimestamp\x18\x02 \x01(\x03R\ttimestamp\"8\n" +
 	"\x0fRollbackRequest\x12%\n" +
 	"\x0etransaction_id\x18\x01 \x01(\tR\rtransactionId\"\x12\n" +
 	"\x10RollbackResponse\"7\n" +
@@ -2052,7 +4047,54 @@ const file_kvd_proto_rawDesc = "" +
 	"\fReplicaCheck\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\rR\x04node\x12\x12\n" +
 	"\x04hash\x18\x02 \x01(\fR\x04hash\x12\x18\n" +
-	"\aproblem\x18\x03 \x01(\tR\aproblem*\xfa\x01\n" +
+	"\aproblem\x18\x03 \x01(\tR\aproblem\"\x19\n" +
+	"\x17ListTransactionsRequest\"\xc1\x01\n" +
+	"\x18ListTransactionsResponse\x127\n" +
+	"\ftransactions\x18\x01 \x03(\v2\x13.kvd.v1.TransactionR\ftransactions\x12\x1c\n" +
+	"\ttruncated\x18\x02 \x01(\bR\ttruncated\x12!\n" +
+	"\fsilent_nodes\x18\x03 \x03(\rR\vsilentNodes\x12+\n" +
+	"\x11leaderless_groups\x18\x04 \x03(\tR\x10leaderlessGroups\"\xc9\x06\n" +
+	"\vTransaction\x12%\n" +
+	"\x0etransaction_id\x18\x01 \x01(\tR\rtransactionId\x12/\n" +
+	"\x05state\x18\x02 \x01(\x0e2\x19.kvd.v1.Transaction.StateR\x05state\x12,\n" +
+	"\x04mode\x18\x03 \x01(\x0e2\x18.kvd.v1.Transaction.ModeR\x04mode\x12+\n" +
+	"\x03age\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x03age\x12\x12\n" +
+	"\x04node\x18\x05 \x01(\rR\x04node\x12-\n" +
+	"\x04idle\x18\x06 \x01(\v2\x19.google.protobuf.DurationR\x04idle\x12\x16\n" +
+	"\x06writes\x18\a \x01(\x03R\x06writes\x12\x1f\n" +
+	"\vwrite_bytes\x18\b \x01(\x03R\n" +
+	"writeBytes\x121\n" +
+	"\x06shards\x18\t \x03(\v2\x19.kvd.v1.Transaction.ShardR\x06shards\x1a\xe9\x01\n" +
+	"\x05Shard\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12/\n" +
+	"\x05state\x18\x03 \x01(\x0e2\x19.kvd.v1.Transaction.StateR\x05state\x12\x1d\n" +
+	"\n" +
+	"lock_count\x18\x04 \x01(\x03R\tlockCount\x12\"\n" +
+	"\x05locks\x18\x05 \x03(\v2\f.kvd.v1.LockR\x05locks\x12)\n" +
+	"\twaits_for\x18\x06 \x01(\v2\f.kvd.v1.LockR\bwaitsFor\x12\x1d\n" +
+	"\n" +
+	"blocked_by\x18\a \x03(\tR\tblockedBy\"\x92\x01\n" +
+	"\x05State\x12\x15\n" +
+	"\x11STATE_UNSPECIFIED\x10\x00\x12\x0e\n" +
+	"\n" +
+	"STATE_OPEN\x10\x01\x12\x14\n" +
+	"\x10STATE_COMMITTING\x10\x02\x12\x11\n" +
+	"\rSTATE_WAITING\x10\x03\x12\x12\n" +
+	"\x0eSTATE_IN_DOUBT\x10\x04\x12\x11\n" +
+	"\rSTATE_BLOCKED\x10\x05\x12\x12\n" +
+	"\x0eSTATE_PREPARED\x10\x06\"W\n" +
+	"\x04Mode\x12\x14\n" +
+	"\x10MODE_UNSPECIFIED\x10\x00\x12\x10\n" +
+	"\fMODE_LOCKING\x10\x01\x12\x13\n" +
+	"\x0fMODE_OPTIMISTIC\x10\x02\x12\x12\n" +
+	"\x0eMODE_READ_ONLY\x10\x03\"\x87\x01\n" +
+	"\x04Lock\x12\x12\n" +
+	"\x03key\x18\x01 \x01(\fH\x00R\x03key\x12%\n" +
+	"\x05range\x18\x02 \x01(\v2\r.kvd.v1.RangeH\x00R\x05range\x12\x1c\n" +
+	"\texclusive\x18\x03 \x01(\bR\texclusive\x12\x1c\n" +
+	"\ttruncated\x18\x04 \x01(\bR\ttruncatedB\b\n" +
+	"\x06target*\xfa\x01\n" +
 	"\vErrorReason\x12\x1c\n" +
 	"\x18ERROR_REASON_UNSPECIFIED\x10\x00\x12\v\n" +
 	"\aINVALID\x10\x01\x12\r\n" +
@@ -2067,22 +4109,30 @@ const file_kvd_proto_rawDesc = "" +
 	"\x0eALREADY_EXISTS\x10\n" +
 	"\x12\x11\n" +
 	"\rWRONG_CLUSTER\x10\v\x12\f\n" +
-	"\bNO_SPACE\x10\f2\xc0\x04\n" +
+	"\bNO_SPACE\x10\f2\xbb\b\n" +
 	"\x02KV\x12.\n" +
 	"\x03Get\x12\x12.kvd.v1.GetRequest\x1a\x13.kvd.v1.GetResponse\x12:\n" +
 	"\aGetMany\x12\x16.kvd.v1.GetManyRequest\x1a\x17.kvd.v1.GetManyResponse\x123\n" +
 	"\x04Scan\x12\x13.kvd.v1.ScanRequest\x1a\x14.kvd.v1.ScanResponse0\x01\x12.\n" +
 	"\x03Put\x12\x12.kvd.v1.PutRequest\x1a\x13.kvd.v1.PutResponse\x127\n" +
 	"\x06Delete\x12\x15.kvd.v1.DeleteRequest\x1a\x16.kvd.v1.DeleteResponse\x12F\n" +
-	"\vDeleteRange\x12\x1a.kvd.v1.DeleteRangeRequest\x1a\x1b.kvd.v1.DeleteRangeResponse\x124\n" +
+	"\vDeleteRange\x12\x1a.kvd.v1.DeleteRangeRequest\x1a\x1b.kvd.v1.DeleteRangeResponse\x12.\n" +
+	"\x03Add\x12\x12.kvd.v1.AddRequest\x1a\x13.kvd.v1.AddResponse\x12I\n" +
+	"\fCommitWrites\x12\x1b.kvd.v1.CommitWritesRequest\x1a\x1c.kvd.v1.CommitWritesResponse\x124\n" +
 	"\x05Begin\x12\x14.kvd.v1.BeginRequest\x1a\x15.kvd.v1.BeginResponse\x127\n" +
 	"\x06Commit\x12\x15.kvd.v1.CommitRequest\x1a\x16.kvd.v1.CommitResponse\x12=\n" +
 	"\bRollback\x12\x17.kvd.v1.RollbackRequest\x1a\x18.kvd.v1.RollbackResponse\x12:\n" +
-	"\aResolve\x12\x16.kvd.v1.ResolveRequest\x1a\x17.kvd.v1.ResolveResponse2\xab\x01\n" +
+	"\aResolve\x12\x16.kvd.v1.ResolveRequest\x1a\x17.kvd.v1.ResolveResponse\x12@\n" +
+	"\tSavepoint\x12\x18.kvd.v1.SavepointRequest\x1a\x19.kvd.v1.SavepointResponse\x12^\n" +
+	"\x13RollbackToSavepoint\x12\".kvd.v1.RollbackToSavepointRequest\x1a#.kvd.v1.RollbackToSavepointResponse\x12U\n" +
+	"\x10ReleaseSavepoint\x12\x1f.kvd.v1.ReleaseSavepointRequest\x1a .kvd.v1.ReleaseSavepointResponse\x12:\n" +
+	"\aPrepare\x12\x16.kvd.v1.PrepareRequest\x1a\x17.kvd.v1.PrepareResponse\x12I\n" +
+	"\fListPrepared\x12\x1b.kvd.v1.ListPreparedRequest\x1a\x1c.kvd.v1.ListPreparedResponse2\x82\x02\n" +
 	"\aCluster\x121\n" +
 	"\x04Init\x12\x13.kvd.v1.InitRequest\x1a\x14.kvd.v1.InitResponse\x127\n" +
 	"\x06Status\x12\x15.kvd.v1.StatusRequest\x1a\x16.kvd.v1.StatusResponse\x124\n" +
-	"\x05Check\x12\x14.kvd.v1.CheckRequest\x1a\x15.kvd.v1.CheckResponseB\x1bZ\x19github.com/kvd-db/kvd/apib\x06proto3"
+	"\x05Check\x12\x14.kvd.v1.CheckRequest\x1a\x15.kvd.v1.CheckResponse\x12U\n" +
+	"\x10ListTransactions\x12\x1f.kvd.v1.ListTransactionsRequest\x1a .kvd.v1.ListTransactionsResponseB\x1bZ\x19github.com/kvd-db/kvd/apib\x06proto3"
 
 var (
 	file_kvd_proto_rawDescOnce sync.Once
@@ -2096,89 +4146,165 @@ func file_kvd_proto_rawDescGZIP() []byte {
 	return file_kvd_proto_rawDescData
 }
 
-var file_kvd_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_kvd_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
+var file_kvd_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
+var file_kvd_proto_msgTypes = make([]protoimpl.MessageInfo, 61)
 var file_kvd_proto_goTypes = []any{
-	(ErrorReason)(0),               // 0: kvd.v1.ErrorReason
-	(*Range)(nil),                  // 1: kvd.v1.Range
-	(*GetRequest)(nil),             // 2: kvd.v1.GetRequest
-	(*GetResponse)(nil),            // 3: kvd.v1.GetResponse
-	(*GetManyRequest)(nil),         // 4: kvd.v1.GetManyRequest
-	(*GetManyResponse)(nil),        // 5: kvd.v1.GetManyResponse
-	(*ScanRequest)(nil),            // 6: kvd.v1.ScanRequest
-	(*Pair)(nil),                   // 7: kvd.v1.Pair
-	(*ScanResponse)(nil),           // 8: kvd.v1.ScanResponse
-	(*PutRequest)(nil),             // 9: kvd.v1.PutRequest
-	(*PutResponse)(nil),            // 10: kvd.v1.PutResponse
-	(*DeleteRequest)(nil),          // 11: kvd.v1.DeleteRequest
-	(*DeleteResponse)(nil),         // 12: kvd.v1.DeleteResponse
-	(*DeleteRangeRequest)(nil),     // 13: kvd.v1.DeleteRangeRequest
-	(*DeleteRangeResponse)(nil),    // 14: kvd.v1.DeleteRangeResponse
-	(*BeginRequest)(nil),           // 15: kvd.v1.BeginRequest
-	(*BeginResponse)(nil),          // 16: kvd.v1.BeginResponse
-	(*CommitRequest)(nil),          // 17: kvd.v1.CommitRequest
-	(*CommitResponse)(nil),         // 18: kvd.v1.CommitResponse
-	(*RollbackRequest)(nil),        // 19: kvd.v1.RollbackRequest
-	(*RollbackResponse)(nil),       // 20: kvd.v1.RollbackResponse
-	(*ResolveRequest)(nil),         // 21: kvd.v1.ResolveRequest
-	(*ResolveResponse)(nil),        // 22: kvd.v1.ResolveResponse
-	(*InitRequest)(nil),            // 23: kvd.v1.InitRequest
-	(*InitResponse)(nil),           // 24: kvd.v1.InitResponse
-	(*StatusRequest)(nil),          // 25: kvd.v1.StatusRequest
-	(*StatusResponse)(nil),         // 26: kvd.v1.StatusResponse
-	(*Node)(nil),                   // 27: kvd.v1.Node
-	(*Group)(nil),                  // 28: kvd.v1.Group
-	(*CheckRequest)(nil),           // 29: kvd.v1.CheckRequest
-	(*CheckResponse)(nil),          // 30: kvd.v1.CheckResponse
-	(*GroupCheck)(nil),             // 31: kvd.v1.GroupCheck
-	(*ReplicaCheck)(nil),           // 32: kvd.v1.ReplicaCheck
-	(*GetManyResponse_Result)(nil), // 33: kvd.v1.GetManyResponse.Result
-	(*durationpb.Duration)(nil),    // 34: google.protobuf.Duration
+	(ErrorReason)(0),                    // 0: kvd.v1.ErrorReason
+	(Trace_Kind)(0),                     // 1: kvd.v1.Trace.Kind
+	(Transaction_State)(0),              // 2: kvd.v1.Transaction.State
+	(Transaction_Mode)(0),               // 3: kvd.v1.Transaction.Mode
+	(*Range)(nil),                       // 4: kvd.v1.Range
+	(*GetRequest)(nil),                  // 5: kvd.v1.GetRequest
+	(*GetResponse)(nil),                 // 6: kvd.v1.GetResponse
+	(*GetManyRequest)(nil),              // 7: kvd.v1.GetManyRequest
+	(*GetManyResponse)(nil),             // 8: kvd.v1.GetManyResponse
+	(*ScanRequest)(nil),                 // 9: kvd.v1.ScanRequest
+	(*Pair)(nil),                        // 10: kvd.v1.Pair
+	(*ScanResponse)(nil),                // 11: kvd.v1.ScanResponse
+	(*Condition)(nil),                   // 12: kvd.v1.Condition
+	(*PutRequest)(nil),                  // 13: kvd.v1.PutRequest
+	(*PutResponse)(nil),                 // 14: kvd.v1.PutResponse
+	(*DeleteRequest)(nil),               // 15: kvd.v1.DeleteRequest
+	(*DeleteResponse)(nil),              // 16: kvd.v1.DeleteResponse
+	(*DeleteRangeRequest)(nil),          // 17: kvd.v1.DeleteRangeRequest
+	(*DeleteRangeResponse)(nil),         // 18: kvd.v1.DeleteRangeResponse
+	(*AddRequest)(nil),                  // 19: kvd.v1.AddRequest
+	(*AddResponse)(nil),                 // 20: kvd.v1.AddResponse
+	(*Write)(nil),                       // 21: kvd.v1.Write
+	(*CommitWritesRequest)(nil),         // 22: kvd.v1.CommitWritesRequest
+	(*CommitWritesResponse)(nil),        // 23: kvd.v1.CommitWritesResponse
+	(*BeginRequest)(nil),                // 24: kvd.v1.BeginRequest
+	(*BeginResponse)(nil),               // 25: kvd.v1.BeginResponse
+	(*CommitRequest)(nil),               // 26: kvd.v1.CommitRequest
+	(*CommitResponse)(nil),              // 27: kvd.v1.CommitResponse
+	(*Trace)(nil),                       // 28: kvd.v1.Trace
+	(*SavepointRequest)(nil),            // 29: kvd.v1.SavepointRequest
+	(*SavepointResponse)(nil),           // 30: kvd.v1.SavepointResponse
+	(*RollbackToSavepointRequest)(nil),  // 31: kvd.v1.RollbackToSavepointRequest
+	(*RollbackToSavepointResponse)(nil), // 32: kvd.v1.RollbackToSavepointResponse
+	(*ReleaseSavepointRequest)(nil),     // 33: kvd.v1.ReleaseSavepointRequest
+	(*ReleaseSavepointResponse)(nil),    // 34: kvd.v1.ReleaseSavepointResponse
+	(*PrepareRequest)(nil),              // 35: kvd.v1.PrepareRequest
+	(*PrepareResponse)(nil),             // 36: kvd.v1.PrepareResponse
+	(*ListPreparedRequest)(nil),         // 37: kvd.v1.ListPreparedRequest
+	(*ListPreparedResponse)(nil),        // 38: kvd.v1.ListPreparedResponse
+	(*PreparedTransaction)(nil),         // 39: kvd.v1.PreparedTransaction
+	(*RollbackRequest)(nil),             // 40: kvd.v1.RollbackRequest
+	(*RollbackResponse)(nil),            // 41: kvd.v1.RollbackResponse
+	(*ResolveRequest)(nil),              // 42: kvd.v1.ResolveRequest
+	(*ResolveResponse)(nil),             // 43: kvd.v1.ResolveResponse
+	(*InitRequest)(nil),                 // 44: kvd.v1.InitRequest
+	(*InitResponse)(nil),                // 45: kvd.v1.InitResponse
+	(*StatusRequest)(nil),               // 46: kvd.v1.StatusRequest
+	(*StatusResponse)(nil),              // 47: kvd.v1.StatusResponse
+	(*Node)(nil),                        // 48: kvd.v1.Node
+	(*Group)(nil),                       // 49: kvd.v1.Group
+	(*CheckRequest)(nil),                // 50: kvd.v1.CheckRequest
+	(*CheckResponse)(nil),               // 51: kvd.v1.CheckResponse
+	(*GroupCheck)(nil),                  // 52: kvd.v1.GroupCheck
+	(*ReplicaCheck)(nil),                // 53: kvd.v1.ReplicaCheck
+	(*ListTransactionsRequest)(nil),     // 54: kvd.v1.ListTransactionsRequest
+	(*ListTransactionsResponse)(nil),    // 55: kvd.v1.ListTransactionsResponse
+	(*Transaction)(nil),                 // 56: kvd.v1.Transaction
+	(*Lock)(nil),                        // 57: kvd.v1.Lock
+	(*GetManyResponse_Result)(nil),      // 58: kvd.v1.GetManyResponse.Result
+	(*Write_Put)(nil),                   // 59: kvd.v1.Write.Put
+	(*Write_Delete)(nil),                // 60: kvd.v1.Write.Delete
+	(*Write_DeleteRange)(nil),           // 61: kvd.v1.Write.DeleteRange
+	(*Write_Add)(nil),                   // 62: kvd.v1.Write.Add
+	(*Trace_Step)(nil),                  // 63: kvd.v1.Trace.Step
+	(*Transaction_Shard)(nil),           // 64: kvd.v1.Transaction.Shard
+	(*durationpb.Duration)(nil),         // 65: google.protobuf.Duration
 }
 var file_kvd_proto_depIdxs = []int32{
-	33, // 0: kvd.v1.GetManyResponse.results:type_name -> kvd.v1.GetManyResponse.Result
-	1,  // 1: kvd.v1.ScanRequest.range:type_name -> kvd.v1.Range
-	7,  // 2: kvd.v1.ScanResponse.pairs:type_name -> kvd.v1.Pair
-	1,  // 3: kvd.v1.DeleteRangeRequest.range:type_name -> kvd.v1.Range
-	34, // 4: kvd.v1.BeginRequest.idle_timeout:type_name -> google.protobuf.Duration
-	27, // 5: kvd.v1.StatusResponse.nodes:type_name -> kvd.v1.Node
-	28, // 6: kvd.v1.StatusResponse.catalog:type_name -> kvd.v1.Group
-	28, // 7: kvd.v1.StatusResponse.coordinators:type_name -> kvd.v1.Group
-	28, // 8: kvd.v1.StatusResponse.shards:type_name -> kvd.v1.Group
-	1,  // 9: kvd.v1.Group.range:type_name -> kvd.v1.Range
-	31, // 10: kvd.v1.CheckResponse.groups:type_name -> kvd.v1.GroupCheck
-	32, // 11: kvd.v1.GroupCheck.replicas:type_name -> kvd.v1.ReplicaCheck
-	2,  // 12: kvd.v1.KV.Get:input_type -> kvd.v1.GetRequest
-	4,  // 13: kvd.v1.KV.GetMany:input_type -> kvd.v1.GetManyRequest
-	6,  // 14: kvd.v1.KV.Scan:input_type -> kvd.v1.ScanRequest
-	9,  // 15: kvd.v1.KV.Put:input_type -> kvd.v1.PutRequest
-	11, // 16: kvd.v1.KV.Delete:input_type -> kvd.v1.DeleteRequest
-	13, // 17: kvd.v1.KV.DeleteRange:input_type -> kvd.v1.DeleteRangeRequest
-	15, // 18: kvd.v1.KV.Begin:input_type -> kvd.v1.BeginRequest
-	17, // 19: kvd.v1.KV.Commit:input_type -> kvd.v1.CommitRequest
-	19, // 20: kvd.v1.KV.Rollback:input_type -> kvd.v1.RollbackRequest
-	21, // 21: kvd.v1.KV.Resolve:input_type -> kvd.v1.ResolveRequest
-	23, // 22: kvd.v1.Cluster.Init:input_type -> kvd.v1.InitRequest
-	25, // 23: kvd.v1.Cluster.Status:input_type -> kvd.v1.StatusRequest
-	29, // 24: kvd.v1.Cluster.Check:input_type -> kvd.v1.CheckRequest
-	3,  // 25: kvd.v1.KV.Get:output_type -> kvd.v1.GetResponse
-	5,  // 26: kvd.v1.KV.GetMany:output_type -> kvd.v1.GetManyResponse
-	8,  // 27: kvd.v1.KV.Scan:output_type -> kvd.v1.ScanResponse
-	10, // 28: kvd.v1.KV.Put:output_type -> kvd.v1.PutResponse
-	12, // 29: kvd.v1.KV.Delete:output_type -> kvd.v1.DeleteResponse
-	14, // 30: kvd.v1.KV.DeleteRange:output_type -> kvd.v1.DeleteRangeResponse
-	16, // 31: kvd.v1.KV.Begin:output_type -> kvd.v1.BeginResponse
-	18, // 32: kvd.v1.KV.Commit:output_type -> kvd.v1.CommitResponse
-	20, // 33: kvd.v1.KV.Rollback:output_type -> kvd.v1.RollbackResponse
-	22, // 34: kvd.v1.KV.Resolve:output_type -> kvd.v1.ResolveResponse
-	24, // 35: kvd.v1.Cluster.Init:output_type -> kvd.v1.InitResponse
-	26, // 36: kvd.v1.Cluster.Status:output_type -> kvd.v1.StatusResponse
-	30, // 37: kvd.v1.Cluster.Check:output_type -> kvd.v1.CheckResponse
-	25, // [25:38] is the sub-list for method output_type
-	12, // [12:25] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	58, // 0: kvd.v1.GetManyResponse.results:type_name -> kvd.v1.GetManyResponse.Result
+	4,  // 1: kvd.v1.ScanRequest.range:type_name -> kvd.v1.Range
+	10, // 2: kvd.v1.ScanResponse.pairs:type_name -> kvd.v1.Pair
+	12, // 3: kvd.v1.PutRequest.condition:type_name -> kvd.v1.Condition
+	12, // 4: kvd.v1.DeleteRequest.condition:type_name -> kvd.v1.Condition
+	4,  // 5: kvd.v1.DeleteRangeRequest.range:type_name -> kvd.v1.Range
+	12, // 6: kvd.v1.AddRequest.condition:type_name -> kvd.v1.Condition
+	59, // 7: kvd.v1.Write.put:type_name -> kvd.v1.Write.Put
+	60, // 8: kvd.v1.Write.delete:type_name -> kvd.v1.Write.Delete
+	61, // 9: kvd.v1.Write.delete_range:type_name -> kvd.v1.Write.DeleteRange
+	62, // 10: kvd.v1.Write.add:type_name -> kvd.v1.Write.Add
+	21, // 11: kvd.v1.CommitWritesRequest.writes:type_name -> kvd.v1.Write
+	28, // 12: kvd.v1.CommitWritesResponse.trace:type_name -> kvd.v1.Trace
+	65, // 13: kvd.v1.BeginRequest.idle_timeout:type_name -> google.protobuf.Duration
+	28, // 14: kvd.v1.CommitResponse.trace:type_name -> kvd.v1.Trace
+	63, // 15: kvd.v1.Trace.steps:type_name -> kvd.v1.Trace.Step
+	39, // 16: kvd.v1.ListPreparedResponse.transactions:type_name -> kvd.v1.PreparedTransaction
+	48, // 17: kvd.v1.StatusResponse.nodes:type_name -> kvd.v1.Node
+	49, // 18: kvd.v1.StatusResponse.catalog:type_name -> kvd.v1.Group
+	49, // 19: kvd.v1.StatusResponse.coordinators:type_name -> kvd.v1.Group
+	49, // 20: kvd.v1.StatusResponse.shards:type_name -> kvd.v1.Group
+	4,  // 21: kvd.v1.Group.range:type_name -> kvd.v1.Range
+	52, // 22: kvd.v1.CheckResponse.groups:type_name -> kvd.v1.GroupCheck
+	53, // 23: kvd.v1.GroupCheck.replicas:type_name -> kvd.v1.ReplicaCheck
+	56, // 24: kvd.v1.ListTransactionsResponse.transactions:type_name -> kvd.v1.Transaction
+	2,  // 25: kvd.v1.Transaction.state:type_name -> kvd.v1.Transaction.State
+	3,  // 26: kvd.v1.Transaction.mode:type_name -> kvd.v1.Transaction.Mode
+	65, // 27: kvd.v1.Transaction.age:type_name -> google.protobuf.Duration
+	65, // 28: kvd.v1.Transaction.idle:type_name -> google.protobuf.Duration
+	64, // 29: kvd.v1.Transaction.shards:type_name -> kvd.v1.Transaction.Shard
+	4,  // 30: kvd.v1.Lock.range:type_name -> kvd.v1.Range
+	12, // 31: kvd.v1.Write.Put.condition:type_name -> kvd.v1.Condition
+	12, // 32: kvd.v1.Write.Delete.condition:type_name -> kvd.v1.Condition
+	4,  // 33: kvd.v1.Write.DeleteRange.range:type_name -> kvd.v1.Range
+	12, // 34: kvd.v1.Write.Add.condition:type_name -> kvd.v1.Condition
+	1,  // 35: kvd.v1.Trace.Step.kind:type_name -> kvd.v1.Trace.Kind
+	65, // 36: kvd.v1.Trace.Step.start:type_name -> google.protobuf.Duration
+	65, // 37: kvd.v1.Trace.Step.duration:type_name -> google.protobuf.Duration
+	2,  // 38: kvd.v1.Transaction.Shard.state:type_name -> kvd.v1.Transaction.State
+	57, // 39: kvd.v1.Transaction.Shard.locks:type_name -> kvd.v1.Lock
+	57, // 40: kvd.v1.Transaction.Shard.waits_for:type_name -> kvd.v1.Lock
+	5,  // 41: kvd.v1.KV.Get:input_type -> kvd.v1.GetRequest
+	7,  // 42: kvd.v1.KV.GetMany:input_type -> kvd.v1.GetManyRequest
+	9,  // 43: kvd.v1.KV.Scan:input_type -> kvd.v1.ScanRequest
+	13, // 44: kvd.v1.KV.Put:input_type -> kvd.v1.PutRequest
+	15, // 45: kvd.v1.KV.Delete:input_type -> kvd.v1.DeleteRequest
+	17, // 46: kvd.v1.KV.DeleteRange:input_type -> kvd.v1.DeleteRangeRequest
+	19, // 47: kvd.v1.KV.Add:input_type -> kvd.v1.AddRequest
+	22, // 48: kvd.v1.KV.CommitWrites:input_type -> kvd.v1.CommitWritesRequest
+	24, // 49: kvd.v1.KV.Begin:input_type -> kvd.v1.BeginRequest
+	26, // 50: kvd.v1.KV.Commit:input_type -> kvd.v1.CommitRequest
+	40, // 51: kvd.v1.KV.Rollback:input_type -> kvd.v1.RollbackRequest
+	42, // 52: kvd.v1.KV.Resolve:input_type -> kvd.v1.ResolveRequest
+	29, // 53: kvd.v1.KV.Savepoint:input_type -> kvd.v1.SavepointRequest
+	31, // 54: kvd.v1.KV.RollbackToSavepoint:input_type -> kvd.v1.RollbackToSavepointRequest
+	33, // 55: kvd.v1.KV.ReleaseSavepoint:input_type -> kvd.v1.ReleaseSavepointRequest
+	35, // 56: kvd.v1.KV.Prepare:input_type -> kvd.v1.PrepareRequest
+	37, // 57: kvd.v1.KV.ListPrepared:input_type -> kvd.v1.ListPreparedRequest
+	44, // 58: kvd.v1.Cluster.Init:input_type -> kvd.v1.InitRequest
+	46, // 59: kvd.v1.Cluster.Status:input_type -> kvd.v1.StatusRequest
+	50, // 60: kvd.v1.Cluster.Check:input_type -> kvd.v1.CheckRequest
+	54, // 61: kvd.v1.Cluster.ListTransactions:input_type -> kvd.v1.ListTransactionsRequest
+	6,  // 62: kvd.v1.KV.Get:output_type -> kvd.v1.GetResponse
+	8,  // 63: kvd.v1.KV.GetMany:output_type -> kvd.v1.GetManyResponse
+	11, // 64: kvd.v1.KV.Scan:output_type -> kvd.v1.ScanResponse
+	14, // 65: kvd.v1.KV.Put:output_type -> kvd.v1.PutResponse
+	16, // 66: kvd.v1.KV.Delete:output_type -> kvd.v1.DeleteResponse
+	18, // 67: kvd.v1.KV.DeleteRange:output_type -> kvd.v1.DeleteRangeResponse
+	20, // 68: kvd.v1.KV.Add:output_type -> kvd.v1.AddResponse
+	23, // 69: kvd.v1.KV.CommitWrites:output_type -> kvd.v1.CommitWritesResponse
+	25, // 70: kvd.v1.KV.Begin:output_type -> kvd.v1.BeginResponse
+	27, // 71: kvd.v1.KV.Commit:output_type -> kvd.v1.CommitResponse
+	41, // 72: kvd.v1.KV.Rollback:output_type -> kvd.v1.RollbackResponse
+	43, // 73: kvd.v1.KV.Resolve:output_type -> kvd.v1.ResolveResponse
+	30, // 74: kvd.v1.KV.Savepoint:output_type -> kvd.v1.SavepointResponse
+	32, // 75: kvd.v1.KV.RollbackToSavepoint:output_type -> kvd.v1.RollbackToSavepointResponse
+	34, // 76: kvd.v1.KV.ReleaseSavepoint:output_type -> kvd.v1.ReleaseSavepointResponse
+	36, // 77: kvd.v1.KV.Prepare:output_type -> kvd.v1.PrepareResponse
+	38, // 78: kvd.v1.KV.ListPrepared:output_type -> kvd.v1.ListPreparedResponse
+	45, // 79: kvd.v1.Cluster.Init:output_type -> kvd.v1.InitResponse
+	47, // 80: kvd.v1.Cluster.Status:output_type -> kvd.v1.StatusResponse
+	51, // 81: kvd.v1.Cluster.Check:output_type -> kvd.v1.CheckResponse
+	55, // 82: kvd.v1.Cluster.ListTransactions:output_type -> kvd.v1.ListTransactionsResponse
+	62, // [62:83] is the sub-list for method output_type
+	41, // [41:62] is the sub-list for method input_type
+	41, // [41:41] is the sub-list for extension type_name
+	41, // [41:41] is the sub-list for extension extendee
+	0,  // [0:41] is the sub-list for field type_name
 }
 
 func init() { file_kvd_proto_init() }
@@ -2186,13 +4312,26 @@ func file_kvd_proto_init() {
 	if File_kvd_proto != nil {
 		return
 	}
+	file_kvd_proto_msgTypes[8].OneofWrappers = []any{}
+	file_kvd_proto_msgTypes[15].OneofWrappers = []any{}
+	file_kvd_proto_msgTypes[17].OneofWrappers = []any{
+		(*Write_Put_)(nil),
+		(*Write_Delete_)(nil),
+		(*Write_DeleteRange_)(nil),
+		(*Write_Add_)(nil),
+	}
+	file_kvd_proto_msgTypes[53].OneofWrappers = []any{
+		(*Lock_Key)(nil),
+		(*Lock_Range)(nil),
+	}
+	file_kvd_proto_msgTypes[58].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_kvd_proto_rawDesc), len(file_kvd_proto_rawDesc)),
-			NumEnums:      1,
-			NumMessages:   33,
+			NumEnums:      4,
+			NumMessages:   61,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

@@ -25,16 +25,23 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	KV_Get_FullMethodName         = "/kvd.v1.KV/Get"
-	KV_GetMany_FullMethodName     = "/kvd.v1.KV/GetMany"
-	KV_Scan_FullMethodName        = "/kvd.v1.KV/Scan"
-	KV_Put_FullMethodName         = "/kvd.v1.KV/Put"
-	KV_Delete_FullMethodName      = "/kvd.v1.KV/Delete"
-	KV_DeleteRange_FullMethodName = "/kvd.v1.KV/DeleteRange"
-	KV_Begin_FullMethodName       = "/kvd.v1.KV/Begin"
-	KV_Commit_FullMethodName      = "/kvd.v1.KV/Commit"
-	KV_Rollback_FullMethodName    = "/kvd.v1.KV/Rollback"
-	KV_Resolve_FullMethodName     = "/kvd.v1.KV/Resolve"
+	KV_Get_FullMethodName                 = "/kvd.v1.KV/Get"
+	KV_GetMany_FullMethodName             = "/kvd.v1.KV/GetMany"
+	KV_Scan_FullMethodName                = "/kvd.v1.KV/Scan"
+	KV_Put_FullMethodName                 = "/kvd.v1.KV/Put"
+	KV_Delete_FullMethodName              = "/kvd.v1.KV/Delete"
+	KV_DeleteRange_FullMethodName         = "/kvd.v1.KV/DeleteRange"
+	KV_Add_FullMethodName                 = "/kvd.v1.KV/Add"
+	KV_CommitWrites_FullMethodName        = "/kvd.v1.KV/CommitWrites"
+	KV_Begin_FullMethodName               = "/kvd.v1.KV/Begin"
+	KV_Commit_FullMethodName              = "/kvd.v1.KV/Commit"
+	KV_Rollback_FullMethodName            = "/kvd.v1.KV/Rollback"
+	KV_Resolve_FullMethodName             = "/kvd.v1.KV/Resolve"
+	KV_Savepoint_FullMethodName           = "/kvd.v1.KV/Savepoint"
+	KV_RollbackToSavepoint_FullMethodName = "/kvd.v1.KV/RollbackToSavepoint"
+	KV_ReleaseSavepoint_FullMethodName    = "/kvd.v1.KV/ReleaseSavepoint"
+	KV_Prepare_FullMethodName             = "/kvd.v1.KV/Prepare"
+	KV_ListPrepared_FullMethodName        = "/kvd.v1.KV/ListPrepared"
 )
 
 // KVClient is the client API for KV service.
@@ -53,15 +60,37 @@ type KVClient interface {
 	Put(ctx context.Context, in *PutRequest, opts ...grpc.CallOption) (*PutResponse, error)
 	Delete(ctx context.Context, in *DeleteRequest, opts ...grpc.CallOption) (*DeleteResponse, error)
 	DeleteRange(ctx context.Context, in *DeleteRangeRequest, opts ...grpc.CallOption) (*DeleteRangeResponse, error)
+	// Add adds to the decimal 64-bit integer in a key. A missing key counts as 0.
+	// An overflow, or a value that is not such a number, is a failed condition.
+	Add(ctx context.Context, in *AddRequest, opts ...grpc.CallOption) (*AddResponse, error)
+	// CommitWrites applies a list of writes atomically, in one round trip.
+	CommitWrites(ctx context.Context, in *CommitWritesRequest, opts ...grpc.CallOption) (*CommitWritesResponse, error)
 	// Begin opens a transaction. Its reads take locks and see its own writes.
 	Begin(ctx context.Context, in *BeginRequest, opts ...grpc.CallOption) (*BeginResponse, error)
-	// Commit applies all the writes or none. Repeating it gives the same answer.
+	// Commit applies all the writes of an open or prepared transaction, or none.
+	// Repeating it gives the same answer.
 	Commit(ctx context.Context, in *CommitRequest, opts ...grpc.CallOption) (*CommitResponse, error)
-	// Rollback fails with TRANSACTION_DONE if the transaction has committed.
+	// Rollback ends an open or prepared transaction without applying it. It fails
+	// with TRANSACTION_DONE if the transaction has committed.
 	Rollback(ctx context.Context, in *RollbackRequest, opts ...grpc.CallOption) (*RollbackResponse, error)
 	// Resolve returns the commit timestamp, or makes sure that the transaction
-	// never commits and fails with ABORTED.
+	// never commits and fails with ABORTED. It leaves a prepared transaction
+	// alone, and fails with COMMIT_UNKNOWN and the cause "prepared".
 	Resolve(ctx context.Context, in *ResolveRequest, opts ...grpc.CallOption) (*ResolveResponse, error)
+	// Savepoint marks a point in a transaction. A name may be used again, and
+	// then means its latest use.
+	Savepoint(ctx context.Context, in *SavepointRequest, opts ...grpc.CallOption) (*SavepointResponse, error)
+	// RollbackToSavepoint undoes the writes since a savepoint, and forgets later
+	// savepoints. What the undone part read stays protected.
+	RollbackToSavepoint(ctx context.Context, in *RollbackToSavepointRequest, opts ...grpc.CallOption) (*RollbackToSavepointResponse, error)
+	// ReleaseSavepoint forgets a savepoint and later ones, and keeps their writes.
+	ReleaseSavepoint(ctx context.Context, in *ReleaseSavepointRequest, opts ...grpc.CallOption) (*ReleaseSavepointResponse, error)
+	// Prepare votes yes in the caller's two-phase commit. The transaction is then
+	// durable, and keeps its write locks until Commit or Rollback, however long
+	// that takes. Repeating it gives the same answer.
+	Prepare(ctx context.Context, in *PrepareRequest, opts ...grpc.CallOption) (*PrepareResponse, error)
+	// ListPrepared returns every prepared transaction, or fails.
+	ListPrepared(ctx context.Context, in *ListPreparedRequest, opts ...grpc.CallOption) (*ListPreparedResponse, error)
 }
 
 type kVClient struct {
@@ -141,6 +170,26 @@ func (c *kVClient) DeleteRange(ctx context.Context, in *DeleteRangeRequest, opts
 	return out, nil
 }
 
+func (c *kVClient) Add(ctx context.Context, in *AddRequest, opts ...grpc.CallOption) (*AddResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(AddResponse)
+	err := c.cc.Invoke(ctx, KV_Add_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *kVClient) CommitWrites(ctx context.Context, in *CommitWritesRequest, opts ...grpc.CallOption) (*CommitWritesResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(CommitWritesResponse)
+	err := c.cc.Invoke(ctx, KV_CommitWrites_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *kVClient) Begin(ctx context.Context, in *BeginRequest, opts ...grpc.CallOption) (*BeginResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(BeginResponse)
@@ -181,6 +230,56 @@ func (c *kVClient) Resolve(ctx context.Context, in *ResolveRequest, opts ...grpc
 	return out, nil
 }
 
+func (c *kVClient) Savepoint(ctx context.Context, in *SavepointRequest, opts ...grpc.CallOption) (*SavepointResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(SavepointResponse)
+	err := c.cc.Invoke(ctx, KV_Savepoint_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *kVClient) RollbackToSavepoint(ctx context.Context, in *RollbackToSavepointRequest, opts ...grpc.CallOption) (*RollbackToSavepointResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(RollbackToSavepointResponse)
+	err := c.cc.Invoke(ctx, KV_RollbackToSavepoint_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *kVClient) ReleaseSavepoint(ctx context.Context, in *ReleaseSavepointRequest, opts ...grpc.CallOption) (*ReleaseSavepointResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ReleaseSavepointResponse)
+	err := c.cc.Invoke(ctx, KV_ReleaseSavepoint_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *kVClient) Prepare(ctx context.Context, in *PrepareRequest, opts ...grpc.CallOption) (*PrepareResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(PrepareResponse)
+	err := c.cc.Invoke(ctx, KV_Prepare_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *kVClient) ListPrepared(ctx context.Context, in *ListPreparedRequest, opts ...grpc.CallOption) (*ListPreparedResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListPreparedResponse)
+	err := c.cc.Invoke(ctx, KV_ListPrepared_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // KVServer is the server API for KV service.
 // All implementations must embed UnimplementedKVServer
 // for forward compatibility.
@@ -197,15 +296,37 @@ type KVServer interface {
 	Put(context.Context, *PutRequest) (*PutResponse, error)
 	Delete(context.Context, *DeleteRequest) (*DeleteResponse, error)
 	DeleteRange(context.Context, *DeleteRangeRequest) (*DeleteRangeResponse, error)
+	// Add adds to the decimal 64-bit integer in a key. A missing key counts as 0.
+	// An overflow, or a value that is not such a number, is a failed condition.
+	Add(context.Context, *AddRequest) (*AddResponse, error)
+	// CommitWrites applies a list of writes atomically, in one round trip.
+	CommitWrites(context.Context, *CommitWritesRequest) (*CommitWritesResponse, error)
 	// Begin opens a transaction. Its reads take locks and see its own writes.
 	Begin(context.Context, *BeginRequest) (*BeginResponse, error)
-	// Commit applies all the writes or none. Repeating it gives the same answer.
+	// Commit applies all the writes of an open or prepared transaction, or none.
+	// Repeating it gives the same answer.
 	Commit(context.Context, *CommitRequest) (*CommitResponse, error)
-	// Rollback fails with TRANSACTION_DONE if the transaction has committed.
+	// Rollback ends an open or prepared transaction without applying it. It fails
+	// with TRANSACTION_DONE if the transaction has committed.
 	Rollback(context.Context, *RollbackRequest) (*RollbackResponse, error)
 	// Resolve returns the commit timestamp, or makes sure that the transaction
-	// never commits and fails with ABORTED.
+	// never commits and fails with ABORTED. It leaves a prepared transaction
+	// alone, and fails with COMMIT_UNKNOWN and the cause "prepared".
 	Resolve(context.Context, *ResolveRequest) (*ResolveResponse, error)
+	// Savepoint marks a point in a transaction. A name may be used again, and
+	// then means its latest use.
+	Savepoint(context.Context, *SavepointRequest) (*SavepointResponse, error)
+	// RollbackToSavepoint undoes the writes since a savepoint, and forgets later
+	// savepoints. What the undone part read stays protected.
+	RollbackToSavepoint(context.Context, *RollbackToSavepointRequest) (*RollbackToSavepointResponse, error)
+	// ReleaseSavepoint forgets a savepoint and later ones, and keeps their writes.
+	ReleaseSavepoint(context.Context, *ReleaseSavepointRequest) (*ReleaseSavepointResponse, error)
+	// Prepare votes yes in the caller's two-phase commit. The transaction is then
+	// durable, and keeps its write locks until Commit or Rollback, however long
+	// that takes. Repeating it gives the same answer.
+	Prepare(context.Context, *PrepareRequest) (*PrepareResponse, error)
+	// ListPrepared returns every prepared transaction, or fails.
+	ListPrepared(context.Context, *ListPreparedRequest) (*ListPreparedResponse, error)
 	mustEmbedUnimplementedKVServer()
 }
 
@@ -234,6 +355,12 @@ func (UnimplementedKVServer) Delete(context.Context, *DeleteRequest) (*DeleteRes
 func (UnimplementedKVServer) DeleteRange(context.Context, *DeleteRangeRequest) (*DeleteRangeResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method DeleteRange not implemented")
 }
+func (UnimplementedKVServer) Add(context.Context, *AddRequest) (*AddResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Add not implemented")
+}
+func (UnimplementedKVServer) CommitWrites(context.Context, *CommitWritesRequest) (*CommitWritesResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method CommitWrites not implemented")
+}
 func (UnimplementedKVServer) Begin(context.Context, *BeginRequest) (*BeginResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Begin not implemented")
 }
@@ -245,6 +372,21 @@ func (UnimplementedKVServer) Rollback(context.Context, *RollbackRequest) (*Rollb
 }
 func (UnimplementedKVServer) Resolve(context.Context, *ResolveRequest) (*ResolveResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Resolve not implemented")
+}
+func (UnimplementedKVServer) Savepoint(context.Context, *SavepointRequest) (*SavepointResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Savepoint not implemented")
+}
+func (UnimplementedKVServer) RollbackToSavepoint(context.Context, *RollbackToSavepointRequest) (*RollbackToSavepointResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method RollbackToSavepoint not implemented")
+}
+func (UnimplementedKVServer) ReleaseSavepoint(context.Context, *ReleaseSavepointRequest) (*ReleaseSavepointResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ReleaseSavepoint not implemented")
+}
+func (UnimplementedKVServer) Prepare(context.Context, *PrepareRequest) (*PrepareResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Prepare not implemented")
+}
+func (UnimplementedKVServer) ListPrepared(context.Context, *ListPreparedRequest) (*ListPreparedResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListPrepared not implemented")
 }
 func (UnimplementedKVServer) mustEmbedUnimplementedKVServer() {}
 func (UnimplementedKVServer) testEmbeddedByValue()            {}
@@ -368,6 +510,42 @@ func _KV_DeleteRange_Handler(srv interface{}, ctx context.Context, dec func(inte
 	return interceptor(ctx, in, info, handler)
 }
 
+func _KV_Add_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AddRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KVServer).Add(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: KV_Add_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KVServer).Add(ctx, req.(*AddRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _KV_CommitWrites_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CommitWritesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KVServer).CommitWrites(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: KV_CommitWrites_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KVServer).CommitWrites(ctx, req.(*CommitWritesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _KV_Begin_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(BeginRequest)
 	if err := dec(in); err != nil {
@@ -440,6 +618,96 @@ func _KV_Resolve_Handler(srv interface{}, ctx context.Context, dec func(interfac
 	return interceptor(ctx, in, info, handler)
 }
 
+func _KV_Savepoint_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SavepointRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KVServer).Savepoint(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: KV_Savepoint_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KVServer).Savepoint(ctx, req.(*SavepointRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _KV_RollbackToSavepoint_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RollbackToSavepointRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KVServer).RollbackToSavepoint(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: KV_RollbackToSavepoint_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KVServer).RollbackToSavepoint(ctx, req.(*RollbackToSavepointRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _KV_ReleaseSavepoint_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ReleaseSavepointRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KVServer).ReleaseSavepoint(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: KV_ReleaseSavepoint_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KVServer).ReleaseSavepoint(ctx, req.(*ReleaseSavepointRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _KV_Prepare_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PrepareRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KVServer).Prepare(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: KV_Prepare_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KVServer).Prepare(ctx, req.(*PrepareRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _KV_ListPrepared_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListPreparedRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(KVServer).ListPrepared(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: KV_ListPrepared_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(KVServer).ListPrepared(ctx, req.(*ListPreparedRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // KV_ServiceDesc is the grpc.ServiceDesc for KV service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -468,6 +736,14 @@ var KV_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _KV_DeleteRange_Handler,
 		},
 		{
+			MethodName: "Add",
+			Handler:    _KV_Add_Handler,
+		},
+		{
+			MethodName: "CommitWrites",
+			Handler:    _KV_CommitWrites_Handler,
+		},
+		{
 			MethodName: "Begin",
 			Handler:    _KV_Begin_Handler,
 		},
@@ -483,6 +759,26 @@ var KV_ServiceDesc = grpc.ServiceDesc{
 			MethodName: "Resolve",
 			Handler:    _KV_Resolve_Handler,
 		},
+		{
+			MethodName: "Savepoint",
+			Handler:    _KV_Savepoint_Handler,
+		},
+		{
+			MethodName: "RollbackToSavepoint",
+			Handler:    _KV_RollbackToSavepoint_Handler,
+		},
+		{
+			MethodName: "ReleaseSavepoint",
+			Handler:    _KV_ReleaseSavepoint_Handler,
+		},
+		{
+			MethodName: "Prepare",
+			Handler:    _KV_Prepare_Handler,
+		},
+		{
+			MethodName: "ListPrepared",
+			Handler:    _KV_ListPrepared_Handler,
+		},
 	},
 	Streams: []grpc.StreamDesc{
 		{
@@ -495,9 +791,10 @@ var KV_ServiceDesc = grpc.ServiceDesc{
 }
 
 const (
-	Cluster_Init_FullMethodName   = "/kvd.v1.Cluster/Init"
-	Cluster_Status_FullMethodName = "/kvd.v1.Cluster/Status"
-	Cluster_Check_FullMethodName  = "/kvd.v1.Cluster/Check"
+	Cluster_Init_FullMethodName             = "/kvd.v1.Cluster/Init"
+	Cluster_Status_FullMethodName           = "/kvd.v1.Cluster/Status"
+	Cluster_Check_FullMethodName            = "/kvd.v1.Cluster/Check"
+	Cluster_ListTransactions_FullMethodName = "/kvd.v1.Cluster/ListTransactions"
 )
 
 // ClusterClient is the client API for Cluster service.
@@ -511,6 +808,9 @@ type ClusterClient interface {
 	Status(ctx context.Context, in *StatusRequest, opts ...grpc.CallOption) (*StatusResponse, error)
 	// Check has the replicas of each group hash their state at one log index.
 	Check(ctx context.Context, in *CheckRequest, opts ...grpc.CallOption) (*CheckResponse, error)
+	// ListTransactions shows the unfinished transactions, their locks, and who
+	// blocks whom. Like Status, it needs no majority.
+	ListTransactions(ctx context.Context, in *ListTransactionsRequest, opts ...grpc.CallOption) (*ListTransactionsResponse, error)
 }
 
 type clusterClient struct {
@@ -551,6 +851,16 @@ func (c *clusterClient) Check(ctx context.Context, in *CheckRequest, opts ...grp
 	return out, nil
 }
 
+func (c *clusterClient) ListTransactions(ctx context.Context, in *ListTransactionsRequest, opts ...grpc.CallOption) (*ListTransactionsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListTransactionsResponse)
+	err := c.cc.Invoke(ctx, Cluster_ListTransactions_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // ClusterServer is the server API for Cluster service.
 // All implementations must embed UnimplementedClusterServer
 // for forward compatibility.
@@ -562,6 +872,9 @@ type ClusterServer interface {
 	Status(context.Context, *StatusRequest) (*StatusResponse, error)
 	// Check has the replicas of each group hash their state at one log index.
 	Check(context.Context, *CheckRequest) (*CheckResponse, error)
+	// ListTransactions shows the unfinished transactions, their locks, and who
+	// blocks whom. Like Status, it needs no majority.
+	ListTransactions(context.Context, *ListTransactionsRequest) (*ListTransactionsResponse, error)
 	mustEmbedUnimplementedClusterServer()
 }
 
@@ -580,6 +893,9 @@ func (UnimplementedClusterServer) Status(context.Context, *StatusRequest) (*Stat
 }
 func (UnimplementedClusterServer) Check(context.Context, *CheckRequest) (*CheckResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Check not implemented")
+}
+func (UnimplementedClusterServer) ListTransactions(context.Context, *ListTransactionsRequest) (*ListTransactionsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListTransactions not implemented")
 }
 func (UnimplementedClusterServer) mustEmbedUnimplementedClusterServer() {}
 func (UnimplementedClusterServer) testEmbeddedByValue()                 {}
@@ -656,6 +972,24 @@ func _Cluster_Check_Handler(srv interface{}, ctx context.Context, dec func(inter
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Cluster_ListTransactions_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListTransactionsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ClusterServer).ListTransactions(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Cluster_ListTransactions_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ClusterServer).ListTransactions(ctx, req.(*ListTransactionsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Cluster_ServiceDesc is the grpc.ServiceDesc for Cluster service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -674,6 +1008,10 @@ var Cluster_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Check",
 			Handler:    _Cluster_Check_Handler,
+		},
+		{
+			MethodName: "ListTransactions",
+			Handler:    _Cluster_ListTransactions_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

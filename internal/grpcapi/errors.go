@@ -8,9 +8,16 @@ import (
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/protoadapt"
 
 	"github.com/kvd-db/kvd/api"
 	"github.com/kvd-db/kvd/txn"
+)
+
+// A status travels in trailers, of which many clients accept only 8 KiB.
+const (
+	maxStatusKeyBytes = 512
+	maxStatusSteps    = 64
 )
 
 func classify(code txn.Code) (codes.Code, api.ErrorReason) {
@@ -56,14 +63,31 @@ func toStatus(err error) error {
 	if reason == api.ErrorReason_ERROR_REASON_UNSPECIFIED {
 		return s.Err()
 	}
-	info := &errdetails.ErrorInfo{Domain: "kvd", Reason: reason.String()}
-	if e.Code == txn.CommitUnknown {
-		info.Metadata = map[string]string{"transaction_id": e.ID.String()}
+	details := []protoadapt.MessageV1{&errdetails.ErrorInfo{Domain: "kvd", Reason: reason.String(), Metadata: metadataOf(e)}}
+	if len(e.Spans) > 0 {
+		details = append(details, toTrace(e.Spans[max(0, len(e.Spans)-maxStatusSteps):]))
 	}
-	if detailed, err := s.WithDetails(info); err == nil {
+	if detailed, err := s.WithDetails(details...); err == nil {
 		s = detailed
 	}
 	return s.Err()
+}
+
+func metadataOf(e *txn.Error) map[string]string {
+	fields := make(map[string]string)
+	if e.Code == txn.CommitUnknown {
+		fields["transaction_id"] = e.ID.String()
+	}
+	if e.Cause != txn.CauseOther || e.Code == txn.Aborted {
+		fields["cause"] = e.Cause.String()
+	}
+	if len(e.Key) > 0 {
+		fields["key"] = string(txn.AppendEscaped(nil, e.Key[:min(len(e.Key), maxStatusKeyBytes)]))
+	}
+	if len(e.Key) > maxStatusKeyBytes {
+		fields["key_truncated"] = "true"
+	}
+	return fields
 }
 
 // validText makes s fit for a protobuf string.

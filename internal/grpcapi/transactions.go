@@ -22,49 +22,11 @@ func attach(c *client.Client, id string) (*client.Txn, error) {
 	return c.Attach(parsed), nil
 }
 
-// write adds w to the named transaction or, without one, commits it.
-func write(ctx context.Context, c *client.Client, id string, w txn.Write) (txn.Timestamp, error) {
-	if id == "" {
-		return c.Apply(ctx, w)
-	}
-	t, err := attach(c, id)
-	if err != nil {
-		return 0, err
-	}
-	if err := t.Write(w); err != nil {
-		return 0, err
-	}
-	return 0, t.Flush(ctx)
-}
-
-func (k kvService) Put(ctx context.Context, req *api.PutRequest) (*api.PutResponse, error) {
-	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.PutResponse, error) {
-		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Put, Key: req.GetKey(), Value: req.GetValue()})
-		return &api.PutResponse{CommitTimestamp: int64(at)}, err
-	})
-}
-
-func (k kvService) Delete(ctx context.Context, req *api.DeleteRequest) (*api.DeleteResponse, error) {
-	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.DeleteResponse, error) {
-		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Delete, Key: req.GetKey()})
-		return &api.DeleteResponse{CommitTimestamp: int64(at)}, err
-	})
-}
-
-func (k kvService) DeleteRange(ctx context.Context, req *api.DeleteRangeRequest) (*api.DeleteRangeResponse, error) {
-	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.DeleteRangeResponse, error) {
-		r := req.GetRange()
-		if r == nil {
-			return nil, txn.Invalid.Errorf("no range was given; to delete every key, give one without bounds")
-		}
-		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.DeleteRange, Key: r.GetStart(), End: r.GetEnd()})
-		return &api.DeleteRangeResponse{CommitTimestamp: int64(at)}, err
-	})
-}
-
 func (k kvService) Begin(ctx context.Context, req *api.BeginRequest) (*api.BeginResponse, error) {
 	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.BeginResponse, error) {
-		id, err := c.Begin(ctx, wire.BeginRequest{ReadOnly: req.GetReadOnly(), At: txn.Timestamp(req.GetAt()), IdleTimeout: req.GetIdleTimeout().AsDuration()})
+		id, err := c.Begin(ctx, wire.BeginRequest{
+			ReadOnly: req.GetReadOnly(), Optimistic: req.GetOptimistic(), At: txn.Timestamp(req.GetAt()), IdleTimeout: req.GetIdleTimeout().AsDuration(),
+		})
 		return &api.BeginResponse{TransactionId: id.String(), ReadTimestamp: readTimestamp(id)}, err
 	})
 }
@@ -81,8 +43,41 @@ func (k kvService) Rollback(ctx context.Context, req *api.RollbackRequest) (*api
 
 func (k kvService) Commit(ctx context.Context, req *api.CommitRequest) (*api.CommitResponse, error) {
 	return settle(ctx, k.server, req.GetTransactionId(), func(ctx context.Context, c *client.Client, id txn.ID) (*api.CommitResponse, error) {
+		if req.GetTrace() {
+			at, spans, err := c.Attach(id).Trace(ctx)
+			return &api.CommitResponse{CommitTimestamp: int64(at), Trace: toTrace(spans)}, err
+		}
 		at, err := c.Attach(id).Commit(ctx)
 		return &api.CommitResponse{CommitTimestamp: int64(at)}, err
+	})
+}
+
+func (k kvService) Prepare(ctx context.Context, req *api.PrepareRequest) (*api.PrepareResponse, error) {
+	return settle(ctx, k.server, req.GetTransactionId(), func(ctx context.Context, c *client.Client, id txn.ID) (*api.PrepareResponse, error) {
+		return &api.PrepareResponse{}, c.Attach(id).Prepare(ctx)
+	})
+}
+
+func (k kvService) Savepoint(ctx context.Context, req *api.SavepointRequest) (*api.SavepointResponse, error) {
+	return mark[api.SavepointResponse](ctx, k.server, txn.Savepoint, req.GetTransactionId(), req.GetName())
+}
+
+func (k kvService) RollbackToSavepoint(ctx context.Context, req *api.RollbackToSavepointRequest) (*api.RollbackToSavepointResponse, error) {
+	return mark[api.RollbackToSavepointResponse](ctx, k.server, txn.RollbackTo, req.GetTransactionId(), req.GetName())
+}
+
+func (k kvService) ReleaseSavepoint(ctx context.Context, req *api.ReleaseSavepointRequest) (*api.ReleaseSavepointResponse, error) {
+	return mark[api.ReleaseSavepointResponse](ctx, k.server, txn.Release, req.GetTransactionId(), req.GetName())
+}
+
+// mark serves an operation on a savepoint, whose reply is empty.
+func mark[R any](ctx context.Context, s *Server, op txn.Op, id, name string) (*R, error) {
+	return handle(ctx, s, func(ctx context.Context, c *client.Client) (*R, error) {
+		if id == "" {
+			return nil, txn.Invalid.Errorf("a savepoint needs a transaction_id")
+		}
+		_, err := write(ctx, c, id, txn.Write{Op: op, Key: []byte(name)})
+		return new(R), err
 	})
 }
 
