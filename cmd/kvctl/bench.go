@@ -9,6 +9,7 @@ import (
 	"github.com/kvd-db/kvd/internal/cmdline"
 	"github.com/kvd-db/kvd/internal/ctl"
 	"github.com/kvd-db/kvd/internal/workload"
+	"github.com/kvd-db/kvd/txn"
 )
 
 func (g *globals) benchCommand() *cobra.Command {
@@ -19,13 +20,17 @@ func (g *globals) benchCommand() *cobra.Command {
 		Short: "Measure the cluster's throughput and latency",
 		Long: `Measure the cluster's throughput and latency. It writes keys under an unused
 prefix, and deletes them afterwards. Each key is the prefix and ten digits, so
-they span several shards only if the cluster is split among them.`,
+they span several shards only if the cluster is split among them.
+
+A transfer reads two accounts for update, and writes both. An optimistic one
+reads without locks. A guarded one is one request: two adds, one with a minimum.`,
 		Example: `  kvctl bench
   kvctl bench --workload get --clients 256 --duration 30s`,
 		Args: cobra.NoArgs,
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&kind, "workload", string(workload.Transfer), "run the workload `NAME`: transfer, put or get")
+	flags.StringVar(&kind, "workload", string(workload.Transfer), "run the workload `NAME`: transfer, optimistic, guarded, put or get")
+	cmdline.SetChoices(flags.Lookup("workload"), string(workload.Transfer), string(workload.Put), string(workload.Get))
 	flags.IntVar(&b.Clients, "clients", 64, "keep `N` requests in flight")
 	flags.DurationVar(&b.Duration, "duration", 10*time.Second, "measure for this long, after a short warm-up")
 	flags.IntVar(&b.Data.Keys, "keys", 10_000, "use `N` keys")
@@ -34,6 +39,9 @@ they span several shards only if the cluster is split among them.`,
 	return g.bind(cmd, outsideTxn, func([]string) (action, error) {
 		raw, err := cmdline.Unescape(prefix)
 		b.Kind, b.Data.Prefix = workload.Kind(kind), string(raw)
+		if b.Data.Bare = b.Kind == workload.Guarded; b.Data.Bare && flags.Changed("value-size") {
+			return nil, txn.Invalid.Errorf("the values of the guarded workload are plain numbers; leave out --value-size")
+		}
 		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
 			result, err := s.Bench(ctx, b)
 			if err != nil {

@@ -2,17 +2,20 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 
 	"github.com/kvd-db/kvd/internal/cmdline"
 	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/internal/shell"
 )
 
 func main() {
-	root := rootCommand()
+	root := rootCommand(nil)
+	cmdline.OfferCompletion(root)
 	err := cmdline.Execute(root, cmdline.ProtectNumbers(root, os.Args[1:]))
-	if err != nil {
+	if _, reported := errors.AsType[shell.ReportedError](err); err != nil && !reported {
 		fmt.Fprintln(os.Stderr, "kvctl:", ctl.Explain(err))
 	}
 	os.Exit(int(ctl.ExitCode(err)))

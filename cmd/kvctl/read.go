@@ -17,6 +17,27 @@ func timeFlag(cmd *cobra.Command, at *cmdline.Time) {
 	})
 }
 
+// rangeFlags adds --prefix, --from and --to, and returns what reads them.
+func rangeFlags(cmd *cobra.Command) func() (txn.Range, error) {
+	flags := cmd.Flags()
+	prefix := flags.String("prefix", "", "only the keys that begin with `P`")
+	from := flags.String("from", "", "start at `KEY`")
+	to := flags.String("to", "", "stop before `KEY`")
+	return func() (txn.Range, error) {
+		bounds, err := unescapeAll(*prefix, *from, *to)
+		switch {
+		case err != nil:
+			return txn.Range{}, err
+		case !flags.Changed("prefix"):
+			return txn.Range{Start: bounds[1], End: bounds[2]}, nil
+		case flags.Changed("from") || flags.Changed("to"):
+			return txn.Range{}, txn.Invalid.Errorf("give --prefix, or --from and --to, not both")
+		default:
+			return txn.Prefix(bounds[0]), nil
+		}
+	}
+}
+
 func (g *globals) getCommand() *cobra.Command {
 	var read ctl.Read
 	cmd := &cobra.Command{
@@ -44,7 +65,6 @@ func (g *globals) getCommand() *cobra.Command {
 func (g *globals) scanCommand() *cobra.Command {
 	var q txn.Query
 	var at cmdline.Time
-	var prefix, from, to string
 	cmd := &cobra.Command{
 		Use:   "scan [--prefix P | --from K --to K]",
 		Short: "Print keys and values in order, from one consistent snapshot",
@@ -54,10 +74,7 @@ func (g *globals) scanCommand() *cobra.Command {
   kvctl scan --at -5m -o json`,
 	}
 	timeFlag(cmd, &at)
-	flags := cmd.Flags()
-	flags.StringVar(&prefix, "prefix", "", "only the keys that begin with `P`")
-	flags.StringVar(&from, "from", "", "start at `KEY`")
-	flags.StringVar(&to, "to", "", "stop before `KEY`")
+	keys, flags := rangeFlags(cmd), cmd.Flags()
 	flags.IntVar(&q.Limit, "limit", 0, "print at most `N` rows (default: all)")
 	flags.BoolVar(&q.Reverse, "reverse", false, "go from the last key to the first")
 	flags.BoolVar(&q.KeysOnly, "keys-only", false, "leave the values out")
@@ -65,19 +82,10 @@ func (g *globals) scanCommand() *cobra.Command {
 		if _, err := operands(cmd, args, 0); err != nil {
 			return nil, err
 		}
-		bounds, err := unescapeAll(prefix, from, to)
-		switch {
-		case err != nil:
-			return nil, err
-		case !flags.Changed("prefix"):
-			q.Range = txn.Range{Start: bounds[1], End: bounds[2]}
-		case flags.Changed("from") || flags.Changed("to"):
-			return nil, txn.Invalid.Errorf("give --prefix, or --from and --to, not both")
-		default:
-			q.Range = txn.Prefix(bounds[0])
-		}
+		var err error
+		q.Range, err = keys()
 		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
 			return s.Scan(ctx, q, at, func(pair txn.Pair) error { return p.Row(pair, q.KeysOnly) })
-		}, nil
+		}, err
 	})
 }

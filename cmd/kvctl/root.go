@@ -18,13 +18,16 @@ import (
 
 // globals are the flags that every command takes.
 type globals struct {
+	certs          string
 	endpoints, txn string
 	timeout        time.Duration
 	format         ctl.Format
+	shell          *enclosing // nil outside a shell
 }
 
-func rootCommand() *cobra.Command {
-	g := &globals{format: ctl.Text}
+// rootCommand returns a tree for one command line, in the given shell if any.
+func rootCommand(shell *enclosing) *cobra.Command {
+	g := &globals{format: ctl.Text, shell: shell}
 	root := &cobra.Command{
 		Use:   "kvctl",
 		Short: "Read, write and inspect a kvd cluster",
@@ -46,10 +49,15 @@ to run again), 4 unavailable and nothing applied, 5 outcome unknown,
 	}
 	flags := root.PersistentFlags()
 	flags.StringVar(&g.endpoints, "endpoints", "127.0.0.1:7400", "the addresses `A,B,C` of any of the cluster's nodes")
+	flags.StringVar(&g.certs, "certs", "", "connect with TLS, and the client certificate in `DIR`")
 	flags.StringVar(&g.txn, "txn", "", "work inside the transaction `ID`, which begin printed")
 	flags.DurationVar(&g.timeout, "timeout", 0, "give up after this long (default 10s, and no limit on check, bench or a scan that makes progress)")
 	flags.VarP(&g.format, "output", "o", "print as text, json or raw")
-	root.AddCommand(g.addCommand(), g.savepointCommand(), g.rollbackToCommand(), g.releaseCommand(), g.prepareCommand())
+	cmdline.SetChoices(flags.Lookup("output"), string(ctl.Text), string(ctl.JSON), string(ctl.Raw))
+	if shell == nil {
+		root.AddCommand(g.shellCommand())
+	}
+	root.AddCommand(g.addCommand(), g.savepointCommand(), g.rollbackToCommand(), g.releaseCommand(), g.prepareCommand(), g.txnsCommand())
 	root.AddCommand(
 		g.getCommand(), g.putCommand(), g.delCommand(), g.scanCommand(),
 		g.beginCommand(), g.commitCommand(), g.abortCommand(), g.resolveCommand(),
@@ -77,7 +85,9 @@ func (g *globals) bind(cmd *cobra.Command, scope scope, parse func(args []string
 		if err != nil {
 			return err
 		}
-		defer session.Close()
+		if g.shell == nil || session != g.shell.session {
+			defer session.Close()
+		}
 		act, err := parse(args)
 		if err != nil {
 			return err
@@ -90,6 +100,9 @@ func (g *globals) bind(cmd *cobra.Command, scope scope, parse func(args []string
 		if err = act(ctx, session, printer); errors.Is(err, txn.CommitUnknown) {
 			_ = printer.Unknown(txn.AsError(err).ID) // the error names it too
 		}
+		if g.shell != nil {
+			g.shell.ran(cmd, scope, session.Txn, err)
+		}
 		if failure := printer.Flush(); failure != nil && err == nil {
 			return fmt.Errorf("the command was carried out, but its result could not be printed: %w", failure)
 		}
@@ -99,14 +112,25 @@ func (g *globals) bind(cmd *cobra.Command, scope scope, parse func(args []string
 }
 
 func (g *globals) session(cmd *cobra.Command, scope scope, args []string) (*ctl.Session, error) {
-	if err := cmdline.FromEnvironment(cmd.Root().PersistentFlags(), "KVCTL"); err != nil {
+	flags, shared := cmd.Root().PersistentFlags(), false
+	if g.shell != nil {
+		var err error
+		if shared, err = g.shell.inherit(flags); err != nil {
+			return nil, err
+		}
+	}
+	if err := cmdline.FromEnvironment(flags, "KVCTL"); err != nil {
 		return nil, err
 	}
 	if g.timeout < 0 || g.timeout == 0 && cmd.Flags().Changed("timeout") {
 		return nil, txn.Invalid.Errorf("the timeout is %v; it must be positive", g.timeout)
 	}
 	id, err := g.transaction(cmd, scope, args)
-	return &ctl.Session{Endpoints: cmdline.Addresses(g.endpoints), Timeout: g.timeout, Txn: id}, err
+	if shared {
+		g.shell.session.Timeout, g.shell.session.Txn = g.timeout, id
+		return g.shell.session, err
+	}
+	return &ctl.Session{Certs: g.certs, Endpoints: cmdline.Addresses(g.endpoints), Timeout: g.timeout, Txn: id}, err
 }
 
 // transaction never takes an empty id for none. It is what a failed begin
@@ -122,6 +146,8 @@ func (g *globals) transaction(cmd *cobra.Command, scope scope, args []string) (t
 		return txn.ID{}, txn.Invalid.Errorf("%s takes one transaction id, as its argument or with --txn", cmd.Name())
 	case scope == namesTxn && len(args) == 1:
 		text, source = args[0], "the argument"
+	case g.shell != nil && !flagged:
+		return g.shell.transactionFor(cmd, scope)
 	case scope == namesTxn && !flagged && !exported:
 		return txn.ID{}, txn.Invalid.Errorf("%s needs the transaction id that begin printed; if a variable was to supply it, that is empty", cmd.Name())
 	case scope == outsideTxn || !flagged && !exported:

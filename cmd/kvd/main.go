@@ -22,7 +22,8 @@ func main() {
 		Short:   "kvd is a sharded, replicated key-value store with serializable transactions",
 		Example: "  kvd demo\n  kvd serve",
 	}
-	root.AddCommand(daemon.Command(nil), demoCommand())
+	root.AddCommand(daemon.Command(nil), demoCommand(), certsCommand())
+	cmdline.OfferCompletion(root)
 	err := cmdline.Execute(root, os.Args[1:])
 	if err == nil {
 		return

@@ -91,6 +91,11 @@ func (s *Session) snapshot(ctx context.Context, at cmdline.Time) (*client.Snapsh
 // Scan calls emit for each row, holding one page at a time. Unless the session
 // has a timeout, it goes on for as long as rows keep coming.
 func (s *Session) Scan(ctx context.Context, q txn.Query, at cmdline.Time, emit func(txn.Pair) error) error {
+	return s.scan(ctx, q, at, func(*client.Snapshot) {}, emit)
+}
+
+// scan is Scan, and shows its snapshot to opened before the first row.
+func (s *Session) scan(ctx context.Context, q txn.Query, at cmdline.Time, opened func(*client.Snapshot), emit func(txn.Pair) error) error {
 	if err := q.Check(); err != nil {
 		return err
 	}
@@ -111,6 +116,7 @@ func (s *Session) Scan(ctx context.Context, q txn.Query, at cmdline.Time, emit f
 			return err
 		}
 		defer snapshot.Close()
+		opened(snapshot)
 		rows = snapshot.Scan(ctx, q)
 	}
 	for pair, err := range rows {

@@ -8,9 +8,10 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// Begin opens a transaction that outlives the session.
-func (s *Session) Begin(ctx context.Context, req wire.BeginRequest) (txn.ID, error) {
-	return run(ctx, s, func(ctx context.Context) (txn.ID, error) { return s.client.Begin(ctx, req) })
+// Begin opens a transaction that outlives the session, and makes it the session's.
+func (s *Session) Begin(ctx context.Context, req wire.BeginRequest) (_ txn.ID, err error) {
+	s.Txn, err = run(ctx, s, func(ctx context.Context) (txn.ID, error) { return s.client.Begin(ctx, req) })
+	return s.Txn, err
 }
 
 // Commit returns the transaction's commit timestamp. It is safe to repeat.

@@ -13,6 +13,8 @@ import (
 
 // options are the flags of serve.
 type options struct {
+	certs                                  string
+	insecure                               bool
 	dir, listen, advertise, join, logLevel string
 	history                                time.Duration
 }
@@ -55,8 +57,11 @@ SIGTERM or Ctrl-C hands leadership over and exits 0.`,
 	flags.StringVar(&o.listen, "listen", "127.0.0.1:7400", "serve clients and other nodes on `HOST:PORT`")
 	flags.StringVar(&o.advertise, "advertise", "", "the `HOST:PORT` at which other nodes reach this one (default: --listen)")
 	flags.StringVar(&o.join, "join", "", "the addresses `A,B,C` of the cluster's nodes")
+	flags.StringVar(&o.certs, "certs", "", "demand mutual TLS, with the node's certificate in `DIR` (see 'kvd certs')")
+	flags.BoolVar(&o.insecure, "insecure", false, "allow addresses other than loopback without --certs")
 	flags.DurationVar(&o.history, "history", node.DefaultHistory, "how far back reads can go")
 	flags.StringVar(&o.logLevel, "log-level", "info", "log from `LEVEL` up: debug, info, warn or error")
+	cmdline.SetChoices(flags.Lookup("log-level"), "debug", "info", "warn", "error")
 	return cmd
 }
 
@@ -73,10 +78,13 @@ func (o *options) config(cmd *cobra.Command) (node.Config, error) {
 		err = txn.Invalid.Errorf("--listen is empty; give HOST:PORT")
 	case o.join == "" && cmd.Flags().Changed("join"):
 		err = txn.Invalid.Errorf("--join is empty; list the cluster's nodes, or leave it out for a cluster of one")
+	case o.certs == "" && cmd.Flags().Changed("certs"):
+		err = txn.Invalid.Errorf("--certs is empty; name a directory")
 	case o.history == 0:
 		err = txn.Invalid.Errorf("--history is 0; it must be at least 1s")
 	}
 	return node.Config{
+		Certs: o.certs, Insecure: o.insecure,
 		Dir: o.dir, Listen: o.listen, Advertise: o.advertise, Join: cmdline.Addresses(o.join), History: o.history,
 		Logger: slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level})),
 	}, err
