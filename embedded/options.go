@@ -28,10 +28,23 @@ func Logger(logger *slog.Logger) Option {
 	return option(func(c *node.Config) { c.Logger = logger })
 }
 
-// Listen serves other nodes, kvctl, kv and gRPC clients on HOST:PORT. The port
-// has no authentication.
+// Listen serves other nodes, kvctl, kv and gRPC clients on HOST:PORT. An address
+// other than loopback needs Certs or Insecure.
 func Listen(address string) Option {
 	return option(func(c *node.Config) { c.Listen = address })
+}
+
+// Certs demands mutual TLS on the port, and uses it towards other nodes. dir
+// holds a node's certificate from kvd certs, which can be renewed while the
+// store is open. The program's own DB may do everything.
+func Certs(dir string) Option {
+	return option(func(c *node.Config) { c.Certs = dir })
+}
+
+// Insecure lets Listen take any address without Certs. Whoever reaches it can
+// read and change everything.
+func Insecure() Option {
+	return option(func(c *node.Config) { c.Insecure = true })
 }
 
 // Advertise sets the HOST:PORT at which other nodes reach this one, if that is

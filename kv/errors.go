@@ -29,6 +29,10 @@ var (
 	ErrTxDone error = txn.TxDone
 	// ErrInvalid means that an argument, such as an empty key, is not valid.
 	ErrInvalid error = txn.Invalid
+	// ErrPermissionDenied means that the client's certificate does not allow the
+	// call, or that the client and the nodes do not accept each other's. The call
+	// did nothing.
+	ErrPermissionDenied error = txn.Denied
 	// ErrClosed means that the DB was closed.
 	ErrClosed error = txn.Closed
 )

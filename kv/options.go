@@ -8,6 +8,10 @@ import (
 // Option configures Open. Only kvd's own packages can make one.
 type Option func(*client.Settings)
 
+// Certs connects with mutual TLS. dir holds ca.crt, tls.crt and tls.key, as
+// kvd certs writes them. Each new connection reads them again.
+func Certs(dir string) Option { return func(s *client.Settings) { s.Certs = dir } }
+
 // TxOption configures Update and Begin.
 type TxOption interface{ txOption() client.TxnOption }
 

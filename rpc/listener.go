@@ -3,79 +3,186 @@ package rpc
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"net"
+	"sync"
 	"time"
 
+	"golang.org/x/net/http2"
+
+	"github.com/kvd-db/kvd/internal/certs"
 	"github.com/kvd-db/kvd/internal/tasks"
 )
 
 const (
 	// greetTime is how long a new connection may take to say what it is.
 	greetTime = 5 * time.Second
+	// maxGreeting bounds those connections. More wait in the kernel's queue.
+	maxGreeting = 1024
 	// acceptPause follows a failure to accept, such as a lack of descriptors.
 	acceptPause = 50 * time.Millisecond
+	// reviewPeriod is how long a connection can outlive a certificate.
+	reviewPeriod = time.Second
 )
+
+// Service is what a Listener offers, and to whom.
+type Service struct {
+	Clients, Peers Caller
+	// Certs, if set, demands mutual TLS. Handlers then find the caller in their
+	// context, and only nodes reach Peers.
+	Certs *certs.Store
+	// MaxClients bounds the connections of clients. Peers are never turned away.
+	MaxClients int
+}
 
 // Listener serves the links that arrive at a TCP port, and yields every other
 // connection to its own Accept, for a gRPC server.
 type Listener struct {
 	inner    net.Listener
-	handlers map[Port]Caller
+	service  Service
+	greeting chan struct{} // a place for each connection that is being sorted
 	others   chan net.Conn
 	tasks    *tasks.Group
+
+	mu      sync.Mutex
+	open    map[*Conn]struct{}
+	clients int // among open
 }
 
 // Listen starts serving links on inner, which it takes over.
-func Listen(inner net.Listener, clients, peers Caller) *Listener {
+func Listen(inner net.Listener, service Service) *Listener {
 	l := &Listener{
-		inner: inner, handlers: map[Port]Caller{ClientPort: clients, PeerPort: peers},
-		others: make(chan net.Conn), tasks: tasks.New(),
+		inner: inner, service: service, greeting: make(chan struct{}, maxGreeting),
+		others: make(chan net.Conn), tasks: tasks.New(), open: make(map[*Conn]struct{}),
 	}
 	l.tasks.Go(l.run)
+	if service.Certs != nil {
+		l.tasks.Every(l.tasks.Context(), reviewPeriod, l.review)
+	}
 	return l
 }
 
 func (l *Listener) run() {
 	for {
 		conn, err := l.inner.Accept()
-		switch {
-		case errors.Is(err, net.ErrClosed):
+		if errors.Is(err, net.ErrClosed) {
 			return
-		case err != nil:
+		} else if err != nil {
 			tasks.Sleep(l.tasks.Context(), acceptPause)
-		case !l.tasks.Go(func() { l.sort(conn) }):
+			continue
+		}
+		l.greeting <- struct{}{} // Close frees every place
+		if !l.tasks.Go(func() { l.serve(conn) }) {
 			_ = conn.Close()
+			return
 		}
 	}
 }
 
-// sort reads the first bytes of a connection, and serves it or passes it on.
-func (l *Listener) sort(conn net.Conn) {
+// serve runs a link until it ends, or passes another kind of connection on.
+func (l *Listener) serve(raw net.Conn) {
+	c := &Conn{Conn: raw, raw: raw, listener: l}
 	ctx, hangUp := context.WithCancel(l.tasks.Context())
 	defer hangUp()
-	keep := context.AfterFunc(ctx, func() { _ = conn.Close() })
+	keep := context.AfterFunc(ctx, func() { _ = c.Close() })
 	impatience := time.AfterFunc(greetTime, hangUp)
-	first := make([]byte, greetingBytes)
-	if _, err := io.ReadFull(conn, first); !impatience.Stop() || err != nil {
-		return
+	admitted := l.sort(ctx, c)
+	if !admitted {
+		// Closing with bytes unread would reset the connection, and lose the refusal.
+		_, _ = io.CopyN(io.Discard, raw, blockBytes)
 	}
-	if !bytes.HasPrefix(first, []byte(linkMagic)) {
+	<-l.greeting
+	switch {
+	case !impatience.Stop() || !admitted:
+	case c.port == ClientPort:
+		_ = ServeLink(certs.NewContext(ctx, c.principal), &socket{conn: c.Conn}, l.service.Clients, l.tasks) // the caller sees the hang-up
+	case c.port == PeerPort:
+		_ = ServeLink(ctx, &socket{conn: c.Conn}, l.service.Peers, l.tasks)
+	default:
 		select {
-		case l.others <- &peeked{conn, first}:
+		case l.others <- c:
 			keep()
 		case <-ctx.Done():
 		}
-		return
-	}
-	port := Port(first[greetingBytes-1])
-	if _, err := conn.Write(greeting(port)); err == nil && bytes.Equal(first, greeting(port)) && l.handlers[port] != nil {
-		_ = ServeLink(ctx, &socket{conn: conn}, l.handlers[port], l.tasks) // the caller sees the hang-up
 	}
 }
 
-// Accept returns the next connection that is not a link.
+// sort finds out who calls and for what, and then admits c or says why not.
+func (l *Listener) sort(ctx context.Context, c *Conn) bool {
+	if l.service.Certs != nil && !c.handshake(ctx, l.service.Certs) {
+		return false
+	}
+	first := make([]byte, greetingBytes)
+	if _, err := io.ReadFull(c.Conn, first); err != nil {
+		return false
+	}
+	if !bytes.HasPrefix(first, []byte(linkMagic)) {
+		if c.unread = first; l.admit(c) {
+			return true
+		}
+		goAway(c.Conn, fmt.Sprintf("the node is at its limit of %d client connections", l.service.MaxClients))
+		return false
+	}
+	c.port = Port(first[greetingBytes-1])
+	answer, admitted := c.port, false
+	switch {
+	case !bytes.Equal(first, greeting(c.port)): // our version is the answer
+	case c.port != ClientPort && c.port != PeerPort:
+		answer = 0
+	case c.port == PeerPort && l.service.Certs != nil && c.principal.Role != certs.Node:
+		answer = refusedNotNode
+	default:
+		if admitted = l.admit(c); !admitted {
+			answer = refusedFull
+		}
+	}
+	_, err := c.Write(greeting(answer))
+	return admitted && err == nil
+}
+
+func (l *Listener) admit(c *Conn) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if c.closed || c.port != PeerPort && l.clients >= l.service.MaxClients {
+		return false
+	}
+	if l.open[c] = struct{}{}; c.port != PeerPort {
+		l.clients++
+	}
+	return true
+}
+
+func (l *Listener) forget(c *Conn) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if _, admitted := l.open[c]; admitted && c.port != PeerPort {
+		l.clients--
+	}
+	delete(l.open, c)
+	c.closed = true
+}
+
+// review drops the connections that could not be made again with the same
+// certificates. Whoever has a renewed one reconnects.
+func (l *Listener) review() {
+	l.service.Certs.Reload()
+	var stale []*Conn
+	l.mu.Lock()
+	for c := range l.open {
+		if !l.service.Certs.Trusts(&c.state) || time.Now().After(c.expires) {
+			stale = append(stale, c)
+		}
+	}
+	l.mu.Unlock()
+	for _, c := range stale {
+		_ = c.Close()
+	}
+}
+
+// Accept returns the next *Conn that is not a link.
 func (l *Listener) Accept() (net.Conn, error) {
 	select {
 	case conn := <-l.others:
@@ -95,17 +202,55 @@ func (l *Listener) Close() error {
 	return err
 }
 
-// peeked is a connection with the bytes put back that were read from it.
-type peeked struct {
+// Conn is a connection that a Listener has accepted, above any TLS.
+type Conn struct {
 	net.Conn
-	first []byte
+	raw      net.Conn
+	listener *Listener
+	port     Port   // zero unless it is a link
+	unread   []byte // taken to sort it, and put back
+	closed   bool   // under the listener's mutex
+
+	principal certs.Principal
+	state     tls.ConnectionState
+	expires   time.Time // with the node's own certificate
 }
 
-func (p *peeked) Read(b []byte) (int, error) {
-	if len(p.first) == 0 {
-		return p.Conn.Read(b)
+func (c *Conn) handshake(ctx context.Context, store *certs.Store) bool {
+	secured := tls.Server(c.raw, store.ServerConfig(http2.NextProtoTLS))
+	err := secured.HandshakeContext(ctx)
+	if plain, ok := errors.AsType[tls.RecordHeaderError](err); ok && bytes.HasPrefix([]byte(linkMagic), plain.RecordHeader[:]) {
+		_, _ = c.raw.Write(greeting(refusedPlain))
+	} else if ok {
+		goAway(c.raw, "the node requires TLS and a client certificate")
 	}
-	n := copy(b, p.first)
-	p.first = p.first[n:]
+	if err == nil {
+		c.Conn, c.state, c.expires = secured, secured.ConnectionState(), store.Expiry()
+		c.principal, err = store.Principal(&c.state)
+	}
+	return err == nil
+}
+
+// goAway refuses a gRPC client in words that it can show.
+func goAway(conn net.Conn, why string) {
+	framer := http2.NewFramer(conn, nil)
+	_ = errors.Join(framer.WriteSettings(), framer.WriteGoAway(0, http2.ErrCodeRefusedStream, []byte(why)))
+}
+
+// Principal is who calls, or zero without TLS.
+func (c *Conn) Principal() certs.Principal { return c.principal }
+
+func (c *Conn) Read(b []byte) (int, error) {
+	if len(c.unread) == 0 {
+		return c.Conn.Read(b)
+	}
+	n := copy(b, c.unread)
+	c.unread = c.unread[n:]
 	return n, nil
+}
+
+// Close skips the farewell of TLS, which would wait for a frozen peer.
+func (c *Conn) Close() error {
+	c.listener.forget(c)
+	return c.raw.Close()
 }

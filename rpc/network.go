@@ -2,9 +2,12 @@ package rpc
 
 import (
 	"context"
+	"errors"
+	"log/slog"
 	"sync"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/certs"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -19,7 +22,9 @@ const redialPause = 50 * time.Millisecond
 
 // TCPNetwork keeps one link to each address, and another for bulk requests.
 type TCPNetwork struct {
-	tasks *tasks.Group
+	tasks  *tasks.Group
+	certs  *certs.Store
+	logger *slog.Logger
 
 	mu     sync.Mutex
 	routes map[routeKey]*route
@@ -35,11 +40,13 @@ type route struct {
 	err     error         // why there is no link
 	dialing chan struct{} // closed when the dial in progress ends
 	dialed  time.Time
+	denied  bool // the last dial was, and that is logged
 }
 
-// NewTCPNetwork returns a network that has no link yet.
-func NewTCPNetwork() *TCPNetwork {
-	return &TCPNetwork{tasks: tasks.New(), routes: make(map[routeKey]*route)}
+// NewTCPNetwork returns a network that has no link yet. It uses TLS if store is
+// set, and warns of a node whose certificates do not fit.
+func NewTCPNetwork(store *certs.Store, logger *slog.Logger) *TCPNetwork {
+	return &TCPNetwork{certs: store, logger: logger, tasks: tasks.New(), routes: make(map[routeKey]*route)}
 }
 
 // Call waits only for the first connection to an address. After a failure it
@@ -87,12 +94,19 @@ func (n *TCPNetwork) dial(key routeKey, r *route, old *Link, done chan struct{})
 	if old != nil {
 		_ = old.Close()
 	}
-	link, err := Dial(n.tasks.Context(), key.address, PeerPort)
+	link, err := Dial(n.tasks.Context(), key.address, PeerPort, n.certs)
+	denied := errors.Is(err, txn.Denied)
 	if err == nil {
 		err = txn.NotSent.Errorf("%s: the connection broke", key.address)
+	} else if denied {
+		err = txn.NotSent.Errorf("%s", txn.Detail(err))
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	if denied && !r.denied {
+		n.logger.Warn("cannot connect to a node", "error", txn.Detail(err))
+	}
+	r.denied = denied
 	r.link, r.err, r.dialing, r.dialed = link, err, nil, time.Now()
 	close(done)
 }

@@ -3,6 +3,7 @@ package rpc
 import (
 	"bytes"
 	"context"
+	"log/slog"
 	"net"
 	"sync/atomic"
 	"testing"
@@ -19,7 +20,7 @@ func listen(t *testing.T) (address string, stop func()) {
 		t.Fatal(err)
 	}
 	clients := CallerFunc(func(context.Context, Request) ([]byte, error) { return nil, txn.WrongCluster })
-	server := Listen(listener, clients, CallerFunc(echo))
+	server := Listen(listener, Service{Clients: clients, Peers: CallerFunc(echo), MaxClients: 16})
 	stop = func() { _ = server.Close() }
 	t.Cleanup(stop)
 	return listener.Addr().String(), stop
@@ -41,7 +42,7 @@ func delivered(c CallerFunc) CallerFunc {
 
 func TestTCPNetworkReconnectsAndKeepsBulkApart(t *testing.T) {
 	address, stop := listen(t)
-	network := NewTCPNetwork()
+	network := NewTCPNetwork(nil, slog.New(slog.DiscardHandler))
 	defer network.Close()
 	var bulk atomic.Bool
 	call := func(ctx context.Context, req Request) ([]byte, error) {
@@ -71,7 +72,7 @@ func TestTCPNetworkReconnectsAndKeepsBulkApart(t *testing.T) {
 func TestClientsReachTheirOwnHandler(t *testing.T) {
 	address, _ := listen(t)
 	_, err := delivered(func(ctx context.Context, req Request) ([]byte, error) {
-		link, err := Dial(ctx, address, ClientPort)
+		link, err := Dial(ctx, address, ClientPort, nil)
 		if err != nil {
 			return nil, err
 		}
@@ -89,6 +90,6 @@ func TestDialGivesUpOnAPortThatSaysNothing(t *testing.T) {
 	defer func() { _ = listener.Close() }()
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
-	_, err = Dial(ctx, listener.Addr().String(), PeerPort)
+	_, err = Dial(ctx, listener.Addr().String(), PeerPort, nil)
 	expectCode(t, err, txn.NotSent)
 }

@@ -208,12 +208,17 @@ func (s *Store) Principal(state *tls.ConnectionState) (Principal, error) {
 	if state == nil || len(state.VerifiedChains) == 0 {
 		return Principal{}, errors.New("no certificate was presented")
 	}
-	roots, now := s.current.Load().roots, time.Now()
-	for _, chain := range state.VerifiedChains {
-		expired := slices.ContainsFunc(chain, func(c *x509.Certificate) bool { return now.After(c.NotAfter) })
-		if !expired && slices.ContainsFunc(roots, chain[len(chain)-1].Equal) {
-			return holder(chain[0])
-		}
+	if !s.Trusts(state) {
+		return Principal{}, errors.New("the certificate has expired, or its CA is no longer trusted")
 	}
-	return Principal{}, errors.New("the certificate has expired, or its CA is no longer trusted")
+	return holder(state.PeerCertificates[0])
+}
+
+// Trusts reports whether the other end's certificate is still good.
+func (s *Store) Trusts(state *tls.ConnectionState) bool {
+	roots, now := s.current.Load().roots, time.Now()
+	return slices.ContainsFunc(state.VerifiedChains, func(chain []*x509.Certificate) bool {
+		expired := slices.ContainsFunc(chain, func(c *x509.Certificate) bool { return now.After(c.NotAfter) })
+		return !expired && slices.ContainsFunc(roots, chain[len(chain)-1].Equal)
+	})
 }

@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/certs"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
@@ -30,6 +31,8 @@ type Conn interface {
 type Settings struct {
 	// Dial replaces the network, and leaves the form of addresses free.
 	Dial func(ctx context.Context, address string) (Conn, error)
+	// Certs is the directory of the client's certificate, or empty for no TLS.
+	Certs string
 	// ConnectFor is how long Open keeps trying; zero means three seconds.
 	ConnectFor time.Duration
 	// Patience is how long a call whose context has no deadline keeps trying
@@ -44,6 +47,16 @@ type Settings struct {
 // Local returns the Dial of a client in the same process as its node.
 func Local(node rpc.Caller) func(context.Context, string) (Conn, error) {
 	return func(context.Context, string) (Conn, error) { return localConn{node}, nil }
+}
+
+func overTCP(certsDir string) (_ func(context.Context, string) (Conn, error), err error) {
+	var store *certs.Store
+	if certsDir != "" {
+		store, err = certs.Open(certsDir, nil)
+	}
+	return func(ctx context.Context, address string) (Conn, error) {
+		return rpc.Dial(ctx, address, rpc.ClientPort, store)
+	}, err
 }
 
 type localConn struct{ rpc.Caller }
@@ -76,8 +89,9 @@ func Open(ctx context.Context, addresses []string, settings Settings) (*Client, 
 				return nil, err
 			}
 		}
-		settings.Dial = func(ctx context.Context, address string) (Conn, error) {
-			return rpc.Dial(ctx, address, rpc.ClientPort)
+		var err error
+		if settings.Dial, err = overTCP(settings.Certs); err != nil {
+			return nil, err
 		}
 	}
 	if settings.ConnectFor == 0 {
@@ -200,11 +214,17 @@ func call[Q, R any](ctx context.Context, c *Client, m rpc.Method[Q, R], q *Q) (*
 // callAt is call, with a node to try first.
 func callAt[Q, R any](ctx context.Context, c *Client, node txn.NodeID, m rpc.Method[Q, R], q *Q) (reply *R, err error) {
 	var last error
+	unanswered := false
 	err = c.retry(ctx, false, func() error {
 		s, err := c.sessionAt(ctx, node)
 		if node = 0; err == nil {
 			reply, err = m.Call(ctx, s, q)
 		}
+		if unanswered && errors.Is(err, txn.Denied) {
+			// Denied would say that nothing was done.
+			err = txn.NoReply.Errorf("%s", txn.Detail(err))
+		}
+		unanswered = errors.Is(err, txn.NoReply) || unanswered
 		if err != nil && ctx.Err() != nil && last != nil && rpc.Undelivered(err) {
 			return last // says more than "the deadline passed"
 		}
@@ -253,7 +273,7 @@ func settled(ctx context.Context, id txn.ID, reply *wire.Stamp, err error) (txn.
 	if err == nil {
 		return reply.Timestamp, nil
 	}
-	if code := txn.CodeOf(err); code == txn.Aborted || code == txn.ConditionFailed || code == txn.TooOld || code == txn.Invalid {
+	if code := txn.CodeOf(err); code == txn.Aborted || code == txn.ConditionFailed || code == txn.TooOld || code == txn.Invalid || code == txn.Denied {
 		return 0, err
 	}
 	// Not Unavailable: that would say that nothing was applied.

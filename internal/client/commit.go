@@ -52,7 +52,7 @@ func (t *Txn) end(ctx context.Context, req wire.CommitRequest) (reply wire.Commi
 		return reply, t.usable()
 	case !errors.Is(t.failure, txn.CommitUnknown):
 	case t.prepared && !req.Hold:
-		t.stamp, t.failure = t.client.Conclude(ctx, t.id, true)
+		t.stamp, t.failure = t.conclude(ctx)
 	default:
 		t.stamp, t.failure = t.settle(ctx)
 	}
@@ -74,7 +74,7 @@ func (t *Txn) commit(ctx context.Context, req *wire.CommitRequest) (result wire.
 	err = t.send(ctx, func(node rpc.Caller, step *wire.Step) (err error) {
 		req.Step = *step
 		reply, err = wire.Commit.Call(ctx, lingering{node}, req)
-		sent = err == nil || txn.CodeOf(err) != txn.NotSent
+		sent = err == nil || txn.CodeOf(err) != txn.NotSent && txn.CodeOf(err) != txn.Denied
 		return err
 	})
 	if err == nil && req.Hold {
@@ -91,7 +91,7 @@ func (t *Txn) commit(ctx context.Context, req *wire.CommitRequest) (result wire.
 	case code == txn.CommitUnknown && ctx.Err() != nil:
 	case code == txn.NoReply || code == txn.CommitUnknown || code == txn.Internal:
 		if result.Timestamp, err = t.settle(ctx); txn.IsPrepared(err) && !req.Hold {
-			result.Timestamp, err = t.client.Conclude(ctx, t.id, true)
+			result.Timestamp, err = t.conclude(ctx)
 		}
 		return result, err
 	}
@@ -105,10 +105,20 @@ func (t *Txn) settle(ctx context.Context) (txn.Timestamp, error) {
 	}
 	if e := txn.AsError(err); e.Cause == txn.CauseCondition {
 		err = txn.ConditionFailed.Errorf("%s", e.Detail).Because(e.Cause, e.Key)
-	} else if t.owned() && e.Code != txn.Aborted && e.Code != txn.CommitUnknown {
+	} else if (t.owned() || e.Code == txn.Denied) && e.Code != txn.Aborted && e.Code != txn.CommitUnknown {
 		err = txn.UnknownOutcome(t.id, err)
 	}
 	return 0, err
+}
+
+// conclude commits what this handle may have prepared. A denial says nothing
+// about that, since the certificate may have lapsed in between.
+func (t *Txn) conclude(ctx context.Context) (txn.Timestamp, error) {
+	stamp, err := t.client.Conclude(ctx, t.id, true)
+	if errors.Is(err, txn.Denied) {
+		err = txn.UnknownOutcome(t.id, err)
+	}
+	return stamp, err
 }
 
 // Conclude commits or aborts a prepared transaction, and returns the outcome

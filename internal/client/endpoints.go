@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"sync"
@@ -117,7 +118,9 @@ func (e *endpoint) greet(ctx context.Context) (*session, error) {
 	}
 	if conn == nil {
 		var err error
-		if conn, err = e.client.settings.Dial(ctx, e.address); err != nil {
+		if conn, err = e.client.settings.Dial(ctx, e.address); errors.Is(err, txn.Denied) {
+			return nil, err
+		} else if err != nil {
 			return nil, txn.NotSent.Errorf("%s", txn.Detail(err))
 		}
 	}
@@ -133,7 +136,7 @@ func (e *endpoint) greet(ctx context.Context) (*session, error) {
 // endpoint at most once.
 func (c *Client) session(ctx context.Context) (*session, error) {
 	var problems []string
-	strangers := 0
+	strangers, denials := 0, 0
 	first := c.current.Load().index
 	for i := range c.endpoints {
 		e := c.endpoints[(first+i)%len(c.endpoints)]
@@ -149,9 +152,14 @@ func (c *Client) session(ctx context.Context) (*session, error) {
 			return nil, err
 		case txn.WrongCluster:
 			strangers++
+		case txn.Denied:
+			denials++
 		default:
 		}
 		problems = append(problems, txn.Detail(err))
+	}
+	if denials == len(c.endpoints) {
+		return nil, txn.Denied.Errorf("%s", strings.Join(problems, "; "))
 	}
 	if strangers == len(c.endpoints) {
 		return nil, txn.WrongCluster.Errorf("%s", strings.Join(problems, "; "))
@@ -184,9 +192,12 @@ func (c *Client) discover(ctx context.Context) error {
 	limited, cancel := context.WithTimeout(ctx, c.settings.ConnectFor)
 	defer cancel()
 	for {
-		sessions, problems := c.poll(limited)
+		sessions, problems, denials := c.poll(limited)
 		if len(sessions) > 0 {
 			return c.elect(sessions)
+		}
+		if denials == len(c.endpoints) {
+			return txn.Denied.Errorf("%s", strings.Join(problems, "; "))
 		}
 		if !tasks.Sleep(limited, 50*time.Millisecond) {
 			return withContext(ctx, txn.Unavailable.Errorf("no node answers; is kvd running there? (%s)", strings.Join(problems, "; ")))
@@ -196,7 +207,7 @@ func (c *Client) discover(ctx context.Context) error {
 
 // poll greets every endpoint. Once a majority agree, the rest get only a
 // moment more, so that one frozen node does not hold up every new client.
-func (c *Client) poll(ctx context.Context) (sessions []*session, problems []string) {
+func (c *Client) poll(ctx context.Context) (sessions []*session, problems []string, denials int) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var mu sync.Mutex
@@ -206,7 +217,9 @@ func (c *Client) poll(ctx context.Context) (sessions []*session, problems []stri
 		mu.Lock()
 		defer mu.Unlock()
 		if err != nil {
-			problems = append(problems, txn.Detail(err))
+			if problems = append(problems, txn.Detail(err)); errors.Is(err, txn.Denied) {
+				denials++
+			}
 			return nil
 		}
 		sessions = append(sessions, s)
@@ -215,7 +228,7 @@ func (c *Client) poll(ctx context.Context) (sessions []*session, problems []stri
 		}
 		return nil
 	})
-	return sessions, problems
+	return sessions, problems, denials
 }
 
 func (c *Client) elect(sessions []*session) error {

@@ -85,7 +85,7 @@ func (c *Client) newAttempt(ctx context.Context, since txn.Timestamp, options []
 		coordinators = len(place.table.Coordinators)
 	}
 	place.coordinator = rand.N(max(coordinators, 1))
-	t := c.Attach(txn.NewID(c.Now(), s.hello.Node, txn.Traits{Optimistic: slices.Contains(options, Optimistic), Coordinator: place.coordinator}))
+	t := c.Attach(txn.NewID(c.Now(), s.hello.Node, txn.Traits{Optimistic: slices.Contains(options, Optimistic), Coordinator: place.coordinator, Owner: s.hello.Owner}))
 	if t.since = since; since == 0 {
 		t.since = c.clock.age(t.id.Birth())
 	}
@@ -208,6 +208,8 @@ func (t *Txn) abandon(ctx context.Context, cause error) error {
 		return txn.TxDone.Errorf("transaction %s has committed", t.id)
 	case err == nil || txn.CodeOf(err) == txn.Aborted:
 		return cause
+	case txn.CodeOf(err) == txn.Denied && txn.CodeOf(cause) != txn.Denied:
+		return txn.UnknownOutcome(t.id, err)
 	default:
 		return err
 	}

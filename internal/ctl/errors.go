@@ -55,7 +55,7 @@ type advisedError struct {
 func (e advisedError) Unwrap() error { return e.error }
 
 func advise(err error, advice string) error {
-	if txn.CodeOf(err) == txn.Invalid || txn.CodeOf(err) == txn.WrongCluster {
+	if txn.CodeOf(err) == txn.Invalid || txn.CodeOf(err) == txn.WrongCluster || txn.CodeOf(err) == txn.Denied {
 		return err // these say what to correct
 	}
 	return advisedError{err, advice}

@@ -24,6 +24,9 @@ import (
 
 // Config is what a gateway needs from its node.
 type Config struct {
+	// MaxOpen and MaxBufferedBytes bound the open transactions, and their writes.
+	MaxOpen, MaxBufferedBytes int
+
 	Topology   *catalog.Topology
 	Peers      *rpc.Peers
 	Router     *rpc.Router

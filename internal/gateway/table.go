@@ -7,18 +7,14 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/certs"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
 )
 
-// The bounds on what one node holds for its clients.
-const (
-	maxOpen          = 65536
-	maxBufferedBytes = 1 << 30
-	keptEndings      = 4096
-)
+const keptEndings = 4096
 
 // kind says who keeps a transaction alive.
 type kind uint8
@@ -93,8 +89,8 @@ func (g *Gateway) admit(id txn.ID, since txn.Timestamp, k kind, idle time.Durati
 		return nil, txn.NotSent.Errorf("node %d knows of no coordinator %d", g.Peers.Self(), id.Coordinator()+1)
 	case g.draining:
 		return nil, txn.NotSent.Errorf("node %d is stopping", g.Peers.Self())
-	case len(g.open) >= maxOpen:
-		return nil, txn.NotSent.Errorf("node %d is at its limit of %d open transactions", g.Peers.Self(), maxOpen)
+	case len(g.open) >= g.MaxOpen:
+		return nil, txn.NotSent.Errorf("node %d is at its limit of %d open transactions", g.Peers.Self(), g.MaxOpen)
 	case g.open[id] != nil:
 		return nil, txn.Invalid.Errorf("transaction %s is already open", id)
 	}
@@ -110,8 +106,11 @@ func (g *Gateway) admit(id txn.ID, since txn.Timestamp, k kind, idle time.Durati
 func (g *Gateway) reserve(t *transaction, bytes int) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.buffered+bytes > maxBufferedBytes {
-		return txn.Unavailable.Errorf("node %d is at its limit of 1 GiB of uncommitted writes", g.Peers.Self())
+	if t.reserved+bytes > g.MaxBufferedBytes {
+		return txn.TooLarge.Errorf("the transaction alone passes node %d's limit of %d bytes of uncommitted writes", g.Peers.Self(), g.MaxBufferedBytes)
+	}
+	if g.buffered+bytes > g.MaxBufferedBytes {
+		return txn.Unavailable.Errorf("node %d is at its limit of %d bytes of uncommitted writes", g.Peers.Self(), g.MaxBufferedBytes)
 	}
 	g.buffered, t.reserved = g.buffered+bytes, t.reserved+bytes
 	return nil
@@ -145,7 +144,7 @@ func (g *Gateway) begin(ctx context.Context, _ rpc.Header, req *wire.BeginReques
 	if err != nil {
 		return nil, err
 	}
-	id := txn.NewID(at, g.Peers.Self(), txn.Traits{ReadOnly: req.ReadOnly, Optimistic: req.Optimistic, Coordinator: rand.N(len(g.Topology.Coordinators))})
+	id := txn.NewID(at, g.Peers.Self(), txn.Traits{Owner: certs.FromContext(ctx).Owner(), ReadOnly: req.ReadOnly, Optimistic: req.Optimistic, Coordinator: rand.N(len(g.Topology.Coordinators))})
 	_, err = g.admit(id, at, explicit, idle)
 	return &wire.BeginReply{ID: id}, err
 }

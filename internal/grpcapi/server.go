@@ -5,7 +5,6 @@ package grpcapi
 import (
 	"context"
 	"strings"
-	"sync"
 	"time"
 
 	"google.golang.org/grpc"
@@ -40,11 +39,9 @@ type Node struct {
 
 // Server implements the API's services.
 type Server struct {
-	node  Node
-	tasks *tasks.Group
-
-	mu     sync.Mutex
-	client *client.Client // made by the first call, so that an unused API costs nothing
+	node    Node
+	tasks   *tasks.Group
+	callers callers
 }
 
 // Register adds the services to g.
@@ -65,21 +62,7 @@ func (s *Server) Offer(r grpc.ServiceRegistrar) {
 // Close must follow the stop of the gRPC server.
 func (s *Server) Close() {
 	s.tasks.Close()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.client != nil {
-		_ = s.client.Close() // only an OnClose can fail
-	}
-}
-
-func (s *Server) connect(ctx context.Context) (_ *client.Client, err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.client == nil {
-		s.client, err = client.Open(ctx, []string{"this node"},
-			client.Settings{Dial: client.Local(s.node.Clients), Patience: patience, MaxGetBytes: MaxMessageBytes})
-	}
-	return s.client, err
+	s.callers.close()
 }
 
 // serving says why the node cannot serve, if it cannot.
@@ -117,10 +100,11 @@ func handleAnyTime[R any](ctx context.Context, s *Server, body func(context.Cont
 	}
 	ctx, cancel := endEarly(ctx)
 	defer cancel()
-	c, err := s.connect(ctx)
+	c, giveBack, err := s.callers.borrow(ctx, s.node.Clients)
 	if err != nil {
 		return nil, toStatus(err)
 	}
+	defer giveBack()
 	reply, err := body(ctx, c)
 	if err != nil {
 		return nil, toStatus(err)

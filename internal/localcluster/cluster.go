@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/certs"
 	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/wire"
 )
@@ -26,12 +27,17 @@ type Config struct {
 	Nodes int
 	// Args and Env are given to every node.
 	Args, Env []string
+	// TLS makes a CA in Dir, with a certificate for each node and for an admin.
+	TLS bool
 }
 
 // Cluster is a set of nodes that join each other. Nodes[i] gets the id i+1.
 type Cluster struct {
 	Nodes []*Node
-	ports []*Port
+	// Authority and AdminCerts, a directory, are set if the cluster uses TLS.
+	Authority  *certs.Authority
+	AdminCerts string
+	ports      []*Port
 }
 
 // New gives each node a port and a directory.
@@ -50,7 +56,30 @@ func New(config Config) (*Cluster, error) {
 			Args: append([]string(nil), config.Args...), Env: append([]string(nil), config.Env...), cluster: c,
 		})
 	}
+	if config.TLS {
+		if err := c.issueCertificates(filepath.Join(config.Dir, "certs")); err != nil {
+			c.Close()
+			return nil, err
+		}
+	}
 	return c, nil
+}
+
+func (c *Cluster) issueCertificates(dir string) (err error) {
+	const lifetime = 30 * 24 * time.Hour
+	if c.Authority, err = certs.NewAuthority(dir, lifetime); err != nil {
+		return err
+	}
+	for _, n := range c.Nodes {
+		issued, err := c.Authority.Issue(certs.Principal{Name: filepath.Base(n.Dir), Role: certs.Node}, nil, lifetime)
+		if err != nil {
+			return err
+		}
+		n.Args = append(n.Args, "--certs", issued.Dir)
+	}
+	admin, err := c.Authority.Issue(certs.Principal{Name: "admin", Role: certs.Admin}, nil, lifetime)
+	c.AdminCerts = admin.Dir
+	return err
 }
 
 // Launch returns a new cluster that serves.
@@ -84,7 +113,7 @@ func (c *Cluster) Start(ctx context.Context) error {
 
 // Init founds the cluster, and returns when it serves.
 func (c *Cluster) Init(ctx context.Context, layout wire.InitRequest) error {
-	admin, err := client.Open(ctx, c.Endpoints(), client.Settings{ConnectFor: time.Minute})
+	admin, err := client.Open(ctx, c.Endpoints(), client.Settings{Certs: c.AdminCerts, ConnectFor: time.Minute})
 	if err != nil {
 		return err
 	}

@@ -56,7 +56,7 @@ func (n *Node) Start(ctx context.Context) error {
 	}
 	n.latest.Store(p)
 	for {
-		if probe, err := client.Open(ctx, []string{n.Address}, client.Settings{ConnectFor: time.Second}); err == nil {
+		if probe, err := client.Open(ctx, []string{n.Address}, client.Settings{Certs: n.cluster.AdminCerts, ConnectFor: time.Second}); err == nil {
 			return probe.Close()
 		}
 		select {

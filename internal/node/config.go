@@ -33,6 +33,10 @@ type Config struct {
 	// waiting for a client to ask. It has no effect on a cluster that exists.
 	Init    *wire.InitRequest
 	History time.Duration
+	// Certs is the directory of the node's certificate. It turns on mutual TLS.
+	Certs string
+	// Insecure allows addresses other than loopback without Certs.
+	Insecure bool
 	// Logger is silent by default.
 	Logger *slog.Logger
 
@@ -58,6 +62,9 @@ type Tuning struct {
 	MaxHold time.Duration
 	// MinFreeBytes is the free disk space below which puts are refused.
 	MinFreeBytes uint64
+	// The bounds on what a node holds for its clients: see docs/limits.md.
+	MaxConnections, MaxOpen, MaxBufferedBytes int
+	MaxRequestBytes, MaxLocks, MaxLockBytes   int64
 }
 
 func (c *Config) fillDefaults() {
@@ -73,6 +80,13 @@ func (c *Config) fillDefaults() {
 	t.KeepOutcomes = cmp.Or(t.KeepOutcomes, 10*time.Minute)
 	t.MaxHold = cmp.Or(t.MaxHold, time.Hour)
 	t.MinFreeBytes = cmp.Or(t.MinFreeBytes, 256<<20)
+	t.MaxConnections = cmp.Or(t.MaxConnections, 8192)
+	t.MaxOpen = cmp.Or(t.MaxOpen, 65536)
+	t.MaxBufferedBytes = cmp.Or(t.MaxBufferedBytes, 1<<30)
+	t.MaxRequestBytes = cmp.Or(t.MaxRequestBytes, 256<<20)
+	// One transaction of txn.MaxTxnBytes in the shortest keys must still fit.
+	t.MaxLocks = cmp.Or(t.MaxLocks, 25_000_000)
+	t.MaxLockBytes = cmp.Or(t.MaxLockBytes, 1<<30)
 }
 
 func (c *Config) check() error {

@@ -129,6 +129,7 @@ func (m *member) wire() {
 		Timestamp: m.stamper.Next, Now: m.monitor.Now, Ask: m.ask, Inquire: m.inquire, Policy: policy, Failpoints: config.Failpoints,
 	})
 	m.gateway = gateway.New(gateway.Config{
+		MaxOpen: config.Tuning.MaxOpen, MaxBufferedBytes: config.Tuning.MaxBufferedBytes,
 		Topology: m.topology, Peers: m.peers, Router: m.router, Stamper: m.stamper, Monitor: m.monitor,
 		Witness: m.host.Witness, Tasks: m.tasks, Failpoints: config.Failpoints,
 	}, &m.clients)

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/certs"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
@@ -35,6 +36,7 @@ type Node struct {
 	dir         *storage.Dir
 	incarnation catalog.Incarnation
 	network     rpc.Network
+	certs       *certs.Store // nil without TLS
 	tasks       *tasks.Group
 	gate        gate
 	// closers undo Start, last first.
@@ -65,13 +67,16 @@ func Start(ctx context.Context, config Config) (_ *Node, err error) {
 			err = errors.Join(err, n.Close())
 		}
 	}()
+	if err := n.secure(ctx); err != nil {
+		return nil, err
+	}
 	// The port comes first, so that a taken one leaves the directory untouched.
 	listener, err := n.listen(ctx)
 	if err != nil {
 		return nil, err
 	}
 	if n.network == nil {
-		network := rpc.NewTCPNetwork()
+		network := rpc.NewTCPNetwork(n.certs, config.Logger)
 		n.network = network
 		n.closers = append(n.closers, func() error { network.Close(); return nil })
 	}

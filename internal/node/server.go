@@ -13,13 +13,18 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
+// maxStreams bounds the calls of one gRPC connection, as a link bounds its own.
+const maxStreams = 32 << 10
+
 // serve answers peers, Go clients and gRPC clients on one port.
 func (n *Node) serve(listener net.Listener) {
+	clients := n.outsiders()
 	server := grpc.NewServer(
+		grpc.Creds(grpcapi.Credentials()), grpc.MaxConcurrentStreams(maxStreams),
 		grpc.MaxRecvMsgSize(grpcapi.MaxMessageBytes), grpc.ConnectionTimeout(5*time.Second), grpc.WaitForHandlers(true),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 30 * time.Second, Timeout: 30 * time.Second}))
-	api := grpcapi.Register(server, grpcapi.Node{Clients: n.Clients(), Cluster: n.clusterID, Err: n.Err})
-	links := rpc.Listen(listener, n.Clients(), n.Peers())
+	api := grpcapi.Register(server, grpcapi.Node{Clients: clients, Cluster: n.clusterID, Err: n.Err})
+	links := rpc.Listen(listener, rpc.Service{Clients: clients, Peers: n.Peers(), Certs: n.certs, MaxClients: n.config.Tuning.MaxConnections})
 	n.tasks.Go(func() {
 		// A Close that comes before Serve is no failure.
 		if err := server.Serve(links); err != nil && !errors.Is(err, grpc.ErrServerStopped) {

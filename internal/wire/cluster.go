@@ -10,6 +10,8 @@ type HelloReply struct {
 	Now txn.Timestamp `msg:"t"`
 	// Coordinators is how many coordinator groups an id may choose from.
 	Coordinators int `msg:"o"`
+	// Owner is the tag that the ids of this caller must carry. It is set from the start.
+	Owner txn.Owner `msg:"w,omitempty"`
 }
 
 // RoutesReply says which node can serve a request in the fewest hops. It is

@@ -1056,31 +1056,47 @@ func (z *GroupStatus) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *HelloReply) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 4
-	// string "c"
-	o = append(o, 0x84, 0xa1, 0x63)
-	o, err = z.Cluster.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Cluster")
-		return
+	// check for omitted fields
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
+	_ = zb0001Mask
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "c"
+		o = append(o, 0xa1, 0x63)
+		o, err = z.Cluster.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Cluster")
+			return
+		}
+		// string "n"
+		o = append(o, 0xa1, 0x6e)
+		o, err = z.Node.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Node")
+			return
+		}
+		// string "t"
+		o = append(o, 0xa1, 0x74)
+		o, err = z.Now.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Now")
+			return
+		}
+		// string "o"
+		o = append(o, 0xa1, 0x6f)
+		o = msgp.AppendInt(o, z.Coordinators)
+		// string "w"
+		o = append(o, 0xa1, 0x77)
+		o, err = z.Owner.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Owner")
+			return
+		}
 	}
-	// string "n"
-	o = append(o, 0xa1, 0x6e)
-	o, err = z.Node.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Node")
-		return
-	}
-	// string "t"
-	o = append(o, 0xa1, 0x74)
-	o, err = z.Now.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Now")
-		return
-	}
-	// string "o"
-	o = append(o, 0xa1, 0x6f)
-	o = msgp.AppendInt(o, z.Coordinators)
 	return
 }
 
@@ -1126,6 +1142,12 @@ func (z *HelloReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Coordinators")
 				return
 			}
+		case "w":
+			bts, err = z.Owner.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Owner")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1140,7 +1162,7 @@ func (z *HelloReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *HelloReply) Msgsize() (s int) {
-	s = 1 + 2 + z.Cluster.Msgsize() + 2 + z.Node.Msgsize() + 2 + z.Now.Msgsize() + 2 + msgp.IntSize
+	s = 1 + 2 + z.Cluster.Msgsize() + 2 + z.Node.Msgsize() + 2 + z.Now.Msgsize() + 2 + msgp.IntSize + 2 + z.Owner.Msgsize()
 	return
 }
 

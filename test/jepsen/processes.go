@@ -82,6 +82,7 @@ func (p *Processes) wire(ctx context.Context, host Host) error {
 	p.network = network
 	for i, n := range p.cluster.Nodes {
 		n.Address, n.Wrapper = network.Address(txn.NodeID(i+1)), network.Enter(txn.NodeID(i+1))
+		n.Args = append(n.Args, "--insecure")
 	}
 	return nil
 }

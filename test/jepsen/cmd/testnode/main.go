@@ -27,7 +27,7 @@ func main() {
 		clock.read()
 		go clock.follow() // for the life of the process, like the network
 		c.Wall, c.Tuning = clock.now, tuning
-		c.Network = detour{rpc.NewTCPNetwork(), proxies}
+		c.Network = detour{rpc.NewTCPNetwork(nil, c.Logger), proxies}
 	})
 	flags := serve.Flags()
 	flags.StringVar(&clock.path, "clock-file", "", "add the duration in `FILE` to the wall clock")

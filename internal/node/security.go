@@ -1,0 +1,58 @@
+package node
+
+import (
+	"context"
+	"net"
+	"slices"
+
+	"github.com/kvd-db/kvd/internal/access"
+	"github.com/kvd-db/kvd/internal/certs"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// secure loads the certificates, or makes sure that it is safe to have none.
+func (n *Node) secure(ctx context.Context) (err error) {
+	switch c := &n.config; {
+	case c.Certs == "":
+		return c.checkExposure(ctx, c.Listen)
+	case c.Insecure:
+		return txn.Invalid.Errorf("--certs and --insecure contradict each other; give one")
+	}
+	if n.certs, err = certs.Open(n.config.Certs, n.config.Logger); err != nil {
+		return err
+	}
+	if self := n.certs.Self(); self.Role != certs.Node {
+		return txn.Invalid.Errorf("%q holds the certificate of a client, %.64q; make a node's with 'kvd certs node'", n.config.Certs, self.Name)
+	}
+	return nil
+}
+
+// checkExposure refuses to serve other machines without certificates, unless
+// that was asked for.
+func (c *Config) checkExposure(ctx context.Context, address string) error {
+	if c.Certs != "" || c.Insecure || address == "" {
+		return nil
+	}
+	host, _, _ := net.SplitHostPort(address)
+	var ips []net.IP
+	if host != "" {
+		var err error
+		if ips, err = net.DefaultResolver.LookupIP(ctx, "ip", host); err != nil {
+			return txn.Invalid.Errorf("cannot listen on %s: %v", address, err)
+		}
+	}
+	if len(ips) == 0 || slices.ContainsFunc(ips, func(ip net.IP) bool { return !ip.IsLoopback() }) {
+		return txn.Invalid.Errorf("%s is not a loopback address, and anyone who reached it could read and change everything; give --certs DIR (see 'kvd certs'), or --insecure", address)
+	}
+	return nil
+}
+
+// outsiders is Clients for whoever comes through a port.
+func (n *Node) outsiders() rpc.Caller {
+	clients := n.Clients()
+	if n.certs != nil {
+		clients = access.Guard(clients)
+	}
+	return &inFlight{next: clients, limit: n.config.Tuning.MaxRequestBytes}
+}
