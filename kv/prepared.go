@@ -11,7 +11,7 @@ import (
 // nil, the transaction is durable and can no longer fail. It then survives every
 // restart and never times out, until Commit, DB.CommitPrepared or
 // DB.AbortPrepared ends it. Meanwhile, every read and write of the keys that it
-// writes waits.
+// writes waits, and so may a write to what it only read.
 //
 // Record the ID before calling Prepare. After an *UnknownError the transaction
 // may be prepared, and DB.AbortPrepared ends it either way.

@@ -111,3 +111,25 @@ func cancelled(ctx context.Context) context.Context {
 	cancel()
 	return ctx
 }
+
+// local is a store without a network.
+func local(t *testing.T) *kv.DB {
+	t.Helper()
+	db, err := embedded.Open(t.Context(), t.TempDir(), embedded.Init(split))
+	ok(t, err)
+	t.Cleanup(func() { ok(t, db.Close()) })
+	return db
+}
+
+// sees checks all that tx can read, given as KEY=VALUE with spaces between.
+func sees(t *testing.T, tx *kv.Tx, want string) {
+	t.Helper()
+	var rows []string
+	for pair, err := range tx.Scan(bounded(t), kv.Range{}) {
+		ok(t, err)
+		rows = append(rows, string(pair.Key)+"="+string(pair.Value))
+	}
+	if got := strings.Join(rows, " "); got != want {
+		t.Fatalf("the transaction sees %q; want %q", got, want)
+	}
+}
