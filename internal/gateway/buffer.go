@@ -41,26 +41,39 @@ func (b *buffer) add(writes []txn.Write) error {
 	if err != nil {
 		return err
 	}
-	next := *b
-	if slices.ContainsFunc(writes, func(w txn.Write) bool { return w.Op != txn.Put && w.Op != txn.Delete }) {
-		next.contents, next.savepoints = b.clone(), slices.Clone(b.savepoints)
-	}
-	for i, w := range writes {
-		switch {
-		case !w.Op.Changes():
-			err = next.mark(w)
-		case w.Op == txn.DeleteRange:
-			err = next.deleteRange(w.Range())
-		default:
-			next.change(writes[i : i+1 : i+1])
-		}
-		if err != nil {
+	if slices.ContainsFunc(writes, refusable) {
+		if err := b.outline().apply(slices.DeleteFunc(slices.Clone(writes), func(w txn.Write) bool { return !refusable(w) })); err != nil {
 			return err
 		}
 	}
-	next.size = size
-	*b = next
-	return nil
+	b.size = size
+	return b.apply(writes)
+}
+
+func refusable(w txn.Write) bool { return !w.Op.Changes() || w.Op.Ranged() }
+
+// outline returns a copy without chains, to try a step on. A full copy would not
+// do, since a chain shares its array with its copies and grows in place.
+func (b *buffer) outline() *buffer {
+	trial := &buffer{contents: contents{deleted: slices.Clip(b.deleted)}, savepoints: slices.Clone(b.savepoints)}
+	for i := range trial.savepoints {
+		trial.savepoints[i].chains = nil
+	}
+	return trial
+}
+
+func (b *buffer) apply(writes []txn.Write) (err error) {
+	for i := 0; i < len(writes) && err == nil; i++ {
+		switch w := writes[i]; {
+		case !w.Op.Changes():
+			err = b.mark(w)
+		case w.Op == txn.DeleteRange:
+			err = b.deleteRange(w.Range())
+		default:
+			b.change(writes[i : i+1 : i+1])
+		}
+	}
+	return err
 }
 
 func (c contents) clone() contents {

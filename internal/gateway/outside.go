@@ -12,23 +12,32 @@ import (
 // conclude passes on the caller's decision about a prepared transaction, and
 // returns how that ended. One that is not prepared is resolved.
 func (g *Gateway) conclude(ctx context.Context, id txn.ID, commit bool) *ending {
-	if err := g.checkID(id); err != nil {
-		return &ending{err: err}
+	at, err := g.tryConclude(ctx, id, commit)
+	if err != nil && rpc.Undelivered(err) {
+		err = txn.UnknownOutcome(id, err)
 	}
-	outcome, err := coordinator.Conclude.Call(ctx, g.Router.To(g.Topology.CoordinatorOf(id).ID), &coordinator.ConcludeRequest{ID: id, Commit: commit})
-	if err != nil {
-		return &ending{err: txn.UnknownOutcome(id, err)}
-	}
-	if !final(*outcome) {
-		return g.settled(ctx, id)
-	}
-	at, err := outcome.Result(id)
 	return &ending{at: at, err: err}
 }
 
+func (g *Gateway) tryConclude(ctx context.Context, id txn.ID, commit bool) (txn.Timestamp, error) {
+	if err := g.checkID(id); err != nil {
+		return 0, err
+	}
+	outcome, err := coordinator.Conclude.Call(ctx, g.Router.To(g.Topology.CoordinatorOf(id).ID), &coordinator.ConcludeRequest{ID: id, Commit: commit})
+	if err != nil {
+		return 0, err
+	}
+	if !final(*outcome) {
+		return g.resolve(ctx, id, nil)
+	}
+	return outcome.Result(id)
+}
+
+// serveConclude, like serveResolve, answers Unavailable so that the client asks
+// again. It is the client that calls the outcome unknown when it gives up.
 func (g *Gateway) serveConclude(ctx context.Context, _ rpc.Header, req *wire.ConcludeRequest) (*wire.Stamp, error) {
-	ended := g.conclude(ctx, req.ID, req.Commit)
-	return &wire.Stamp{Timestamp: ended.at}, ended.err
+	at, err := g.tryConclude(ctx, req.ID, req.Commit)
+	return &wire.Stamp{Timestamp: at}, unavailable(err)
 }
 
 func (g *Gateway) listPrepared(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.PreparedReply, error) {

@@ -152,7 +152,7 @@ func (c *cell) restore(ctx context.Context) {
 }
 
 func (c *cell) append(ctx context.Context, db *kv.DB, large bool) (u update) {
-	u.at, u.err = db.Update(ctx, func(tx *kv.Tx) error {
+	u.at, u.err = c.commit(ctx, db, func(tx *kv.Tx) error {
 		u.attempts = append(u.attempts, tx.ID())
 		keys := c.keys()
 		if c.route.readsOther {
@@ -172,6 +172,31 @@ func (c *cell) append(ctx context.Context, db *kv.DB, large bool) (u update) {
 		return err
 	})
 	return u
+}
+
+// commit runs fn until an attempt is not aborted.
+func (c *cell) commit(ctx context.Context, db *kv.DB, fn func(*kv.Tx) error) (kv.Timestamp, error) {
+	switch {
+	case c.route.optimistic:
+		return db.Update(ctx, fn, kv.Optimistic())
+	case !c.route.outside:
+		return db.Update(ctx, fn)
+	}
+	for {
+		tx, err := db.Begin(ctx)
+		if err != nil {
+			return 0, err
+		}
+		if err = fn(tx); err == nil {
+			err = tx.Prepare(ctx)
+		}
+		if err == nil {
+			return c.observer.CommitPrepared(ctx, tx.ID())
+		}
+		if tx.Rollback(ctx) != nil || !errors.Is(err, kv.ErrAborted) && !errors.Is(err, kv.ErrUnavailable) {
+			return 0, err
+		}
+	}
 }
 
 func (c *cell) look(ctx context.Context, s *kv.Snapshot) (sighting, error) {

@@ -1,6 +1,8 @@
 package matrix
 
 import (
+	"time"
+
 	"github.com/kvd-db/kvd/coordinator"
 	fp "github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/sim"
@@ -32,6 +34,8 @@ type route struct {
 	oneShard, readsOther bool
 	// large adds writes that have to be staged.
 	large bool
+	// optimistic reads without locks, and outside prepares before it commits.
+	optimistic, outside bool
 	// divert arms the fault that leads into recovery. If that crashes nodes, it
 	// returns the trap, and they restart as soon as it has sprung.
 	divert func(*sim.Cluster) *sim.Trap
@@ -64,6 +68,12 @@ func routes() []route {
 		{name: "presumed-abort", divert: orphan, fate: aborts, points: []fp.Point{
 			fp.ShardBeforeAsk, fp.CoordinatorBeforePresume, fp.CoordinatorAfterPresume, fp.ShardAfterAsk,
 		}},
+		{name: "refusal", divert: withholdVote, fate: aborts, points: []fp.Point{fp.ShardBeforeRefuse, fp.ShardAfterRefuse}},
+		{name: "optimistic", optimistic: true, oneShard: true, readsOther: true, points: []fp.Point{fp.ShardAfterSeal, fp.ShardAfterReadOnlyVote}},
+		{name: "outside", outside: true, points: []fp.Point{fp.CoordinatorAfterPrepare}},
+		{name: "outside", outside: true, fate: commits, points: []fp.Point{
+			fp.CoordinatorAfterDecide, fp.CoordinatorBeforeConclude, fp.CoordinatorAfterConclude, fp.ShardBeforeFinish,
+		}},
 		{name: "lost-reply", divert: lose(wire.Commit.ID, sim.DropReply, 1), fate: commits, points: []fp.Point{fp.GatewayBeforeFence, fp.GatewayAfterFence}},
 		{name: "lost-reply-one-shard", oneShard: true, divert: lose(wire.Commit.ID, sim.DropReply, 1), fate: commits, points: []fp.Point{fp.ShardBeforeFence, fp.ShardAfterFence}},
 		{name: "lost-request", divert: lose(wire.Commit.ID, sim.Drop, 1), fate: aborts, points: []fp.Point{
@@ -95,6 +105,18 @@ func orphan(c *sim.Cluster) *sim.Trap {
 		c.Node(gateway).Crash()
 		c.Node(h.Node).Crash()
 	})
+}
+
+// withholdVote leaves the first shard prepared and the second unasked, with the
+// coordinator out of reach for long enough that the first turns to the second.
+func withholdVote(c *sim.Cluster) *sim.Trap {
+	for _, match := range []sim.Match{
+		{Methods: []rpc.MethodID{shard.Prepare.ID}, Group: 2},
+		{Methods: []rpc.MethodID{shard.Finish.ID, coordinator.Ask.ID}},
+	} {
+		time.AfterFunc(2*outage, c.Intercept(match, sim.Drop).Release)
+	}
+	return nil
 }
 
 // fault strikes the node that reached a point. The group is that node's

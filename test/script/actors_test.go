@@ -1,7 +1,6 @@
 package script
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -46,7 +45,7 @@ func (r *runner) prepare(a *actor, c command) action {
 	} else if name != "" {
 		at = r.actors[name].stamp
 	}
-	do := r.verb(a, c.words[1], c.words[2:])
+	do := r.verb(a, c)
 	return func(ctx context.Context) (string, error) {
 		if err := r.begin(ctx, a, at); err != nil {
 			return "", err
@@ -60,6 +59,8 @@ func (r *runner) begin(ctx context.Context, a *actor, at txn.Timestamp) (err err
 	case a.txn != nil || a.snapshot != nil:
 	case kind == 't':
 		a.txn, err = a.client.NewTxn(ctx)
+	case kind == 'o':
+		a.txn, err = a.client.NewTxn(ctx, client.Optimistic)
 	case kind == 'u':
 		a.update = r.startUpdate(a.client)
 		_, err = a.awaitUpdate()
@@ -71,7 +72,11 @@ func (r *runner) begin(ctx context.Context, a *actor, at txn.Timestamp) (err err
 	return err
 }
 
-func (r *runner) verb(a *actor, verb string, args []string) action {
+func (r *runner) verb(a *actor, c command) action {
+	if writes, ok := r.writes(c); ok {
+		return a.write(writes...)
+	}
+	verb, args := c.words[1], c.words[2:]
 	forUpdate := slices.Contains(args, "for-update")
 	var keys [][]byte
 	for _, arg := range args {
@@ -80,8 +85,6 @@ func (r *runner) verb(a *actor, verb string, args []string) action {
 		}
 	}
 	switch verb {
-	case "begin":
-		return a.write()
 	case "get":
 		return func(ctx context.Context) (string, error) { return a.get(ctx, keys, forUpdate) }
 	case "scan", "count":
@@ -90,14 +93,6 @@ func (r *runner) verb(a *actor, verb string, args []string) action {
 			q.Range = txn.Range{Start: keys[0], End: keys[1]}
 		}
 		return func(ctx context.Context) (string, error) { return list(a.scan(ctx, q, forUpdate), verb == "count") }
-	case "put":
-		return a.write(txn.Write{Op: txn.Put, Key: keys[0], Value: keys[1]})
-	case "del":
-		return a.write(txn.Write{Op: txn.Delete, Key: keys[0]})
-	case "delrange":
-		return a.write(txn.Write{Op: txn.DeleteRange, Key: keys[0], End: keys[1]})
-	case "fill":
-		return a.write(oneChunkEach(args[0], 3)...)
 	case "commit":
 		return func(ctx context.Context) (_ string, err error) {
 			a.stamp, err = a.txn.Commit(ctx)
@@ -105,11 +100,14 @@ func (r *runner) verb(a *actor, verb string, args []string) action {
 		}
 	case "rollback":
 		return func(ctx context.Context) (string, error) { return "", a.txn.Rollback(ctx) }
-	case "resolve":
-		id := r.actors[args[0]].txn.ID()
+	case "prepare":
+		return func(ctx context.Context) (string, error) { return "prepared", a.txn.Prepare(ctx) }
+	case "resolve", "commit-prepared", "abort-prepared":
+		return a.settle(verb, r.actors[args[0]].txn.ID())
+	case "prepared":
 		return func(ctx context.Context) (string, error) {
-			_, err := a.client.Resolve(ctx, id)
-			return "committed", err
+			held, err := a.client.Prepared(ctx)
+			return fmt.Sprint(len(held), " prepared"), err
 		}
 	case "close":
 		return func(context.Context) (string, error) { a.snapshot.Close(); return "", nil }
@@ -120,11 +118,16 @@ func (r *runner) verb(a *actor, verb string, args []string) action {
 	return nil
 }
 
-func oneChunkEach(prefix string, n int) (writes []txn.Write) {
-	for i := range n {
-		writes = append(writes, txn.Write{Op: txn.Put, Key: fmt.Append(nil, prefix, i), Value: bytes.Repeat([]byte("x"), txn.ChunkBytes*3/4)})
+// settle asks about another actor's transaction, by its id alone.
+func (a *actor) settle(verb string, id txn.ID) action {
+	return func(ctx context.Context) (_ string, err error) {
+		if verb == "resolve" {
+			_, err = a.client.Resolve(ctx, id)
+		} else {
+			_, err = a.client.Conclude(ctx, id, verb == "commit-prepared")
+		}
+		return "committed", err
 	}
-	return writes
 }
 
 // write sends each write to the gateway at once, where a bug could expose it.

@@ -34,9 +34,10 @@ var (
 		"prepare":       {shard.Prepare.ID},
 		"finish":        {shard.Finish.ID},
 		"ask":           {coordinator.Ask.ID},
+		"inquire":       {shard.Inquire.ID},
 		"protocol": {
 			shard.Get.ID, shard.Stage.ID, shard.Seal.ID, shard.Prepare.ID, shard.Finish.ID, shard.Commit.ID, shard.Fence.ID,
-			shard.Release.ID, coordinator.Commit.ID, coordinator.Ask.ID, coordinator.Fence.ID,
+			shard.Release.ID, shard.Inquire.ID, coordinator.Commit.ID, coordinator.Ask.ID, coordinator.Fence.ID, coordinator.Conclude.ID,
 		},
 	}
 )

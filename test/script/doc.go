@@ -13,17 +13,23 @@
 // There are five nodes, and the keys are split at "n". The leaders are n1 for
 // shard1, n2 for shard2, n3 for the coordinator and n4 for the catalog. Clients
 // use n5, so every protocol message crosses the network. The scripts under
-// hermitage run a second time with all keys on one shard.
+// hermitage run a second time with all keys on one shard. Crashing n3 and n5
+// takes the majority from the coordinator, and from no other group.
 //
 // A line that starts with an actor is a step of it. Actors begin when first
 // named, so the earlier one is the older.
 //
 //	t1  a transaction     get KEY... [for-update] | scan [FROM TO] | count
-//	                      put KEY VALUE | del KEY | delrange FROM TO
-//	                      fill PREFIX (three large values) | commit | rollback
+//	                      put KEY VALUE | del KEY | add KEY DELTA, each with
+//	                        [if-absent] [if-exists] [if-value=V] [min=N]
+//	                      delrange FROM TO | fill PREFIX (three large values)
+//	                      savepoint NAME | rollback-to NAME | release NAME
+//	                      commit | rollback | prepare
+//	o1  an optimistic one the same
 //	u1  a call of Update  the same, and fail: its function returns an error
 //	s1  a snapshot        get | scan | count | close
-//	r1  single calls      get KEY | resolve t1
+//	r1  single calls      get KEY | resolve t1 | prepared
+//	                      commit-prepared t1 | abort-prepared t1
 //
 // Any step takes within=DURATION. A first step, which may be a bare "begin",
 // takes via=n1,n2 and, for a snapshot, at=t1 or at=future. Other commands:

@@ -27,7 +27,7 @@ const (
 	faultGrace = 6 * time.Second
 )
 
-var actorName = regexp.MustCompile(`^[tusr][0-9]$`)
+var actorName = regexp.MustCompile(`^[tousr][0-9]$`)
 
 // runner is the state of one script.
 type runner struct {
@@ -130,15 +130,21 @@ func (r *runner) collect(a *actor) {
 	}
 }
 
-// describe gives only an error's kind, so that scripts survive its rewording.
+// describe leaves out an error's text, so that scripts survive its rewording.
 func describe(err error) string {
-	switch code := txn.CodeOf(err); code {
-	case txn.Internal:
+	switch e := txn.AsError(err); {
+	case e.Code == txn.Internal:
 		return err.Error()
-	case txn.Aborted:
+	case e.Code == txn.ConditionFailed:
+		return fmt.Sprintf("condition failed on %s", e.Key)
+	case e.Cause == txn.CausePrepared:
+		return "held for its caller"
+	case e.Code == txn.Aborted && e.Cause == txn.CauseChanged:
+		return fmt.Sprintf("aborted, since %s changed", e.Key)
+	case e.Code == txn.Aborted:
 		return "aborted"
 	default:
-		return code.Error()
+		return e.Code.Error()
 	}
 }
 
