@@ -47,6 +47,12 @@ func Insecure() Option {
 	return option(func(c *node.Config) { c.Insecure = true })
 }
 
+// HTTP serves the API as JSON, metrics, health checks and the dashboard on
+// HOST:PORT. It needs Listen, and follows the same rules.
+func HTTP(address string) Option {
+	return option(func(c *node.Config) { c.HTTP.Listen = address })
+}
+
 // Advertise sets the HOST:PORT at which other nodes reach this one, if that is
 // not the address given to Listen.
 func Advertise(address string) Option {

@@ -9,6 +9,7 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"github.com/kvd-db/kvd/internal/cmdline"
 	"github.com/kvd-db/kvd/internal/daemon"
@@ -56,9 +57,14 @@ shards, and kill the coordinator's leader in the middle of a second transfer.`,
 			// A closed terminal or pipe must not skip the cleanup either.
 			ctx, release := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 			defer release()
-			return demo.Run(ctx, demo.Config{Binary: self, Out: cmd.OutOrStdout(), Keep: keep})
+			config := demo.Config{Binary: self, Out: cmd.OutOrStdout(), Keep: keep}
+			if keep && term.IsTerminal(int(os.Stdin.Fd())) {
+				signal.Ignore(syscall.SIGTTIN) // or reading would stop a demo that runs in the background
+				config.Keys = os.Stdin
+			}
+			return demo.Run(ctx, config)
 		},
 	}
-	cmd.Flags().BoolVar(&keep, "keep", false, "leave the cluster up afterwards, until Ctrl-C")
+	cmd.Flags().BoolVar(&keep, "keep", false, "leave the cluster up afterwards, with a dashboard and some traffic, until Ctrl-C")
 	return cmd
 }

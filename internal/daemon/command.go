@@ -13,6 +13,7 @@ import (
 
 // options are the flags of serve.
 type options struct {
+	http, logFormat                        string
 	certs                                  string
 	insecure                               bool
 	dir, listen, advertise, join, logLevel string
@@ -55,6 +56,7 @@ SIGTERM or Ctrl-C hands leadership over and exits 0.`,
 	flags := cmd.Flags()
 	flags.StringVar(&o.dir, "data-dir", "./kvd-data", "keep the node's data in `DIR`")
 	flags.StringVar(&o.listen, "listen", "127.0.0.1:7400", "serve clients and other nodes on `HOST:PORT`")
+	flags.StringVar(&o.http, "http", "", "serve JSON, metrics and the dashboard on `HOST:PORT`, or \"off\" (default: the listen port plus 1000)")
 	flags.StringVar(&o.advertise, "advertise", "", "the `HOST:PORT` at which other nodes reach this one (default: --listen)")
 	flags.StringVar(&o.join, "join", "", "the addresses `A,B,C` of the cluster's nodes")
 	flags.StringVar(&o.certs, "certs", "", "demand mutual TLS, with the node's certificate in `DIR` (see 'kvd certs')")
@@ -62,6 +64,8 @@ SIGTERM or Ctrl-C hands leadership over and exits 0.`,
 	flags.DurationVar(&o.history, "history", node.DefaultHistory, "how far back reads can go")
 	flags.StringVar(&o.logLevel, "log-level", "info", "log from `LEVEL` up: debug, info, warn or error")
 	cmdline.SetChoices(flags.Lookup("log-level"), "debug", "info", "warn", "error")
+	flags.StringVar(&o.logFormat, "log-format", "text", "write the log as `FORMAT`: text or json")
+	cmdline.SetChoices(flags.Lookup("log-format"), "text", "json")
 	return cmd
 }
 
@@ -72,6 +76,10 @@ func (o *options) config(cmd *cobra.Command) (node.Config, error) {
 	switch {
 	case level.UnmarshalText([]byte(o.logLevel)) != nil:
 		err = txn.Invalid.Errorf("%.64q is not a log level; choose debug, info, warn or error", o.logLevel)
+	case o.logFormat != "text" && o.logFormat != "json":
+		err = txn.Invalid.Errorf("%.64q is not a log format; choose text or json", o.logFormat)
+	case o.http == "" && cmd.Flags().Changed("http"):
+		err = txn.Invalid.Errorf("--http is empty; give HOST:PORT, or off")
 	case o.dir == "":
 		err = txn.Invalid.Errorf("--data-dir is empty; name a directory")
 	case o.listen == "":
@@ -86,6 +94,13 @@ func (o *options) config(cmd *cobra.Command) (node.Config, error) {
 	return node.Config{
 		Certs: o.certs, Insecure: o.insecure,
 		Dir: o.dir, Listen: o.listen, Advertise: o.advertise, Join: cmdline.Addresses(o.join), History: o.history,
-		Logger: slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level})),
+		HTTP: httpConfig(o.http, o.listen), Logger: o.logger(cmd, level),
 	}, err
+}
+
+func (o *options) logger(cmd *cobra.Command, level slog.Level) *slog.Logger {
+	if o.logFormat == "json" {
+		return slog.New(slog.NewJSONHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
+	}
+	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
 }

@@ -2,6 +2,7 @@ package demo
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -15,16 +16,28 @@ const (
 	payer          = "alice"
 	payee          = "zoe"
 	openingBalance = 100
+	// The other two accounts, one on each shard, trade while the cluster is kept.
+	tradeLow, tradeHigh = "mike", "nina"
 )
 
 func setBalance(account string, balance int) txn.Write {
 	return txn.Write{Op: txn.Put, Key: []byte(account), Value: []byte(strconv.Itoa(balance))}
 }
 
+// readBalances takes the accounts' write locks.
+func readBalances(ctx context.Context, t *client.Txn, accounts [][]byte) ([]int, error) {
+	values, err := t.Get(ctx, accounts, true)
+	balances := make([]int, len(values))
+	for i := 0; i < len(values) && err == nil; i++ {
+		balances[i], err = strconv.Atoi(string(values[i].Data))
+	}
+	return balances, err
+}
+
 func (d *demo) openAccounts(ctx context.Context) error {
 	d.say("\n2. Open two accounts on each shard.")
 	var writes []txn.Write
-	for _, account := range []string{payer, "mike", "nina", payee} {
+	for _, account := range []string{payer, tradeLow, tradeHigh, payee} {
 		writes, d.total = append(writes, setBalance(account, openingBalance)), d.total+openingBalance
 	}
 	if _, err := d.client.Apply(ctx, writes...); err != nil {
@@ -40,26 +53,17 @@ func (d *demo) transfer(ctx context.Context, amount int, beforeCommit func()) er
 		if attempts++; attempts > 1 {
 			d.say("   that attempt was aborted and changed nothing; running the transfer again")
 		}
-		values, err := t.Get(ctx, [][]byte{[]byte(payer), []byte(payee)}, true)
+		balances, err := readBalances(ctx, t, [][]byte{[]byte(payer), []byte(payee)})
 		if err != nil {
 			return err
 		}
-		for i, move := range []struct {
-			account string
-			change  int
-		}{{payer, -amount}, {payee, amount}} {
-			balance, err := strconv.Atoi(string(values[i].Data))
-			if err != nil {
-				return err
-			}
-			if err := t.Write(setBalance(move.account, balance+move.change)); err != nil {
-				return err
-			}
+		if err := errors.Join(t.Write(setBalance(payer, balances[0]-amount)), t.Write(setBalance(payee, balances[1]+amount))); err != nil {
+			return err
 		}
 		if err := t.Flush(ctx); err != nil {
 			return err
 		}
-		d.say("   locked %s=%s and %s=%s, and wrote their new balances", payer, values[0].Data, payee, values[1].Data)
+		d.say("   locked %s=%d and %s=%d, and wrote their new balances", payer, balances[0], payee, balances[1])
 		beforeCommit()
 		return nil
 	})

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strings"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
@@ -30,6 +29,8 @@ type Config struct {
 	Out    io.Writer
 	// Keep leaves the cluster up until the context ends.
 	Keep bool
+	// Keys, if set, is the terminal. While the cluster is kept, each line kills a leader.
+	Keys io.Reader
 }
 
 type demo struct {
@@ -55,18 +56,22 @@ func Run(ctx context.Context, config Config) (err error) {
 		return err
 	}
 	defer d.cluster.Close()
-	if err := d.tell(ctx); ctx.Err() != nil {
+	if d.Keep {
+		err = d.cluster.ReserveHTTP()
+	}
+	if err == nil {
+		err = d.tell(ctx)
+	}
+	if ctx.Err() != nil {
 		d.say("\nInterrupted.")
 		return nil
-	} else if err != nil {
-		return err
 	}
-	if d.Keep {
-		d.say("\nThe cluster stays up until Ctrl-C. In another terminal:")
-		d.say("   export KVCTL_ENDPOINTS=%s\n   kvctl status\n   kvctl scan", strings.Join(d.cluster.Endpoints(), ","))
-		<-ctx.Done()
+	if err == nil && d.Keep {
+		if err = d.keep(ctx); ctx.Err() != nil {
+			return nil
+		}
 	}
-	return nil
+	return err
 }
 
 func (d *demo) say(format string, args ...any) { _, _ = fmt.Fprintf(d.Out, format+"\n", args...) }

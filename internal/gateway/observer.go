@@ -38,6 +38,13 @@ func (t *transaction) observedCommit(ctx context.Context, req *wire.CommitReques
 	return reply, err
 }
 
+// Draining reports whether the gateway refuses new transactions.
+func (g *Gateway) Draining() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.draining
+}
+
 func (t *transaction) observeEnd(e *ending) {
 	if observer := t.gateway.Observer; observer != nil && !t.age.ID.ReadOnly() {
 		observer.Ended(e.err, e.rolledBack)

@@ -82,6 +82,18 @@ func (c *Cluster) issueCertificates(dir string) (err error) {
 	return err
 }
 
+// ReserveHTTP gives each node a port for HTTP, from its next Start on.
+func (c *Cluster) ReserveHTTP() error {
+	for _, n := range c.Nodes {
+		port, err := ReservePort()
+		if err != nil {
+			return err
+		}
+		c.ports, n.HTTP = append(c.ports, port), port.Address()
+	}
+	return nil
+}
+
 // Launch returns a new cluster that serves.
 func Launch(ctx context.Context, config Config, layout wire.InitRequest) (*Cluster, error) {
 	c, err := New(config)

@@ -25,6 +25,8 @@ type Node struct {
 	LogPath string
 	// Address is where it listens.
 	Address string
+	// HTTP, if set, is where it serves HTTP. Otherwise it serves none.
+	HTTP string
 	// Advertise, if set, is where the other nodes reach it, such as a proxy.
 	Advertise string
 	// Args follow the usual flags, and so override them. Env is added to this
@@ -75,7 +77,7 @@ func (n *Node) ServeArgs() []string {
 	for _, member := range n.cluster.Nodes {
 		join = append(join, cmp.Or(member.Advertise, member.Address))
 	}
-	args := []string{"serve", "--data-dir", n.Dir, "--listen", n.Address, "--join", strings.Join(join, ",")}
+	args := []string{"serve", "--data-dir", n.Dir, "--listen", n.Address, "--http", cmp.Or(n.HTTP, "off"), "--join", strings.Join(join, ",")}
 	if n.Advertise != "" {
 		args = append(args, "--advertise", n.Advertise)
 	}

@@ -37,6 +37,7 @@ type Config struct {
 	Certs string
 	// Insecure allows addresses other than loopback without Certs.
 	Insecure bool
+	HTTP     HTTPConfig
 	// Logger is silent by default.
 	Logger *slog.Logger
 

@@ -14,6 +14,7 @@ import (
 
 	"github.com/kvd-db/kvd/internal/catalog"
 	"github.com/kvd-db/kvd/internal/certs"
+	"github.com/kvd-db/kvd/internal/metrics"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
@@ -44,6 +45,9 @@ type Node struct {
 	hangUp    func() // stops the gRPC server, if there is one
 	closeOnce sync.Once
 
+	recorder     *metrics.Recorder
+	httpListener net.Listener // nil without HTTP
+
 	// lobbyClients and lobbyPeers are served with or without a cluster.
 	lobbyClients, lobbyPeers rpc.Mux
 	joining                  chan struct{} // held to become a member
@@ -61,6 +65,7 @@ func Start(ctx context.Context, config Config) (_ *Node, err error) {
 		return nil, err
 	}
 	n := &Node{config: config, address: config.Advertise, network: config.Network, tasks: tasks.New(), joining: make(chan struct{}, 1)}
+	n.recorder = metrics.NewRecorder()
 	n.failed, n.fail = context.WithCancelCause(context.Background())
 	defer func() {
 		if err != nil {
@@ -73,6 +78,9 @@ func Start(ctx context.Context, config Config) (_ *Node, err error) {
 	// The port comes first, so that a taken one leaves the directory untouched.
 	listener, err := n.listen(ctx)
 	if err != nil {
+		return nil, err
+	}
+	if err := n.listenHTTP(ctx); err != nil {
 		return nil, err
 	}
 	if n.network == nil {

@@ -31,7 +31,9 @@ func (n *Node) serve(listener net.Listener) {
 			n.fail(err)
 		}
 	})
+	stopHTTP := n.serveHTTP(api)
 	n.hangUp = func() {
+		stopHTTP()
 		server.Stop()
 		_ = links.Close() // the server has done so, if it had started
 		api.Close()

@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"sync"
 	"time"
 
 	"golang.org/x/net/netutil"
@@ -52,6 +53,8 @@ type Config struct {
 type Server struct {
 	http  *http.Server
 	tasks *tasks.Group
+	// connections counts those whose goroutine still runs.
+	connections sync.WaitGroup
 }
 
 // Serve answers on listener until Close. If it stops sooner, it calls fail.
@@ -62,6 +65,8 @@ func Serve(listener net.Listener, config Config, fail func(error)) *Server {
 		// Mostly the failed handshakes of strangers, who must not fill the log.
 		ErrorLog: slog.NewLogLogger(config.Logger.Handler(), slog.LevelDebug),
 	}}
+	s.http.ConnState = s.track
+	s.http.BaseContext = func(net.Listener) context.Context { return s.tasks.Context() }
 	listener = patientListener{netutil.LimitListener(listener, maxConnections)}
 	if config.Certs != nil {
 		listener = tls.NewListener(listener, config.Certs.ServerConfig("http/1.1"))
@@ -74,10 +79,20 @@ func Serve(listener net.Listener, config Config, fail func(error)) *Server {
 	return s
 }
 
-// Close drops every connection, which cancels its request.
+func (s *Server) track(_ net.Conn, state http.ConnState) {
+	switch state {
+	case http.StateNew:
+		s.connections.Add(1)
+	case http.StateClosed:
+		s.connections.Done()
+	}
+}
+
+// Close drops every connection, cancels its request, and waits for that.
 func (s *Server) Close() {
 	_ = s.http.Close() // fails only if the listener was closed already
 	s.tasks.Close()
+	s.connections.Wait()
 }
 
 func routes(config Config) http.Handler {
