@@ -64,6 +64,8 @@ const (
 	ErrorReason_WRONG_CLUSTER ErrorReason = 11
 	// Code RESOURCE_EXHAUSTED. A disk is nearly full, and nothing was applied.
 	ErrorReason_NO_SPACE ErrorReason = 12
+	// Code PERMISSION_DENIED. The certificate does not allow the call, which did nothing.
+	ErrorReason_PERMISSION_DENIED ErrorReason = 13
 )
 
 // Enum value maps for ErrorReason.
@@ -82,6 +84,7 @@ var (
 		10: "ALREADY_EXISTS",
 		11: "WRONG_CLUSTER",
 		12: "NO_SPACE",
+		13: "PERMISSION_DENIED",
 	}
 	ErrorReason_value = map[string]int32{
 		"ERROR_REASON_UNSPECIFIED": 0,
@@ -97,6 +100,7 @@ var (
 		"ALREADY_EXISTS":           10,
 		"WRONG_CLUSTER":            11,
 		"NO_SPACE":                 12,
+		"PERMISSION_DENIED":        13,
 	}
 )
 
@@ -4094,7 +4098,7 @@ const file_kvd_proto_rawDesc = "" +
 	"\x05range\x18\x02 \x01(\v2\r.kvd.v1.RangeH\x00R\x05range\x12\x1c\n" +
 	"\texclusive\x18\x03 \x01(\bR\texclusive\x12\x1c\n" +
 	"\ttruncated\x18\x04 \x01(\bR\ttruncatedB\b\n" +
-	"\x06target*\xfa\x01\n" +
+	"\x06target*\x91\x02\n" +
 	"\vErrorReason\x12\x1c\n" +
 	"\x18ERROR_REASON_UNSPECIFIED\x10\x00\x12\v\n" +
 	"\aINVALID\x10\x01\x12\r\n" +
@@ -4109,7 +4113,8 @@ const file_kvd_proto_rawDesc = "" +
 	"\x0eALREADY_EXISTS\x10\n" +
 	"\x12\x11\n" +
 	"\rWRONG_CLUSTER\x10\v\x12\f\n" +
-	"\bNO_SPACE\x10\f2\xbb\b\n" +
+	"\bNO_SPACE\x10\f\x12\x15\n" +
+	"\x11PERMISSION_DENIED\x10\r2\xbb\b\n" +
 	"\x02KV\x12.\n" +
 	"\x03Get\x12\x12.kvd.v1.GetRequest\x1a\x13.kvd.v1.GetResponse\x12:\n" +
 	"\aGetMany\x12\x16.kvd.v1.GetManyRequest\x1a\x17.kvd.v1.GetManyResponse\x123\n" +

@@ -155,6 +155,9 @@ func (l *leader) acquire(ctx context.Context, h *holder, lock txn.Lock) error {
 		case h.Phase != txn.Open:
 			return errStale
 		case !h.Waiting():
+			if err := l.locks.Afford(&h.Holder, lock); err != nil {
+				return err
+			}
 			// Asked again after each wait, because a copy of this request may
 			// have queued, or cancelled, in its place.
 			if queued = true; l.locks.Acquire(&h.Holder, lock) {

@@ -33,6 +33,8 @@ type Config struct {
 	Inquire    func(context.Context, *Inquiry) (*txn.Outcome, error)
 	Policy     ledger.Policy
 	Failpoints failpoint.Hook
+	// LockBudget, if set, bounds the locks of all the shards that the node leads.
+	LockBudget *txn.LockBudget
 	// LockWaited, if set, is told how long each wait for a lock took.
 	LockWaited func(time.Duration)
 }

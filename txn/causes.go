@@ -23,10 +23,12 @@ const (
 	CauseCaller Cause = 8
 	// CausePrepared goes with an unknown outcome: the caller has yet to decide.
 	CausePrepared Cause = 9
+	// CauseLimit is a transaction that is too large for a node's budget of locks.
+	CauseLimit Cause = 10
 )
 
 func (c Cause) String() string {
-	names := [...]string{"other", "wounded", "changed", "condition", "locks_lost", "expired", "cancelled", "resolved", "caller", "prepared"}
+	names := [...]string{"other", "wounded", "changed", "condition", "locks_lost", "expired", "cancelled", "resolved", "caller", "prepared", "limit"}
 	if int(c) >= len(names) {
 		c = CauseOther
 	}

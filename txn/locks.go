@@ -73,6 +73,7 @@ type Holder struct {
 
 	claims  []*claim
 	ranges  int       // among claims
+	bytes   int64     // of their keys
 	waiting *claim    // at most one request waits
 	parked  []*Holder // holders to reconsider when this one gives way
 	changed chan struct{}
@@ -118,6 +119,7 @@ type claim struct {
 	Lock
 	holder *Holder
 	slot   *slot // nil for a range
+	bytes  int64 // what it was charged
 }
 
 type slot struct {
@@ -138,6 +140,8 @@ type Locks struct {
 	ranges    []*claim
 	woken     []*Holder
 	onRelease func(*Holder)
+	budget    *LockBudget
+	used      lockUsage
 }
 
 // NewLocks returns an empty table, which calls onRelease for each holder that
@@ -156,7 +160,7 @@ func (t *Locks) Acquire(h *Holder, l Lock) bool {
 	if t.holds(h, l) {
 		return true
 	}
-	c := &claim{Lock: l, holder: h}
+	c := &claim{Lock: l, holder: h, bytes: l.size()}
 	t.link(c)
 	h.waiting = c
 	t.attempt(h)
@@ -274,6 +278,8 @@ func (t *Locks) release(h *Holder, why *Error) {
 	for _, c := range h.claims {
 		if c.slot != nil {
 			t.unlink(c)
+		} else {
+			t.account(c, -1)
 		}
 	}
 	if h.ranges > 0 {
@@ -340,6 +346,7 @@ func (t *Locks) overlapping(l Lock, visit func(*claim)) {
 }
 
 func (t *Locks) link(c *claim) {
+	t.account(c, 1)
 	if c.Key == nil {
 		t.ranges = append(t.ranges, c)
 		return
@@ -355,6 +362,7 @@ func (t *Locks) link(c *claim) {
 }
 
 func (t *Locks) unlink(c *claim) {
+	t.account(c, -1)
 	isClaim := func(o *claim) bool { return o == c }
 	if c.slot == nil {
 		t.ranges = slices.DeleteFunc(t.ranges, isClaim)

@@ -34,7 +34,7 @@ func Guard(next rpc.Caller) rpc.Caller {
 		wire.Write.ID:     checked(wire.Write, caller.step),
 		wire.Commit.ID:    checked(wire.Commit, func(c caller, q *wire.CommitRequest) error { return c.step(&q.Step) }),
 		wire.Rollback.ID:  checked(wire.Rollback, func(c caller, q *wire.RollbackRequest) error { return c.uses(q.ID) }),
-		wire.Conclude.ID:  checked(wire.Conclude, func(c caller, q *wire.ConcludeRequest) error { return c.uses(q.ID) }),
+		wire.Conclude.ID:  checked(wire.Conclude, caller.conclude),
 		wire.Resolve.ID:   narrowed(wire.Resolve, caller.resolve),
 		wire.KeepAlive.ID: narrowed(wire.KeepAlive, caller.keepAlive),
 		wire.Hello.ID:     edited(wire.Hello, caller.hello),

@@ -115,6 +115,13 @@ func (c caller) begin(q *wire.BeginRequest) error {
 	return c.locks()
 }
 
+func (c caller) conclude(q *wire.ConcludeRequest) error {
+	if err := c.locks(); err != nil {
+		return err
+	}
+	return c.uses(q.ID)
+}
+
 func (c caller) status(*rpc.Empty) error {
 	if c.Prefix != "" {
 		return c.deny("the status shows keys outside its prefix %.64q", c.Prefix)

@@ -72,6 +72,8 @@ func (c *commitment) run(ctx context.Context) (at txn.Timestamp, err error) {
 		g.Failpoints.Hit(failpoint.GatewayAfterDecision, 0, id)
 		if at, err = outcome.Result(id); outcome.Verdict == txn.Forgotten {
 			err = txn.UnknownOutcome(id, err)
+		} else if outcome.Cause == txn.CauseLimit {
+			err = txn.TooLarge.Errorf("%s", outcome.Reason).Because(outcome.Cause, nil)
 		}
 	}
 	c.end(&ending{at: at, err: err})

@@ -46,6 +46,8 @@ func classify(code txn.Code) (codes.Code, api.ErrorReason) {
 		return codes.FailedPrecondition, api.ErrorReason_WRONG_CLUSTER
 	case txn.NoSpace:
 		return codes.ResourceExhausted, api.ErrorReason_NO_SPACE
+	case txn.Denied:
+		return codes.PermissionDenied, api.ErrorReason_PERMISSION_DENIED
 	default:
 		return codes.Internal, api.ErrorReason_ERROR_REASON_UNSPECIFIED
 	}

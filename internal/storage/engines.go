@@ -14,6 +14,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
+	"github.com/cockroachdb/redact"
 )
 
 // Sizes bound the engines' memory.
@@ -62,7 +63,7 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 			L0StopWritesThreshold: 64,
 			Logger:                engineLogger{logger, fail},
 			EventListener: &pebble.EventListener{
-				DataCorruption: func(info pebble.DataCorruptionInfo) { fail(d.Damaged(fmt.Errorf("%s: %w", info.Path, info.Details))) },
+				DataCorruption: func(info pebble.DataCorruptionInfo) { fail(d.Damaged(fmt.Errorf("%s: %s", info.Path, withoutData("%v", info.Details)))) },
 			},
 		}
 		o.Experimental.DisableIngestAsFlushable = func() bool { return true }
@@ -120,23 +121,29 @@ func (e *Engines) Close() error {
 	return errors.Join(err, e.Data.Close(), e.Log.Close())
 }
 
+// withoutData formats a message of Pebble's, which marks the arguments that
+// cannot hold keys or values, and leaves the others out.
+func withoutData(format string, args ...any) string {
+	return redact.Sprintf(format, args...).Redact().StripMarkers()
+}
+
 type engineLogger struct {
 	logger *slog.Logger
 	fail   func(error)
 }
 
 func (l engineLogger) Infof(format string, args ...any) {
-	l.logger.Debug("storage", "detail", fmt.Sprintf(format, args...))
+	l.logger.Debug("storage", "detail", withoutData(format, args...))
 }
 
 func (l engineLogger) Errorf(format string, args ...any) {
-	l.logger.Error("storage", "detail", fmt.Sprintf(format, args...))
+	l.logger.Error("storage", "detail", withoutData(format, args...))
 }
 
 // Fatalf must not return: Pebble would carry on from a broken invariant.
 // Failed writes do not come here: see fuse.
 func (l engineLogger) Fatalf(format string, args ...any) {
-	err := fmt.Errorf("storage failed: "+format, args...)
+	err := errors.New("storage failed: " + withoutData(format, args...))
 	l.fail(err)
 	panic(err)
 }

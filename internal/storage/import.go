@@ -44,7 +44,7 @@ func (i *Import) Add(key, value []byte) error {
 		}
 	}
 	if len(i.spans) == 0 || bytes.Compare(key, i.spans[0].Start) < 0 || bytes.Compare(key, i.last) <= 0 {
-		return fmt.Errorf("imported key %.64q is out of order or out of range", key)
+		return fmt.Errorf("an imported key of %d bytes is out of order or out of range", len(key))
 	}
 	// Pebble wants a table's bounds to fall between keys, not between versions.
 	if prefix := key[:split(key)]; i.written >= importFileBytes && bytes.Compare(prefix, i.last) > 0 {

@@ -3,6 +3,7 @@ package storage
 import (
 	"bytes"
 	"encoding/binary"
+	"fmt"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -80,6 +81,13 @@ func comparer() *pebble.Comparer {
 	c := *pebble.DefaultComparer
 	c.Name = "kvd.v1"
 	c.Split = split
+	// Pebble's errors quote keys, and end up in the log.
+	c.FormatKey = func(key []byte) fmt.Formatter {
+		if len(key) > 0 && key[0] == UserPrefix {
+			key = []byte("(a user's key)")
+		}
+		return pebble.DefaultComparer.FormatKey(key)
+	}
 	c.ImmediateSuccessor = func(dst, prefix []byte) []byte {
 		dst = append(dst, prefix...)
 		if len(prefix) > 0 && prefix[0] == UserPrefix && bytes.HasSuffix(prefix, []byte(Terminator)) {

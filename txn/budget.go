@@ -1,0 +1,67 @@
+package txn
+
+import "sync/atomic"
+
+//msgp:ignore LockBudget lockUsage
+
+// LockBudget bounds the locks in all the tables of a node.
+type LockBudget struct {
+	MaxLocks, MaxBytes int64
+
+	locks, bytes atomic.Int64
+}
+
+type lockUsage struct{ locks, bytes int64 }
+
+// largeShare is the part of a budget from which a transaction is told that it
+// is too large. Running it again would only fill the budget again, whereas a
+// smaller one is a bystander.
+const largeShare = 256
+
+func (l Lock) size() int64 { return int64(len(l.Key) + len(l.Range.Start) + len(l.Range.End)) }
+
+// Charge makes an empty table count its locks against b.
+func (t *Locks) Charge(b *LockBudget) { t.budget = b }
+
+// Refund takes the locks of a table that is being dropped off its budget.
+func (t *Locks) Refund() {
+	if t.budget != nil {
+		t.budget.locks.Add(-t.used.locks)
+		t.budget.bytes.Add(-t.used.bytes)
+		t.budget = nil
+	}
+}
+
+// account counts c in, with a sign of 1, or out with -1.
+func (t *Locks) account(c *claim, sign int64) {
+	bytes := sign * c.bytes
+	t.used.locks, t.used.bytes = t.used.locks+sign, t.used.bytes+bytes
+	c.holder.bytes += bytes
+	if t.budget != nil {
+		t.budget.locks.Add(sign)
+		t.budget.bytes.Add(bytes)
+	}
+}
+
+// Afford refuses a new lock that would pass the budget. Acquire does not ask,
+// since the locks of a prepared transaction must be rebuilt whatever they cost.
+func (t *Locks) Afford(h *Holder, l Lock) error {
+	b := t.budget
+	if b == nil {
+		return nil
+	}
+	limit, own, unit := b.MaxLocks, int64(len(h.claims))+1, "locks"
+	if b.locks.Load() < b.MaxLocks {
+		if b.bytes.Load()+l.size() <= b.MaxBytes {
+			return nil
+		}
+		limit, own, unit = b.MaxBytes, h.bytes+l.size(), "bytes of locked keys"
+	}
+	switch {
+	case t.holds(h, l):
+		return nil
+	case own > limit/largeShare:
+		return TooLarge.Errorf("a node is at its limit of %d %s, of which this transaction needs %d or more; make it smaller", limit, unit, own).Because(CauseLimit, nil)
+	}
+	return Aborted.Errorf("a node is at its limit of %d %s, which other transactions hold", limit, unit)
+}
