@@ -55,7 +55,13 @@ func (s *Shell) RunTerminal(ctx context.Context, historyFile string) error {
 
 func (s *Shell) answer(ctx context.Context, line string) {
 	before := s.transaction.phase
-	if err := s.execute(ctx, line); err != nil {
+	interrupts := make(chan os.Signal, 1)
+	signal.Notify(interrupts, os.Interrupt)
+	err := s.execute(ctx, line)
+	signal.Stop(interrupts) // waits for a delivery that is under way
+	if err != nil && len(interrupts) > 0 && ctl.OnlyGaveUp(err) {
+		s.say("cancelled")
+	} else if err != nil {
 		s.say("error: " + ctl.Explain(err))
 	}
 	if before != failed && s.transaction.phase == failed {

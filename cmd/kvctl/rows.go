@@ -1,0 +1,119 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/internal/rowfile"
+	"github.com/kvd-db/kvd/internal/textfile"
+	"github.com/kvd-db/kvd/txn"
+)
+
+func formatFlag(cmd *cobra.Command, format *rowfile.Format, fallback string) {
+	cmd.Flags().Var(format, "format", "jsonl, csv or tsv (default: by the file's extension, or else "+fallback+")")
+	cmdline.SetChoices(cmd.Flags().Lookup("format"), string(rowfile.JSONLines), string(rowfile.CSV), string(rowfile.TSV))
+}
+
+func isTerminal(out io.Writer) bool {
+	file, ok := out.(*os.File)
+	return ok && term.IsTerminal(int(file.Fd()))
+}
+
+func (g *globals) importCommand() *cobra.Command {
+	var in ctl.Import
+	cmd := &cobra.Command{
+		Use:   "import FILE|-",
+		Short: "Put the keys and values of a JSON Lines, CSV or TSV file",
+		Long: `Put the keys and values of a JSON Lines, CSV or TSV file, or with - of standard
+input. Values are stored as they are written, and the last row for a key wins.
+
+A file is checked whole before the first write. Rows then commit in batches, in
+order. A failed import says which lines it applied, and is safe to run again.`,
+		Example: `  kvctl import data.jsonl
+  kvctl import users.csv --key-column id --value-column email
+  gunzip -c data.tsv.gz | kvctl import - --from-line 250001`,
+		Args: cobra.ExactArgs(1),
+	}
+	formatFlag(cmd, &in.Layout.Format, "by its first line")
+	flags := cmd.Flags()
+	flags.StringVar(&in.Layout.Key, "key-column", "key", "take the keys from the column or JSON member `NAME`")
+	flags.StringVar(&in.Layout.Value, "value-column", "value", "take the values from the column or JSON member `NAME`")
+	flags.BoolVar(&in.Layout.NoHeader, "no-header", false, "the table has no header, and each row is a key and a value")
+	flags.BoolVar(&in.Layout.Escaped, "escaped", false, `read \xNN and \\ in every row, as in the output of scan`)
+	flags.Int64Var((*int64)(&in.From), "from-line", 1, "leave out the rows before line `N`, to go on after a failure")
+	return g.bind(cmd, insideTxn, func(args []string) (action, error) {
+		if in.From < 1 {
+			return nil, txn.Invalid.Errorf("--from-line is %d; lines are counted from 1", in.From)
+		}
+		if in.Layout.NoHeader && (flags.Changed("key-column") || flags.Changed("value-column")) {
+			return nil, txn.Invalid.Errorf("without a header the columns have no names; leave out --key-column and --value-column")
+		}
+		in.Layout.Format = cmp.Or(in.Layout.Format, rowfile.FormatOf(args[0]))
+		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+			if in.Source = cmd.InOrStdin(); args[0] != "-" {
+				file, err := textfile.Open(args[0])
+				if err != nil {
+					return err
+				}
+				defer func() { _ = file.Close() }()
+				in.Source = file
+			} else if file, ok := in.Source.(*os.File); ok && isTerminal(file) {
+				in.Source = struct{ io.Reader }{file} // some systems let a terminal seek, in vain
+			}
+			moved, err := s.Import(ctx, in, ctl.NewProgress(cmd.ErrOrStderr(), isTerminal(cmd.ErrOrStderr())))
+			if err != nil {
+				return err
+			}
+			return p.Moved(moved, moved.Imported())
+		}, nil
+	})
+}
+
+func (g *globals) exportCommand() *cobra.Command {
+	var e ctl.Export
+	cmd := &cobra.Command{
+		Use:   "export [FILE]",
+		Short: "Write one consistent snapshot as JSON Lines, CSV or TSV",
+		Long: `Write one consistent snapshot as JSON Lines, CSV or TSV, to standard output or to
+FILE, which is replaced only by a complete export. import reads back every byte,
+and no cell is a spreadsheet formula.`,
+		Example: `  kvctl export > data.jsonl
+  kvctl export users.csv --prefix user/
+  kvctl export --format tsv --from a --to n --at -5m`,
+		Args: cobra.MaximumNArgs(1),
+	}
+	formatFlag(cmd, &e.Format, "jsonl")
+	timeFlag(cmd, &e.At)
+	keys := rangeFlags(cmd)
+	return g.bind(cmd, insideTxn, func(args []string) (_ action, err error) {
+		path := "-"
+		if len(args) == 1 {
+			path = args[0]
+		}
+		e.Format = cmp.Or(e.Format, rowfile.FormatOf(path), rowfile.JSONLines)
+		e.Range, err = keys()
+		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+			stdout, stderr := cmd.OutOrStdout(), cmd.ErrOrStderr()
+			if path == "-" {
+				// Redrawing a line would garble rows that go to the same screen.
+				_, err := s.Export(ctx, e, stdout, ctl.NewProgress(stderr, isTerminal(stderr) && !isTerminal(stdout)))
+				return err
+			}
+			var moved ctl.Moved
+			if err := textfile.Replace(path, func(file io.Writer) (err error) {
+				moved, err = s.Export(ctx, e, file, ctl.NewProgress(stderr, isTerminal(stderr)))
+				return err
+			}); err != nil {
+				return err
+			}
+			return p.Moved(moved, moved.Exported())
+		}, err
+	})
+}

@@ -1,0 +1,60 @@
+package ctl
+
+import (
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/cmdline"
+)
+
+// Progress tells a person how a long job is going. A short job says nothing.
+type Progress struct {
+	out      io.Writer
+	terminal bool
+	last     time.Time
+	drawn    bool
+}
+
+// NewProgress redraws one line on a terminal, and elsewhere adds lines, less often.
+func NewProgress(out io.Writer, terminal bool) *Progress {
+	return &Progress{out: out, terminal: terminal, last: time.Now()}
+}
+
+// due reports whether it is time to show the progress again.
+func (p *Progress) due() bool {
+	if p.terminal {
+		return time.Since(p.last) >= 250*time.Millisecond
+	}
+	return time.Since(p.last) >= 2*time.Second
+}
+
+func (p *Progress) show(text string) {
+	if p.last = time.Now(); !p.terminal {
+		p.Note(text)
+		return
+	}
+	p.drawn = true
+	_, _ = fmt.Fprint(p.out, "\r\x1b[K", text) // the job matters more than news of it
+}
+
+// Note prints a line that stays.
+func (p *Progress) Note(text string) {
+	p.Clear()
+	_, _ = fmt.Fprintln(p.out, cmdline.Printable(text))
+}
+
+// Clear makes way for other output.
+func (p *Progress) Clear() {
+	if p.drawn {
+		p.drawn = false
+		_, _ = fmt.Fprint(p.out, "\r\x1b[K")
+	}
+}
+
+func rowCount(n int64) string {
+	if n == 1 {
+		return "1 row"
+	}
+	return fmt.Sprintf("%d rows", n)
+}
