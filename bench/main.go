@@ -34,6 +34,7 @@ func suites() map[string]suite {
 		"compare": (*settings).compare, "shards": (*settings).fanOut, "counts": (*settings).counts,
 		"large": (*settings).large, "overload": (*settings).overload, "idle": (*settings).idle,
 		"embedded": (*settings).embedded, "scale": (*settings).scale, "churn": (*settings).churn,
+		"contention": (*settings).contention,
 	}
 }
 

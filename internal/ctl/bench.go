@@ -21,7 +21,7 @@ type Benchmark struct {
 }
 
 func (b Benchmark) check() error {
-	_, err := b.Data.Operation(b.Kind, nil)
+	_, err := b.Data.Operation(b.Kind, workload.KVD{})
 	switch err = errors.Join(err, b.Data.Check()); {
 	case err != nil:
 		return txn.Invalid.Errorf("%v", err)
@@ -48,7 +48,7 @@ func (s *Session) Bench(ctx context.Context, b Benchmark) (result workload.Resul
 	if err := s.connect(ctx); err != nil {
 		return result, err
 	}
-	db, err := kv.Open(ctx, s.Endpoints)
+	db, err := kv.Open(ctx, s.Endpoints, kv.Certs(s.Certs))
 	if err != nil {
 		return result, err
 	}

@@ -5,6 +5,7 @@ package workload
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"strconv"
@@ -17,6 +18,11 @@ type Kind string
 const (
 	// Transfer reads two random accounts for update, and writes both.
 	Transfer Kind = "transfer"
+	// Optimistic is a transfer that reads without locks. Only KVD runs it.
+	Optimistic Kind = "optimistic"
+	// Guarded is a transfer in one request: two adds, one with a minimum. Only
+	// KVD runs it, and only on Bare data.
+	Guarded Kind = "guarded"
 	// Put overwrites a random key.
 	Put Kind = "put"
 	// Get reads a random key, linearizably.
@@ -44,6 +50,8 @@ type Data struct {
 	// Stride spaces the keys out, so that a few can span the shards of many.
 	// Zero means one.
 	Stride int
+	// Bare leaves the padding out, so that an add can read the balances.
+	Bare bool
 }
 
 const (
@@ -58,7 +66,7 @@ func (d Data) Check() error {
 	switch {
 	case d.Keys < 2:
 		return fmt.Errorf("a workload needs at least 2 keys, not %d", d.Keys)
-	case d.ValueBytes < balanceBytes:
+	case d.ValueBytes < balanceBytes && !d.Bare:
 		return fmt.Errorf("a value needs at least %d bytes, not %d", balanceBytes, d.ValueBytes)
 	}
 	return nil
@@ -74,6 +82,9 @@ func (d Data) Key(i int) []byte {
 // value pads a balance with random bytes, so that compression gains nothing.
 func (d Data) value(balance int64) []byte {
 	v := strconv.AppendInt(make([]byte, 0, d.ValueBytes+8), balance, 10)
+	if d.Bare {
+		return v
+	}
 	for len(v) < balanceBytes {
 		v = append(v, ' ')
 	}
@@ -85,15 +96,15 @@ func (d Data) value(balance int64) []byte {
 }
 
 func balanceOf(value []byte) (int64, error) {
-	if len(value) < balanceBytes {
-		return 0, fmt.Errorf("an account is missing, or holds %q", value)
+	if len(value) == 0 {
+		return 0, errors.New("an account is missing or empty")
 	}
-	return strconv.ParseInt(string(bytes.TrimRight(value[:balanceBytes], " ")), 10, 64)
+	return strconv.ParseInt(string(bytes.TrimRight(value[:min(len(value), balanceBytes)], " ")), 10, 64)
 }
 
 // Load opens every account.
 func (d Data) Load(ctx context.Context, s Store) error {
-	batch := max(1, min(loadBatch, (1<<20)/d.ValueBytes))
+	batch := max(1, min(loadBatch, (1<<20)/max(d.ValueBytes, balanceBytes)))
 	for first := 0; first < d.Keys; first += batch {
 		var keys, values [][]byte
 		for i := first; i < min(first+batch, d.Keys); i++ {
@@ -137,19 +148,23 @@ func (d Data) Operation(kind Kind, s Store) (Operation, error) {
 	case Get:
 		return func(ctx context.Context) error {
 			value, err := s.Get(ctx, d.Key(rand.IntN(d.Keys)))
-			if err == nil && len(value) != d.ValueBytes {
+			if err == nil && !d.Bare && len(value) != d.ValueBytes {
 				err = fmt.Errorf("read %d bytes, and had written %d", len(value), d.ValueBytes)
 			}
 			return err
 		}, nil
 	case Transfer:
-		return func(ctx context.Context) error {
-			from := rand.IntN(d.Keys)
-			to := (from + 1 + rand.IntN(d.Keys-1)) % d.Keys
-			return s.Update(ctx, [][]byte{d.Key(from), d.Key(to)}, d.transfer)
-		}, nil
+		return func(ctx context.Context) error { return s.Update(ctx, d.pair(), d.transfer) }, nil
+	case Optimistic, Guarded:
+		return d.kvdTransfer(kind, s)
 	}
-	return nil, fmt.Errorf("unknown workload %q; choose %s, %s or %s", kind, Transfer, Put, Get)
+	return nil, fmt.Errorf("unknown workload %q; choose %s, %s, %s, %s or %s", kind, Guarded, Optimistic, Transfer, Put, Get)
+}
+
+// pair picks two different accounts.
+func (d Data) pair() [][]byte {
+	from := rand.IntN(d.Keys)
+	return [][]byte{d.Key(from), d.Key((from + 1 + rand.IntN(d.Keys-1)) % d.Keys)}
 }
 
 func (d Data) transfer(values [][]byte) ([][]byte, error) {

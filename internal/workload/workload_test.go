@@ -57,3 +57,29 @@ func TestTheAuditNoticesALostTransferAndALostAccount(t *testing.T) {
 		}
 	}
 }
+
+func TestEveryTransferMovesOneAndTheGuardedOneNeverOverdraws(t *testing.T) {
+	ctx, data := t.Context(), Data{Prefix: "a/", Keys: 2, Bare: true}
+	db, err := embedded.Open(ctx, t.TempDir())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer db.Close()
+	store := KVD{db}
+	for _, kind := range []Kind{Transfer, Optimistic, Guarded} {
+		transfer, err := data.Operation(kind, store)
+		if err = errors.Join(err, data.Check(), data.Load(ctx, store), transfer(ctx), data.Audit(ctx, store)); err != nil {
+			t.Fatal(err)
+		}
+		if value, err := store.Get(ctx, data.Key(0)); string(value) != "999" && string(value) != "1001" {
+			t.Errorf("%s left %q, %v", kind, value, err)
+		}
+	}
+	keys := data.pair()
+	if err := errors.Join(store.Put(ctx, keys[0], data.value(0)), store.guarded(ctx, keys)); err != nil {
+		t.Fatal(err)
+	}
+	if value, err := store.Get(ctx, keys[0]); string(value) != "0" {
+		t.Errorf("an empty account was left with %q, %v", value, err)
+	}
+}

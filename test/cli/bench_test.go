@@ -9,7 +9,7 @@ func TestBenchLeavesTheStoreAsItWas(t *testing.T) {
 	t.Parallel()
 	_, u := launch(t, 1)
 	u.kvctl("put", "mine/1", "kept").ok()
-	for _, workload := range []string{"transfer", "put", "get"} {
+	for _, workload := range []string{"transfer", "optimistic", "guarded", "put", "get"} {
 		var result struct {
 			Workload string
 			Clients  int
@@ -22,6 +22,7 @@ func TestBenchLeavesTheStoreAsItWas(t *testing.T) {
 	u.kvctl("bench", "--prefix", "mine/").fails(2, "already", "--prefix")
 	u.kvctl("bench", "--prefix", "").fails(2, "prefix")
 	u.kvctl("bench", "--workload", "sort").fails(2, "transfer, put or get")
+	u.kvctl("bench", "--workload", "guarded", "--value-size", "50").fails(2, "--value-size")
 	u.kvctl("bench", "--clients", "0").fails(2, "clients")
 	u.kvctl("bench", "--keys", "1").fails(2, "2 keys")
 	u.kvctl("scan").prints("mine/1\tkept\n")
