@@ -63,6 +63,16 @@ sim:
 failover: build
 	go run ./test/jepsen/cmd/failover bin/kvd
 
+# These need Python, curl and Chromium. .ci/run lists Debian's packages.
+.PHONY: clients browser
+PYTHON ?= /usr/bin/python3
+
+clients: build
+	$(PYTHON) -B test/web/clients.py
+
+browser: build
+	$(PYTHON) -B test/web/dashboard.py
+
 # spec needs Spin and a C compiler.
 .PHONY: spec fuzz mutants
 

@@ -128,7 +128,8 @@ func newState(o *Overview) state {
 	}
 	s.Services = append(s.Services, newGroup(o.Status.Catalog, "catalog"))
 	for _, t := range o.Transactions.Transactions {
-		if t.State < wire.TxnWaiting && !t.Blocking {
+		// Every two-phase commit is in doubt for a moment, which is no news.
+		if passing := t.State == wire.TxnInDoubt && t.Age < time.Second; !t.Blocking && (passing || t.State < wire.TxnWaiting) {
 			continue
 		}
 		if s.MoreStuck = len(s.Stuck) == shownTransactions; s.MoreStuck {

@@ -3,7 +3,7 @@
 import { element, fill, titled } from "./dom.js";
 
 // With more shards than this, only some columns have a heading.
-const maxHeadings = 8;
+const maxHeadings = 6;
 
 function describe(group) {
   const leader = group.leader ? `led by node ${group.leader}` : "no leader";
@@ -20,7 +20,7 @@ function headings(groups, keyed) {
   return strip(groups, groups.flatMap((group, i) => {
     if (i % step !== 0) return [];
     const heading = element("div", "heading", element("div", group.leader ? "cut" : "cut bad", group.name));
-    if (keyed) heading.append(element("div", "key cut", group.start ? `from ${group.start}` : "from the start"));
+    if (keyed) heading.append(element("div", "key cut", group.start ? `≥ ${group.start}` : "first keys"));
     heading.style.gridColumn = `span ${Math.min(step, groups.length - i)}`;
     return [titled(describe(group), heading)];
   }));
@@ -36,9 +36,9 @@ function cells(groups, node) {
 
 function label(node) {
   const [tone, note] = !node.live ? ["bad", "down"] : node.diskLow ? ["warn", "disk nearly full"] : ["good", ""];
-  return titled(`node ${node.id} is ${note || "up"}`, element("div", "node",
+  return titled(`${node.address}: ${note || "up"}`, element("div", "node",
     element("span", tone, "●"), element("b", "", `node ${node.id}`),
-    element("span", "key faint cut", node.address), element("span", tone, note)));
+    note ? element("span", `note ${tone}`, note) : element("span", "note key faint cut", node.address)));
 }
 
 export function showKeySpace({ nodes, shards, services }) {

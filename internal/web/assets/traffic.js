@@ -34,9 +34,17 @@ function measure(steps, bounds) {
   };
 }
 
-function roundUp(value) {
-  const unit = 10 ** Math.floor(Math.log10(value));
-  return unit * [1, 2, 3, 5, 10].find((step) => step * unit >= value);
+// A scale says how high a value stands, from 0 to 1, and labels its top.
+function rateScale(highest) {
+  const value = Math.max(highest, 10), unit = 10 ** Math.floor(Math.log10(value));
+  const top = unit * [1, 2, 3, 5, 10].find((step) => step * unit >= value);
+  return { height: (n) => n / top, top: `${amount(top)}/s`, note: "" };
+}
+
+// Latency is on a log scale, or one failover would flatten the whole minute.
+function latencyScale(highest) {
+  const bottom = -4, top = Math.ceil(Math.log10(Math.max(highest, 0.01)));
+  return { height: (s) => Math.max(0, Math.log10(s) - bottom) / (top - bottom), top: duration(10 ** top), note: "log scale, from 100 µs" };
 }
 
 // runs splits a series wherever it has no value.
@@ -51,17 +59,18 @@ function runs(points, field) {
   return all;
 }
 
-function chart(id, points, [first, second], floor, format) {
-  const top = roundUp(Math.max(floor, ...points.flatMap((p) => [p[first], p[second]])));
+function chart(id, points, [first, second], newScale) {
+  const scale = newScale(Math.max(0, ...points.flatMap((p) => [p[first], p[second]])));
   const x = (p) => 100 - (100 * (points.at(-1).at - p.at)) / shownSeconds;
-  const line = (run, field) => `M${run.map((p) => `${x(p)},${100 - (100 * p[field]) / top}`).join("L")}h0`;
+  const line = (run, field) => `M${run.map((p) => `${x(p)},${100 - 100 * scale.height(p[field])}`).join("L")}h0`;
   const paths = [
     ...runs(points, first).map((run) => shape("path", { class: "area", d: `${line(run, first)}V100H${x(run[0])}Z` })),
     ...runs(points, second).map((run) => shape("path", { class: "second", d: line(run, second) })),
     ...runs(points, first).map((run) => shape("path", { class: "first", d: line(run, first) })),
   ];
   fill(id, shape("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": true }, ...paths),
-    element("span", "top", format(top)), element("span", "then", "a minute ago"), element("span", "now", "now"));
+    element("span", "scale", scale.note), element("span", "top", scale.top),
+    element("span", "then", "a minute ago"), element("span", "now", "now"));
 }
 
 export class Traffic {
@@ -75,7 +84,7 @@ export class Traffic {
       for (const field of ["commits", "aborts"]) fill(field, amount(latest[field]));
       for (const field of ["median", "tail"]) fill(field, latest[field] === null ? "–" : duration(latest[field]));
     }
-    chart("throughput", this.#points, ["commits", "aborts"], 10, (n) => `${amount(n)}/s`);
-    chart("latency", this.#points, ["median", "tail"], 0.001, duration);
+    chart("throughput", this.#points, ["commits", "aborts"], rateScale);
+    chart("latency", this.#points, ["median", "tail"], latencyScale);
   }
 }
