@@ -54,6 +54,7 @@ to run again), 4 unavailable and nothing applied, 5 outcome unknown,
 	flags.DurationVar(&g.timeout, "timeout", 0, "give up after this long (default 10s, and no limit on check, bench or a scan that makes progress)")
 	flags.VarP(&g.format, "output", "o", "print as text, json or raw")
 	cmdline.SetChoices(flags.Lookup("output"), string(ctl.Text), string(ctl.JSON), string(ctl.Raw))
+	root.AddCommand(g.importCommand(), g.exportCommand())
 	if shell == nil {
 		root.AddCommand(g.shellCommand())
 	}
@@ -61,7 +62,7 @@ to run again), 4 unavailable and nothing applied, 5 outcome unknown,
 	root.AddCommand(
 		g.getCommand(), g.putCommand(), g.delCommand(), g.scanCommand(),
 		g.beginCommand(), g.commitCommand(), g.abortCommand(), g.resolveCommand(),
-		g.initCommand(), g.statusCommand(), g.checkCommand(), g.benchCommand(),
+		g.initCommand(), g.statusCommand(), g.checkCommand(), g.benchCommand(), g.backupCommand(),
 	)
 	return root
 }

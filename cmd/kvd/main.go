@@ -23,7 +23,7 @@ func main() {
 		Short:   "kvd is a sharded, replicated key-value store with serializable transactions",
 		Example: "  kvd demo\n  kvd serve",
 	}
-	root.AddCommand(daemon.Command(nil), demoCommand(), certsCommand())
+	root.AddCommand(daemon.Command(nil), demoCommand(), restoreCommand(), certsCommand())
 	cmdline.OfferCompletion(root)
 	err := cmdline.Execute(root, os.Args[1:])
 	if err == nil {

@@ -30,6 +30,36 @@ func Replace(path string, write func(io.Writer) error) error {
 	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
 		return txn.Invalid.Errorf("%s is not a regular file", path)
 	}
+	return publish(path, write, os.Rename)
+}
+
+// Create is Replace for a path that must not exist, at the start or at the end.
+func Create(path string, write func(io.Writer) error) error {
+	if err := checkVacant(path); err != nil {
+		return err
+	}
+	return publish(path, write, func(draft, path string) error {
+		if os.Link(draft, path) == nil { // never replaces, but not every file system has links
+			return os.Remove(draft)
+		}
+		if err := checkVacant(path); err != nil {
+			return err
+		}
+		return os.Rename(draft, path)
+	})
+}
+
+func checkVacant(path string) error {
+	if path == "" {
+		return txn.Invalid.Errorf("the name of the file is empty")
+	} else if _, err := os.Lstat(path); err == nil {
+		return txn.Invalid.Errorf("%s exists; choose another name, or remove it first", path)
+	}
+	return nil
+}
+
+// publish writes and syncs a draft beside path, and has move put it in place.
+func publish(path string, write func(io.Writer) error, move func(draft, path string) error) error {
 	draft, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")
 	if err != nil {
 		return txn.Invalid.Errorf("cannot write %s: %v", path, errors.Unwrap(err))
@@ -41,10 +71,15 @@ func Replace(path string, write func(io.Writer) error) error {
 		err = closing
 	}
 	if err == nil {
-		err = os.Rename(draft.Name(), path)
+		err = move(draft.Name(), path)
 	}
 	if err != nil {
 		_ = os.Remove(draft.Name()) // the first failure is the one to report
+		return err
 	}
-	return err
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
 }

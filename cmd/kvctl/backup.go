@@ -1,0 +1,45 @@
+package main
+
+import (
+	"context"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/internal/textfile"
+	"github.com/kvd-db/kvd/txn"
+)
+
+func (g *globals) backupCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "backup FILE|-",
+		Short: "Save one consistent cut of the cluster, for kvd restore",
+		Long: `Save every key as it is at one moment, while the cluster goes on serving. FILE
+must not exist, and appears only when it is complete and synced. With -, the
+backup goes to standard output. 'kvd restore' makes a new cluster from it.`,
+		Example: `  kvctl backup monday.kvd
+  kvctl backup - | gzip > monday.kvd.gz`,
+		Args: cobra.ExactArgs(1),
+	}
+	return g.bind(cmd, outsideTxn, func(args []string) (action, error) {
+		if args[0] == "-" && isTerminal(cmd.OutOrStdout()) {
+			return nil, txn.Invalid.Errorf("a backup is not text; name a file, or redirect the output")
+		}
+		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
+			progress := ctl.NewProgress(cmd.ErrOrStderr(), isTerminal(cmd.ErrOrStderr()))
+			var moved ctl.Moved
+			write := func(out io.Writer) (err error) {
+				moved, err = s.Backup(ctx, out, progress)
+				return err
+			}
+			if args[0] == "-" {
+				return write(cmd.OutOrStdout())
+			}
+			if err := textfile.Create(args[0], write); err != nil {
+				return err
+			}
+			return p.Moved(moved, moved.BackedUp())
+		}, nil
+	})
+}

@@ -1,0 +1,70 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/kvd-db/kvd/internal/backup/restore"
+	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/internal/textfile"
+	"github.com/kvd-db/kvd/txn"
+)
+
+func restoreCommand() *cobra.Command {
+	var dir string
+	cmd := &cobra.Command{
+		Use:   "restore FILE|- --data-dir DIR",
+		Short: "Make the first node of a new cluster from a backup",
+		Long: `Make the first node of a new cluster from a file of 'kvctl backup', or with - from
+standard input. DIR must be new or empty, and stays so unless all of the backup
+is sound. Then run 'kvd serve' on it, at any address, without --join.`,
+		Example: `  kvd restore monday.kvd --data-dir restored
+  gunzip -c monday.kvd.gz | kvd restore - --data-dir restored`,
+		Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			if err := cmdline.FromEnvironment(cmd.Flags(), "KVD"); err != nil {
+				return err
+			}
+			source := os.Stdin
+			if args[0] != "-" {
+				if source, err = textfile.Open(args[0]); err != nil {
+					return err
+				}
+				defer func() { _ = source.Close() }()
+			}
+			if term.IsTerminal(int(source.Fd())) {
+				return txn.Invalid.Errorf("a backup cannot be typed; name a file, or redirect the input")
+			}
+			moved, err := runRestore(cmd.Context(), restore.Job{Source: source, Dir: dir})
+			if err == nil {
+				_, err = fmt.Fprintln(cmd.OutOrStdout(), moved.Restored())
+			}
+			return err
+		},
+	}
+	cmd.Flags().StringVar(&dir, "data-dir", "", "make the node's data directory at `DIR`")
+	return cmd
+}
+
+func runRestore(ctx context.Context, job restore.Job) (ctl.Moved, error) {
+	// The first signal lets the restore clean up; a second ends the process.
+	ctx, release := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
+	defer release()
+	context.AfterFunc(ctx, release)
+	progress := ctl.NewProgress(os.Stderr, term.IsTerminal(int(os.Stderr.Fd())))
+	defer progress.Clear()
+	job.Progress = func(phase restore.Phase, rows int64) { progress.Rows(string(phase), rows) }
+	result, err := job.Run(ctx)
+	if err != nil && ctx.Err() != nil {
+		err = errors.New("interrupted; nothing was restored")
+	}
+	return ctl.Moved(result), err
+}

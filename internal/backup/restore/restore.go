@@ -1,0 +1,125 @@
+// Package restore builds the first node of a new cluster from a backup. It runs
+// an ordinary node and writes through its client, so it knows no stored format.
+// It is apart from package backup to keep the node out of kvctl.
+package restore
+
+import (
+	"context"
+	"errors"
+	"io"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/backup"
+	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Job is one restore.
+type Job struct {
+	Source io.Reader
+	// Dir must be empty, or not exist.
+	Dir string
+	// Progress is told the rows so far, first as checked and then as restored.
+	Progress func(phase Phase, rows int64)
+}
+
+// Phase is a pass over the backup, in a word for people.
+type Phase string
+
+// The phases. A source that can be read only once is checked as it is restored.
+const (
+	Checking  Phase = "checking"
+	Restoring Phase = "restoring"
+)
+
+// Result describes the backup that was restored.
+type Result struct {
+	Rows      int64
+	Timestamp txn.Timestamp
+}
+
+// Run fills Dir with the whole backup, or leaves it as it was.
+func (j Job) Run(ctx context.Context) (result Result, err error) {
+	target, err := vacancy(j.Dir)
+	if err != nil {
+		return result, err
+	}
+	if err := j.check(ctx); err != nil {
+		return result, err
+	}
+	r, err := backup.NewReader(j.Source)
+	if err != nil {
+		return result, err
+	}
+	result.Timestamp = r.Timestamp
+	err = target.fill(func(dir string) (err error) {
+		result.Rows, err = j.load(ctx, r, dir)
+		return err
+	})
+	return result, err
+}
+
+// check spares a long restore that would fail at its end.
+func (j Job) check(ctx context.Context) error {
+	file, ok := j.Source.(io.Seeker)
+	if !ok {
+		return nil
+	}
+	start, err := file.Seek(0, io.SeekCurrent)
+	if err != nil {
+		return nil // a pipe
+	}
+	r, err := backup.NewReader(j.Source)
+	if err != nil {
+		return err
+	}
+	if _, err := j.pass(r, Checking, func([]txn.Pair) error { return ctx.Err() }); err != nil {
+		return err
+	}
+	_, err = file.Seek(start, io.SeekStart)
+	return err
+}
+
+func (j Job) pass(r *backup.Reader, phase Phase, visit func([]txn.Pair) error) (rows int64, err error) {
+	for batch, err := range r.Batches() {
+		if err == nil {
+			err = visit(batch)
+		}
+		if err != nil {
+			return rows, err
+		}
+		rows += int64(len(batch))
+		j.Progress(phase, rows)
+	}
+	return rows, nil
+}
+
+func (j Job) load(ctx context.Context, r *backup.Reader, dir string) (_ int64, err error) {
+	// The catalog stores a ceiling above every timestamp that it issues. So a
+	// clock that is ahead of the backup now keeps timestamps above it for good.
+	ahead := max(0, time.Until(r.Timestamp.Time())+time.Second)
+	n, err := node.Start(ctx, node.Config{Dir: dir, Wall: func() time.Time { return time.Now().Add(ahead) }})
+	if err != nil {
+		return 0, err
+	}
+	defer func() { err = errors.Join(err, n.Err(), n.Close()) }()
+	c, err := client.Open(ctx, []string{"the restored node"}, client.Settings{Dial: client.Local(n.Clients()), ConnectFor: time.Minute})
+	if err != nil {
+		return 0, err
+	}
+	defer func() { err = errors.Join(err, c.Close()) }()
+	snapshot, err := c.Snapshot(ctx, 0) // takes a timestamp, even if there are no rows
+	if err != nil {
+		return 0, err
+	}
+	snapshot.Close()
+	return j.pass(r, Restoring, func(batch []txn.Pair) error {
+		writes := make([]txn.Write, len(batch))
+		for i, pair := range batch {
+			writes[i] = txn.Write{Op: txn.Put, Key: pair.Key, Value: pair.Value}
+		}
+		_, err := c.Apply(ctx, writes...)
+		return err
+	})
+}

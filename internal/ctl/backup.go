@@ -1,0 +1,53 @@
+package ctl
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/kvd-db/kvd/internal/backup"
+	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// Backup writes one snapshot of every key to out.
+func (s *Session) Backup(ctx context.Context, out io.Writer, progress *Progress) (moved Moved, err error) {
+	defer progress.Clear()
+	var file *backup.Writer
+	err = s.scan(ctx, txn.Query{}, cmdline.Time{}, func(snapshot *client.Snapshot) {
+		snapshot.Impatient, moved.Timestamp = true, snapshot.Timestamp()
+		file = backup.NewWriter(out, moved.Timestamp)
+	}, func(pair txn.Pair) error {
+		moved.Rows++
+		progress.Rows("backing up", moved.Rows)
+		return file.Add(pair)
+	})
+	switch {
+	case err == nil:
+		return moved, file.Finish()
+	case txn.IsPrepared(err): // the outcome that is unknown is not the backup's
+		return moved, advise(txn.Unavailable.Errorf("%s", txn.Detail(err)),
+			"No backup was made. Run it again after 'kvctl commit' or 'kvctl abort' has ended that transaction.")
+	case file != nil:
+		return moved, advise(err, "No backup was made.")
+	}
+	return moved, err
+}
+
+// BackedUp says what a backup holds.
+func (m Moved) BackedUp() string {
+	return fmt.Sprintf("backed up %s as of %d", rowCount(m.Rows), m.Timestamp)
+}
+
+// Restored says what a restore brought back.
+func (m Moved) Restored() string {
+	return fmt.Sprintf("restored %s as of %d", rowCount(m.Rows), m.Timestamp)
+}
+
+// Rows shows how many rows a job has dealt with, if that is due.
+func (p *Progress) Rows(doing string, rows int64) {
+	if p.due() {
+		p.show(doing + ": " + rowCount(rows))
+	}
+}
