@@ -125,15 +125,19 @@ func (m *member) wire() {
 		Host: m.host, DB: m.engines.Data, Router: m.router, Locate: m.topology.Locate, Tasks: m.tasks, Policy: policy, Failpoints: config.Failpoints,
 	})
 	m.shards = shard.NewService(shard.Config{
-		Host: m.host, DB: m.engines.Data, Tasks: m.tasks, Shards: len(m.topology.Shards), Logger: config.Logger,
+		LockWaited: m.node.recorder.LockWaited,
+		LockBudget: &txn.LockBudget{MaxLocks: config.Tuning.MaxLocks, MaxBytes: config.Tuning.MaxLockBytes},
+		Host:       m.host, DB: m.engines.Data, Tasks: m.tasks, Shards: len(m.topology.Shards), Logger: config.Logger,
 		Timestamp: m.stamper.Next, Now: m.monitor.Now, Ask: m.ask, Inquire: m.inquire, Policy: policy, Failpoints: config.Failpoints,
 	})
 	m.gateway = gateway.New(gateway.Config{
-		MaxOpen: config.Tuning.MaxOpen, MaxBufferedBytes: config.Tuning.MaxBufferedBytes,
+		Observer: m.node.recorder,
+		MaxOpen:  config.Tuning.MaxOpen, MaxBufferedBytes: config.Tuning.MaxBufferedBytes,
 		Topology: m.topology, Peers: m.peers, Router: m.router, Stamper: m.stamper, Monitor: m.monitor,
 		Witness: m.host.Witness, Tasks: m.tasks, Failpoints: config.Failpoints,
 	}, &m.clients)
 	m.handleStatus()
+	m.handleActivity()
 }
 
 func (m *member) start() error {
