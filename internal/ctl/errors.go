@@ -83,7 +83,8 @@ func adviceFor(e *txn.Error) string {
 	case txn.Aborted:
 		return "Nothing was applied. It is safe to run the transaction again from its beginning."
 	case txn.Unavailable:
-		return "Nothing was applied. 'kvctl status' shows which nodes are down; try again when a majority is up."
+		return "Nothing was applied. 'kvctl status' shows which nodes are down; try again when a majority is up.\n" +
+			"If it is, 'kvctl txns' shows whether a prepared transaction holds the keys."
 	case txn.ConditionFailed:
 		return "Nothing was applied, and the transaction has ended."
 	case txn.CommitUnknown:

@@ -36,6 +36,10 @@ func FuzzClusterMessages(f *testing.F) {
 			Cluster: 1, Nodes: []NodeStatus{{ID: 2, Address: "a", Live: true, DiskLow: true, Open: 3}},
 			Catalog: group, Coordinators: []GroupStatus{group}, Shards: []GroupStatus{group},
 		}),
+		codectest.Seed(f, &SurveyRequest{Shards: []txn.GroupID{1}, Coordinators: []txn.GroupID{2}}),
+		codectest.Seed(f, &TransactionsReply{Silent: []txn.NodeID{1}, Leaderless: []string{"n"}, Transactions: []TxnStatus{{
+			State: TxnWaiting, Holdings: []Holding{{Sample: []ListedLock{{Key: b}}, Wants: &ListedLock{Range: group.Range}, Blockers: []txn.ID{{1}}}},
+		}}}),
 		codectest.Seed(f, &CheckReply{Groups: []GroupCheck{{ID: 1, Name: "n", Index: 2, Replicas: []ReplicaCheck{{Node: 3, Hash: b, Problem: "p"}}}}}),
 	)
 }

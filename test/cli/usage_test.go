@@ -40,6 +40,14 @@ func TestBadInputIsRefusedBeforeConnecting(t *testing.T) {
 		{"not both", []string{"get", "k", "--at", "-5m", "--for-update"}},
 		{"not both", []string{"scan", "--prefix", "a", "--to", "b"}},
 		{"negative", []string{"scan", "--limit", "-1"}},
+		{"decimal 64-bit", []string{"add", "k", "1.5"}},
+		{"decimal 64-bit", []string{"add", "k", "9223372036854775808"}},
+		{"decimal 64-bit", []string{"add", "k", "1", "--min", "0x10"}},
+		{"contradict", []string{"put", "k", "v", "--if-absent", "--if-value", ""}},
+		{"about one key", []string{"del", "--prefix", "p", "--if-exists"}},
+		{"run begin first", []string{"savepoint", "s"}},
+		{"1 to 128 bytes", []string{"release", "", "--txn", id}},
+		{"not both", []string{"begin", "--read-only", "--optimistic"}},
 		{"only one of", []string{"del", "k", "--prefix", "p"}},
 		{"text, json or raw", []string{"status", "-o", "xml"}},
 		{"HOST:PORT", []string{"resolve", id, "--endpoints", "7400"}},
@@ -74,7 +82,7 @@ func TestUnreachableCluster(t *testing.T) {
 
 func TestEveryHelpHasAnExample(t *testing.T) {
 	t.Parallel()
-	for name, commands := range map[string]string{"kvd": "serve demo", "kvctl": "init begin get put del scan commit abort resolve status check"} {
+	for name, commands := range map[string]string{"kvd": "serve demo", "kvctl": "init begin get put del scan commit abort resolve status check add savepoint rollback-to release prepare txns"} {
 		for command := range strings.FieldsSeq(commands) {
 			_, examples, _ := strings.Cut(user{t: t}.run(name, command, "--help").ok(), "Examples:")
 			if !strings.Contains(examples, name+" "+command) {

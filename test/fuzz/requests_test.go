@@ -159,6 +159,14 @@ func FuzzGRPCRequests(f *testing.F) {
 	add(api.Cluster_Init_FullMethodName, &api.InitRequest{SplitAt: [][]byte{a}, Replicas: 1})
 	add(api.Cluster_Status_FullMethodName, &api.StatusRequest{})
 	add(api.Cluster_Check_FullMethodName, &api.CheckRequest{})
+	add(api.KV_Add_FullMethodName, &api.AddRequest{Key: a, Delta: -1, Min: new(int64(0)), Condition: &api.Condition{Value: z}})
+	add(api.KV_CommitWrites_FullMethodName, &api.CommitWritesRequest{TransactionId: id, Trace: true, Writes: []*api.Write{
+		{Operation: &api.Write_Add_{Add: &api.Write_Add{Key: a, Delta: 1}}},
+		{Operation: &api.Write_Put_{Put: &api.Write_Put{Key: z, Condition: &api.Condition{Absent: true}}}},
+	}})
+	add(api.KV_Savepoint_FullMethodName, &api.SavepointRequest{TransactionId: id, Name: "s"})
+	add(api.KV_RollbackToSavepoint_FullMethodName, &api.RollbackToSavepointRequest{TransactionId: id, Name: "s"})
+	add(api.Cluster_ListTransactions_FullMethodName, &api.ListTransactionsRequest{})
 	f.Fuzz(func(t *testing.T, method uint8, body []byte) {
 		s.try(t, func(ctx context.Context, id txn.ID) {
 			err := exchange(ctx, conn, methods[int(method)%len(methods)], withID(body, []byte(id.String())))
