@@ -53,7 +53,7 @@ func (s *Shell) RunScript(ctx context.Context, name string, script io.Reader) er
 		}
 		if err != nil {
 			if errors.Is(err, context.Canceled) && txn.CodeOf(err) == txn.Internal {
-				err = fmt.Errorf("interrupted: %w", err)
+				err = fmt.Errorf("the script was stopped: %w", context.Cause(ctx))
 			}
 			s.say("kvctl: " + place + ctl.Explain(err))
 			_ = s.abandon(ctx) // the line's error decides the exit code
