@@ -89,9 +89,11 @@ func List[T ~string](names []T) string {
 	return strings.Join(words, ",")
 }
 
+const coordinators = 2
+
 // layout gives a large cluster five replicas of each group on odd seeds.
 func (c Config) layout() wire.InitRequest {
-	layout := wire.InitRequest{SplitAt: workload.SplitKeys(), Replicas: 3, Coordinators: 2}
+	layout := wire.InitRequest{SplitAt: workload.SplitKeys(), Replicas: 3, Coordinators: coordinators}
 	if c.Nodes >= 5 && c.Seed%2 == 1 {
 		layout.Replicas = 5
 	}

@@ -59,6 +59,11 @@ func Run(ctx context.Context, cluster Cluster, config Config) (report.Run, error
 		err = fmt.Errorf("there must be at least %d", config.MinFaults)
 	}
 	run.Checks = append(run.Checks, report.Check{Name: "faults were injected and healed", Detail: fmt.Sprint(injected, " faults"), Err: err})
+	for _, w := range workloads {
+		limited, cancel := context.WithTimeout(ctx, patience)
+		w.Conclude(limited, clients.roaming[0])
+		cancel()
+	}
 	run.Checks = append(run.Checks, settle(ctx, clients)...)
 	for _, w := range workloads {
 		if ctx.Err() == nil {

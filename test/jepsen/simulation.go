@@ -10,7 +10,10 @@ import (
 	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/internal/sim"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
+	"github.com/kvd-db/kvd/test/jepsen/workload"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -20,6 +23,7 @@ type Simulation struct {
 
 	mu     sync.Mutex
 	random *rand.Rand
+	muted  []*sim.Rule // while the coordinators have no quorum
 }
 
 // SimConfig describes the simulated cluster that a run needs.
@@ -112,6 +116,26 @@ func (s *Simulation) SetNoise(chance float64) {
 
 // Strand implements nemesis.Simulator.
 func (s *Simulation) Strand(id txn.NodeID) { s.cluster.Node(id).Strand() }
+
+// SetQuorumLost implements nemesis.Simulator. It also loses some requests for
+// votes, so that a shard in doubt may find a peer that has not voted.
+func (s *Simulation) SetQuorumLost(lost bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, rule := range s.muted {
+		rule.Release()
+	}
+	if s.muted = nil; !lost {
+		return
+	}
+	matches := []sim.Match{{Methods: []rpc.MethodID{shard.Prepare.ID}, Group: txn.GroupID(1 + s.random.IntN(len(workload.SplitKeys())+1))}}
+	for i := range coordinators {
+		matches = append(matches, sim.Match{Methods: []rpc.MethodID{sim.RaftAppend}, Group: txn.GroupID(len(workload.SplitKeys()) + 2 + i)})
+	}
+	for _, match := range matches {
+		s.muted = append(s.muted, s.cluster.Intercept(match, sim.Drop))
+	}
+}
 
 // SetClock implements nemesis.Target.
 func (s *Simulation) SetClock(id txn.NodeID, offset time.Duration) error {

@@ -56,8 +56,18 @@ func (g generator) value() []byte {
 		return bytes.Repeat(text, g.IntN(txn.ChunkBytes*3/2)/len(text))
 	case n < 99:
 		return bytes.Repeat(text, txn.MaxValueBytes/len(text))
+	case n < 200:
+		return fmt.Append(nil, g.delta())
 	}
 	return text
+}
+
+// delta is small, or large enough for a sum to overflow.
+func (g generator) delta() int64 {
+	if g.oneIn(8) {
+		return int64(g.Uint64())
+	}
+	return g.Int64N(21) - 10
 }
 
 // bounds may be open, empty or backwards.

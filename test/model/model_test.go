@@ -60,7 +60,7 @@ func TestAgainstAMap(t *testing.T) {
 }
 
 // run is one sequence of operations. Only one is under way at a time, and
-// restarts fall between them, so none has a reason to fail.
+// restarts fall between them, so none fails unless the model says that it must.
 type run struct {
 	generator
 	t       *testing.T
@@ -127,6 +127,8 @@ func (r *run) committed(at kv.Timestamp, err error) {
 
 func (r *run) singleWrite() {
 	switch key, n := r.key(), r.IntN(10); {
+	case n < 2:
+		r.singleAdd()
 	case n < 7:
 		value := r.value()
 		r.note("db put %.20q, %d bytes", key, len(value))
@@ -141,57 +143,6 @@ func (r *run) singleWrite() {
 		r.note("db delete range %.20q", keys)
 		r.now.deleteRange(keys)
 		r.committed(r.db.DeleteRange(r.ctx, keys))
-	}
-}
-
-func (r *run) transaction() {
-	own := maps.Clone(r.now)
-	r.note("begin")
-	tx, err := r.db.Begin(r.ctx)
-	r.must(err)
-	for range 1 + r.IntN(10) {
-		if r.oneIn(2) {
-			r.write(tx, own)
-		} else if r.oneIn(3) {
-			r.read(tx, own, kv.ForUpdate())
-		} else {
-			r.read(tx, own)
-		}
-	}
-	if r.oneIn(5) {
-		r.note("rollback")
-		r.must(tx.Rollback(r.ctx))
-		return
-	}
-	r.note("commit")
-	r.now = own
-	r.committed(tx.Commit(r.ctx))
-}
-
-func (r *run) write(tx *kv.Tx, own state) {
-	switch key, n := r.key(), r.IntN(30); {
-	case n < 19:
-		value := r.value()
-		r.note("  put %.20q, %d bytes", key, len(value))
-		own[string(key)] = string(value)
-		r.must(tx.Put(key, value))
-	case n < 25:
-		r.note("  delete %.20q", key)
-		delete(own, string(key))
-		r.must(tx.Delete(key))
-	case n < 29:
-		keys := r.bounds()
-		r.note("  delete range %.20q", keys)
-		own.deleteRange(keys)
-		r.must(tx.DeleteRange(keys))
-	default:
-		stride, mark := 1+r.IntN(2), r.Uint32()
-		r.note("  put the run with a stride of %d", stride)
-		for i := 0; i < runLength; i += stride {
-			value := fmt.Sprint(mark, i)
-			own[string(runKey(i))] = value
-			r.must(tx.Put(runKey(i), []byte(value)))
-		}
 	}
 }
 

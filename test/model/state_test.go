@@ -2,6 +2,7 @@ package model
 
 import (
 	"maps"
+	"math/big"
 	"slices"
 
 	"github.com/kvd-db/kvd/kv"
@@ -25,6 +26,18 @@ func (s state) get(key []byte) []byte {
 		return nil
 	}
 	return append([]byte{}, value...)
+}
+
+// sum returns what adding delta would leave at key, if that is a 64-bit integer.
+func (s state) sum(key []byte, delta int64) (_ int64, ok bool) {
+	n := new(big.Int)
+	if value, found := s[string(key)]; found {
+		if _, ok := n.SetString(value, 10); !ok || !n.IsInt64() {
+			return 0, false
+		}
+	}
+	n.Add(n, big.NewInt(delta))
+	return n.Int64(), n.IsInt64()
 }
 
 // query is a scan with its options.

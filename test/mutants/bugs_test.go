@@ -1,5 +1,7 @@
 package mutants
 
+import "slices"
+
 // mutant replaces the only occurrence of some text in a file.
 type mutant struct {
 	name     string
@@ -25,7 +27,9 @@ func test(pkg, run string) catcher { return catcher{pkg, run, `_test\.go:\d+: \S
 // of the bug, and judge only what clients saw.
 func simulation() catcher { return catcher{"test/jepsen", "^TestSimulation$", `FAIL  .*\n`} }
 
-func mutants() []mutant {
+func mutants() []mutant { return slices.Concat(commitBugs(), featureBugs(), doubtBugs()) }
+
+func commitBugs() []mutant {
 	return []mutant{{
 		"no-leader-confirmation", "replica/confirm.go",
 		"if len(l.voters) > 0 && !witnessed {", "if witnessed && false {",
@@ -70,8 +74,8 @@ func mutants() []mutant {
 		}(ctx, &Question{`,
 		[]catcher{script("recovery/presumed-abort-is-logged-before-it-is-answered")},
 	}, {
-		"blind-retry", "internal/client/txn.go",
-		"\t\treturn t.settle(ctx)\n", "\t\treturn 0, txn.Aborted.Errorf(\"no reply\")\n",
+		"blind-retry", "internal/client/commit.go",
+		"result.Timestamp, err = t.settle(ctx);", `err = txn.Aborted.Errorf("no reply");`,
 		[]catcher{simulation()},
 	}, {
 		"lock-token-not-checked", "shard/leader.go",
@@ -83,11 +87,73 @@ func mutants() []mutant {
 		[]catcher{script("rules/a-commit-is-applied-once")},
 	}, {
 		"decisions-not-resent", "coordinator/recovery.go",
-		"l.finish(*d)", "",
+		"l.announce(d)", "",
 		[]catcher{test("test/matrix", "TestMatrix/new-coordinator/.*[fF]inish")},
 	}, {
 		"forgotten-called-aborted", "internal/ledger/ledger.go",
 		"Verdict: txn.Forgotten", "Verdict: txn.Abort",
 		[]catcher{script("rules/forgetting-has-a-floor")},
+	}}
+}
+
+// featureBugs are in conditions, savepoints and optimistic transactions.
+func featureBugs() []mutant {
+	return []mutant{{
+		"condition-believed-unchecked", "internal/gateway/transaction.go",
+		"err = cmp.Or(t.validate(ctx), err)", "err = cmp.Or(err)",
+		[]catcher{script("conditions/a-failed-condition-is-a-read-too")},
+	}, {
+		"staged-condition-dropped", "shard/seal.go",
+		"h.staged+1, cmp.Or(h.unmet, e.unmet)", "h.staged+1, nil",
+		[]catcher{script("conditions/a-staged-condition-counts")},
+	}, {
+		"condition-ignores-range-delete", "internal/gateway/buffer.go",
+		"!found && next.conditional && c.covers(w.Key)", "false",
+		[]catcher{script("conditions/conditions-see-earlier-writes")},
+	}, {
+		"undone-part-kept", "internal/gateway/savepoints.go",
+		"b.contents = s.clone()", "",
+		[]catcher{script("savepoints/an-inner-part-is-undone-alone"), test("test/model", "TestAgainstAMap"), simulation()},
+	}, {
+		"validation-without-locks", "txn/locks.go",
+		"mode := Shared\n", "mode := Shared; if !w.Op.Changes() { return Lock{Range: Range{Start: []byte{1}, End: []byte{1}}} }\n",
+		[]catcher{script("optimistic/commits-do-not-pass-each-other"), simulation()},
+	}, {
+		"ranges-not-validated", "internal/gateway/optimistic.go",
+		"t.reads.addRange(reply.Page.Covered)", "nil",
+		[]catcher{script("optimistic/phantoms"), simulation()},
+	}, {
+		"validation-past-the-horizon", "shard/evaluate.go",
+		"since < txn.Timestamp(l.machine.horizon.Load())", "false",
+		[]catcher{script("optimistic/no-validation-past-the-horizon")},
+	}}
+}
+
+// doubtBugs are in cooperative termination and the outside prepare.
+func doubtBugs() []mutant {
+	return []mutant{{
+		"forgotten-called-not-voted", "shard/doubt.go",
+		"outcome.Verdict == txn.Abort)", "outcome.Verdict >= txn.Abort)",
+		[]catcher{script("termination/forgetting-is-not-a-no")},
+	}, {
+		"commit-leaves-no-record", "shard/machine.go",
+		"m.ledger.Overrule(d.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})", "",
+		[]catcher{script("termination/a-peer-knows-the-decision")},
+	}, {
+		"refusal-keeps-the-locks", "shard/doubt.go",
+		"l.drop(q.ID, no)", "",
+		[]catcher{script("termination/a-refusal-is-final")},
+	}, {
+		"held-record-expires", "coordinator/machine.go",
+		"if earlier := m.pending[d.ID]; earlier != nil {", "if earlier := m.pending[d.ID]; earlier != nil && !earlier.Outside {",
+		[]catcher{script("outside/survives-restarts-and-floors")},
+	}, {
+		"long-hold-forgotten-at-once", "coordinator/machine.go",
+		"case d.Outside && m.ledger.Doomed(id):", "case false:",
+		[]catcher{script("outside/an-abort-after-a-long-hold")},
+	}, {
+		"prepare-commits", "coordinator/commit.go",
+		"} else if req.Hold {", "} else if false {",
+		[]catcher{script("outside/only-the-caller-ends-it"), simulation()},
 	}}
 }

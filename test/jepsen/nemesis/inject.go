@@ -57,6 +57,8 @@ func simulate(ctx context.Context, t Target, f fault) (injection, error) {
 		chance := 0.02 + 0.2*f.strength
 		detail := fmt.Sprintf("%.0f%% of messages", 100*chance)
 		return toggle(detail, func(c float64) error { s.SetNoise(c); return nil }, chance), nil
+	case ok && f.kind == NoQuorum:
+		return toggle("the coordinators", func(lost bool) error { s.SetQuorumLost(lost); return nil }, true), nil
 	case ok && f.kind == Strand:
 		victim := leaderFirst(ctx, t, f)[:1]
 		begin := func() error { s.Strand(victim[0]); return nil }

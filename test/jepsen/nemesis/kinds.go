@@ -38,6 +38,8 @@ const (
 	Noise Kind = "noise"
 	// Strand isolates a leader and keeps it from noticing.
 	Strand Kind = "strand"
+	// NoQuorum takes the majority from each coordinator, and from no other group.
+	NoQuorum Kind = "no-quorum"
 )
 
 // Kinds returns the faults that every Target can inject.
@@ -46,7 +48,7 @@ func Kinds() []Kind {
 }
 
 // SimulatedKinds adds the faults that need a Simulator.
-func SimulatedKinds() []Kind { return append(Kinds(), Noise, Strand) }
+func SimulatedKinds() []Kind { return append(Kinds(), Noise, Strand, NoQuorum) }
 
 type lane uint8
 
@@ -61,7 +63,7 @@ func (k Kind) lane() lane {
 	switch k {
 	case KillOne, KillMajority, KillAll, Pause, Restart:
 		return processLane
-	case Delay, Noise:
+	case Delay, Noise, NoQuorum:
 		return messageLane
 	case Clock:
 		return clockLane
@@ -104,4 +106,6 @@ type Simulator interface {
 	SetNoise(chance float64)
 	// Strand lasts until the next SetPartition.
 	Strand(txn.NodeID)
+	// SetQuorumLost keeps the coordinators' leaders from their followers.
+	SetQuorumLost(bool)
 }

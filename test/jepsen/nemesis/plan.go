@@ -65,6 +65,8 @@ func (p *planner) deal(card int, after, length time.Duration) fault {
 	switch f.kind {
 	case Strand: // the others must elect a leader and write, or nothing is stale
 		f.length += 2 * time.Second
+	case NoQuorum: // the shards must give up on the coordinator, and ask each other
+		f.length += 4 * time.Second
 	case Noise:
 		f.length += time.Second
 	default:

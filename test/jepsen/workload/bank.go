@@ -62,6 +62,13 @@ func (bank) step(ctx context.Context, c client, rng *rand.Rand) {
 		from := rng.IntN(accounts)
 		return transfer{from, (from + 1 + rng.IntN(accounts-1)) % accounts, 1 + rng.IntN(openingBalance/2)}
 	}
+	if rng.IntN(3) == 0 {
+		transact(ctx, c, rng, "guarded-transfer", plan, func(tx *kv.Tx, t transfer) (conditional, error) {
+			return conditional{t, transfer{t.from, t.to, 0}},
+				errors.Join(tx.Add(accountKey(t.from), -int64(t.amount), kv.Min(0)), tx.Add(accountKey(t.to), int64(t.amount), kv.IfExists()))
+		})
+		return
+	}
 	transact(ctx, c, rng, "transfer", plan, func(tx *kv.Tx, t transfer) (transfer, error) {
 		keys := [][]byte{accountKey(t.from), accountKey(t.to)}
 		balances, err := getNumbers(ctx, tx, keys, someLocks(rng)...)

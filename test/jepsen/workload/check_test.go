@@ -57,6 +57,8 @@ func TestCheckers(t *testing.T) {
 
 		{&registers{}, "", inTurn(slow(ok(put(1))), ok(access{}), ok(access{read: 1, write: 2}), fail(put(3)), ok(access{read: 2}), ok(access{key: 1}))},
 		{&registers{}, "not-linearizable", inTurn(ok(put(1)), ok(put(2)), ok(access{read: 1}))},
+		{&registers{}, "", inTurn(ok(put(1)), ok(access{differs: true}))},
+		{&registers{}, "not-linearizable", inTurn(ok(put(1)), ok(access{differs: true, read: 1}))},
 		{&registers{}, "not-linearizable", inTurn(fail(put(1)), ok(access{read: 1}))},
 		{&registers{}, "not-linearizable", inTurn(slow(ok(access{write: 1})), ok(access{write: 2}))},
 		{&registers{}, "not-linearizable", inTurn(slow(ok(put(1))), ok(access{read: 1}), ok(access{}))},
@@ -110,7 +112,7 @@ func TestATimedOutCheckFails(t *testing.T) {
 func TestOnlyFaultsExcuseAnError(t *testing.T) {
 	for err, excused := range map[error]bool{
 		kv.ErrAborted: true, kv.ErrUnavailable: true, context.DeadlineExceeded: true,
-		kv.ErrTooOld: false, kv.ErrTxDone: false, errors.New("internal error"): false,
+		kv.ErrConditionFailed: false, kv.ErrTooOld: false, kv.ErrTxDone: false, errors.New("internal error"): false,
 	} {
 		l := newLedger(history.NewRecorder().Log("x"))
 		l.complete(l.log.Invoke("insert", row(1)), row(1), err)
@@ -129,6 +131,38 @@ func (r *replies) Resolve(context.Context, kv.TxID) (kv.Timestamp, error) {
 		*r = (*r)[1:]
 	}
 	return 0, err
+}
+
+func (r *replies) CommitPrepared(ctx context.Context, id kv.TxID) (kv.Timestamp, error) {
+	return r.Resolve(ctx, id)
+}
+
+func (r *replies) AbortPrepared(ctx context.Context, id kv.TxID) error {
+	_, err := r.Resolve(ctx, id)
+	return err
+}
+
+func TestAPreparedTransactionMustObeyItsCaller(t *testing.T) {
+	unknown := &kv.UnknownError{ID: "t"}
+	for _, test := range []struct {
+		commit  bool
+		replies replies
+		outcome history.Outcome
+		want    string
+	}{
+		{true, replies{unknown, unknown, nil}, history.OK, ""},
+		{false, replies{unknown, nil}, history.Fail, ""},
+		{true, replies{kv.ErrAborted}, history.Fail, "broken-promise"},
+		{false, replies{kv.ErrTxDone}, history.Fail, "broken-promise"},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			l := newLedger(history.NewRecorder().Log("x"))
+			l.owe(promise{call: l.log.Invoke("insert", row(1)), output: row(1), commit: test.commit})
+			if !l.concludeAll(t.Context(), &test.replies) || l.log.Ops()[0].Outcome != test.outcome || strings.Join(kinds(l.found), " ") != test.want {
+				t.Errorf("%+v: got %v and %v", test, l.log.Ops(), l.found)
+			}
+		})
+	}
 }
 
 func TestResolvedOutcomesMustAgreeWithTheData(t *testing.T) {

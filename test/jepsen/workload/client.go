@@ -51,44 +51,6 @@ func (c client) view(ctx context.Context, f string, input value, read func(reade
 	})
 }
 
-// transact records a transaction, through Update or else Begin and Commit. Each
-// attempt of Update is an operation of its own with a fresh plan, so a checker
-// notices if a write of one that was rerun ever appears.
-func transact[V value](ctx context.Context, c client, rng *rand.Rand, f string, plan func() V, run func(*kv.Tx, V) (V, error)) {
-	input := plan()
-	call := c.log.Invoke(f, input)
-	output, attempts := input, 0
-	attempt := func(tx *kv.Tx) (err error) {
-		if attempts++; attempts > 1 {
-			call.Complete(history.Fail, nil, errors.New("rerun by Update"))
-			input = plan()
-			call = c.log.Invoke(f, input)
-		}
-		output, err = run(tx, input)
-		return err
-	}
-	var err error
-	if rng.IntN(3) == 0 {
-		err = once(ctx, c.db, attempt)
-	} else {
-		_, err = c.db.Update(ctx, attempt)
-	}
-	c.complete(call, output, err)
-}
-
-func once(ctx context.Context, db *kv.DB, run func(*kv.Tx) error) error {
-	tx, err := db.Begin(ctx)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = tx.Rollback(ctx) }() // it cannot fail
-	if err := run(tx); err != nil {
-		return err
-	}
-	_, err = tx.Commit(ctx)
-	return err
-}
-
 // observe records a read, made on a snapshot or, less often, under locks.
 func (c client) observe(ctx context.Context, rng *rand.Rand, f string, input value, read func(reader) (value, error)) {
 	if rng.IntN(4) > 0 {
@@ -117,6 +79,14 @@ func someLocks(rng *rand.Rand) []kv.ReadOption {
 		return []kv.ReadOption{kv.ForUpdate()}
 	}
 	return nil
+}
+
+// ifNumber requires that a key holds n. A missing key is zero.
+func ifNumber(n int) kv.WriteOption {
+	if n == 0 {
+		return kv.IfAbsent()
+	}
+	return kv.IfValue(encode(n))
 }
 
 // get reads the number at key without a transaction. A missing key is zero.

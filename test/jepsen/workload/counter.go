@@ -36,17 +36,56 @@ func (counters) step(ctx context.Context, c client, rng *rand.Rand) {
 		return
 	}
 	plan := func() tally { return tally{counters: rng.Perm(counterCount)[:1+rng.IntN(2)], raise: true} }
-	transact(ctx, c, rng, "increment", plan, func(tx *kv.Tx, t tally) (_ tally, err error) {
-		var keys [][]byte
-		for _, counter := range t.counters {
-			keys = append(keys, spread("counter", counter))
+	switch rng.IntN(4) {
+	case 0:
+		transact(ctx, c, rng, "guarded-add", plan, func(tx *kv.Tx, t tally) (conditional, error) { return t.addIfUnchanged(ctx, c, tx) })
+	case 1:
+		transact(ctx, c, rng, "add", plan, func(tx *kv.Tx, t tally) (tally, error) { return t.addAndRead(ctx, tx) })
+	default:
+		transact(ctx, c, rng, "increment", plan, func(tx *kv.Tx, t tally) (_ tally, err error) {
+			keys := t.keys()
+			t.values, err = getNumbers(ctx, tx, keys, someLocks(rng)...)
+			for i := 0; i < len(keys) && err == nil; i++ {
+				err = tx.Put(keys[i], encode(t.values[i]+1))
+			}
+			return t, err
+		})
+	}
+}
+
+func (t tally) keys() (keys [][]byte) {
+	for _, counter := range t.counters {
+		keys = append(keys, spread("counter", counter))
+	}
+	return keys
+}
+
+// addIfUnchanged reads outside the transaction, so only its conditions protect it.
+func (t tally) addIfUnchanged(ctx context.Context, c client, tx *kv.Tx) (conditional, error) {
+	for _, key := range t.keys() {
+		n, err := c.get(ctx, key)
+		if err == nil {
+			err = tx.Add(key, 1, ifNumber(n))
 		}
-		t.values, err = getNumbers(ctx, tx, keys, someLocks(rng)...)
-		for i := 0; i < len(keys) && err == nil; i++ {
-			err = tx.Put(keys[i], encode(t.values[i]+1))
+		if t.values = append(t.values, n); err != nil {
+			return conditional{t, tally{}}, err
 		}
-		return t, err
-	})
+	}
+	return conditional{t, tally{}}, nil
+}
+
+// addAndRead learns what it found from its own view of the sums.
+func (t tally) addAndRead(ctx context.Context, tx *kv.Tx) (_ tally, err error) {
+	for _, key := range t.keys() {
+		if err := tx.Add(key, 1, kv.Min(1)); err != nil {
+			return t, err
+		}
+	}
+	t.values, err = getNumbers(ctx, tx, t.keys())
+	for i := range t.values {
+		t.values[i]--
+	}
+	return t, err
 }
 
 func readCounter(ctx context.Context, c client, f string, counter int) bool {

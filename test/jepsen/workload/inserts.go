@@ -14,7 +14,10 @@ import (
 const scanWidth = 64
 
 // inserts adds numbered rows, each once, and scans windows of them.
-type inserts struct{ planned atomic.Int64 }
+type inserts struct {
+	planned atomic.Int64
+	taken   atomic.Pointer[row] // one whose insert was acknowledged
+}
 
 type row int
 
@@ -45,16 +48,22 @@ func (*inserts) initial() []kv.Pair { return nil }
 
 func (s *inserts) step(ctx context.Context, c client, rng *rand.Rand) {
 	plan := func() row { return row(s.planned.Add(1) - 1) }
-	switch rng.IntN(3) {
-	case 0:
+	// A row is new, so its condition fails only if it is evaluated after its own write.
+	conditions := []kv.WriteOption{kv.IfAbsent()}[:rng.IntN(2)]
+	switch n, taken := rng.IntN(10), s.taken.Load(); {
+	case n == 0 && taken != nil:
+		reinsert(ctx, c, int(*taken))
+	case n < 4:
 		r := plan()
-		c.call("insert", r, func() (value, error) {
-			_, err := c.db.Put(ctx, spread("inserts", int(r)), encode(int(r)))
+		if c.call("insert", r, func() (value, error) {
+			_, err := c.db.Put(ctx, spread("inserts", int(r)), encode(int(r)), conditions...)
 			return r, err
-		})
-	case 1:
+		}) {
+			s.taken.Store(&r)
+		}
+	case n < 7:
 		transact(ctx, c, rng, "insert", plan, func(tx *kv.Tx, r row) (row, error) {
-			return r, tx.Put(spread("inserts", int(r)), encode(int(r)))
+			return r, tx.Put(spread("inserts", int(r)), encode(int(r)), conditions...)
 		})
 	default:
 		// Most scans cover the rows that are being inserted.
@@ -69,6 +78,16 @@ func (s *inserts) step(ctx context.Context, c client, rng *rand.Rand) {
 		w := window{start: start, end: start + scanWidth}
 		c.observe(ctx, rng, "scan", w, w.scan(ctx, "inserts", options...))
 	}
+}
+
+// reinsert records an insert of a row that exists as a scan for it: one that
+// finds the row if it is refused, and misses it if it commits.
+func reinsert(ctx context.Context, c client, r int) {
+	missed := window{start: r, end: r + 1}
+	c.call("reinsert", missed, func() (value, error) {
+		_, err := c.db.Put(ctx, spread("inserts", r), encode(r), kv.IfAbsent())
+		return conditional{missed, window{r, r + 1, []int{r}}}, err
+	})
 }
 
 func (s *inserts) readAll(ctx context.Context, c client) bool {

@@ -33,10 +33,11 @@ type ledger struct {
 	log     *history.Log
 	commits atomic.Int64 // acknowledged writes
 
-	mu      sync.Mutex
-	doubts  []doubt                  // oldest first; at most one for each operation of log
-	answers map[history.Index]answer // by invocation
-	found   history.Anomalies
+	mu       sync.Mutex
+	doubts   []doubt                  // oldest first; at most one for each operation of log
+	promises []promise                // likewise
+	answers  map[history.Index]answer // by invocation
+	found    history.Anomalies
 }
 
 func newLedger(log *history.Log) *ledger {
@@ -52,6 +53,11 @@ func (l *ledger) flag(kind, format string, args ...any) {
 // complete records how a call ended, and reports whether it succeeded. By kv's
 // contract, any error but an UnknownError means that nothing was applied.
 func (l *ledger) complete(call history.Call, output value, err error) bool {
+	if c, ok := output.(conditional); ok {
+		if output = c.value; errors.Is(err, kv.ErrConditionFailed) {
+			output, err = c.unmet, nil
+		}
+	}
 	if err == nil {
 		if call.Complete(history.OK, output, nil); output.Wrote() {
 			l.commits.Add(1)

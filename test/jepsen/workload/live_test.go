@@ -41,6 +41,7 @@ func runAll(ctx context.Context, t *testing.T, db *kv.DB, commits int) (all []*W
 		w.MinCommits, all = commits, append(all, w)
 		for worker := range uint64(3) {
 			workers.Go(func() {
+				defer w.Conclude(ctx, db)
 				rng := rand.New(rand.NewPCG(worker, 0))
 				for w.ledger.commits.Load() < int64(commits) && ctx.Err() == nil {
 					timeout := time.Minute

@@ -36,6 +36,7 @@ type registers struct {
 type access struct {
 	key         int
 	blind       bool // it does not read
+	differs     bool // it finds anything but read
 	read, write int
 }
 
@@ -43,7 +44,9 @@ func (a access) Wrote() bool { return a.write > 0 }
 
 func (a access) AppendEDN(b []byte) []byte {
 	b = fmt.Appendf(b, "{:key %d", a.key)
-	if !a.blind {
+	if a.differs {
+		b = fmt.Appendf(b, " :not %d", a.read)
+	} else if !a.blind {
 		b = fmt.Appendf(b, " :read %d", a.read)
 	}
 	if a.Wrote() {
@@ -60,7 +63,7 @@ func (r *registers) plan(rng *rand.Rand) access {
 }
 
 func (r *registers) step(ctx context.Context, c client, rng *rand.Rand) {
-	switch rng.IntN(4) {
+	switch rng.IntN(5) {
 	case 0:
 		a := r.plan(rng)
 		a.blind = true
@@ -81,6 +84,15 @@ func (r *registers) step(ctx context.Context, c client, rng *rand.Rand) {
 			}
 			r.latest[a.key%shards].Store(int64(a.write))
 			return a, tx.Put(spread("register", a.key), encode(a.write))
+		})
+	case 2:
+		a := r.plan(rng)
+		c.call("put-if", a, func() (value, error) {
+			_, err := c.db.Put(ctx, spread("register", a.key), encode(a.write), ifNumber(a.read))
+			if err == nil {
+				r.latest[a.key%shards].Store(int64(a.write))
+			}
+			return conditional{a, access{key: a.key, differs: true, read: a.read}}, err
 		})
 	default:
 		readRegister(ctx, c, r.plan(rng).key)
@@ -135,7 +147,7 @@ func linearizable(ops []*history.Op, patience time.Duration) porcupine.CheckResu
 		Init: func() any { return 0 },
 		Step: func(state, input, _ any) (bool, any) {
 			a := input.(access)
-			legal := a.blind || a.read == state.(int)
+			legal := a.blind || (a.read == state.(int)) != a.differs
 			if a.Wrote() {
 				return legal, a.write
 			}

@@ -8,6 +8,9 @@
 //	skew      inserts that depend on a scan of the same ranges
 //	counter   increments that must each count once
 //
+// Their transactions mix locking and optimistic ones, conditions, inner parts
+// that are undone, and prepares that another client ends.
+//
 // An unknown outcome is resolved a few seconds later. The checkers then treat
 // the operation as committed or aborted, which holds the answer against the data.
 package workload
@@ -104,12 +107,13 @@ func (w *Workload) Setup(ctx context.Context, db *kv.DB) error {
 	return err
 }
 
-// Step runs and records one operation, or resolves an earlier one. Any number
+// Step runs and records one operation, or settles an earlier one. Any number
 // of goroutines may call it, each with its own rng and any DB. Give ctx a
 // deadline of a few seconds: it is the operation's timeout. Once the log is
 // full, Step only waits.
 func (w *Workload) Step(ctx context.Context, db *kv.DB, rng *rand.Rand) {
-	switch {
+	switch tried, _ := w.ledger.concludeOne(ctx, db); {
+	case tried:
 	case rng.IntN(2) == 0 && w.ledger.resolveOne(ctx, db, time.Now()):
 	case w.ledger.log.Full():
 		pause(ctx)
@@ -117,6 +121,10 @@ func (w *Workload) Step(ctx context.Context, db *kv.DB, rng *rand.Rand) {
 		w.model.step(ctx, client{db, w.ledger}, rng)
 	}
 }
+
+// Conclude commits or aborts whatever the steps have left prepared, for as long
+// as ctx allows. Until then those transactions hold their locks.
+func (w *Workload) Conclude(ctx context.Context, db *kv.DB) { w.ledger.concludeAll(ctx, db) }
 
 // Finish is called once, after the faults have healed and every Step has
 // returned. It runs steps of its own to see that commits resume, resolves every
@@ -132,6 +140,10 @@ func (w *Workload) Finish(ctx context.Context, db *kv.DB) Result {
 		l.flag("no-progress", "Only %d writes committed after healing, out of the %d wanted.", n, resumeCommits)
 	}
 	resolved := l.resolveAll(ctx, db)
+	if !l.concludeAll(ctx, db) {
+		l.flag("unresolved", "%d prepared transactions could not be ended after healing, so the history was not checked.", len(l.promises))
+		resolved = false
+	}
 	read := w.model.readAll(ctx, c)
 	if !read {
 		l.flag("unreadable", "The final data could not be read after healing.")
@@ -152,6 +164,7 @@ func (w *Workload) resume(ctx context.Context, c client) int {
 	before, commits := c.commits.Load(), 0
 	for i := 0; i < resumeSteps && commits < resumeCommits && ctx.Err() == nil; i++ {
 		limited, cancel := context.WithTimeout(ctx, resumeTimeout)
+		c.concludeAll(limited, c.db)
 		w.model.step(limited, c, rng)
 		cancel()
 		if commits = int(c.commits.Load() - before); commits == 0 && i >= resumeSteps/10 {
