@@ -39,7 +39,7 @@ func marshaler() runtime.Marshaler {
 
 // refuse answers with an error in the form that the API's own errors have.
 func refuse(w http.ResponseWriter, r *http.Request, httpStatus int, err error) {
-	runtime.HTTPError(r.Context(), runtime.NewServeMux(), marshaler(), w, r, &runtime.HTTPStatusError{HTTPStatus: httpStatus, Err: grpcapi.Status(err)})
+	runtime.HTTPError(r.Context(), runtime.NewServeMux(), marshaler(), quietWriter{w}, r, &runtime.HTTPStatusError{HTTPStatus: httpStatus, Err: grpcapi.Status(err)})
 }
 
 // RegisterService makes api a grpc.ServiceRegistrar.
@@ -104,9 +104,20 @@ func (a *api) handle(path string, serve func(http.ResponseWriter, *http.Request,
 			refuse(w, r, http.StatusBadRequest, txn.Invalid.Errorf("Grpc-Timeout must be a number and a unit, such as 5S"))
 			return
 		}
-		serve(w, r, &call{ctx: runtime.NewServerMetadataContext(ctx, runtime.ServerMetadata{}), body: body})
+		serve(quietWriter{w}, r, &call{ctx: runtime.NewServerMetadataContext(ctx, runtime.ServerMetadata{}), body: body})
 	})
 }
+
+// quietWriter hides a lost client from grpc-gateway, which would print it to
+// stderr, outside the node's log. A failed write still ends the request's context.
+type quietWriter struct{ http.ResponseWriter }
+
+func (w quietWriter) Write(data []byte) (int, error) {
+	_, _ = w.ResponseWriter.Write(data)
+	return len(data), nil
+}
+
+func (w quietWriter) Flush() { _ = http.NewResponseController(w.ResponseWriter).Flush() }
 
 // call is one request, as the grpc.ServerStream that a method expects.
 type call struct {
@@ -133,6 +144,9 @@ func (c *call) RecvMsg(message any) error {
 }
 
 func (c *call) SendMsg(message any) error {
+	if err := c.ctx.Err(); err != nil {
+		return grpcapi.Status(err)
+	}
 	if !c.yield(message.(proto.Message), nil) {
 		return context.Canceled
 	}

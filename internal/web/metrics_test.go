@@ -1,17 +1,23 @@
 package web_test
 
 import (
+	"context"
 	"os"
 	"regexp"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/kvd-db/kvd/internal/certs"
+	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/localcluster"
+	"github.com/kvd-db/kvd/internal/metrics"
 	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/txn"
 )
 
 // metric returns the value of a series, or -1 if there is none.
@@ -153,5 +159,38 @@ func TestAlertsAndDocsNameRealMetrics(t *testing.T) {
 		if !strings.Contains(string(manual), "`"+match[1]) {
 			t.Errorf("%s is not in the manual", match[1])
 		}
+	}
+}
+
+func TestUndecidedCommitIsInDoubt(t *testing.T) {
+	t.Parallel()
+	stalled, resume := context.WithCancel(t.Context())
+	u := visit(t, start(t, node.Config{Failpoints: func(point failpoint.Point, _ txn.GroupID, _ txn.ID) {
+		if point == failpoint.CoordinatorAfterPrepare {
+			<-stalled.Done()
+		}
+	}}), nil).awaitReady()
+	id := u.begin()
+	u.call("Put", `{`+id+`, "key": %s}`, "a<b>").is(200)
+	u.call("Put", `{`+id+`, "key": %s}`, "z").is(200)
+	var committing sync.WaitGroup
+	defer committing.Wait()
+	defer resume()
+	committing.Go(func() { u.call("Commit", `{`+id+`}`) })
+	u.awaitMetric("kvd_in_doubt_transactions", 2)
+	u.awaitMetric("kvd_in_doubt_oldest_age_seconds", 1)
+	u.get("/dashboard/state").is(200, `"state":"in_doubt"`, `"keys":"a\u003cb\u003e"`)
+	resume()
+	eventually(t, "nothing is in doubt", func() bool { return u.metric("kvd_in_doubt_oldest_age_seconds") == 0 })
+}
+
+// BenchmarkRecorder is what measuring adds to a commit that is not traced.
+func BenchmarkRecorder(b *testing.B) {
+	r := metrics.NewRecorder()
+	for b.Loop() {
+		start := time.Now()
+		r.Sample(start)
+		r.Ended(nil, false)
+		r.Timed(time.Since(start), nil, nil)
 	}
 }
