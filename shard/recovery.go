@@ -40,7 +40,8 @@ func (m *machine) Lead(lead *replica.Lead) error {
 	l.cache = cache{values: make(map[string]txn.Value), limit: cacheBytes / l.config.Shards}
 	l.locks = txn.NewLocks(l.released)
 	l.locks.Charge(l.config.LockBudget)
-	defer context.AfterFunc(lead.Context(), l.refund)
+	// Deferred, because recovery uses the table without mu.
+	defer func() { context.AfterFunc(lead.Context(), l.refund) }()
 	if err := m.eachPrepared(l.recover); err != nil {
 		return err
 	}

@@ -51,6 +51,7 @@ func TestLockInvariantsUnderRandomUse(t *testing.T) {
 			w.table = NewLocks(func(h *Holder) {
 				w.actors[slices.IndexFunc(w.actors, func(a *actor) bool { return &a.Holder == h })].releases++
 			})
+			w.table.Charge(&LockBudget{})
 			for i := range 1000 {
 				if len(w.actors) < 6 {
 					w.actors = append(w.actors, &actor{Holder: Holder{Age: Age{Since: Timestamp(w.random.IntN(50)), ID: ID{byte(i >> 8), byte(i)}}}})
@@ -146,5 +147,8 @@ func (w *lockWorld) finish() {
 	}
 	if w.table.Len() != 0 || w.table.ordered != nil && w.table.ordered.Len() != 0 {
 		w.Fatalf("%d locks are left", w.table.Len())
+	}
+	if b := w.table.budget; b.locks.Load() != 0 || b.bytes.Load() != 0 {
+		w.Fatalf("%d locks of %d bytes are still charged", b.locks.Load(), b.bytes.Load())
 	}
 }

@@ -109,3 +109,19 @@ func TestLockFreeReadsWaitOnlyForWritesThatMayPrecedeThem(t *testing.T) {
 		}
 	}
 }
+
+func TestADroppedTableGivesItsBudgetBack(t *testing.T) {
+	budget := &LockBudget{MaxLocks: 1, MaxBytes: 100}
+	dropped, next := NewLocks(func(*Holder) {}), NewLocks(func(*Holder) {})
+	dropped.Charge(budget)
+	next.Charge(budget)
+	first, second, lock := &Holder{}, &Holder{}, Lock{Key: []byte("k")}
+	if dropped.Acquire(first, lock); next.Afford(second, lock) == nil {
+		t.Fatal("two tables do not share their budget")
+	}
+	dropped.Refund()
+	dropped.Release(first, nil)
+	if got := budget.locks.Load(); got != 0 || next.Afford(second, lock) != nil {
+		t.Fatalf("%d locks are still charged", got)
+	}
+}

@@ -25,7 +25,7 @@ func (c caller) sees(key []byte) bool { return bytes.HasPrefix(key, []byte(c.Pre
 
 func (c caller) touches(key []byte) error {
 	if !c.sees(key) {
-		return c.deny("key %.64q is outside its prefix %.64q", key, c.Prefix)
+		return c.deny("key %s is outside its prefix %s", txn.Quote(key), txn.Quote([]byte(c.Prefix)))
 	}
 	return nil
 }
@@ -34,7 +34,7 @@ func (c caller) touches(key []byte) error {
 // data is never taken for the whole.
 func (c caller) spans(r txn.Range) error {
 	if !txn.Prefix([]byte(c.Prefix)).Covers(r) {
-		return c.deny("the range reaches outside its prefix %.64q", c.Prefix)
+		return c.deny("the range reaches outside its prefix %s", txn.Quote([]byte(c.Prefix)))
 	}
 	return nil
 }
@@ -124,7 +124,7 @@ func (c caller) conclude(q *wire.ConcludeRequest) error {
 
 func (c caller) status(*rpc.Empty) error {
 	if c.Prefix != "" {
-		return c.deny("the status shows keys outside its prefix %.64q", c.Prefix)
+		return c.deny("the status shows keys outside its prefix %s", txn.Quote([]byte(c.Prefix)))
 	}
 	return nil
 }
@@ -180,7 +180,7 @@ func (c caller) redact(err error) error {
 	if e.Cause == txn.CauseWounded {
 		e.Detail = "an older transaction needed one of its locks"
 		if e.Key != nil {
-			e.Detail += fmt.Sprintf(", at key %.64q", e.Key)
+			e.Detail += ", at key " + txn.Quote(e.Key)
 		}
 	}
 	return &e

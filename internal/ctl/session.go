@@ -22,6 +22,8 @@ const DefaultTimeout = 10 * time.Second
 // first use.
 type Session struct {
 	Endpoints []string
+	// Certs is the directory of the client's certificate, or empty for no TLS.
+	Certs string
 	// Timeout bounds each command. Zero means DefaultTimeout, and no bound on
 	// long jobs.
 	Timeout time.Duration
@@ -45,7 +47,7 @@ func (s *Session) timeout() time.Duration { return cmp.Or(s.Timeout, DefaultTime
 // dial keeps trying for connectFor or, if that is zero, for a few seconds.
 func (s *Session) dial(ctx context.Context, connectFor time.Duration) (err error) {
 	if s.client == nil {
-		s.client, err = client.Open(ctx, s.Endpoints, client.Settings{ConnectFor: connectFor, Patience: s.timeout()})
+		s.client, err = client.Open(ctx, s.Endpoints, client.Settings{Certs: s.Certs, ConnectFor: connectFor, Patience: s.timeout()})
 	}
 	return err
 }
@@ -71,7 +73,7 @@ func run[R any](ctx context.Context, s *Session, fn func(context.Context) (R, er
 		return result, err
 	}
 	if result, err = fn(ctx); errors.Is(err, txn.Aborted) && errors.Is(ctx.Err(), context.DeadlineExceeded) {
-		err = advise(err, fmt.Sprintf("Nothing was applied. It ran out of its %v, perhaps behind another transaction's lock: see 'kvctl status', or raise --timeout.", s.timeout()))
+		err = advise(err, fmt.Sprintf("Nothing was applied. It ran out of its %v, perhaps behind another transaction's lock: see 'kvctl txns', or raise --timeout.", s.timeout()))
 	}
 	return result, err
 }

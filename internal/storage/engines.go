@@ -63,7 +63,9 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 			L0StopWritesThreshold: 64,
 			Logger:                engineLogger{logger, fail},
 			EventListener: &pebble.EventListener{
-				DataCorruption: func(info pebble.DataCorruptionInfo) { fail(d.Damaged(fmt.Errorf("%s: %s", info.Path, withoutData("%v", info.Details)))) },
+				DataCorruption: func(info pebble.DataCorruptionInfo) {
+					fail(d.Damaged(fmt.Errorf("%s: %s", info.Path, withoutData("%v", info.Details))))
+				},
 			},
 		}
 		o.Experimental.DisableIngestAsFlushable = func() bool { return true }
