@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
@@ -45,7 +46,9 @@ func TestAFailedImportSaysWhatWasApplied(t *testing.T) {
 			wire.Resolve.Handle(&mux, func(context.Context, rpc.Header, *wire.ResolveRequest) (*wire.Stamp, error) {
 				return nil, txn.Unavailable.Errorf("down")
 			})
-			moved, err := sessionWith(t, &mux).Import(ctx, Import{Source: strings.NewReader(file)}, NewProgress(io.Discard, false))
+			s := sessionWith(t, &mux)
+			s.Timeout = 10 * time.Millisecond // of virtual time, to keep the retries few
+			moved, err := s.Import(ctx, Import{Source: strings.NewReader(file)}, NewProgress(io.Discard, false))
 			if ExitCode(err) != c.exit || moved.Rows != c.rows || stored != c.rows || !strings.Contains(Explain(err), c.says) {
 				t.Errorf("%s: exit %d, %d rows reported and %d stored: %s", name, ExitCode(err), moved.Rows, stored, Explain(err))
 			}

@@ -13,6 +13,7 @@ import (
 	"testing/iotest"
 	"unicode/utf16"
 
+	"github.com/kvd-db/kvd/internal/race"
 	"github.com/kvd-db/kvd/internal/textfile"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -207,6 +208,9 @@ func TestBadFilesNameTheLineAndTheCause(t *testing.T) {
 }
 
 func TestARowHasABound(t *testing.T) {
+	if race.Enabled {
+		t.Skip("it reads 64 MiB, which is slow under the race detector")
+	}
 	for ending, want := range map[string]string{"": "line 2: it is longer than", "\n": "line 2: a quote is not closed"} {
 		piece := strings.Repeat("x", 1<<20) + ending
 		parts := []io.Reader{strings.NewReader("key,value\na,\"")}
