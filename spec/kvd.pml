@@ -24,8 +24,25 @@
 #define NO_RESEND           10
 #define NOBODY_ASKS         11
 #define ASKING_ABORTS       12
+#define FORGOTTEN_IS_NO     13
+#define COMMIT_NOT_RECORDED 14
+#define REFUSAL_KEEPS_LOCKS 15
+#define FENCE_IS_NO         16
+#define READERS_ARE_ASKED   17
+#define FENCE_ABORTS_HELD   18
+#define HELD_BEATS_ABORT    19
+
+/* Each scene adds to the plain commit, and multiplies its states. */
+#define PLAIN   0
+#define PEERS   1 /* cooperative termination */
+#define OUTSIDE 2 /* an outside prepare */
+#define BOTH    3
+
 #ifdef FLAW_FROM_ENV
-byte FLAW; /* so that one verifier checks them all */
+byte FLAW, SCENE; /* so that one verifier checks them all */
+#endif
+#if !defined(FLAW_FROM_ENV) && !defined(SCENE)
+#define SCENE PLAIN
 #endif
 #if !defined(FLAW_FROM_ENV) && !defined(FLAW)
 #define FLAW SOUND
@@ -38,6 +55,7 @@ byte FLAW; /* so that one verifier checks them all */
 #define COMMIT    1
 #define ABORT     2
 #define FORGOTTEN 3
+#define HELD      4
 #define YES       1
 #define NO        2
 
@@ -54,7 +72,7 @@ typedef Ledger { byte outcome; bool floor }
 /* In the logs. */
 Ledger decisions;      /* the coordinator's */
 byte pending;          /* its decision without a DONE */
-Ledger outcomes;       /* shard 0's, for commits on it alone */
+Ledger outcomes;       /* shard 0's if it commits alone, and otherwise shard 1's */
 bool prepared[SHARDS];
 byte writes[SHARDS];   /* how often the transaction was applied */
 
@@ -73,13 +91,19 @@ byte concluding[SHARDS]; /* FINISH is proposed, behind any PREPARE */
 byte client;
 byte fencedCoordinator, fencedShard;
 
+/* In the log of the caller of an outside prepare. */
+byte word;     /* its decision */
+bool promised; /* it was told HELD */
+bool owed;     /* it has yet to deliver its decision */
+
 /* The world. */
 bool alone;    /* the transaction touches only shard 0 */
 bool reader;   /* it only reads shard 1 */
+bool outside;  /* it is prepared for a caller, who decides */
 bool calm;     /* faults have stopped */
 bool flawless; /* they never began */
 bool prepareSent;
-byte finishSent; /* a bit for each outcome sent in a Finish, or in answer to an Ask */
+byte finishSent; /* a bit for each outcome sent in a Finish, or in answer to a question */
 
 /* History, which only the properties read. */
 byte voted[SHARDS];
@@ -97,6 +121,7 @@ inline act(o) {
 inline tell(o) {
 	act(o);
 	toldCommit = toldCommit || flawless && o == COMMIT;
+	promised = promised || o == HELD;
 	client = NONE; fencedCoordinator = NONE; fencedShard = NONE
 }
 
@@ -119,8 +144,11 @@ inline record(ledger, proposed) {
 /* coordinator/machine.go. A fence names no writers, so it needs no DONE. */
 inline decide(proposed, namesWriters) {
 	if
-	:: pending != NONE && FLAW != LAST_DECISION_WINS -> stands = pending
+	:: pending != NONE && FLAW != LAST_DECISION_WINS ->
+		pending = (FLAW == FENCE_ABORTS_HELD && pending == HELD && !namesWriters -> ABORT : pending);
+		stands = pending
 	:: else ->
+		decisions.outcome = (FLAW == HELD_BEATS_ABORT && proposed == HELD -> NONE : decisions.outcome);
 		stands = decisions.outcome;
 		if
 		:: stands == NONE && namesWriters && !decisions.floor -> pending = proposed
@@ -135,8 +163,8 @@ inline decide(proposed, namesWriters) {
 }
 
 inline startFinishing(o) {
-	finishing = o; acked[0] = false; acked[1] = reader && o != NONE;
-	finishSent = finishSent | (o == NONE -> 0 : 1 << o)
+	finishing = (o == HELD -> NONE : o); acked[0] = false; acked[1] = reader && finishing != NONE;
+	finishSent = finishSent | (finishing == NONE -> 0 : 1 << finishing)
 }
 
 inline stopDriving() {
@@ -153,12 +181,12 @@ inline conclusion(proposed) {
 #define allYes (votes[0] == YES && votes[1] == YES)
 #define anyNo  (votes[0] == NO || votes[1] == NO)
 
-/* coordinator/commit.go and recovery.go */
+/* coordinator/commit.go, outside.go and recovery.go */
 proctype Coordinator() {
 	do
 	:: atomic { !alone && !driving && (client == COMMITTING || !calm) ->
 		driving = true; prepareSent = true }
-	:: atomic { driving && allYes -> conclusion(COMMIT) }
+	:: atomic { driving && allYes -> conclusion((outside -> HELD : COMMIT)) }
 	:: atomic { driving && anyNo -> conclusion(ABORT) }
 	/* A vote times out. */
 	:: atomic { driving && !allYes && !calm -> conclusion((FLAW == SILENCE_IS_YES -> COMMIT : ABORT)) }
@@ -170,6 +198,18 @@ proctype Coordinator() {
 		if
 		:: client == GIVING_UP && !alone -> tell(stands)
 		:: client == RESOLVING -> fencedCoordinator = stands
+		:: !calm
+		fi }
+	/* The caller's word arrives. It replaces HELD, and otherwise is a fence. */
+	:: atomic { word != NONE && (owed || !calm) ->
+		if
+		:: pending == HELD ->
+			pending = word; stands = word; decisions.outcome = (decisions.floor -> NONE : word);
+			act(word); startFinishing(word)
+		:: else -> decide(ABORT, false)
+		fi;
+		if
+		:: owed = false; toldCommit = toldCommit || flawless && stands == COMMIT
 		:: !calm
 		fi }
 	/* The floor passes the id. To do so while the client waits is a fault. */
@@ -226,10 +266,16 @@ proctype Writer(byte s) {
 	:: atomic { finishLate(FORGOTTEN) -> finish(FORGOTTEN) }
 	:: atomic { concluding[s] != NONE && !preparing[s] ->
 		writes[s] = writes[s] + (prepared[s] && concluding[s] == COMMIT && writes[s] < 2);
+		if
+		:: (SCENE & PEERS) && s == 1 && prepared[s] && concluding[s] == COMMIT && !outcomes.floor && FLAW != COMMIT_NOT_RECORDED ->
+			outcomes.outcome = COMMIT
+		:: else
+		fi;
 		prepared[s] = false; concluding[s] = NONE }
 
-	/* Ask. A leader that is driving the commit answers "undecided". */
-	:: atomic { locks[s] == PINNED && FLAW != NOBODY_ASKS && (!driving || FLAW == ASKING_ABORTS) ->
+	/* Ask. A leader that is driving the commit answers "undecided". That, like
+	 * "held", changes nothing. */
+	:: atomic { locks[s] == PINNED && pending != HELD && FLAW != NOBODY_ASKS && (!driving || FLAW == ASKING_ABORTS) ->
 		if
 		:: FLAW == ABORT_NOT_LOGGED && pending == NONE && decisions.outcome == NONE -> stands = ABORT
 		:: else -> decide(ABORT, false)
@@ -255,6 +301,23 @@ proctype Reader(byte s) {
 	:: atomic { prepareArrives && locks[s] == SEALED -> locks[s] = NONE; voted[s] = YES; vote(YES) }
 	:: atomic { prepareArrives && locks[s] == NONE -> voted[s] = (voted[s] == YES -> YES : NO); vote(NO) }
 	:: atomic { locks[s] == SEALED && (!calm || client == NONE) -> locks[s] = NONE }
+	od
+}
+
+/*
+ * shard/doubt.go. The writers are symmetric, so only shard 1 is asked by its
+ * peer. A question is logged behind any PREPARE or FINISH that was proposed.
+ */
+proctype Peer() {
+	do
+	:: atomic { !calm && (!reader || FLAW == READERS_ARE_ASKED) && !preparing[1] && concluding[1] == NONE &&
+			(!prepared[1] || FLAW == FENCE_IS_NO && outcomes.outcome != NONE) ->
+		locks[1] = (locks[1] == SEALED && FLAW != REFUSAL_KEEPS_LOCKS -> NONE : locks[1]);
+		record(outcomes, ABORT);
+		finishSent = finishSent | (stands != FORGOTTEN || FLAW == FORGOTTEN_IS_NO -> 1 << stands : 0) }
+	/* The Fence of a resolve arrives. It is recorded even beside a PREPARE. */
+	:: atomic { !calm && !reader -> locks[1] = (locks[1] == SEALED -> NONE : locks[1]); record(outcomes, ABORT) }
+	:: atomic { !reader && !outcomes.floor && (client == NONE || !calm) -> outcomes.floor = true; outcomes.outcome = NONE }
 	od
 }
 
@@ -295,6 +358,9 @@ proctype Client() {
 	:: atomic { client == RESOLVING && !fenced(COMMIT) && fencedCoordinator != NONE &&
 			(fencedShard != NONE || FLAW == RESOLVE_SKIPS_SHARD) ->
 		tell((fenced(FORGOTTEN) -> FORGOTTEN : ABORT)) }
+	/* The caller of an outside prepare always decides in the end, and commits only if promised. */
+	:: atomic { outside && client == NONE && word == NONE && promised -> word = COMMIT; owed = true }
+	:: atomic { outside && client == NONE && word == NONE && !flawless -> word = ABORT; owed = true }
 	/* It dies. */
 	:: atomic { client != NONE && !calm -> tell(NONE) }
 	od
@@ -305,14 +371,19 @@ init {
 	atomic {
 		client = COMMITTING;
 #ifdef FLAW_FROM_ENV
-		c_code { now.FLAW = atoi(getenv("FLAW")); };
+		c_code { now.FLAW = atoi(getenv("FLAW")); now.SCENE = atoi(getenv("SCENE")); };
 #endif
 		if
-		:: locks[0] = SEALED; locks[1] = SEALED; run Writer(0); run Writer(1)
+		:: FLAW != READERS_ARE_ASKED -> locks[0] = SEALED; locks[1] = SEALED; run Writer(0); run Writer(1)
 		:: locks[0] = SEALED; locks[1] = SEALED; reader = true; run Writer(0); run Reader(1)
-		:: alone = true; run Alone()
+		:: SCENE == PLAIN -> alone = true; run Alone()
 		fi;
 		run Coordinator(); run Client();
+		if
+		:: SCENE & PEERS -> run Peer()
+		:: else
+		fi;
+		outside = (SCENE & OUTSIDE) > 0;
 		if
 		:: calm = true; flawless = true
 		:: skip
@@ -324,7 +395,7 @@ init {
 #define keeps(x, v, other) [] (x == v -> [] (x != other))
 #define everywhere (writes[0] > 0 && (alone || reader || writes[1] > 0))
 #define idle(s)    (locks[s] == NONE && !prepared[s])
-#define settled    (client == NONE && idle(0) && idle(1) && (everywhere || !someCommit))
+#define settled    (client == NONE && !owed && idle(0) && idle(1) && (everywhere || !someCommit))
 #define cleanedUp  (pending == NONE && decisions.outcome == NONE && outcomes.outcome == NONE)
 
 /* The writers are symmetric, so one stands for both. */
@@ -332,5 +403,6 @@ ltl votes_stand     { (keeps(voted[0], YES, NO)) && (keeps(voted[0], NO, YES)) }
 ltl decisions_stand { (keeps(decisions.outcome, COMMIT, ABORT)) && (keeps(decisions.outcome, ABORT, COMMIT)) }
 ltl no_means_abort  { [] (someCommit && !alone -> voted[0] == YES && voted[1] == YES) }
 ltl agreement       { [] (!(someCommit && someAbort) && writes[0] < 2 && writes[1] < 2) }
+ltl caller_decides  { [] (outside -> (someCommit -> word == COMMIT) && (promised && someAbort -> word == ABORT)) }
 ltl termination     { [] (calm -> <> [] (settled && cleanedUp)) }
 ltl yes_means_commit { [] (flawless -> <> (toldCommit && everywhere)) }

@@ -78,6 +78,16 @@ func (s *target) try(t *testing.T, send func(context.Context, txn.ID)) {
 	if _, err := wire.Commit.Call(limited, s, &wire.CommitRequest{Step: wire.Step{ID: open.ID}}); err != nil && txn.CodeOf(err) == txn.Internal {
 		t.Fatalf("committing what was accepted: %v", err)
 	}
+	// An input may have prepared a transaction of its own, which nothing else ends.
+	held, err := s.client.Prepared(ctx)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, p := range held {
+		if _, err := s.client.Conclude(ctx, p.ID, false); err != nil && txn.CodeOf(err) == txn.Internal {
+			t.Fatal(err)
+		}
+	}
 	_, err = s.client.Apply(ctx, txn.Write{Op: txn.Put, Key: []byte("canary")}, txn.Write{Op: txn.Put, Key: []byte("sparrow")})
 	if err = errors.Join(err, s.node.Err()); err != nil {
 		t.Fatalf("the node no longer serves: %v", err)
@@ -113,8 +123,15 @@ func FuzzGoClientRequests(f *testing.F) {
 	add(wire.Scan.ID, &wire.ScanRequest{Source: wire.Source{Step: step}, Query: query})
 	add(wire.Write.ID, step)
 	add(wire.Write.ID, &wire.Step{ID: id, Writes: []txn.Write{{Op: txn.DeleteRange, Key: z, End: a}, {Op: txn.DeleteRange}}})
-	add(wire.Commit.ID, step)
-	add(wire.Commit.ID, &wire.Step{Since: 1, Writes: step.Writes})
+	add(wire.Write.ID, &wire.Step{ID: id, Writes: []txn.Write{
+		{Op: txn.Savepoint, Key: a}, {Op: txn.Add, Key: a, Delta: -1, Guard: &txn.Guard{Min: new(int64(0))}}, {Op: txn.RollbackTo, Key: a},
+		{Op: txn.Put, Key: z, Guard: &txn.Guard{Equal: true, Value: a}}, {Op: txn.Release, Key: a},
+	}})
+	add(wire.Write.ID, &wire.Step{ID: id, Writes: []txn.Write{{Op: txn.RangeUnchanged}, {Op: txn.DeleteRange, Guard: &txn.Guard{}}}})
+	add(wire.Commit.ID, &wire.CommitRequest{Step: *step, Hold: true, Trace: true})
+	add(wire.Commit.ID, &wire.CommitRequest{Step: wire.Step{Since: 1, Writes: step.Writes}})
+	add(wire.Conclude.ID, &wire.ConcludeRequest{ID: id, Commit: true})
+	add(wire.Prepared.ID, &rpc.Empty{})
 	add(wire.Rollback.ID, &wire.RollbackRequest{ID: id, Validate: true})
 	add(wire.Resolve.ID, &wire.ResolveRequest{ID: id, Hint: a})
 	f.Fuzz(func(t *testing.T, method uint8, body []byte) {
