@@ -108,14 +108,13 @@ func TestEveryMethodHasItsRoute(t *testing.T) {
 	}
 }
 
-// secured starts a node with TLS, and returns a way to visit it in any role.
-func secured(t *testing.T, config node.Config) (*node.Node, func(certs.Principal) *tls.Config) {
+// authority returns the directory of a node's certificate, and a way to make clients'.
+func authority(t *testing.T) (string, func(certs.Principal) *tls.Config) {
 	ca, err := certs.NewAuthority(filepath.Join(t.TempDir(), "ca"), time.Hour)
 	check(t, err)
 	own, err := ca.Issue(certs.Principal{Name: "node", Role: certs.Node}, nil, time.Hour)
 	check(t, err)
-	config.Certs = own.Dir
-	return start(t, config), func(p certs.Principal) *tls.Config {
+	return own.Dir, func(p certs.Principal) *tls.Config {
 		issued, err := ca.Issue(p, nil, time.Hour)
 		check(t, err)
 		store, err := certs.Open(issued.Dir, nil)
@@ -126,7 +125,8 @@ func secured(t *testing.T, config node.Config) (*node.Node, func(certs.Principal
 
 func TestRoles(t *testing.T) {
 	t.Parallel()
-	n, as := secured(t, node.Config{HTTP: node.HTTPConfig{Profiles: http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})}})
+	dir, as := authority(t)
+	n := start(t, node.Config{Certs: dir, HTTP: node.HTTPConfig{Profiles: http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})}})
 	adminTLS := as(certs.Principal{Name: "admin", Role: certs.Admin})
 	admin := visit(t, n, adminTLS).awaitReady()
 	writer := visit(t, n, as(certs.Principal{Name: "writer", Role: certs.ReadWrite, Prefix: "app/"}))

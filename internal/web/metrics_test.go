@@ -46,7 +46,7 @@ func TestMetricsFollowTransactions(t *testing.T) {
 		u.call("Put", `{`+id+`, "key": %s}`, "z-secret").is(200)
 		return `{` + id + `}`
 	}
-	if body := u.call("Commit", write(u.begin())).is(200).body; strings.Contains(body, "seal") {
+	if body := u.call("Commit", write(u.begin())).is(200).body; strings.Contains(body, "KIND_SEAL") {
 		t.Errorf("a sampled trace reached the client: %s", body)
 	}
 	for phase, count := range map[string]float64{"seal": 2, "timestamp": 1, "vote": 2, "decide": 1, "wait": 0} {
@@ -93,6 +93,20 @@ func TestMetricsFollowTransactions(t *testing.T) {
 	}
 }
 
+func TestOnlyWhoAsksGetsTheTraceOfAFailure(t *testing.T) {
+	t.Parallel()
+	u := visit(t, start(t, node.Config{}), nil).awaitReady()
+	for _, trace := range []bool{false, true} { // a node's first commit is always sampled
+		id := u.begin()
+		u.call("Add", `{`+id+`, "key": %s, "delta": -1, "min": 0}`, "a").is(200)
+		body := u.call("Commit", `{`+id+`, "trace": `+strconv.FormatBool(trace)+`}`).is(400, "CONDITION_FAILED").body
+		if strings.Contains(body, "KIND_SEAL") != trace {
+			t.Errorf("with trace %v, got %s", trace, body)
+		}
+	}
+	u.awaitMetric(`kvd_commit_phase_duration_seconds_count{phase="seal"}`, 2)
+}
+
 func TestHealthAndLagThroughFailures(t *testing.T) {
 	t.Parallel()
 	var addresses []string
@@ -102,17 +116,20 @@ func TestHealthAndLagThroughFailures(t *testing.T) {
 		t.Cleanup(port.Release)
 		addresses = append(addresses, port.Address())
 	}
+	dir, as := authority(t)
+	admin := as(certs.Principal{Name: "admin", Role: certs.Admin})
 	var nodes []*node.Node
 	for _, address := range addresses {
-		nodes = append(nodes, start(t, node.Config{Listen: address, Join: addresses}))
+		nodes = append(nodes, start(t, node.Config{Listen: address, Join: addresses, Certs: dir}))
 	}
-	u, second := visit(t, nodes[0], nil), visit(t, nodes[1], nil)
+	u, second := visit(t, nodes[0], admin), visit(t, nodes[1], admin)
 	u.get("/healthz").is(200)
 	u.get("/readyz").is(503, "kvctl init")
 	u.get("/dashboard/state").is(503, "kvctl init")
 	u.get("/metrics").is(200, "kvd_commits_total 0")
 	u.send("POST", "/kvd.v1.Cluster/Init", nil).is(200)
 	u.awaitReady().awaitMetric("kvd_elections_won_total", 1)
+	eventually(t, "the dashboard hears from every node", func() bool { return strings.Count(u.get("/dashboard/state").body, `"uptime"`) == 3 })
 
 	check(t, nodes[2].Close())
 	eventually(t, "the stopped node lags", func() bool {
@@ -138,7 +155,8 @@ func TestDrainingNodeIsNotReady(t *testing.T) {
 
 func TestAlertsAndDocsNameRealMetrics(t *testing.T) {
 	t.Parallel()
-	n, as := secured(t, node.Config{FS: vfs.Default})
+	dir, as := authority(t)
+	n := start(t, node.Config{Certs: dir, FS: vfs.Default})
 	exposed := visit(t, n, as(certs.Principal{Name: "scraper", Role: certs.ReadOnly})).awaitReady().get("/metrics").is(200).body
 	// A lone node has no follower. TestHealthAndLagThroughFailures sees this one.
 	exposed += "# TYPE kvd_replica_lag_entries gauge\n"

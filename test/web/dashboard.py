@@ -135,6 +135,22 @@ class Dashboard(Case):
         self.visit(page)
         self.shows("#summary", "250 shards")
         self.eventually("every group has its leader", lambda: len(self.texts(".cell.leader")) == 252)
+
+        # The page is then told of a cluster of another shape, as after joins and merges.
+        self.browser.execute_script("""
+            const real = fetch;
+            window.fetch = async (...request) => {
+              const state = await (await real(...request)).json();
+              state.nodes.push(...[2, 3, 4, 5].map((id) => ({...state.nodes[0], id, live: id !== 4, activity: null})));
+              state.shards = state.shards.slice(0, 120).map((s, i) => {
+                const replicas = [0, 1, 2].map((k) => 1 + (i + k) % 5);
+                return {...s, replicas, leader: replicas.find((id) => id !== 4)};
+              });
+              return Response.json(state);
+            };""")
+        self.shows("#events", "node 5 joined")
+        self.shows("#events", "now has 120 shards")
+        self.assertEqual((len(self.texts(".cell")), len(self.texts(".cell.down"))), (5 * 122, 72))
         self.assert_sound("shards")
 
     def test_other_sites_cannot_use_the_port(self):
