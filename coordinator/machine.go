@@ -29,9 +29,6 @@ type machine struct {
 	undone atomic.Int64 // decisions without a DONE, for others to read
 }
 
-func (*machine) Spans() []storage.Span                                         { return nil }
-func (*machine) Comparable(pebble.Reader, func(key, value []byte) error) error { return nil }
-
 func (m *machine) pendingKey(id txn.ID) []byte {
 	return storage.Key(m.group, storage.Pending, id[:]...)
 }

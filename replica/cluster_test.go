@@ -3,6 +3,7 @@ package replica
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"runtime"
@@ -13,6 +14,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
@@ -89,15 +91,23 @@ func run(t *testing.T, l layout, test func(*cluster)) {
 		for _, id := range slices.Backward(ids) {
 			c.disks[id] = vfs.NewCrashableMem()
 			n := c.open(id, true)
-			c.must(Bootstrap(n.engines, testGroup, Members{Voters: ids[:l.voters], Learners: ids[l.voters:]}))
+			b := n.engines.Data.NewBatch()
+			c.must(errors.Join(Seed(b, testGroup, Members{Voters: founders(ids[:l.voters]), Learners: founders(ids[l.voters:])}), b.Commit(pebble.NoSync), b.Close()))
 			c.must(c.launch(n))
 		}
 		if first := c.nodes[1]; !l.preferred && l.voters > 1 {
-			c.must(first.instance.Load().campaign(t.Context(), 1))
+			c.must(first.instance.Load().campaign(t.Context(), first.self))
 		}
 		c.lead(1)
 		test(c)
 	})
+}
+
+func founders(ids []txn.NodeID) (members []txn.Member) {
+	for _, id := range ids {
+		members = append(members, txn.Member{Node: id})
+	}
+	return members
 }
 
 func (c *cluster) must(err error) {
@@ -152,7 +162,7 @@ func (c *cluster) open(id txn.NodeID, fresh bool) *node {
 }
 
 func (c *cluster) launch(n *node) (err error) {
-	options := Options{Group: testGroup, Name: "toy", Machine: n.toy}
+	options := Options{Group: testGroup, Name: "toy", Machine: n.toy, Tenant: n.toy}
 	if c.preferred {
 		options.Preferred = 1
 	}

@@ -36,6 +36,146 @@ func (z Index) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *Placement) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "o"
+	o = append(o, 0x82, 0xa1, 0x6f)
+	o, err = z.Order.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Order")
+		return
+	}
+	// string "v"
+	o = append(o, 0xa1, 0x76)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Voters)))
+	for za0001 := range z.Voters {
+		o, err = z.Voters[za0001].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Voters", za0001)
+			return
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Placement) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "o":
+			bts, err = z.Order.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Order")
+				return
+			}
+		case "v":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Voters")
+				return
+			}
+			if cap(z.Voters) >= int(zb0002) {
+				z.Voters = (z.Voters)[:zb0002]
+			} else {
+				z.Voters = make([]txn.Member, zb0002)
+			}
+			for za0001 := range z.Voters {
+				bts, err = z.Voters[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Voters", za0001)
+					return
+				}
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Placement) Msgsize() (s int) {
+	s = 1 + 2 + z.Order.Msgsize() + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Voters {
+		s += z.Voters[za0001].Msgsize()
+	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z Progress) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 1
+	// string "d"
+	o = append(o, 0x81, 0xa1, 0x64)
+	o = msgp.AppendBool(o, z.Done)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Progress) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "d":
+			z.Done, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Done")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z Progress) Msgsize() (s int) {
+	s = 1 + 2 + msgp.BoolSize
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *appendReply) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 3
@@ -116,9 +256,26 @@ func (z *appendReply) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *appendRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 5
+	// map header, size 6
+	// string "m"
+	o = append(o, 0x86, 0xa1, 0x6d)
+	// map header, size 2
+	// string "f"
+	o = append(o, 0x82, 0xa1, 0x66)
+	o, err = z.Ends.From.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Ends", "From")
+		return
+	}
 	// string "t"
-	o = append(o, 0x85, 0xa1, 0x74)
+	o = append(o, 0xa1, 0x74)
+	o, err = z.Ends.To.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Ends", "To")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
 	o, err = z.Term.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "Term")
@@ -168,6 +325,41 @@ func (z *appendRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			return
 		}
 		switch msgp.UnsafeString(field) {
+		case "m":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Ends")
+				return
+			}
+			for zb0002 > 0 {
+				zb0002--
+				field, bts, err = msgp.ReadMapKeyZC(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Ends")
+					return
+				}
+				switch msgp.UnsafeString(field) {
+				case "f":
+					bts, err = z.Ends.From.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends", "From")
+						return
+					}
+				case "t":
+					bts, err = z.Ends.To.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends", "To")
+						return
+					}
+				default:
+					bts, err = msgp.Skip(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends")
+						return
+					}
+				}
+			}
 		case "t":
 			bts, err = z.Term.UnmarshalMsg(bts)
 			if err != nil {
@@ -176,13 +368,13 @@ func (z *appendRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 		case "i":
 			{
-				var zb0002 uint64
-				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0003 uint64
+				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "PrevIndex")
 					return
 				}
-				z.PrevIndex = Index(zb0002)
+				z.PrevIndex = Index(zb0003)
 			}
 		case "p":
 			bts, err = z.PrevTerm.UnmarshalMsg(bts)
@@ -192,25 +384,25 @@ func (z *appendRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 		case "c":
 			{
-				var zb0003 uint64
-				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0004 uint64
+				zb0004, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Commit")
 					return
 				}
-				z.Commit = Index(zb0003)
+				z.Commit = Index(zb0004)
 			}
 		case "e":
-			var zb0004 uint32
-			zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			var zb0005 uint32
+			zb0005, bts, err = msgp.ReadArrayHeaderBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Entries")
 				return
 			}
-			if cap(z.Entries) >= int(zb0004) {
-				z.Entries = (z.Entries)[:zb0004]
+			if cap(z.Entries) >= int(zb0005) {
+				z.Entries = (z.Entries)[:zb0005]
 			} else {
-				z.Entries = make([]logRecord, zb0004)
+				z.Entries = make([]logRecord, zb0005)
 			}
 			for za0001 := range z.Entries {
 				bts, err = z.Entries[za0001].UnmarshalMsg(bts)
@@ -233,7 +425,7 @@ func (z *appendRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *appendRequest) Msgsize() (s int) {
-	s = 1 + 2 + z.Term.Msgsize() + 2 + msgp.Uint64Size + 2 + z.PrevTerm.Msgsize() + 2 + msgp.Uint64Size + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + 1 + 2 + z.Ends.From.Msgsize() + 2 + z.Ends.To.Msgsize() + 2 + z.Term.Msgsize() + 2 + msgp.Uint64Size + 2 + z.PrevTerm.Msgsize() + 2 + msgp.Uint64Size + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Entries {
 		s += z.Entries[za0001].Msgsize()
 	}
@@ -297,15 +489,88 @@ func (z checkpoint) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *ends) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "f"
+	o = append(o, 0x82, 0xa1, 0x66)
+	o, err = z.From.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "From")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o, err = z.To.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "To")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *ends) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "f":
+			bts, err = z.From.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "From")
+				return
+			}
+		case "t":
+			bts, err = z.To.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "To")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *ends) Msgsize() (s int) {
+	s = 1 + 2 + z.From.Msgsize() + 2 + z.To.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *entry) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(4)
-	var zb0001Mask uint8 /* 4 bits */
+	zb0001Len := uint32(6)
+	var zb0001Mask uint8 /* 6 bits */
 	_ = zb0001Mask
 	if z.Checkpoint == false {
 		zb0001Len--
 		zb0001Mask |= 0x8
+	}
+	if z.Last == false {
+		zb0001Len--
+		zb0001Mask |= 0x20
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -332,6 +597,18 @@ func (z *entry) MarshalMsg(b []byte) (o []byte, err error) {
 			// string "h"
 			o = append(o, 0xa1, 0x68)
 			o = msgp.AppendBool(o, z.Checkpoint)
+		}
+		// string "o"
+		o = append(o, 0xa1, 0x6f)
+		o, err = z.Order.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Order")
+			return
+		}
+		if (zb0001Mask & 0x20) == 0 { // if not omitted
+			// string "l"
+			o = append(o, 0xa1, 0x6c)
+			o = msgp.AppendBool(o, z.Last)
 		}
 	}
 	return
@@ -392,6 +669,18 @@ func (z *entry) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Checkpoint")
 				return
 			}
+		case "o":
+			bts, err = z.Order.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Order")
+				return
+			}
+		case "l":
+			z.Last, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Last")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -410,7 +699,7 @@ func (z *entry) Msgsize() (s int) {
 	for za0001 := range z.Commands {
 		s += msgp.BytesPrefixSize + len(z.Commands[za0001])
 	}
-	s += 2 + msgp.BoolSize
+	s += 2 + msgp.BoolSize + 2 + z.Order.Msgsize() + 2 + msgp.BoolSize
 	return
 }
 
@@ -554,6 +843,114 @@ func (z *logRecord) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *seedRecord) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "v"
+	o = append(o, 0x82, 0xa1, 0x76)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Voters)))
+	for za0001 := range z.Voters {
+		o, err = z.Voters[za0001].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Voters", za0001)
+			return
+		}
+	}
+	// string "l"
+	o = append(o, 0xa1, 0x6c)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Learners)))
+	for za0002 := range z.Learners {
+		o, err = z.Learners[za0002].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Learners", za0002)
+			return
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *seedRecord) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "v":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Voters")
+				return
+			}
+			if cap(z.Voters) >= int(zb0002) {
+				z.Voters = (z.Voters)[:zb0002]
+			} else {
+				z.Voters = make([]txn.Member, zb0002)
+			}
+			for za0001 := range z.Voters {
+				bts, err = z.Voters[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Voters", za0001)
+					return
+				}
+			}
+		case "l":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Learners")
+				return
+			}
+			if cap(z.Learners) >= int(zb0003) {
+				z.Learners = (z.Learners)[:zb0003]
+			} else {
+				z.Learners = make([]txn.Member, zb0003)
+			}
+			for za0002 := range z.Learners {
+				bts, err = z.Learners[za0002].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Learners", za0002)
+					return
+				}
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *seedRecord) Msgsize() (s int) {
+	s = 1 + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Voters {
+		s += z.Voters[za0001].Msgsize()
+	}
+	s += 2 + msgp.ArrayHeaderSize
+	for za0002 := range z.Learners {
+		s += z.Learners[za0002].Msgsize()
+	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *snapshotChunk) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 3
@@ -653,9 +1050,26 @@ func (z *snapshotChunk) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *snapshotEnd) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 5
+	// map header, size 6
+	// string "m"
+	o = append(o, 0x86, 0xa1, 0x6d)
+	// map header, size 2
+	// string "f"
+	o = append(o, 0x82, 0xa1, 0x66)
+	o, err = z.Ends.From.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Ends", "From")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o, err = z.Ends.To.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Ends", "To")
+		return
+	}
 	// string "x"
-	o = append(o, 0x85, 0xa1, 0x78)
+	o = append(o, 0xa1, 0x78)
 	o = msgp.AppendUint64(o, uint64(z.Transfer))
 	// string "n"
 	o = append(o, 0xa1, 0x6e)
@@ -698,15 +1112,50 @@ func (z *snapshotEnd) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			return
 		}
 		switch msgp.UnsafeString(field) {
+		case "m":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Ends")
+				return
+			}
+			for zb0002 > 0 {
+				zb0002--
+				field, bts, err = msgp.ReadMapKeyZC(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Ends")
+					return
+				}
+				switch msgp.UnsafeString(field) {
+				case "f":
+					bts, err = z.Ends.From.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends", "From")
+						return
+					}
+				case "t":
+					bts, err = z.Ends.To.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends", "To")
+						return
+					}
+				default:
+					bts, err = msgp.Skip(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends")
+						return
+					}
+				}
+			}
 		case "x":
 			{
-				var zb0002 uint64
-				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0003 uint64
+				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Transfer")
 					return
 				}
-				z.Transfer = transferID(zb0002)
+				z.Transfer = transferID(zb0003)
 			}
 		case "n":
 			z.Chunks, bts, err = msgp.ReadIntBytes(bts)
@@ -716,13 +1165,13 @@ func (z *snapshotEnd) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 		case "a":
 			{
-				var zb0003 uint64
-				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0004 uint64
+				zb0004, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Applied")
 					return
 				}
-				z.Applied = Index(zb0003)
+				z.Applied = Index(zb0004)
 			}
 		case "r":
 			bts, err = z.Record.UnmarshalMsg(bts)
@@ -750,16 +1199,43 @@ func (z *snapshotEnd) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *snapshotEnd) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.IntSize + 2 + msgp.Uint64Size + 2 + z.Record.Msgsize() + 2 + z.Term.Msgsize()
+	s = 1 + 2 + 1 + 2 + z.Ends.From.Msgsize() + 2 + z.Ends.To.Msgsize() + 2 + msgp.Uint64Size + 2 + msgp.IntSize + 2 + msgp.Uint64Size + 2 + z.Record.Msgsize() + 2 + z.Term.Msgsize()
 	return
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z snapshotOffer) MarshalMsg(b []byte) (o []byte, err error) {
+func (z *snapshotOffer) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
+	// map header, size 4
+	// string "m"
+	o = append(o, 0x84, 0xa1, 0x6d)
 	// map header, size 2
+	// string "f"
+	o = append(o, 0x82, 0xa1, 0x66)
+	o, err = z.Ends.From.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Ends", "From")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o, err = z.Ends.To.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Ends", "To")
+		return
+	}
+	// string "s"
+	o = append(o, 0xa1, 0x73)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Spans)))
+	for za0001 := range z.Spans {
+		o, err = z.Spans[za0001].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Spans", za0001)
+			return
+		}
+	}
 	// string "x"
-	o = append(o, 0x82, 0xa1, 0x78)
+	o = append(o, 0xa1, 0x78)
 	o = msgp.AppendUint64(o, uint64(z.Transfer))
 	// string "i"
 	o = append(o, 0xa1, 0x69)
@@ -785,25 +1261,79 @@ func (z *snapshotOffer) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			return
 		}
 		switch msgp.UnsafeString(field) {
+		case "m":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Ends")
+				return
+			}
+			for zb0002 > 0 {
+				zb0002--
+				field, bts, err = msgp.ReadMapKeyZC(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Ends")
+					return
+				}
+				switch msgp.UnsafeString(field) {
+				case "f":
+					bts, err = z.Ends.From.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends", "From")
+						return
+					}
+				case "t":
+					bts, err = z.Ends.To.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends", "To")
+						return
+					}
+				default:
+					bts, err = msgp.Skip(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends")
+						return
+					}
+				}
+			}
+		case "s":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Spans")
+				return
+			}
+			if cap(z.Spans) >= int(zb0003) {
+				z.Spans = (z.Spans)[:zb0003]
+			} else {
+				z.Spans = make([]txn.Range, zb0003)
+			}
+			for za0001 := range z.Spans {
+				bts, err = z.Spans[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Spans", za0001)
+					return
+				}
+			}
 		case "x":
 			{
-				var zb0002 uint64
-				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0004 uint64
+				zb0004, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Transfer")
 					return
 				}
-				z.Transfer = transferID(zb0002)
+				z.Transfer = transferID(zb0004)
 			}
 		case "i":
 			{
-				var zb0003 uint64
-				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0005 uint64
+				zb0005, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Index")
 					return
 				}
-				z.Index = Index(zb0003)
+				z.Index = Index(zb0005)
 			}
 		default:
 			bts, err = msgp.Skip(bts)
@@ -818,8 +1348,12 @@ func (z *snapshotOffer) UnmarshalMsg(bts []byte) (o []byte, err error) {
 }
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z snapshotOffer) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size
+func (z *snapshotOffer) Msgsize() (s int) {
+	s = 1 + 2 + 1 + 2 + z.Ends.From.Msgsize() + 2 + z.Ends.To.Msgsize() + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Spans {
+		s += z.Spans[za0001].Msgsize()
+	}
+	s += 2 + msgp.Uint64Size + 2 + msgp.Uint64Size
 	return
 }
 
@@ -1119,9 +1653,26 @@ func (z *termsRequest) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *timeoutNowRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 1
+	// map header, size 2
+	// string "m"
+	o = append(o, 0x82, 0xa1, 0x6d)
+	// map header, size 2
+	// string "f"
+	o = append(o, 0x82, 0xa1, 0x66)
+	o, err = z.Ends.From.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Ends", "From")
+		return
+	}
 	// string "t"
-	o = append(o, 0x81, 0xa1, 0x74)
+	o = append(o, 0xa1, 0x74)
+	o, err = z.Ends.To.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Ends", "To")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
 	o, err = z.Term.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "Term")
@@ -1148,6 +1699,41 @@ func (z *timeoutNowRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			return
 		}
 		switch msgp.UnsafeString(field) {
+		case "m":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Ends")
+				return
+			}
+			for zb0002 > 0 {
+				zb0002--
+				field, bts, err = msgp.ReadMapKeyZC(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Ends")
+					return
+				}
+				switch msgp.UnsafeString(field) {
+				case "f":
+					bts, err = z.Ends.From.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends", "From")
+						return
+					}
+				case "t":
+					bts, err = z.Ends.To.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends", "To")
+						return
+					}
+				default:
+					bts, err = msgp.Skip(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends")
+						return
+					}
+				}
+			}
 		case "t":
 			bts, err = z.Term.UnmarshalMsg(bts)
 			if err != nil {
@@ -1168,7 +1754,7 @@ func (z *timeoutNowRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *timeoutNowRequest) Msgsize() (s int) {
-	s = 1 + 2 + z.Term.Msgsize()
+	s = 1 + 2 + 1 + 2 + z.Ends.From.Msgsize() + 2 + z.Ends.To.Msgsize() + 2 + z.Term.Msgsize()
 	return
 }
 
@@ -1333,9 +1919,26 @@ func (z *voteReply) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *voteRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 5
+	// map header, size 6
+	// string "m"
+	o = append(o, 0x86, 0xa1, 0x6d)
+	// map header, size 2
+	// string "f"
+	o = append(o, 0x82, 0xa1, 0x66)
+	o, err = z.Ends.From.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Ends", "From")
+		return
+	}
 	// string "t"
-	o = append(o, 0x85, 0xa1, 0x74)
+	o = append(o, 0xa1, 0x74)
+	o, err = z.Ends.To.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Ends", "To")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
 	o, err = z.Term.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "Term")
@@ -1378,6 +1981,41 @@ func (z *voteRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			return
 		}
 		switch msgp.UnsafeString(field) {
+		case "m":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Ends")
+				return
+			}
+			for zb0002 > 0 {
+				zb0002--
+				field, bts, err = msgp.ReadMapKeyZC(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Ends")
+					return
+				}
+				switch msgp.UnsafeString(field) {
+				case "f":
+					bts, err = z.Ends.From.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends", "From")
+						return
+					}
+				case "t":
+					bts, err = z.Ends.To.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends", "To")
+						return
+					}
+				default:
+					bts, err = msgp.Skip(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends")
+						return
+					}
+				}
+			}
 		case "t":
 			bts, err = z.Term.UnmarshalMsg(bts)
 			if err != nil {
@@ -1386,13 +2024,13 @@ func (z *voteRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 		case "i":
 			{
-				var zb0002 uint64
-				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0003 uint64
+				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "LastIndex")
 					return
 				}
-				z.LastIndex = Index(zb0002)
+				z.LastIndex = Index(zb0003)
 			}
 		case "l":
 			bts, err = z.LastTerm.UnmarshalMsg(bts)
@@ -1426,6 +2064,6 @@ func (z *voteRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *voteRequest) Msgsize() (s int) {
-	s = 1 + 2 + z.Term.Msgsize() + 2 + msgp.Uint64Size + 2 + z.LastTerm.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.BoolSize
+	s = 1 + 2 + 1 + 2 + z.Ends.From.Msgsize() + 2 + z.Ends.To.Msgsize() + 2 + z.Term.Msgsize() + 2 + msgp.Uint64Size + 2 + z.LastTerm.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.BoolSize
 	return
 }

@@ -5,6 +5,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/tasks"
@@ -22,9 +23,10 @@ func (l *Lead) Confirm(ctx context.Context) error { return l.ConfirmWith(ctx, tx
 // ConfirmWith is Confirm, as of the moment when the witness was taken. With
 // three voters, the witness and this replica are a majority, and nobody is asked.
 func (l *Lead) ConfirmWith(ctx context.Context, w txn.Witness) error {
-	witnessed := w.Term == l.term && len(l.voters) <= 2 &&
-		slices.ContainsFunc(l.voters, func(q *questioner) bool { return q.node == w.Node })
-	if len(l.voters) > 0 && !witnessed {
+	voters := *l.voters.Load()
+	witnessed := w.Term == l.term && len(voters) <= 2 &&
+		slices.ContainsFunc(voters, func(q *questioner) bool { return q.node == w.Node })
+	if len(voters) > 0 && !witnessed {
 		if err := l.Await(ctx, l.joinRound()); err != nil {
 			return err
 		}
@@ -48,7 +50,7 @@ func (h *Host) Witness(group txn.GroupID) txn.Witness {
 // confirmations groups a Lead's waiting reads into numbered rounds. A read may
 // join a round only until the first question about it is sent.
 type confirmations struct {
-	voters []*questioner // one for each other voter
+	voters atomic.Pointer[[]*questioner] // one for each other voter
 
 	roundsMu sync.Mutex
 	rounds   []chan struct{} // not yet confirmed, oldest first
@@ -86,10 +88,26 @@ func (l *Lead) joinRound() <-chan struct{} {
 func (l *Lead) askAll() {
 	l.roundsMu.Lock()
 	l.quickest = nil
+	l.settle() // in case no other voter is left
 	l.roundsMu.Unlock()
-	for _, q := range l.voters {
+	for _, q := range *l.voters.Load() {
 		q.want(l)
 	}
+}
+
+// setVoters names the members whose terms confirm the Lead from now on.
+func (l *Lead) setVoters(members []txn.Member) {
+	var others []*questioner
+	for _, m := range members {
+		if m != l.replica.self {
+			others = append(others, l.replica.host.questioner(m.Node))
+		}
+	}
+	l.roundsMu.Lock()
+	l.voters.Store(&others)
+	l.answered = make(map[*questioner]uint64)
+	l.roundsMu.Unlock()
+	l.askAll()
 }
 
 // closeRound returns the number of the last round that a question sent from
@@ -106,25 +124,34 @@ func (c *confirmations) closeRound() uint64 {
 func (c *confirmations) answer(from *questioner, round uint64) {
 	c.roundsMu.Lock()
 	defer c.roundsMu.Unlock()
-	c.answered[from] = round
-	for len(c.rounds) > 0 {
+	if voters := *c.voters.Load(); slices.Contains(voters, from) {
+		if c.answered[from] = round; c.settle() && len(voters) <= 2 {
+			c.quickest = from
+		}
+	}
+}
+
+// settle ends the rounds that a majority has answered, and reports whether any did.
+func (c *confirmations) settle() (some bool) {
+	for ; len(c.rounds) > 0; some = true {
 		oldest, votes := c.latest+1-uint64(len(c.rounds)), 1
 		for _, answered := range c.answered {
 			if answered >= oldest {
 				votes++
 			}
 		}
-		if 2*votes <= len(c.voters)+1 {
-			return
+		if 2*votes <= len(*c.voters.Load())+1 {
+			break
 		}
 		close(c.rounds[0])
-		if c.rounds = c.rounds[1:]; len(c.voters) <= 2 {
-			c.quickest = from
-		}
+		c.rounds = c.rounds[1:]
 		if c.impatience.Stop(); len(c.rounds) > 0 {
 			c.impatience.Reset(hedgeDelay)
+		} else {
+			c.joinable = false
 		}
 	}
+	return some
 }
 
 // questioner asks one node for its terms, in all groups at once.
@@ -181,7 +208,9 @@ func (q *questioner) ask(ctx context.Context) (settled bool) {
 			l.answer(q, rounds[i])
 		} else {
 			settled = false
-			q.want(l)
+			if slices.Contains(*l.voters.Load(), q) {
+				q.want(l)
+			}
 		}
 	}
 	return settled

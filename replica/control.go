@@ -4,6 +4,8 @@ import (
 	"context"
 	"time"
 
+	"github.com/hashicorp/raft"
+
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -15,7 +17,7 @@ const refusedBarriers = 3
 
 // control runs one Lead after another, whenever raft says that this node leads.
 func (r *Replica) control() {
-	ctx := r.host.tasks.Context()
+	ctx := r.ctx
 	refused := 0
 	for ctx.Err() == nil {
 		in := r.instance.Load()
@@ -55,12 +57,7 @@ func (r *Replica) newLead(in *instance) *Lead {
 	l.ctx, l.end = context.WithCancel(in.ctx)
 	l.impatience = time.AfterFunc(time.Hour, l.askAll)
 	l.impatience.Stop()
-	l.answered = make(map[*questioner]uint64)
-	for _, node := range in.voters {
-		if node != r.host.self() {
-			l.voters = append(l.voters, r.host.questioner(node))
-		}
-	}
+	l.setVoters(in.members().Voters)
 	// From here on a step-down ends l, and this check covers an earlier one.
 	if r.lead.Store(l); !in.leadsIn(l.term) {
 		l.end()
@@ -108,10 +105,11 @@ func (r *Replica) handOver(successor txn.NodeID) {
 // transfer returns when this node no longer leads, or raft has given up. It
 // does not wait on the future, which a shutdown can strand.
 func (in *instance) transfer(ctx context.Context, term Term, successor txn.NodeID) {
-	if !in.leadsIn(term) {
+	to, votes := txn.MemberOn(in.members().Voters, successor)
+	if !votes || !in.leadsIn(term) {
 		return
 	}
-	in.raft.LeadershipTransferToServer(serverID(successor), serverAddress(successor))
+	in.raft.LeadershipTransferToServer(serverID(to), raft.ServerAddress(serverID(to)))
 	for start := time.Now(); in.leadsIn(term) && time.Since(start) < 2*electionTimeout; {
 		if !tasks.Sleep(ctx, 5*time.Millisecond) {
 			return
@@ -137,9 +135,9 @@ type balance struct {
 
 // rebalance returns the lead to the preferred node, which spreads leaders.
 func (r *Replica) rebalance() {
-	b := &r.balance
+	b, preferred := &r.balance, txn.NodeID(r.preferred.Load())
 	l, err := r.serving()
-	if err != nil || r.preferred == 0 || r.preferred == r.host.self() || !l.instance.canLead(r.preferred) {
+	if err != nil || preferred == 0 || preferred == r.self.Node || !l.instance.canLead(preferred) {
 		b.since = time.Time{}
 		return
 	}
@@ -154,5 +152,5 @@ func (r *Replica) rebalance() {
 		return
 	}
 	b.since, b.term, b.wait = time.Time{}, l.term, min(2*b.wait, maxSettleTime)
-	r.handOver(r.preferred)
+	r.handOver(preferred)
 }

@@ -63,7 +63,7 @@ func TestALateRequestToTakeOverIsRefused(t *testing.T) {
 		if _, err := timeoutNowMethod.Call(c.Context(), old.instance.peer(3), &timeoutNowRequest{Term: old.term}); err == nil {
 			c.Fatal("a request from an earlier term was accepted")
 		}
-		if err := old.instance.TimeoutNow(serverID(3), serverAddress(3), nil, nil); err == nil {
+		if err := old.instance.TimeoutNow("3.0", "3.0", nil, nil); err == nil {
 			c.Fatal("a follower told another to take over")
 		}
 		time.Sleep(time.Second)

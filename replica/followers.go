@@ -35,7 +35,7 @@ type follower struct {
 }
 
 // withFollower runs fn on a node's record for the term.
-func (in *instance) withFollower(node txn.NodeID, term Term, fn func(*follower)) {
+func (in *instance) withFollower(node txn.Member, term Term, fn func(*follower)) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	f := in.followers[node]
@@ -72,19 +72,19 @@ func (f *follower) accepted(req *appendRequest) {
 // spare reports whether a majority had a request's entries before node did. Such
 // a follower rests, and then stores many entries with one sync. If a quicker one
 // fails, it is no longer spare, and one commit has waited for the rest to end.
-func (in *instance) spare(node txn.NodeID, req *appendRequest) bool {
+func (in *instance) spare(node txn.Member, req *appendRequest) bool {
 	if len(req.Entries) == 0 || len(req.Entries) == maxEntries {
 		return false
 	}
+	voters, have := in.members().Voters, 1
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	have := 1
-	for _, voter := range in.voters {
+	for _, voter := range voters {
 		if f := in.followers[voter]; voter != node && f != nil && f.term == req.Term && f.matched >= req.PrevIndex+Index(len(req.Entries)) {
 			have++
 		}
 	}
-	return 2*have > len(in.voters)
+	return 2*have > len(voters)
 }
 
 // sleepUntil waits for the node's next multiple of period, which all groups share.
@@ -104,28 +104,31 @@ func (in *instance) neededIndex() Index {
 	return needed
 }
 
-// canLead reports whether node is a fit voter that is keeping up.
-func (in *instance) canLead(node txn.NodeID) (ok bool) {
+// keepsUp reports whether a member has answered lately, and lacks little.
+func (in *instance) keepsUp(m txn.Member) (ok bool) {
 	r := in.replica
 	_, last := r.store.bounds()
-	in.withFollower(node, r.store.currentTerm(), func(f *follower) {
+	in.withFollower(m, r.store.currentTerm(), func(f *follower) {
 		ok = time.Since(f.heard) < electionTimeout && f.commit > 0 && f.commit+closeEnough >= last
 	})
-	return ok && slices.Contains(in.voters, node) && r.host.config.Fit(node)
+	return ok
+}
+
+// canLead reports whether node is another voter that is fit and keeping up.
+func (in *instance) canLead(node txn.NodeID) bool {
+	m, votes := txn.MemberOn(in.members().Voters, node)
+	return votes && m != in.replica.self && in.keepsUp(m) && in.replica.host.config.Fit(node)
 }
 
 // bestFollower picks a successor, or zero. Groups pick different ones.
 func (in *instance) bestFollower() txn.NodeID {
-	r := in.replica
-	candidates := slices.DeleteFunc(slices.Clone(in.voters), func(node txn.NodeID) bool {
-		return node == r.host.self() || !in.canLead(node)
-	})
-	switch {
+	candidates := slices.DeleteFunc(txn.NodesOf(in.members().Voters), func(node txn.NodeID) bool { return !in.canLead(node) })
+	switch preferred := txn.NodeID(in.replica.preferred.Load()); {
 	case len(candidates) == 0:
 		return 0
-	case slices.Contains(candidates, r.preferred):
-		return r.preferred
+	case slices.Contains(candidates, preferred):
+		return preferred
 	default:
-		return candidates[int(r.group)%len(candidates)]
+		return candidates[int(in.replica.group)%len(candidates)]
 	}
 }

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -10,24 +11,32 @@ import (
 
 	"github.com/kvd-db/kvd/internal/codec"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )
 
 // Machine is the replicated state of a group. It lives in the data engine, in
-// the group's own records and in Spans.
+// the group's own records and, if it is a Tenant, in other keys too.
 type Machine interface {
-	// Spans returns the other keys that the group owns. They precede its records.
-	Spans() []storage.Span
 	// Load rebuilds what is kept in memory, at start and after a snapshot.
 	Load() error
 	// Apply adds the effect of one entry's commands to b, and returns one
 	// outcome for each. It uses no clock, randomness, network or map order.
 	// An error stops the node.
 	Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, error)
-	// Comparable passes visit the part of Spans on which replicas must agree.
-	Comparable(r pebble.Reader, visit func(key, value []byte) error) error
 	// Lead starts serving as the leader, until the Lead ends.
 	Lead(l *Lead) error
+}
+
+// Tenant is a Machine with keys that can pass from one group to another.
+type Tenant interface {
+	// Spans returns those keys, as of a view, or why no snapshot can be sent now.
+	Spans(view pebble.Reader) ([]storage.Span, error)
+	// Occupy runs fn while no other group of this node has any of the keys, or
+	// fails if one has.
+	Occupy(ctx context.Context, spans []storage.Span, fn func() error) error
+	// Comparable passes visit the part of them on which replicas must agree.
+	Comparable(view pebble.Reader, visit func(key, value []byte) error) error
 }
 
 // entryFormat is the first byte of an entry, and the newest that this build knows.
@@ -87,6 +96,12 @@ func (f fsm) apply(log *raft.Log) (err error) {
 			return err
 		}
 	}
+	if valid && uint64(e.Order) > f.order.Load() {
+		f.order.Store(uint64(e.Order))
+		if err := b.Set(storage.Key(f.group, storage.Order), storage.Number(e.Order), nil); err != nil {
+			return err
+		}
+	}
 	if err := errors.Join(b.Set(storage.Key(f.group, storage.Applied), storage.Number(log.Index), nil), b.Commit(pebble.NoSync)); err != nil {
 		return err
 	}
@@ -96,6 +111,9 @@ func (f fsm) apply(log *raft.Log) (err error) {
 	}
 	if e.Checkpoint {
 		f.startHash(Index(log.Index))
+	}
+	if e.Last {
+		tasks.Signal(f.host.config.Reshaped)
 	}
 	if l := f.lead.Load(); l != nil && l.term == e.Term && l.awaited.CompareAndSwap(e.Serial, 0) {
 		l.results <- result{Index(log.Index), outcomes}

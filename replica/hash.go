@@ -60,7 +60,7 @@ func (r *Replica) serveCheckpoint(ctx context.Context, _ txn.NodeID, _ *rpc.Empt
 	if err != nil {
 		return nil, err
 	}
-	p := l.enqueue(&Proposal{pace: Alone, checkpoint: true})
+	p := l.enqueue(&Proposal{pace: Alone, marks: entry{Checkpoint: true}})
 	if _, err := p.Wait(ctx); err != nil {
 		return nil, err
 	}
@@ -101,7 +101,10 @@ func (r *Replica) hash(ctx context.Context, view pebble.Reader) ([]byte, error) 
 		sum.Write(value)
 		return ctx.Err()
 	}
-	err := errors.Join(r.machine.Comparable(view, add), storage.Walk(view, storage.GroupSpan(r.group), add))
+	err := storage.Walk(view, storage.GroupSpan(r.group), add)
+	if r.tenant != nil {
+		err = errors.Join(err, r.tenant.Comparable(view, add))
+	}
 	return sum.Sum(nil), err
 }
 

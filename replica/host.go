@@ -35,6 +35,10 @@ type Config struct {
 	Logger  *slog.Logger
 	// SnapshotBytes is how much log a group applies between cuts.
 	SnapshotBytes int64
+	// CopyRate is the bytes a second at which the node sends snapshots, or zero for no limit.
+	CopyRate int64
+	// Reshaped is signalled when the last command of a Lead has been applied.
+	Reshaped chan<- struct{}
 	// Fit reports whether a node should be given leadership.
 	Fit func(txn.NodeID) bool
 	// Fail is told why a replica has stopped for good. It must not block.
@@ -51,18 +55,20 @@ type Host struct {
 	tasks    *tasks.Group
 	stalled  atomic.Bool
 	draining atomic.Bool
+	copying  chan struct{} // held while a chunk of a snapshot waits for its time
 
 	elections atomic.Uint64
 
 	mu          sync.RWMutex
 	replicas    map[txn.GroupID]*Replica
+	retired     uint64 // entries proposed by replicas that have been erased
 	questioners map[txn.NodeID]*questioner
 }
 
 // NewHost registers the Raft methods with config.Peers.
 func NewHost(config Config) *Host {
 	h := &Host{
-		config: config, started: time.Now(), disk: newDisk(config.Engines), tasks: tasks.New(),
+		config: config, started: time.Now(), disk: newDisk(config.Engines), tasks: tasks.New(), copying: make(chan struct{}, 1),
 		replicas: make(map[txn.GroupID]*Replica), questioners: make(map[txn.NodeID]*questioner),
 	}
 	termsMethod.Handle(&config.Peers.Mux, h.serveTerms)
@@ -74,6 +80,7 @@ func NewHost(config Config) *Host {
 	serve(h, snapshotEndMethod, (*Replica).serveSnapshotEnd)
 	serve(h, checkpointMethod, (*Replica).serveCheckpoint)
 	serve(h, hashMethod, (*Replica).serveHash)
+	serve(h, Reconfigure, (*Replica).serveReconfigure)
 	serve(h, rpc.Probe, (*Replica).serveProbe)
 	h.watchDisk()
 	h.tasks.Every(h.tasks.Context(), tickPeriod, func() {
@@ -136,10 +143,12 @@ func (h *Host) watchDisk() {
 
 // Entries counts the entries that this node has proposed.
 func (h *Host) Entries() (n uint64) {
-	for _, r := range h.all() {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	for _, r := range h.replicas {
 		n += r.serial.Load()
 	}
-	return n
+	return n + h.retired
 }
 
 // Fit reports whether this node should be given leadership.
@@ -154,6 +163,15 @@ func (h *Host) Leading() map[txn.GroupID]Term {
 		}
 	}
 	return terms
+}
+
+// Copied returns how many bytes of snapshots the group's leader has sent in the
+// transfers that are running.
+func (h *Host) Copied(group txn.GroupID) int64 {
+	if r := h.replica(group); r != nil {
+		return r.copied.Load()
+	}
+	return 0
 }
 
 // Drain hands every group that has a fit follower over to it, and returns when

@@ -11,7 +11,16 @@ import (
 
 // This file is the receiving half of raft's Transport.
 
-func header(from txn.NodeID) raft.RPCHeader {
+// sender returns who sent a request, unless that is for another member: one that
+// this node was before, or is yet to be.
+func (r *Replica) sender(node txn.NodeID, e ends) (txn.Member, error) {
+	if e.To != r.self.Since {
+		return txn.Member{}, txn.NotSent.Errorf("node %d is another member of group %d", r.self.Node, r.group)
+	}
+	return txn.Member{Node: node, Since: e.From}, nil
+}
+
+func header(from txn.Member) raft.RPCHeader {
 	id := []byte(serverID(from))
 	return raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: id, Addr: id}
 }
@@ -35,7 +44,11 @@ func deliver[R any](ctx context.Context, in *instance, command raft.WithRPCHeade
 	}
 }
 
-func (r *Replica) serveAppend(ctx context.Context, from txn.NodeID, req *appendRequest) (*appendReply, error) {
+func (r *Replica) serveAppend(ctx context.Context, node txn.NodeID, req *appendRequest) (*appendReply, error) {
+	from, err := r.sender(node, req.Ends)
+	if err != nil {
+		return nil, err
+	}
 	in := r.instance.Load()
 	args := &raft.AppendEntriesRequest{
 		RPCHeader: header(from), Term: uint64(req.Term),
@@ -64,7 +77,11 @@ func (r *Replica) serveAppend(ctx context.Context, from txn.NodeID, req *appendR
 	return &appendReply{Term: Term(resp.Term), LastIndex: Index(resp.LastLog), Success: resp.Success}, nil
 }
 
-func (r *Replica) serveVote(ctx context.Context, from txn.NodeID, req *voteRequest) (*voteReply, error) {
+func (r *Replica) serveVote(ctx context.Context, node txn.NodeID, req *voteRequest) (*voteReply, error) {
+	from, err := r.sender(node, req.Ends)
+	if err != nil {
+		return nil, err
+	}
 	in := r.instance.Load()
 	if req.Trial {
 		resp, err := deliver[raft.RequestPreVoteResponse](ctx, in, &raft.RequestPreVoteRequest{
@@ -85,7 +102,11 @@ func (r *Replica) serveVote(ctx context.Context, from txn.NodeID, req *voteReque
 	return &voteReply{Term: Term(resp.Term), Granted: resp.Granted}, nil
 }
 
-func (r *Replica) serveTimeoutNow(ctx context.Context, from txn.NodeID, req *timeoutNowRequest) (*rpc.Empty, error) {
+func (r *Replica) serveTimeoutNow(ctx context.Context, node txn.NodeID, req *timeoutNowRequest) (*rpc.Empty, error) {
+	from, err := r.sender(node, req.Ends)
+	if err != nil {
+		return nil, err
+	}
 	// Raft's own request has no term, so a late copy would depose a later leader.
 	in := r.instance.Load()
 	if req.Term != r.store.currentTerm() || in.raft.State() != raft.Follower {

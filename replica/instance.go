@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
 
@@ -23,27 +24,27 @@ type instance struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	inbox   chan raft.RPC
-	voters  []txn.NodeID
 
 	mu        sync.Mutex
-	followers map[txn.NodeID]*follower
+	followers map[txn.Member]*follower
 }
 
-// Raft knows a node by its id alone; rpc.Peers finds the address.
-func serverID(node txn.NodeID) raft.ServerID {
-	return raft.ServerID(strconv.FormatUint(uint64(node), 10))
+// Raft knows a member by one text, as id and as address; rpc.Peers finds the node.
+func serverID(m txn.Member) raft.ServerID {
+	return raft.ServerID(strconv.FormatUint(uint64(m.Node), 10) + "." + strconv.FormatUint(uint64(m.Since), 10))
 }
 
-func serverAddress(node txn.NodeID) raft.ServerAddress { return raft.ServerAddress(serverID(node)) }
-
-func parseNode(id string) txn.NodeID {
-	n, _ := strconv.ParseUint(id, 10, 32) // zero, for no node, if id is empty
-	return txn.NodeID(n)
+// parseMember returns the zero member for an empty id.
+func parseMember(id raft.ServerID) txn.Member {
+	nodeText, sinceText, _ := strings.Cut(string(id), ".")
+	node, _ := strconv.ParseUint(nodeText, 10, 32)
+	since, _ := strconv.ParseUint(sinceText, 10, 64)
+	return txn.Member{Node: txn.NodeID(node), Since: txn.Version(since)}
 }
 
 func (r *Replica) raftConfig() *raft.Config {
 	c := raft.DefaultConfig()
-	c.LocalID = serverID(r.host.self())
+	c.LocalID = serverID(r.self)
 	c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = electionTimeout, electionTimeout, electionTimeout
 	c.CommitTimeout = 250 * time.Millisecond // only delays applying at idle followers
 	c.MaxAppendEntries, c.BatchApplyCh = maxEntries, true
@@ -55,7 +56,7 @@ func (r *Replica) raftConfig() *raft.Config {
 }
 
 func (r *Replica) startRaft() error {
-	in := &instance{replica: r, started: make(chan struct{}), inbox: make(chan raft.RPC), followers: make(map[txn.NodeID]*follower)}
+	in := &instance{replica: r, started: make(chan struct{}), inbox: make(chan raft.RPC), followers: make(map[txn.Member]*follower)}
 	in.ctx, in.cancel = context.WithCancel(context.Background())
 	// NewRaft reads the log, and a failed read halts the goroutine that it is on.
 	err := errors.New("its Raft log is unreadable")
@@ -78,11 +79,6 @@ func (r *Replica) startRaft() error {
 		}
 		return false
 	}))
-	for _, server := range in.raft.GetConfiguration().Configuration().Servers {
-		if server.Suffrage == raft.Voter {
-			in.voters = append(in.voters, parseNode(string(server.ID)))
-		}
-	}
 	r.instance.Store(in)
 	return nil
 }
@@ -99,7 +95,7 @@ func (in *instance) leadsIn(term Term) bool {
 }
 
 func (in *instance) alone() bool {
-	return slices.Equal(in.voters, []txn.NodeID{in.replica.host.self()})
+	return slices.Equal(in.members().Voters, []txn.Member{in.replica.self})
 }
 
 // muted reports whether the instance should fall silent, so that a replica with
@@ -107,7 +103,7 @@ func (in *instance) alone() bool {
 func (in *instance) muted() bool { return in.replica.host.stalled.Load() && !in.alone() }
 
 // campaign starts an election at once.
-func (in *instance) campaign(ctx context.Context, from txn.NodeID) error {
+func (in *instance) campaign(ctx context.Context, from txn.Member) error {
 	_, err := deliver[raft.TimeoutNowResponse](ctx, in, &raft.TimeoutNowRequest{RPCHeader: header(from)})
 	return err
 }

@@ -37,14 +37,14 @@ const (
 
 // Proposal is a command on its way through the log.
 type Proposal struct {
-	lead       *Lead
-	command    []byte
-	pace       Pace
-	checkpoint bool
-	then       func()
-	done       chan struct{}
-	index      Index
-	outcome    txn.Outcome
+	lead    *Lead
+	command []byte
+	pace    Pace
+	marks   entry // the flags of the entry, if it is Alone
+	then    func()
+	done    chan struct{}
+	index   Index
+	outcome txn.Outcome
 }
 
 // Wait returns the command's outcome once it has been applied. After an error
@@ -77,6 +77,7 @@ type Lead struct {
 	end      context.CancelFunc
 	// successor is the txn.NodeID to hand over to, once the Lead has ended.
 	successor atomic.Uint32
+	closing   atomic.Bool // its last command has been proposed
 	busy      atomic.Pointer[func() bool]
 
 	// Raft's futures can hang for ever after a shutdown, so none is waited on.
@@ -107,9 +108,9 @@ func (l *Lead) Group() txn.GroupID { return l.replica.group }
 // First is the index of the Lead's first entry, which no other Lead shares.
 func (l *Lead) First() Index { return l.first }
 
-// Err returns a NotLeader error once the Lead has ended.
+// Err returns a NotLeader error once the Lead has ended, or is about to.
 func (l *Lead) Err() error {
-	if l.ctx.Err() != nil {
+	if l.closing.Load() || l.ctx.Err() != nil {
 		return l.replica.notLeader()
 	}
 	return nil
@@ -134,6 +135,14 @@ func (l *Lead) SetBusy(busy func() bool) { l.busy.Store(&busy) }
 // is applied, then runs (if not nil): in log order, and before Wait returns.
 func (l *Lead) Propose(command []byte, pace Pace, then func()) *Proposal {
 	return l.enqueue(&Proposal{command: command, pace: pace, then: then})
+}
+
+// ProposeLast queues a command that changes what the Lead may serve. Err fails
+// from now on, and nothing queued later is logged. If this node still leads
+// afterwards, a new Lead starts from the changed state.
+func (l *Lead) ProposeLast(command []byte) *Proposal {
+	l.closing.Store(true)
+	return l.enqueue(&Proposal{command: command, pace: Alone, marks: entry{Last: true}})
 }
 
 func (l *Lead) enqueue(p *Proposal) *Proposal {
@@ -179,7 +188,7 @@ func (l *Lead) run() {
 	for {
 		batch, lazy := l.take()
 		if len(batch) > 0 {
-			if !l.commit(batch) {
+			if !l.commit(batch) || batch[0].marks.Last {
 				return
 			}
 			continue
@@ -221,8 +230,8 @@ func (l *Lead) take() (batch []*Proposal, lazy bool) {
 }
 
 func (l *Lead) commit(batch []*Proposal) bool {
-	e := &entry{Checkpoint: batch[0].checkpoint}
-	if !e.Checkpoint {
+	e := new(batch[0].marks)
+	if !e.Checkpoint && e.Order == 0 {
 		e.Commands = make([][]byte, len(batch))
 		for i, p := range batch {
 			e.Commands[i] = p.command
@@ -233,7 +242,7 @@ func (l *Lead) commit(batch []*Proposal) bool {
 		return false
 	}
 	for i, p := range batch {
-		if p.index, p.command = r.index, nil; !e.Checkpoint {
+		if p.index, p.command = r.index, nil; e.Commands != nil {
 			p.outcome = r.outcomes[i]
 		}
 		if p.then != nil {

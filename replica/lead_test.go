@@ -124,7 +124,7 @@ func TestALeadEndsIfRaftDropsItsEntry(t *testing.T) {
 		c.network.drop(func(req rpc.Request) bool { return req.Method == timeoutNowMethod.ID })
 		c.network.isolate(3, true)
 		c.write(l, 1, 0)
-		l.instance.raft.LeadershipTransferToServer(serverID(3), serverAddress(3))
+		l.instance.raft.LeadershipTransferToServer("3.0", "3.0")
 		synctest.Wait()
 		dropped := spawn(func() error { _, err := l.Propose([]byte("dropped"), Prompt, nil).Wait(c.Context()); return err })
 		c.await("the proposer to be told", func() bool { return len(dropped) > 0 })

@@ -41,12 +41,19 @@ func (ls *Leaders[T]) Add(l *Lead, state *T) {
 	})
 }
 
+// Len counts the groups.
+func (ls *Leaders[T]) Len() int {
+	ls.mu.RLock()
+	defer ls.mu.RUnlock()
+	return len(ls.groups)
+}
+
 // Get returns a group's state, or a NotLeader error that names the leader.
 func (ls *Leaders[T]) Get(group txn.GroupID) (*T, error) {
 	ls.mu.RLock()
 	found := ls.groups[group]
 	ls.mu.RUnlock()
-	if found.lead != nil && found.lead.ctx.Err() == nil {
+	if found.lead != nil && found.lead.Err() == nil {
 		return found.state, nil
 	}
 	if r := ls.host.replica(group); r != nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -214,8 +215,10 @@ func fromRaft(log *raft.Log) logRecord {
 //  1. A follower's success reaches raft only after it, and without a follower
 //     there is no majority.
 //  2. No reply leaves this replica before it, in case it has stepped down.
-func (s *store) write(fill func(*pebble.Batch) error) {
-	if s.leadsOthers == nil || !s.leadsOthers() {
+//
+// A change of members may leave the leader alone, so that waits here.
+func (s *store) write(logs []*raft.Log, fill func(*pebble.Batch) error) {
+	if slices.ContainsFunc(logs, func(log *raft.Log) bool { return log.Type == raft.LogConfiguration }) || s.leadsOthers == nil || !s.leadsOthers() {
 		s.mustWrite(fill)
 		return
 	}
@@ -244,7 +247,7 @@ func (s *store) StoreLog(log *raft.Log) error { return s.StoreLogs([]*raft.Log{l
 
 func (s *store) StoreLogs(logs []*raft.Log) error {
 	s.appends.Add(1)
-	s.write(func(b *pebble.Batch) error {
+	s.write(logs, func(b *pebble.Batch) error {
 		for _, log := range logs {
 			record := fromRaft(log)
 			if err := b.Set(s.entryKey(record.Index), codec.Encode(&record), nil); err != nil {

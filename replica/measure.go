@@ -18,7 +18,7 @@ func (h *Host) Lag() map[txn.NodeID]Index {
 		l.instance.mu.Lock()
 		for node, f := range l.instance.followers {
 			if f.term == l.term {
-				lag[node] = max(lag[node], last-min(last, f.matched))
+				lag[node.Node] = max(lag[node.Node], last-min(last, f.matched))
 			}
 		}
 		l.instance.mu.Unlock()

@@ -25,6 +25,32 @@ var (
 	hashMethod          = rpc.NewMethod[checkpoint, hashReply](57)
 )
 
+// Reconfigure takes the steps towards a Placement that can be taken now.
+var Reconfigure = rpc.NewMethod[Placement, Progress](58)
+
+// Placement is the voters that a group should have.
+type Placement struct {
+	Order  txn.Version  `msg:"o"`
+	Voters []txn.Member `msg:"v"`
+}
+
+// Progress says whether the group has exactly those, committed.
+type Progress struct {
+	Done bool `msg:"d"`
+}
+
+// seedRecord is a group's first members.
+type seedRecord struct {
+	Voters   []txn.Member `msg:"v"`
+	Learners []txn.Member `msg:"l"`
+}
+
+// ends completes the nodes in a request's header to members.
+type ends struct {
+	From txn.Version `msg:"f"`
+	To   txn.Version `msg:"t"`
+}
+
 type logRecord struct {
 	Index Index    `msg:"i"`
 	Term  txn.Term `msg:"t"`
@@ -33,6 +59,7 @@ type logRecord struct {
 }
 
 type appendRequest struct {
+	Ends      ends        `msg:"m"`
 	Term      txn.Term    `msg:"t"`
 	PrevIndex Index       `msg:"i"`
 	PrevTerm  txn.Term    `msg:"p"`
@@ -47,6 +74,7 @@ type appendReply struct {
 }
 
 type voteRequest struct {
+	Ends      ends     `msg:"m"`
 	Term      txn.Term `msg:"t"`
 	LastIndex Index    `msg:"i"`
 	LastTerm  txn.Term `msg:"l"`
@@ -60,6 +88,7 @@ type voteReply struct {
 }
 
 type timeoutNowRequest struct {
+	Ends ends     `msg:"m"`
 	Term txn.Term `msg:"t"`
 }
 
@@ -89,8 +118,11 @@ type snapshotRecord struct {
 type transferID uint64
 
 type snapshotOffer struct {
-	Transfer transferID `msg:"x"`
-	Index    Index      `msg:"i"`
+	Ends ends `msg:"m"`
+	// Spans are the keys that the snapshot replaces, besides the group's records.
+	Spans    []txn.Range `msg:"s"`
+	Transfer transferID  `msg:"x"`
+	Index    Index       `msg:"i"`
 }
 
 type snapshotOfferReply struct {
@@ -104,6 +136,7 @@ type snapshotChunk struct {
 }
 
 type snapshotEnd struct {
+	Ends     ends           `msg:"m"`
 	Transfer transferID     `msg:"x"`
 	Chunks   int            `msg:"n"`
 	Applied  Index          `msg:"a"` // of the data, which may be ahead of Record
@@ -130,4 +163,8 @@ type entry struct {
 	Commands [][]byte `msg:"c"`
 	// Checkpoint has every replica hash its state after this entry.
 	Checkpoint bool `msg:"h,omitempty"`
+	// Order is that of the Placement which the leader is about to act on.
+	Order txn.Version `msg:"o,omitempty"`
+	// Last ends the Lead that proposed it.
+	Last bool `msg:"l,omitempty"`
 }

@@ -19,17 +19,25 @@ import (
 type Options struct {
 	Group txn.GroupID
 	Name  string
+	// Since is that of this node's txn.Member.
+	Since txn.Version
 	// Preferred is the node that should lead when it can, or zero.
 	Preferred txn.NodeID
 	Machine   Machine
+	// Tenant is the Machine again, if it is one.
+	Tenant Tenant
 }
 
 // Replica is this node's member of one group.
 type Replica struct {
 	host      *Host
 	group     txn.GroupID
-	preferred txn.NodeID
+	self      txn.Member
+	ctx       context.Context
+	cancel    context.CancelFunc
+	preferred atomic.Uint32 // a txn.NodeID
 	machine   Machine
+	tenant    Tenant
 	logger    *slog.Logger
 	store     *store
 
@@ -42,6 +50,9 @@ type Replica struct {
 	ready    atomic.Pointer[Lead] // the Lead, once the machine has it
 	changed  chan struct{}        // raft's state changed
 
+	reconfiguring chan struct{} // held to change the members
+	order         atomic.Uint64 // the highest txn.Version of a Placement in the log
+	copied        atomic.Int64
 	applied       atomic.Uint64
 	serial        atomic.Uint64
 	unsnapshotted atomic.Int64
@@ -52,16 +63,20 @@ type Replica struct {
 	hashes   hashes
 }
 
-// Start runs a replica that Bootstrap has prepared. A node whose state for the
-// group is gone must not take part under its old id, so that is an error.
+// Start runs a replica from its stored state, from its seed, or blank.
 func (h *Host) Start(o Options) (*Replica, error) {
 	r := &Replica{
-		host: h, group: o.Group, preferred: o.Preferred, machine: o.Machine,
-		logger: h.config.Logger.With("group", o.Name),
-		owner:  make(chan struct{}, 1), changed: make(chan struct{}, 1),
+		host: h, group: o.Group, self: txn.Member{Node: h.self(), Since: o.Since}, machine: o.Machine, tenant: o.Tenant,
+		reconfiguring: make(chan struct{}, 1),
+		logger:        h.config.Logger.With("group", o.Name),
+		owner:         make(chan struct{}, 1), changed: make(chan struct{}, 1),
 	}
+	r.preferred.Store(uint32(o.Preferred))
 	r.incoming.turn = make(chan struct{}, 1)
 	r.store = &store{disk: h.disk, group: o.Group, halt: r.halt, needed: r.neededIndex, leadsOthers: r.leadsOthers, background: r.finishSync}
+	if err := r.begin(); err != nil {
+		return nil, fmt.Errorf("%s: %w", o.Name, err)
+	}
 	if err := r.store.load(); err != nil {
 		return nil, fmt.Errorf("%s: %w", o.Name, err)
 	}
@@ -72,12 +87,13 @@ func (h *Host) Start(o Options) (*Replica, error) {
 	if err := r.startRaft(); err != nil {
 		return nil, fmt.Errorf("%s: %w", o.Name, err)
 	}
+	r.ctx, r.cancel = context.WithCancel(h.tasks.Context())
 	h.mu.Lock()
 	h.replicas[o.Group] = r
 	h.mu.Unlock()
 	if in := r.instance.Load(); in.alone() || fresh && o.Preferred == h.self() {
 		// Nobody else can be leading, so there is no timeout to wait for.
-		_ = in.campaign(h.tasks.Context(), h.self())
+		_ = in.campaign(r.ctx, r.self)
 	}
 	h.tasks.Go(r.control)
 	return r, nil
@@ -85,17 +101,19 @@ func (h *Host) Start(o Options) (*Replica, error) {
 
 func (r *Replica) loadMachine() error {
 	applied, err := storage.ReadNumber[uint64](r.host.config.Engines.Data, storage.Key(r.group, storage.Applied))
-	if err != nil {
+	order, orderErr := storage.ReadNumber[uint64](r.host.config.Engines.Data, storage.Key(r.group, storage.Order))
+	if err := errors.Join(err, orderErr); err != nil {
 		return err
 	}
 	r.applied.Store(applied)
+	r.order.Store(order)
 	return r.machine.Load()
 }
 
 func (r *Replica) checkState() error {
 	first, _ := r.store.bounds()
 	switch snapshot := r.store.latestSnapshot().Index; {
-	case r.store.currentTerm() == 0:
+	case r.store.currentTerm() == 0 && snapshot > 0:
 		return errors.New("its Raft state is missing")
 	case r.appliedIndex() < snapshot:
 		return fmt.Errorf("its data ends at entry %d, but had reached %d", r.appliedIndex(), snapshot)
@@ -153,6 +171,7 @@ func (r *Replica) restart(between func() error) error {
 
 func (r *Replica) stop() {
 	r.stopped.Store(true)
+	r.cancel()
 	r.instance.Load().cancel() // whoever holds owner may be waiting for the Lead
 	r.owner <- struct{}{}
 	r.instance.Load().shutdown()
@@ -166,12 +185,12 @@ func (r *Replica) stop() {
 func (r *Replica) notLeader() error {
 	err := &txn.Error{Code: txn.NotLeader}
 	_, id := r.instance.Load().raft.LeaderWithID()
-	err.Leader = parseNode(string(id))
+	err.Leader = parseMember(id).Node
 	return err
 }
 
 func (r *Replica) serving() (*Lead, error) {
-	if l := r.ready.Load(); l != nil && l.ctx.Err() == nil {
+	if l := r.ready.Load(); l != nil && l.Err() == nil {
 		return l, nil
 	}
 	return nil, r.notLeader()

@@ -3,10 +3,12 @@ package replica
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -31,6 +33,7 @@ type incoming struct {
 	turn     chan struct{} // held to use the rest
 	transfer transferID
 	tables   *storage.Import
+	spans    []storage.Span // the tenant's
 	chunks   int
 	heard    time.Time
 }
@@ -69,18 +72,39 @@ func (r *Replica) receive(ctx context.Context, fn func(*incoming) error) error {
 
 var errWrongTransfer = txn.Aborted.Errorf("the snapshot transfer was superseded")
 
-func (r *Replica) serveSnapshotOffer(ctx context.Context, _ txn.NodeID, offer *snapshotOffer) (*snapshotOfferReply, error) {
+func (r *Replica) serveSnapshotOffer(ctx context.Context, node txn.NodeID, offer *snapshotOffer) (*snapshotOfferReply, error) {
+	if _, err := r.sender(node, offer.Ends); err != nil {
+		return nil, err
+	}
 	if r.appliedIndex() >= offer.Index {
 		return &snapshotOfferReply{}, nil
+	}
+	var spans []storage.Span
+	for _, keys := range offer.Spans {
+		spans = append(spans, storage.Span(keys))
+	}
+	// Asking now spares a transfer that could not be installed.
+	if err := r.occupy(ctx, spans, func() error { return nil }); err != nil {
+		return nil, err
 	}
 	return &snapshotOfferReply{NeedsData: true}, r.receive(ctx, func(i *incoming) (err error) {
 		if i.tables == nil || i.transfer != offer.Transfer {
 			i.discard()
-			i.transfer = offer.Transfer
-			i.tables, err = r.host.config.Engines.NewImport(fmt.Sprintf("%d-%x", r.group, offer.Transfer), r.spans())
+			i.transfer, i.spans = offer.Transfer, spans
+			i.tables, err = r.host.config.Engines.NewImport(fmt.Sprintf("%d-%x", r.group, offer.Transfer), slices.Concat(spans, []storage.Span{storage.GroupSpan(r.group)}))
 		}
 		return err
 	})
+}
+
+func (r *Replica) occupy(ctx context.Context, spans []storage.Span, fn func() error) error {
+	switch {
+	case len(spans) == 0:
+		return fn()
+	case r.tenant == nil:
+		return txn.Invalid.Errorf("group %d has no keys but its own", r.group)
+	}
+	return r.tenant.Occupy(ctx, spans, fn)
 }
 
 func (r *Replica) serveSnapshotChunk(ctx context.Context, _ txn.NodeID, chunk *snapshotChunk) (*rpc.Empty, error) {
@@ -103,7 +127,10 @@ func (r *Replica) serveSnapshotChunk(ctx context.Context, _ txn.NodeID, chunk *s
 	})
 }
 
-func (r *Replica) serveSnapshotEnd(ctx context.Context, _ txn.NodeID, end *snapshotEnd) (*appendReply, error) {
+func (r *Replica) serveSnapshotEnd(ctx context.Context, node txn.NodeID, end *snapshotEnd) (*appendReply, error) {
+	if _, err := r.sender(node, end.Ends); err != nil {
+		return nil, err
+	}
 	if term := r.store.currentTerm(); end.Term < term {
 		return &appendReply{Term: term}, nil
 	}
@@ -112,6 +139,7 @@ func (r *Replica) serveSnapshotEnd(ctx context.Context, _ txn.NodeID, end *snaps
 	}
 	err := r.receive(ctx, func(i *incoming) error {
 		complete := i.tables != nil && i.transfer == end.Transfer && i.chunks == end.Chunks && end.Applied >= end.Record.Index
+		var spans []storage.Span
 		switch {
 		case !complete && r.appliedIndex() < end.Record.Index:
 			return errWrongTransfer
@@ -119,9 +147,13 @@ func (r *Replica) serveSnapshotEnd(ctx context.Context, _ txn.NodeID, end *snaps
 			return nil
 		case complete:
 			defer i.discard()
+			spans = i.spans
 		}
-		return r.Exclusively(ctx, func() error {
-			return r.restart(func() error { return r.install(i, complete, end) })
+		defer tasks.Signal(r.host.config.Reshaped)
+		return r.occupy(ctx, spans, func() error {
+			return r.Exclusively(ctx, func() error {
+				return r.restart(func() error { return r.install(i, complete, end) })
+			})
 		})
 	})
 	return &appendReply{Term: max(end.Term, r.store.currentTerm()), Success: true}, err

@@ -8,9 +8,11 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2"
 	"github.com/hashicorp/raft"
 
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -18,19 +20,14 @@ import (
 // chunkAttempts is how often a chunk is sent before the transfer starts over.
 const chunkAttempts = 5
 
-// spans returns all of the group's keys in the data engine, in order.
-func (r *Replica) spans() []storage.Span {
-	return append(r.machine.Spans(), storage.GroupSpan(r.group))
-}
-
 // InstallSnapshot streams the group's current data to a follower whose next
 // entry is no longer in the log.
 func (in *instance) InstallSnapshot(id raft.ServerID, _ raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, _ io.Reader) error {
-	node := parseNode(string(id))
+	to := parseMember(id)
 	outdated := false
-	err := in.persist(Term(args.Term), func() error {
-		s := &snapshotSender{in: in, node: node, end: snapshotEnd{
-			Transfer: transferID(rand.Uint64()), Term: Term(args.Term),
+	err := in.persist(to, Term(args.Term), func() error {
+		s := &snapshotSender{in: in, to: to, end: snapshotEnd{
+			Ends: in.ends(to), Transfer: transferID(rand.Uint64()), Term: Term(args.Term),
 			Record: snapshotRecord{Index(args.LastLogIndex), Term(args.LastLogTerm), args.Configuration, Index(args.ConfigurationIndex)},
 		}}
 		reply, err := s.send()
@@ -55,7 +52,8 @@ var errOutdated = errors.New("the log no longer continues from the snapshot")
 
 type snapshotSender struct {
 	in    *instance
-	node  txn.NodeID
+	to    txn.Member
+	sent  int64
 	end   snapshotEnd
 	pairs []txn.Pair
 	size  int
@@ -64,26 +62,43 @@ type snapshotSender struct {
 // Call sends on the bulk connection, and counts each answer as a sign of life,
 // which keeps the entries after the snapshot in the log.
 func (s *snapshotSender) Call(ctx context.Context, req rpc.Request) ([]byte, error) {
-	if !s.in.leadsIn(s.end.Term) {
+	if !s.in.leadsIn(s.end.Term) || !s.in.includes(s.to) {
 		return nil, errNotLeading
 	}
 	req.Bulk = true
-	body, err := s.in.peer(s.node).Call(ctx, req)
+	body, err := s.in.peer(s.to.Node).Call(ctx, req)
 	if err == nil {
-		s.in.withFollower(s.node, s.end.Term, func(f *follower) {
+		s.in.withFollower(s.to, s.end.Term, func(f *follower) {
 			f.heard, f.matched = time.Now(), max(f.matched, s.end.Record.Index)
 		})
 	}
 	return body, err
 }
 
-func (s *snapshotSender) send() (*appendReply, error) {
-	offer, err := snapshotOfferMethod.Call(s.in.ctx, s, &snapshotOffer{Transfer: s.end.Transfer, Index: s.end.Record.Index})
-	if err == nil && offer.NeedsData {
-		if first, _ := s.in.replica.store.bounds(); first > s.end.Record.Index+1 {
+// send takes the keys, the data and its applied index from one view of the engine.
+func (s *snapshotSender) send() (_ *appendReply, err error) {
+	r := s.in.replica
+	view := r.host.config.Engines.Data.NewSnapshot()
+	defer func() {
+		r.copied.Add(-s.sent)
+		_ = view.Close()
+	}()
+	offer := &snapshotOffer{Ends: s.end.Ends, Transfer: s.end.Transfer, Index: s.end.Record.Index}
+	var spans []storage.Span
+	if r.tenant != nil {
+		if spans, err = r.tenant.Spans(view); err != nil {
+			return nil, err
+		}
+	}
+	for _, span := range spans {
+		offer.Spans = append(offer.Spans, txn.Range(span))
+	}
+	reply, err := snapshotOfferMethod.Call(s.in.ctx, s, offer)
+	if err == nil && reply.NeedsData {
+		if first, _ := r.store.bounds(); first > s.end.Record.Index+1 {
 			return nil, errOutdated
 		}
-		err = s.stream()
+		err = s.stream(view, append(spans, storage.GroupSpan(r.group)))
 	}
 	if err != nil {
 		return nil, err
@@ -91,21 +106,31 @@ func (s *snapshotSender) send() (*appendReply, error) {
 	return snapshotEndMethod.Call(s.in.ctx, s, &s.end)
 }
 
-// stream sends the data and its applied index from one engine snapshot.
-func (s *snapshotSender) stream() (err error) {
+func (s *snapshotSender) stream(view pebble.Reader, spans []storage.Span) (err error) {
 	r := s.in.replica
-	view := r.host.config.Engines.Data.NewSnapshot()
-	defer func() { _ = view.Close() }()
 	if s.end.Applied, err = storage.ReadNumber[Index](view, storage.Key(r.group, storage.Applied)); err != nil {
 		return err
 	}
-	r.logger.Info("sending a snapshot", "to", s.node, "index", s.end.Applied)
-	for _, span := range r.spans() {
+	r.logger.Info("sending a snapshot", "to", s.to.Node, "index", s.end.Applied)
+	for _, span := range spans {
 		if err := storage.Walk(view, span, s.add); err != nil {
 			return err
 		}
 	}
 	return s.flush()
+}
+
+// throttle gives each chunk of the node its share of time, which leaves the
+// disk and the network to the clients.
+func (s *snapshotSender) throttle() {
+	r := s.in.replica
+	s.sent += int64(s.size)
+	r.copied.Add(int64(s.size))
+	if rate := r.host.config.CopyRate; rate > 0 {
+		r.host.copying <- struct{}{}
+		tasks.Sleep(s.in.ctx, time.Duration(s.size)*time.Second/time.Duration(rate))
+		<-r.host.copying
+	}
 }
 
 func (s *snapshotSender) add(key, value []byte) error {
@@ -118,6 +143,7 @@ func (s *snapshotSender) add(key, value []byte) error {
 
 func (s *snapshotSender) flush() (err error) {
 	chunk := &snapshotChunk{Transfer: s.end.Transfer, Number: s.end.Chunks, Pairs: s.pairs}
+	s.throttle()
 	s.pairs, s.size, s.end.Chunks = nil, 0, s.end.Chunks+1
 	for range chunkAttempts {
 		if _, err = snapshotChunkMethod.Call(s.in.ctx, s, chunk); err == nil || !rpc.Undelivered(err) {

@@ -5,11 +5,9 @@ import (
 	"fmt"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/hashicorp/raft"
 
 	"github.com/kvd-db/kvd/internal/codec"
 	"github.com/kvd-db/kvd/internal/storage"
-	"github.com/kvd-db/kvd/txn"
 )
 
 // The keys that raft uses in a StableStore.
@@ -83,29 +81,4 @@ func (s *store) Get(key []byte) ([]byte, error) {
 		return nil, errNoKey
 	}
 	return s.vote.Candidate, nil
-}
-
-// Members are the replicas of a group.
-type Members struct {
-	Voters, Learners []txn.NodeID
-}
-
-// Bootstrap gives a new group its first term and its first entry in one write.
-// Raft's own BootstrapCluster takes two, and cannot recover from a crash
-// between them. Every member must be given the same members, once in its life.
-func Bootstrap(engines *storage.Engines, group txn.GroupID, members Members) error {
-	var configuration raft.Configuration
-	for suffrage, nodes := range [][]txn.NodeID{raft.Voter: members.Voters, raft.Nonvoter: members.Learners} {
-		for _, node := range nodes {
-			configuration.Servers = append(configuration.Servers,
-				raft.Server{Suffrage: raft.ServerSuffrage(suffrage), ID: serverID(node), Address: serverAddress(node)})
-		}
-	}
-	s := &store{disk: newDisk(engines), group: group}
-	first := logRecord{Index: 1, Term: 1, Type: uint8(raft.LogConfiguration), Data: raft.EncodeConfiguration(configuration)}
-	return s.disk.write(func(b *pebble.Batch) error {
-		return errors.Join(
-			b.Set(storage.Key(group, storage.Term), storage.Number(first.Term), nil),
-			b.Set(s.entryKey(first.Index), codec.Encode(&first), nil))
-	})
 }

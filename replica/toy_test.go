@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"context"
 	"fmt"
 	"strings"
 	"sync/atomic"
@@ -41,7 +42,9 @@ type toy struct {
 
 var toySpan = storage.Span{Start: []byte{storage.UserPrefix}, End: []byte{storage.UserPrefix + 1}}
 
-func (*toy) Spans() []storage.Span { return []storage.Span{toySpan} }
+func (*toy) Spans(pebble.Reader) ([]storage.Span, error) { return []storage.Span{toySpan}, nil }
+
+func (*toy) Occupy(_ context.Context, _ []storage.Span, fn func() error) error { return fn() }
 
 func (m *toy) Load() error {
 	list, err := m.list()

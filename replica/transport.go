@@ -22,11 +22,13 @@ var (
 
 const resendPause = 25 * time.Millisecond
 
-var errNotLeading = errors.New("this replica no longer leads")
+var errNotLeading = errors.New("this replica no longer leads that one")
 
 func (in *instance) Consumer() <-chan raft.RPC { return in.inbox }
 
-func (in *instance) LocalAddr() raft.ServerAddress { return serverAddress(in.replica.host.self()) }
+func (in *instance) LocalAddr() raft.ServerAddress {
+	return raft.ServerAddress(serverID(in.replica.self))
+}
 
 func (in *instance) EncodePeer(_ raft.ServerID, address raft.ServerAddress) []byte {
 	return []byte(address)
@@ -47,22 +49,27 @@ func (in *instance) peer(node txn.NodeID) rpc.Caller {
 	return in.replica.host.config.Peers.To(node, in.replica.group)
 }
 
-// persist repeats send for as long as this replica leads in term. If raft saw
+func (in *instance) ends(to txn.Member) ends { return ends{From: in.replica.self.Since, To: to.Since} }
+
+// persist repeats send for as long as this replica leads in term, and the
+// follower is a member. If raft saw
 // the failures, it would back off until a returning follower waited 10 seconds.
-func (in *instance) persist(term Term, send func() error) error {
+func (in *instance) persist(to txn.Member, term Term, send func() error) error {
 	<-in.started
 	for in.leadsIn(term) {
 		if !in.muted() && send() == nil {
 			return nil
 		}
-		tasks.Sleep(in.ctx, resendPause)
+		if tasks.Sleep(in.ctx, resendPause); !in.includes(to) {
+			break
+		}
 	}
 	return errNotLeading
 }
 
 func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
-	node := parseNode(string(id))
-	req := appendRequest{Term: Term(args.Term), PrevIndex: Index(args.PrevLogEntry), PrevTerm: Term(args.PrevLogTerm)}
+	to := parseMember(id)
+	req := appendRequest{Ends: in.ends(to), Term: Term(args.Term), PrevIndex: Index(args.PrevLogEntry), PrevTerm: Term(args.PrevLogTerm)}
 	// Raft bounds a request by its entries, not their bytes, so cut it further.
 	for rest := args.Entries; ; {
 		var chunk []*raft.Log
@@ -74,11 +81,11 @@ func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *
 		// A follower commits up to the end of its own log, which may diverge
 		// beyond the part that this request checks.
 		req.Commit = min(Index(args.LeaderCommitIndex), req.PrevIndex+Index(len(chunk)))
-		reply, err := in.sendAppend(node, &req)
+		reply, err := in.sendAppend(to, &req)
 		if err != nil {
 			return err
 		}
-		if reply.Success && len(chunk) == len(args.Entries) && in.spare(node, &req) {
+		if reply.Success && len(chunk) == len(args.Entries) && in.spare(to, &req) {
 			in.sleepUntil(restPeriod)
 		}
 		if !reply.Success || len(rest) == 0 {
@@ -90,25 +97,25 @@ func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *
 	}
 }
 
-func (in *instance) sendAppend(node txn.NodeID, req *appendRequest) (reply *appendReply, err error) {
+func (in *instance) sendAppend(to txn.Member, req *appendRequest) (reply *appendReply, err error) {
 	if req.heartbeat() {
 		// Raft has a goroutine for these alone, so waiting holds up no entry.
 		in.sleepUntil(beatPeriod)
 	}
 	redundant := false
-	in.withFollower(node, req.Term, func(f *follower) { redundant = f.redundant(req) })
+	in.withFollower(to, req.Term, func(f *follower) { redundant = f.redundant(req) })
 	if redundant {
 		return &appendReply{Term: req.Term, LastIndex: req.PrevIndex, Success: true}, nil
 	}
-	err = in.persist(req.Term, func() (err error) {
-		reply, err = appendMethod.Call(in.ctx, in.peer(node), req)
+	err = in.persist(to, req.Term, func() (err error) {
+		reply, err = appendMethod.Call(in.ctx, in.peer(to.Node), req)
 		return err
 	})
 	if err == nil && len(req.Entries) > 0 {
 		err = in.replica.store.awaitSync(in.ctx)
 	}
 	if err == nil && reply.Success {
-		in.withFollower(node, req.Term, func(f *follower) { f.accepted(req) })
+		in.withFollower(to, req.Term, func(f *follower) { f.accepted(req) })
 	}
 	return reply, err
 }
@@ -139,8 +146,8 @@ func (in *instance) sendVote(id raft.ServerID, req *voteRequest) (*voteReply, er
 	ctx, cancel := context.WithTimeout(in.ctx, 2*electionTimeout)
 	defer cancel()
 	<-in.started
-	for {
-		reply, err := voteMethod.Call(ctx, in.peer(parseNode(string(id))), req)
+	for req.Ends = in.ends(parseMember(id)); ; {
+		reply, err := voteMethod.Call(ctx, in.peer(parseMember(id).Node), req)
 		if err == nil || !tasks.Sleep(ctx, resendPause) || in.raft.State() != raft.Candidate {
 			return reply, err
 		}
@@ -154,6 +161,6 @@ func (in *instance) TimeoutNow(id raft.ServerID, _ raft.ServerAddress, _ *raft.T
 	}
 	ctx, cancel := context.WithTimeout(in.ctx, electionTimeout)
 	defer cancel()
-	_, err := timeoutNowMethod.Call(ctx, in.peer(parseNode(string(id))), &timeoutNowRequest{Term: term})
+	_, err := timeoutNowMethod.Call(ctx, in.peer(parseMember(id).Node), &timeoutNowRequest{Ends: in.ends(parseMember(id)), Term: term})
 	return err
 }

@@ -2,6 +2,7 @@ package rpc
 
 import (
 	"context"
+	"sync"
 	"sync/atomic"
 
 	"github.com/kvd-db/kvd/txn"
@@ -16,23 +17,63 @@ type Peers struct {
 	cluster txn.ClusterID
 	self    txn.NodeID
 	network Network
-	peers   map[txn.NodeID]*peer
 	closed  atomic.Bool
 	calls   atomic.Uint64
+
+	mu    sync.RWMutex
+	peers map[txn.NodeID]peer
 }
 
 type peer struct {
-	address string
-	via     atomic.Uint32 // the txn.NodeID that relays to it, or zero
+	// listed is its address in the topology, and address where it really is.
+	listed, address string
+	via             txn.NodeID // the node that relays to it, or zero
 }
 
 // NewPeers returns the peers of node self.
 func NewPeers(cluster txn.ClusterID, self txn.NodeID, addresses map[txn.NodeID]string, network Network) *Peers {
-	p := &Peers{cluster: cluster, self: self, network: network, peers: make(map[txn.NodeID]*peer)}
-	for id, address := range addresses {
-		p.peers[id] = &peer{address: address}
-	}
+	p := &Peers{cluster: cluster, self: self, network: network}
+	p.List(addresses)
 	return p
+}
+
+// List replaces the set of nodes.
+func (p *Peers) List(addresses map[txn.NodeID]string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	known := p.peers
+	p.peers = make(map[txn.NodeID]peer)
+	for id, address := range addresses {
+		if p.peers[id] = known[id]; known[id].listed != address {
+			p.peers[id] = peer{listed: address, address: address}
+		}
+	}
+}
+
+// Locate notes where a node says that it is. That must not wait for the
+// topology, which may need this node's vote to change.
+func (p *Peers) Locate(node txn.NodeID, address string) {
+	p.edit(node, func(o *peer) { o.address = address })
+}
+
+func (p *Peers) edit(node txn.NodeID, change func(*peer)) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if o, ok := p.peers[node]; ok {
+		change(&o)
+		p.peers[node] = o
+	}
+}
+
+// route returns where to send a request for node, or "" if that is unknown.
+func (p *Peers) route(node txn.NodeID, mayRelay bool) (address string, relayed bool) {
+	p.mu.RLock()
+	defer p.mu.RUnlock()
+	o := p.peers[node]
+	if via, ok := p.peers[o.via]; ok && mayRelay {
+		return via.address, true
+	}
+	return o.address, false
 }
 
 // Self is this node's id.
@@ -47,7 +88,7 @@ func (p *Peers) Close() { p.closed.Store(true) }
 // SetRelay sends calls for node through via, or directly if that is zero.
 // Raft survives one cut link, but a commit needs the leaders of several groups
 // to reach each other, and they may sit at its two ends.
-func (p *Peers) SetRelay(node, via txn.NodeID) { p.peers[node].via.Store(uint32(via)) }
+func (p *Peers) SetRelay(node, via txn.NodeID) { p.edit(node, func(o *peer) { o.via = via }) }
 
 // To returns a caller for a group on a node. The group is zero for the node itself.
 func (p *Peers) To(node txn.NodeID, group txn.GroupID) Caller {
@@ -72,27 +113,25 @@ func (p *Peers) send(ctx context.Context, node txn.NodeID, req Request, mayRelay
 	if node == p.self {
 		return p.Mux.Call(ctx, req)
 	}
-	next := p.peers[node]
-	if next == nil {
+	address, relayed := p.route(node, mayRelay)
+	if address == "" {
 		return nil, txn.NotSent.Errorf("node %d is not in the cluster", node)
 	}
-	if via := txn.NodeID(next.via.Load()); via != 0 && mayRelay {
-		next, req.Relay = p.peers[via], true
-	}
+	req.Relay = relayed
 	p.calls.Add(1)
-	return p.network.Call(ctx, next.address, req)
+	return p.network.Call(ctx, address, req)
 }
 
 // Call serves a request that came over the network.
 func (p *Peers) Call(ctx context.Context, req Request) ([]byte, error) {
-	switch target := p.peers[req.To]; {
+	switch target, _ := p.route(req.To, false); {
 	case req.Cluster != p.cluster:
 		return nil, txn.NotSent.Errorf("the node at that address belongs to cluster %s, not %s", p.cluster, req.Cluster)
 	case req.To == p.self:
 		return p.Mux.Call(ctx, req)
-	case req.Relay && target != nil:
+	case req.Relay && target != "":
 		req.Relay = false
-		return p.network.Call(ctx, target.address, req)
+		return p.network.Call(ctx, target, req)
 	default:
 		return nil, txn.NotSent.Errorf("the node at that address is node %d, not %d", p.self, req.To)
 	}

@@ -3,6 +3,7 @@ package rpc
 import (
 	"context"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -18,31 +19,59 @@ const patience = 3 * time.Second
 
 // Router sends calls to the leaders of groups.
 type Router struct {
+	peers *Peers
+
+	mu     sync.RWMutex
 	groups map[txn.GroupID]*Group
 }
 
 // NewRouter returns a router that knows no group yet.
-func NewRouter() *Router { return &Router{groups: make(map[txn.GroupID]*Group)} }
+func NewRouter(peers *Peers) *Router { return &Router{peers: peers} }
 
-// Add introduces a group, before the router's first call. Its first member is
-// the likeliest leader.
-func (r *Router) Add(peers *Peers, id txn.GroupID, name string, members []txn.NodeID) {
-	g := &Group{peers: peers, id: id, name: name, members: members}
-	g.guess.Store(uint32(members[0]))
-	r.groups[id] = g
+// Route describes a group to a router. Its first node is the likeliest leader.
+type Route struct {
+	Name  string
+	Nodes []txn.NodeID
+}
+
+// List replaces the set of groups. Calls in progress follow the change.
+func (r *Router) List(routes map[txn.GroupID]Route) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	known := r.groups
+	r.groups = make(map[txn.GroupID]*Group, len(routes))
+	for id, route := range routes {
+		g := known[id]
+		if delete(known, id); g == nil {
+			g = &Group{peers: r.peers, id: id}
+		}
+		if g.route.Store(&route); !slices.Contains(route.Nodes, txn.NodeID(g.guess.Load())) {
+			g.guess.Store(uint32(route.Nodes[0]))
+		}
+		r.groups[id] = g
+	}
+	for _, gone := range known {
+		gone.route.Store(nil)
+	}
 }
 
 // To returns the caller for a group's leader.
-func (r *Router) To(id txn.GroupID) *Group { return r.groups[id] }
+func (r *Router) To(id txn.GroupID) *Group {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	if g := r.groups[id]; g != nil {
+		return g
+	}
+	return &Group{id: id}
+}
 
 // Group is a Caller that follows one group's leader.
 type Group struct {
 	peers    *Peers
 	id       txn.GroupID
-	name     string
-	members  []txn.NodeID
-	guess    atomic.Uint32 // the txn.NodeID to try first
-	answered atomic.Bool   // the last attempt reached a leader
+	route    atomic.Pointer[Route] // nil if the group is unknown
+	guess    atomic.Uint32         // the txn.NodeID to try first
+	answered atomic.Bool           // the last attempt reached a leader
 }
 
 // Answering reports whether the last attempt to call the group reached a leader.
@@ -51,13 +80,14 @@ func (g *Group) Answering() bool { return g.answered.Load() }
 // Call repeats req until a leader answers it. It gives up with NoReply, since
 // any copy that was sent may still be carried out.
 func (g *Group) Call(ctx context.Context, req Request) ([]byte, error) {
-	if g == nil {
-		return nil, txn.Invalid.Errorf("the request names a group that does not exist")
-	}
 	req.Group = g.id
 	var since time.Time
 	node := txn.NodeID(g.guess.Load())
 	for attempt := 1; ; attempt++ {
+		route := g.route.Load()
+		if route == nil {
+			return nil, txn.Moved.Errorf("this node knows of no group %d", g.id)
+		}
 		sent := time.Now()
 		body, err := g.peers.send(ctx, node, req, true)
 		if err == nil || !Undelivered(err) {
@@ -66,31 +96,31 @@ func (g *Group) Call(ctx context.Context, req Request) ([]byte, error) {
 			return body, err
 		}
 		if ctx.Err() != nil || g.peers.closed.Load() {
-			return nil, txn.NoReply.Errorf("gave up waiting for %s", g.name)
+			return nil, txn.NoReply.Errorf("gave up waiting for %s", route.Name)
 		}
 		g.answered.Store(false)
 		// A request that waited at a leader, for a lock say, was not looking for one.
 		if attempt == 1 || txn.CodeOf(err) == txn.NotLeader && time.Since(sent) > patience/3 {
 			since = time.Now()
 		}
-		node = g.next(node, txn.AsError(err).Leader, attempt)
+		node = route.next(node, txn.AsError(err).Leader, attempt)
 		pause := time.Duration(min(attempt-1, 25)) * time.Millisecond
 		if time.Since(since) > patience || !tasks.Sleep(ctx, pause) {
-			return nil, txn.NoReply.Errorf("%s has no leader that this node can reach; a majority of its replicas must be up", g.name)
+			return nil, txn.NoReply.Errorf("%s has no leader that this node can reach; a majority of its replicas must be up", route.Name)
 		}
 	}
 }
 
 // next picks whom to ask after node failed. Hints may be stale and point at
 // each other, so every fourth attempt takes the members in turn instead.
-func (g *Group) next(node, hint txn.NodeID, attempt int) txn.NodeID {
+func (r *Route) next(node, hint txn.NodeID, attempt int) txn.NodeID {
 	switch {
 	case attempt%4 == 0:
-		return g.members[attempt/4%len(g.members)]
-	case slices.Contains(g.members, hint):
+		return r.Nodes[attempt/4%len(r.Nodes)]
+	case slices.Contains(r.Nodes, hint):
 		return hint
 	default:
-		return g.members[(slices.Index(g.members, node)+1)%len(g.members)]
+		return r.Nodes[(slices.Index(r.Nodes, node)+1)%len(r.Nodes)]
 	}
 }
 

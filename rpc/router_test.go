@@ -38,8 +38,8 @@ func (m *mesh) Call(ctx context.Context, address string, req Request) ([]byte, e
 }
 
 func (m *mesh) group() *Group {
-	r := NewRouter()
-	r.Add(m.nodes["a"], 5, "shard 5", []txn.NodeID{1, 2, 3})
+	r := NewRouter(m.nodes["a"])
+	r.List(map[txn.GroupID]Route{5: {"shard 5", []txn.NodeID{1, 2, 3}}})
 	return r.To(5)
 }
 
@@ -79,7 +79,7 @@ func TestMisdirectedRequestsReachNoHandler(t *testing.T) {
 	expectCode(t, call(Header{Method: 255, Cluster: 7, To: 1}, 0x80), txn.Invalid)
 	expectCode(t, call(Header{Method: Probe.ID, Cluster: 7, To: 1}, 0xc1), txn.Invalid)
 	expectCode(t, probe(t.Context(), a.To(9, 5)), txn.NotSent)
-	expectCode(t, probe(t.Context(), NewRouter().To(5)), txn.Invalid)
+	expectCode(t, probe(t.Context(), NewRouter(nil).To(5)), txn.Moved)
 	a.Close()
 	expectCode(t, probe(t.Context(), a.To(1, 5)), txn.NotSent)
 	if len(m.served) > 0 {
@@ -146,8 +146,8 @@ func TestALongWaitAtALeaderDoesNotUseUpTheRoutersPatience(t *testing.T) {
 			}
 			return nil, hint(1)
 		})
-		router := NewRouter()
-		router.Add(peers, 1, "shard", []txn.NodeID{1})
+		router := NewRouter(peers)
+		router.List(map[txn.GroupID]Route{1: {"shard", []txn.NodeID{1}}})
 		if err := probe(t.Context(), router.To(1)); err != nil {
 			t.Fatal(err)
 		}

@@ -13,7 +13,7 @@ import (
 // Whatever it answers is the record in the log: an earlier copy of the request
 // may have committed, which is one way to have lost the locks.
 func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Decided, error) {
-	if err := l.admit(ctx, req.Writes.List); err != nil {
+	if err := l.lead.WaitForRoom(ctx); err != nil {
 		return nil, err
 	}
 	id, trace := req.Claim.Age.ID, txn.NewTracer(req.Trace)
@@ -30,7 +30,7 @@ func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Decided, 
 	}
 	start, passed := trace.Now(), failpoint.ShardAloneAfterCommit
 	if err != nil {
-		if code := txn.CodeOf(err); code != txn.Aborted && code != txn.Unavailable && code != txn.ConditionFailed {
+		if code := txn.CodeOf(err); code != txn.Aborted && code != txn.Unavailable && code != txn.ConditionFailed && code != txn.Moved {
 			return nil, err
 		}
 		// That this Lead logs the failure also shows that it read current values.
@@ -68,6 +68,9 @@ func (l *leader) orRelease(h *holder, err error) error {
 // pin takes the write locks. Then the transaction needs no other lock anywhere,
 // so there is no reason to let it be wounded.
 func (l *leader) pin(ctx context.Context, req *CommitRequest) (*holder, error) {
+	if err := l.owns(req.Writes.List); err != nil {
+		return nil, txn.AsError(err).Because(txn.CauseLocksLost, nil)
+	}
 	for {
 		var pinned *holder
 		err := l.withHolder(ctx, &req.Claim, func(h *holder) error {
@@ -114,17 +117,18 @@ func (l *leader) stampAndPropose(h *holder, trace *txn.Tracer) (*replica.Proposa
 
 // fence makes sure that the transaction never commits on this shard alone,
 // unless it has, and returns the outcome that stands.
-func (l *leader) fence(ctx context.Context, d *Decision) (*txn.Outcome, error) {
+func (l *leader) fence(ctx context.Context, req *FenceRequest) (*FenceReply, error) {
 	if err := l.lead.WaitForRoom(ctx); err != nil {
 		return nil, err
 	}
+	d := &req.Decision
 	abort := d.Outcome
 	abort.Verdict = txn.Abort
-	outcome, err := l.proposeFence(&decision{ID: d.ID, Outcome: abort}).Wait(ctx)
+	outcome, err := l.proposeFence(&decision{ID: d.ID, Outcome: abort, Lasting: req.Lasting}).Wait(ctx)
 	if err == nil {
 		l.hit(failpoint.ShardAfterFence, d.ID)
 	}
-	return &outcome, err
+	return &FenceReply{Outcome: outcome, Generation: l.shape.Generation, Inherited: l.shape.Inherited}, err
 }
 
 func (l *leader) proposeFence(abort *decision) *replica.Proposal {

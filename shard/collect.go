@@ -45,9 +45,11 @@ type sweeper struct {
 // pass sweeps the shard once, unless nothing can have died since the last time.
 func (s *sweeper) pass(ctx context.Context) error {
 	m := s.machine
-	horizon := txn.Timestamp(m.horizon.Load())
-	if horizon <= s.swept {
-		return nil
+	// Only a horizon that has reached the engine may be used: if a crash took it
+	// back, reads below it would find holes.
+	horizon, err := storage.ReadNumber[txn.Timestamp](m.db, m.horizonKey())
+	if err != nil || horizon <= s.swept {
+		return err
 	}
 	written := txn.Timestamp(m.unswept.Swap(0))
 	if written == unknownWrites {
@@ -56,16 +58,18 @@ func (s *sweeper) pass(ctx context.Context) error {
 	if s.newest = max(s.newest, written); written == 0 && s.newest <= s.swept {
 		return nil
 	}
-	for keys, more := m.keys, true; more; {
+	for rest, more := (txn.Range{}), true; more; {
 		start := time.Now()
-		err := s.replica.Exclusively(ctx, func() error {
-			// Only a horizon that has reached the engine may be used: if a
-			// crash took it back, reads below it would find holes.
-			logged, err := storage.ReadNumber[txn.Timestamp](m.db, m.horizonKey())
-			if err == nil {
-				keys, more, err = mvcc.Sweep(m.db, keys, min(horizon, logged))
-			}
-			return err
+		err := m.service.exclusively(ctx, func() error {
+			return s.replica.Exclusively(ctx, func() error {
+				// Whoever gets these keys later gets at least this horizon too.
+				d, err := readDescriptor(m.db, m.group)
+				keys := rest.Intersect(d.Keys)
+				if more = err == nil && d.serves() && !keys.Empty(); more {
+					rest, more, err = mvcc.Sweep(m.db, keys, horizon)
+				}
+				return err
+			})
 		})
 		if err != nil || more && !tasks.Sleep(ctx, sweepRest*time.Since(start)) {
 			m.noteWrite(s.newest)

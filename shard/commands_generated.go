@@ -8,6 +8,510 @@ import (
 )
 
 // MarshalMsg implements msgp.Marshaler
+func (z *Bequest) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 3
+	// string "l"
+	o = append(o, 0x83, 0xa1, 0x6c)
+	o, err = z.Legacy.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Legacy")
+		return
+	}
+	// string "h"
+	o = append(o, 0xa1, 0x68)
+	o, err = z.Horizon.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Horizon")
+		return
+	}
+	// string "p"
+	o = append(o, 0xa1, 0x70)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Prepared)))
+	for za0001 := range z.Prepared {
+		if z.Prepared[za0001] == nil {
+			o = msgp.AppendNil(o)
+		} else {
+			o, err = z.Prepared[za0001].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Prepared", za0001)
+				return
+			}
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Bequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "l":
+			bts, err = z.Legacy.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Legacy")
+				return
+			}
+		case "h":
+			bts, err = z.Horizon.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Horizon")
+				return
+			}
+		case "p":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Prepared")
+				return
+			}
+			if cap(z.Prepared) >= int(zb0002) {
+				z.Prepared = (z.Prepared)[:zb0002]
+			} else {
+				z.Prepared = make([]*intent, zb0002)
+			}
+			for za0001 := range z.Prepared {
+				if msgp.IsNil(bts) {
+					bts, err = msgp.ReadNilBytes(bts)
+					if err != nil {
+						return
+					}
+					z.Prepared[za0001] = nil
+				} else {
+					if z.Prepared[za0001] == nil {
+						z.Prepared[za0001] = new(intent)
+					}
+					bts, err = z.Prepared[za0001].UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Prepared", za0001)
+						return
+					}
+				}
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Bequest) Msgsize() (s int) {
+	s = 1 + 2 + z.Legacy.Msgsize() + 2 + z.Horizon.Msgsize() + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Prepared {
+		if z.Prepared[za0001] == nil {
+			s += msgp.NilSize
+		} else {
+			s += z.Prepared[za0001].Msgsize()
+		}
+	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *Descriptor) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// check for omitted fields
+	zb0001Len := uint32(7)
+	var zb0001Mask uint8 /* 7 bits */
+	_ = zb0001Mask
+	if z.Expects == nil {
+		zb0001Len--
+		zb0001Mask |= 0x4
+	}
+	if z.Frozen == false {
+		zb0001Len--
+		zb0001Mask |= 0x8
+	}
+	if z.Retired == false {
+		zb0001Len--
+		zb0001Mask |= 0x10
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "g"
+		o = append(o, 0xa1, 0x67)
+		o, err = z.Generation.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Generation")
+			return
+		}
+		// string "k"
+		o = append(o, 0xa1, 0x6b)
+		o, err = z.Keys.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Keys")
+			return
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "e"
+			o = append(o, 0xa1, 0x65)
+			if z.Expects == nil {
+				o = msgp.AppendNil(o)
+			} else {
+				o, err = z.Expects.MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Expects")
+					return
+				}
+			}
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "f"
+			o = append(o, 0xa1, 0x66)
+			o = msgp.AppendBool(o, z.Frozen)
+		}
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "r"
+			o = append(o, 0xa1, 0x72)
+			o = msgp.AppendBool(o, z.Retired)
+		}
+		// string "i"
+		o = append(o, 0xa1, 0x69)
+		o, err = z.Inherited.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Inherited")
+			return
+		}
+		// string "l"
+		o = append(o, 0xa1, 0x6c)
+		o, err = z.Latest.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Latest")
+			return
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Descriptor) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "g":
+			bts, err = z.Generation.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Generation")
+				return
+			}
+		case "k":
+			bts, err = z.Keys.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Keys")
+				return
+			}
+		case "e":
+			if msgp.IsNil(bts) {
+				bts, err = msgp.ReadNilBytes(bts)
+				if err != nil {
+					return
+				}
+				z.Expects = nil
+			} else {
+				if z.Expects == nil {
+					z.Expects = new(txn.Range)
+				}
+				bts, err = z.Expects.UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Expects")
+					return
+				}
+			}
+		case "f":
+			z.Frozen, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Frozen")
+				return
+			}
+		case "r":
+			z.Retired, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Retired")
+				return
+			}
+		case "i":
+			bts, err = z.Inherited.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Inherited")
+				return
+			}
+		case "l":
+			bts, err = z.Latest.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Latest")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Descriptor) Msgsize() (s int) {
+	s = 1 + 2 + z.Generation.Msgsize() + 2 + z.Keys.Msgsize() + 2
+	if z.Expects == nil {
+		s += msgp.NilSize
+	} else {
+		s += z.Expects.Msgsize()
+	}
+	s += 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + z.Inherited.Msgsize() + 2 + z.Latest.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z ReshapeOp) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	o = msgp.AppendUint8(o, uint8(z))
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *ReshapeOp) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	{
+		var zb0001 uint8
+		zb0001, bts, err = msgp.ReadUint8Bytes(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		(*z) = ReshapeOp(zb0001)
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z ReshapeOp) Msgsize() (s int) {
+	s = msgp.Uint8Size
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *ReshapeRequest) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// check for omitted fields
+	zb0001Len := uint32(6)
+	var zb0001Mask uint8 /* 6 bits */
+	_ = zb0001Mask
+	if z.Members == nil {
+		zb0001Len--
+		zb0001Mask |= 0x10
+	}
+	if z.Bequest == nil {
+		zb0001Len--
+		zb0001Mask |= 0x20
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "o"
+		o = append(o, 0xa1, 0x6f)
+		o = msgp.AppendUint8(o, uint8(z.Op))
+		// string "g"
+		o = append(o, 0xa1, 0x67)
+		o, err = z.Generation.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Generation")
+			return
+		}
+		// string "k"
+		o = append(o, 0xa1, 0x6b)
+		o, err = z.Keys.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Keys")
+			return
+		}
+		// string "c"
+		o = append(o, 0xa1, 0x63)
+		o, err = z.Child.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Child")
+			return
+		}
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "m"
+			o = append(o, 0xa1, 0x6d)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.Members)))
+			for za0001 := range z.Members {
+				o, err = z.Members[za0001].MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Members", za0001)
+					return
+				}
+			}
+		}
+		if (zb0001Mask & 0x20) == 0 { // if not omitted
+			// string "b"
+			o = append(o, 0xa1, 0x62)
+			if z.Bequest == nil {
+				o = msgp.AppendNil(o)
+			} else {
+				o, err = z.Bequest.MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Bequest")
+					return
+				}
+			}
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *ReshapeRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "o":
+			{
+				var zb0002 uint8
+				zb0002, bts, err = msgp.ReadUint8Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Op")
+					return
+				}
+				z.Op = ReshapeOp(zb0002)
+			}
+		case "g":
+			bts, err = z.Generation.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Generation")
+				return
+			}
+		case "k":
+			bts, err = z.Keys.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Keys")
+				return
+			}
+		case "c":
+			bts, err = z.Child.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Child")
+				return
+			}
+		case "m":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Members")
+				return
+			}
+			if cap(z.Members) >= int(zb0003) {
+				z.Members = (z.Members)[:zb0003]
+			} else {
+				z.Members = make([]txn.Member, zb0003)
+			}
+			for za0001 := range z.Members {
+				bts, err = z.Members[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Members", za0001)
+					return
+				}
+			}
+		case "b":
+			if msgp.IsNil(bts) {
+				bts, err = msgp.ReadNilBytes(bts)
+				if err != nil {
+					return
+				}
+				z.Bequest = nil
+			} else {
+				if z.Bequest == nil {
+					z.Bequest = new(Bequest)
+				}
+				bts, err = z.Bequest.UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Bequest")
+					return
+				}
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *ReshapeRequest) Msgsize() (s int) {
+	s = 1 + 2 + msgp.Uint8Size + 2 + z.Generation.Msgsize() + 2 + z.Keys.Msgsize() + 2 + z.Child.Msgsize() + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Members {
+		s += z.Members[za0001].Msgsize()
+	}
+	s += 2
+	if z.Bequest == nil {
+		s += msgp.NilSize
+	} else {
+		s += z.Bequest.Msgsize()
+	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *chunk) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 3
@@ -177,8 +681,8 @@ func (z *collect) Msgsize() (s int) {
 func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(8)
-	var zb0001Mask uint8 /* 8 bits */
+	zb0001Len := uint32(9)
+	var zb0001Mask uint16 /* 9 bits */
 	_ = zb0001Mask
 	if z.Commit == nil {
 		zb0001Len--
@@ -208,9 +712,13 @@ func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 		zb0001Len--
 		zb0001Mask |= 0x40
 	}
-	if z.Collect == nil {
+	if z.Reshape == nil {
 		zb0001Len--
 		zb0001Mask |= 0x80
+	}
+	if z.Collect == nil {
+		zb0001Len--
+		zb0001Mask |= 0x100
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -249,20 +757,38 @@ func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 			if z.Finish == nil {
 				o = msgp.AppendNil(o)
 			} else {
-				// map header, size 2
-				// string "i"
-				o = append(o, 0x82, 0xa1, 0x69)
-				o, err = z.Finish.ID.MarshalMsg(o)
-				if err != nil {
-					err = msgp.WrapError(err, "Finish", "ID")
-					return
+				// check for omitted fields
+				zb0002Len := uint32(3)
+				var zb0002Mask uint8 /* 3 bits */
+				_ = zb0002Mask
+				if z.Finish.Lasting == false {
+					zb0002Len--
+					zb0002Mask |= 0x4
 				}
-				// string "o"
-				o = append(o, 0xa1, 0x6f)
-				o, err = z.Finish.Outcome.MarshalMsg(o)
-				if err != nil {
-					err = msgp.WrapError(err, "Finish", "Outcome")
-					return
+				// variable map header, size zb0002Len
+				o = append(o, 0x80|uint8(zb0002Len))
+
+				// skip if no fields are to be emitted
+				if zb0002Len != 0 {
+					// string "i"
+					o = append(o, 0xa1, 0x69)
+					o, err = z.Finish.ID.MarshalMsg(o)
+					if err != nil {
+						err = msgp.WrapError(err, "Finish", "ID")
+						return
+					}
+					// string "o"
+					o = append(o, 0xa1, 0x6f)
+					o, err = z.Finish.Outcome.MarshalMsg(o)
+					if err != nil {
+						err = msgp.WrapError(err, "Finish", "Outcome")
+						return
+					}
+					if (zb0002Mask & 0x4) == 0 { // if not omitted
+						// string "l"
+						o = append(o, 0xa1, 0x6c)
+						o = msgp.AppendBool(o, z.Finish.Lasting)
+					}
 				}
 			}
 		}
@@ -272,20 +798,38 @@ func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 			if z.Fence == nil {
 				o = msgp.AppendNil(o)
 			} else {
-				// map header, size 2
-				// string "i"
-				o = append(o, 0x82, 0xa1, 0x69)
-				o, err = z.Fence.ID.MarshalMsg(o)
-				if err != nil {
-					err = msgp.WrapError(err, "Fence", "ID")
-					return
+				// check for omitted fields
+				zb0003Len := uint32(3)
+				var zb0003Mask uint8 /* 3 bits */
+				_ = zb0003Mask
+				if z.Fence.Lasting == false {
+					zb0003Len--
+					zb0003Mask |= 0x4
 				}
-				// string "o"
-				o = append(o, 0xa1, 0x6f)
-				o, err = z.Fence.Outcome.MarshalMsg(o)
-				if err != nil {
-					err = msgp.WrapError(err, "Fence", "Outcome")
-					return
+				// variable map header, size zb0003Len
+				o = append(o, 0x80|uint8(zb0003Len))
+
+				// skip if no fields are to be emitted
+				if zb0003Len != 0 {
+					// string "i"
+					o = append(o, 0xa1, 0x69)
+					o, err = z.Fence.ID.MarshalMsg(o)
+					if err != nil {
+						err = msgp.WrapError(err, "Fence", "ID")
+						return
+					}
+					// string "o"
+					o = append(o, 0xa1, 0x6f)
+					o, err = z.Fence.Outcome.MarshalMsg(o)
+					if err != nil {
+						err = msgp.WrapError(err, "Fence", "Outcome")
+						return
+					}
+					if (zb0003Mask & 0x4) == 0 { // if not omitted
+						// string "l"
+						o = append(o, 0xa1, 0x6c)
+						o = msgp.AppendBool(o, z.Fence.Lasting)
+					}
 				}
 			}
 		}
@@ -295,20 +839,38 @@ func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 			if z.Refuse == nil {
 				o = msgp.AppendNil(o)
 			} else {
-				// map header, size 2
-				// string "i"
-				o = append(o, 0x82, 0xa1, 0x69)
-				o, err = z.Refuse.ID.MarshalMsg(o)
-				if err != nil {
-					err = msgp.WrapError(err, "Refuse", "ID")
-					return
+				// check for omitted fields
+				zb0004Len := uint32(3)
+				var zb0004Mask uint8 /* 3 bits */
+				_ = zb0004Mask
+				if z.Refuse.Lasting == false {
+					zb0004Len--
+					zb0004Mask |= 0x4
 				}
-				// string "o"
-				o = append(o, 0xa1, 0x6f)
-				o, err = z.Refuse.Outcome.MarshalMsg(o)
-				if err != nil {
-					err = msgp.WrapError(err, "Refuse", "Outcome")
-					return
+				// variable map header, size zb0004Len
+				o = append(o, 0x80|uint8(zb0004Len))
+
+				// skip if no fields are to be emitted
+				if zb0004Len != 0 {
+					// string "i"
+					o = append(o, 0xa1, 0x69)
+					o, err = z.Refuse.ID.MarshalMsg(o)
+					if err != nil {
+						err = msgp.WrapError(err, "Refuse", "ID")
+						return
+					}
+					// string "o"
+					o = append(o, 0xa1, 0x6f)
+					o, err = z.Refuse.Outcome.MarshalMsg(o)
+					if err != nil {
+						err = msgp.WrapError(err, "Refuse", "Outcome")
+						return
+					}
+					if (zb0004Mask & 0x4) == 0 { // if not omitted
+						// string "l"
+						o = append(o, 0xa1, 0x6c)
+						o = msgp.AppendBool(o, z.Refuse.Lasting)
+					}
 				}
 			}
 		}
@@ -339,6 +901,19 @@ func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 			}
 		}
 		if (zb0001Mask & 0x80) == 0 { // if not omitted
+			// string "h"
+			o = append(o, 0xa1, 0x68)
+			if z.Reshape == nil {
+				o = msgp.AppendNil(o)
+			} else {
+				o, err = z.Reshape.MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Reshape")
+					return
+				}
+			}
+		}
+		if (zb0001Mask & 0x100) == 0 { // if not omitted
 			// string "g"
 			o = append(o, 0xa1, 0x67)
 			if z.Collect == nil {
@@ -454,6 +1029,12 @@ func (z *command) UnmarshalMsg(bts []byte) (o []byte, err error) {
 							err = msgp.WrapError(err, "Finish", "Outcome")
 							return
 						}
+					case "l":
+						z.Finish.Lasting, bts, err = msgp.ReadBoolBytes(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Finish", "Lasting")
+							return
+						}
 					default:
 						bts, err = msgp.Skip(bts)
 						if err != nil {
@@ -498,6 +1079,12 @@ func (z *command) UnmarshalMsg(bts []byte) (o []byte, err error) {
 						bts, err = z.Fence.Outcome.UnmarshalMsg(bts)
 						if err != nil {
 							err = msgp.WrapError(err, "Fence", "Outcome")
+							return
+						}
+					case "l":
+						z.Fence.Lasting, bts, err = msgp.ReadBoolBytes(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Fence", "Lasting")
 							return
 						}
 					default:
@@ -546,6 +1133,12 @@ func (z *command) UnmarshalMsg(bts []byte) (o []byte, err error) {
 							err = msgp.WrapError(err, "Refuse", "Outcome")
 							return
 						}
+					case "l":
+						z.Refuse.Lasting, bts, err = msgp.ReadBoolBytes(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Refuse", "Lasting")
+							return
+						}
 					default:
 						bts, err = msgp.Skip(bts)
 						if err != nil {
@@ -586,6 +1179,23 @@ func (z *command) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				bts, err = z.Discard.UnmarshalMsg(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Discard")
+					return
+				}
+			}
+		case "h":
+			if msgp.IsNil(bts) {
+				bts, err = msgp.ReadNilBytes(bts)
+				if err != nil {
+					return
+				}
+				z.Reshape = nil
+			} else {
+				if z.Reshape == nil {
+					z.Reshape = new(ReshapeRequest)
+				}
+				bts, err = z.Reshape.UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Reshape")
 					return
 				}
 			}
@@ -665,19 +1275,19 @@ func (z *command) Msgsize() (s int) {
 	if z.Finish == nil {
 		s += msgp.NilSize
 	} else {
-		s += 1 + 2 + z.Finish.ID.Msgsize() + 2 + z.Finish.Outcome.Msgsize()
+		s += 1 + 2 + z.Finish.ID.Msgsize() + 2 + z.Finish.Outcome.Msgsize() + 2 + msgp.BoolSize
 	}
 	s += 2
 	if z.Fence == nil {
 		s += msgp.NilSize
 	} else {
-		s += 1 + 2 + z.Fence.ID.Msgsize() + 2 + z.Fence.Outcome.Msgsize()
+		s += 1 + 2 + z.Fence.ID.Msgsize() + 2 + z.Fence.Outcome.Msgsize() + 2 + msgp.BoolSize
 	}
 	s += 2
 	if z.Refuse == nil {
 		s += msgp.NilSize
 	} else {
-		s += 1 + 2 + z.Refuse.ID.Msgsize() + 2 + z.Refuse.Outcome.Msgsize()
+		s += 1 + 2 + z.Refuse.ID.Msgsize() + 2 + z.Refuse.Outcome.Msgsize() + 2 + msgp.BoolSize
 	}
 	s += 2
 	if z.Stage == nil {
@@ -692,6 +1302,12 @@ func (z *command) Msgsize() (s int) {
 		s += z.Discard.Msgsize()
 	}
 	s += 2
+	if z.Reshape == nil {
+		s += msgp.NilSize
+	} else {
+		s += z.Reshape.Msgsize()
+	}
+	s += 2
 	if z.Collect == nil {
 		s += msgp.NilSize
 	} else {
@@ -703,20 +1319,38 @@ func (z *command) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *decision) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 2
-	// string "i"
-	o = append(o, 0x82, 0xa1, 0x69)
-	o, err = z.ID.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "ID")
-		return
+	// check for omitted fields
+	zb0001Len := uint32(3)
+	var zb0001Mask uint8 /* 3 bits */
+	_ = zb0001Mask
+	if z.Lasting == false {
+		zb0001Len--
+		zb0001Mask |= 0x4
 	}
-	// string "o"
-	o = append(o, 0xa1, 0x6f)
-	o, err = z.Outcome.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Outcome")
-		return
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "i"
+		o = append(o, 0xa1, 0x69)
+		o, err = z.ID.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "ID")
+			return
+		}
+		// string "o"
+		o = append(o, 0xa1, 0x6f)
+		o, err = z.Outcome.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Outcome")
+			return
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "l"
+			o = append(o, 0xa1, 0x6c)
+			o = msgp.AppendBool(o, z.Lasting)
+		}
 	}
 	return
 }
@@ -751,6 +1385,12 @@ func (z *decision) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Outcome")
 				return
 			}
+		case "l":
+			z.Lasting, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Lasting")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -765,7 +1405,7 @@ func (z *decision) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *decision) Msgsize() (s int) {
-	s = 1 + 2 + z.ID.Msgsize() + 2 + z.Outcome.Msgsize()
+	s = 1 + 2 + z.ID.Msgsize() + 2 + z.Outcome.Msgsize() + 2 + msgp.BoolSize
 	return
 }
 
@@ -773,16 +1413,20 @@ func (z *decision) Msgsize() (s int) {
 func (z *intent) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(7)
-	var zb0001Mask uint8 /* 7 bits */
+	zb0001Len := uint32(8)
+	var zb0001Mask uint8 /* 8 bits */
 	_ = zb0001Mask
 	if z.Staged == false {
 		zb0001Len--
 		zb0001Mask |= 0x8
 	}
-	if z.Writers == nil {
+	if z.Rewritten == false {
 		zb0001Len--
 		zb0001Mask |= 0x40
+	}
+	if z.Writers == nil {
+		zb0001Len--
+		zb0001Mask |= 0x80
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -833,6 +1477,11 @@ func (z *intent) MarshalMsg(b []byte) (o []byte, err error) {
 			return
 		}
 		if (zb0001Mask & 0x40) == 0 { // if not omitted
+			// string "r"
+			o = append(o, 0xa1, 0x72)
+			o = msgp.AppendBool(o, z.Rewritten)
+		}
+		if (zb0001Mask & 0x80) == 0 { // if not omitted
 			// string "p"
 			o = append(o, 0xa1, 0x70)
 			o = msgp.AppendArrayHeader(o, uint32(len(z.Writers)))
@@ -911,6 +1560,12 @@ func (z *intent) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Coordinator")
 				return
 			}
+		case "r":
+			z.Rewritten, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Rewritten")
+				return
+			}
 		case "p":
 			var zb0003 uint32
 			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
@@ -948,7 +1603,7 @@ func (z *intent) Msgsize() (s int) {
 	for za0001 := range z.Writes {
 		s += z.Writes[za0001].Msgsize()
 	}
-	s += 2 + z.Coordinator.Msgsize() + 2 + msgp.ArrayHeaderSize
+	s += 2 + z.Coordinator.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.ArrayHeaderSize
 	for za0002 := range z.Writers {
 		s += msgp.BytesPrefixSize + len(z.Writers[za0002])
 	}

@@ -68,7 +68,7 @@ func (l *leader) askWriters(in *intent) txn.Outcome {
 	defer cancel()
 	var known atomic.Pointer[txn.Outcome]
 	_ = l.config.Tasks.Each(len(in.Writers), func(i int) error {
-		if l.machine.keys.Contains(in.Writers[i]) {
+		if l.hasKey(in.Writers[i]) {
 			return nil
 		}
 		outcome, err := l.config.Inquire(ctx, &Inquiry{ID: in.ID, Key: in.Writers[i]})
@@ -87,6 +87,9 @@ func (l *leader) askWriters(in *intent) txn.Outcome {
 // inquire answers another writer. Dropping the locks voids the token, without
 // which this shard can never vote yes; a PREPARE already proposed is ahead in the log.
 func (l *leader) inquire(ctx context.Context, q *Inquiry) (*txn.Outcome, error) {
+	if !l.hasKey(q.Key) {
+		return nil, l.moved()
+	}
 	l.mu.Lock()
 	h := l.holders[q.ID]
 	inDoubt := h != nil && h.prepared()

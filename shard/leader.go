@@ -21,6 +21,7 @@ type leader struct {
 	config  *Config
 	machine *machine
 	lead    *replica.Lead
+	shape   *Descriptor
 
 	// Commands are proposed under mu, so the log's order is the lock table's.
 	mu      sync.Mutex
@@ -32,6 +33,7 @@ type leader struct {
 	// writes of those that commit. Their locks are already free.
 	finishing map[txn.ID]*replica.Proposal
 	unapplied map[string]unappliedWrite
+	traffic   traffic
 	cache     cache
 }
 
@@ -93,12 +95,12 @@ func (l *leader) lost(id txn.ID) error {
 	if why := l.losses[id]; why != nil {
 		return why
 	}
-	return txn.Aborted.Errorf("it lost its locks on shard %d, most likely to a change of leader", l.lead.Group()).Because(txn.CauseLocksLost, nil)
+	return txn.Aborted.Errorf("it lost its locks on shard %d, most likely to a change of leader, a split or a merge", l.lead.Group()).Because(txn.CauseLocksLost, nil)
 }
 
 // find returns the holder that a token was issued to, if it still has its locks.
 func (l *leader) find(id txn.ID, token txn.Token) (*holder, error) {
-	if h := l.holders[id]; h != nil && h.token == token {
+	if h := l.holders[id]; h != nil && h.token == token && !token.IsZero() {
 		return h, nil
 	}
 	return nil, l.lost(id)
@@ -215,13 +217,10 @@ func (l *leader) drop(id txn.ID, why *txn.Error) {
 	}
 }
 
-// owns refuses writes outside the shard, which no gateway should send.
+// owns refuses writes outside the shard.
 func (l *leader) owns(writes []txn.Write) error {
-	keys := l.machine.keys
-	if slices.ContainsFunc(writes, func(w txn.Write) bool {
-		return !keys.Contains(w.Key) || w.Op.Ranged() && !keys.Covers(w.Range())
-	}) {
-		return txn.Internal.Errorf("a write is outside shard %d", l.lead.Group())
+	if slices.ContainsFunc(writes, func(w txn.Write) bool { return !l.has(w.Lock()) }) {
+		return l.moved()
 	}
 	return nil
 }

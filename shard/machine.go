@@ -20,7 +20,7 @@ type machine struct {
 	service *Service
 	db      *pebble.DB
 	group   txn.GroupID
-	keys    txn.Range
+	shape   atomic.Pointer[Descriptor]
 
 	// Only the applying goroutine uses these.
 	ledger   *ledger.Ledger
@@ -32,8 +32,6 @@ type machine struct {
 	// unswept is the highest timestamp that may have left something to sweep.
 	unswept atomic.Int64
 }
-
-func (m *machine) Spans() []storage.Span { return []storage.Span{mvcc.Span(m.keys)} }
 
 func (m *machine) horizonKey() []byte { return storage.Key(m.group, storage.Horizon) }
 
@@ -54,6 +52,11 @@ func (m *machine) Load() (err error) {
 	if err != nil {
 		return err
 	}
+	shape, err := readDescriptor(m.db, m.group)
+	if err != nil {
+		return err
+	}
+	m.shape.Store(shape)
 	m.horizon.Store(horizon)
 	m.unswept.Store(unknownWrites)
 	m.prepared = make(map[txn.ID]*intent)
@@ -75,14 +78,6 @@ func (m *machine) eachChunk(in *intent, visit func([]txn.Write) error) error {
 		}
 	}
 	return visit(in.Writes)
-}
-
-func (m *machine) Comparable(r pebble.Reader, visit func(key, value []byte) error) error {
-	horizon, err := storage.ReadNumber[txn.Timestamp](r, m.horizonKey())
-	if err != nil {
-		return err
-	}
-	return mvcc.Readable(r, m.keys, horizon, visit)
 }
 
 func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, error) {
@@ -108,13 +103,11 @@ func (m *machine) apply(b *pebble.Batch, c *command) (outcome txn.Outcome, err e
 	case c.Finish != nil:
 		err = m.finish(b, c.Finish)
 	case c.Fence != nil:
-		// This only stops a commit on this shard alone. It never undoes a
-		// PREPARE, whose fate is the coordinator's.
-		outcome, _, err = m.ledger.Record(c.Fence.ID, c.Fence.Outcome)
+		return m.fence(b, c.Fence)
 	case c.Refuse != nil:
-		if m.prepared[c.Refuse.ID] == nil {
-			outcome, _, err = m.ledger.Record(c.Refuse.ID, c.Refuse.Outcome)
-		}
+		return m.refuse(c.Refuse)
+	case c.Reshape != nil:
+		err = m.reshape(b, c.Reshape)
 	case c.Stage != nil:
 		err = b.Set(append(m.stagedSpan(c.Stage.Token).Start, storage.Number(uint64(c.Stage.Number))...), codec.Encode(c.Stage), nil)
 	case c.Discard != nil:
@@ -135,6 +128,29 @@ func (m *machine) commit(b *pebble.Batch, in *intent) (txn.Outcome, error) {
 	return outcome, m.settle(b, in, first)
 }
 
+// fence only stops a commit on this shard alone. It never undoes a PREPARE,
+// whose fate is the coordinator's.
+func (m *machine) fence(b *pebble.Batch, d *decision) (txn.Outcome, error) {
+	outcome, _, err := m.ledger.Record(d.ID, d.Outcome)
+	// Whoever meets a frozen shard fences again once the merge has ended.
+	if err == nil && d.Lasting && outcome.Verdict == txn.Abort && m.shape.Load().serves() {
+		err = m.ledger.Mark(b, d.ID)
+	}
+	return outcome, err
+}
+
+// refuse says Abort only if the transaction cannot have committed on these keys.
+func (m *machine) refuse(d *decision) (txn.Outcome, error) {
+	if m.prepared[d.ID] != nil {
+		return txn.Outcome{}, nil
+	}
+	outcome, _, err := m.ledger.Record(d.ID, d.Outcome)
+	if outcome.Verdict != txn.Commit && d.ID.Birth() <= m.shape.Load().Inherited {
+		outcome = txn.Outcome{Verdict: txn.Forgotten}
+	}
+	return outcome, err
+}
+
 func (m *machine) prepare(b *pebble.Batch, in *intent) error {
 	if m.prepared[in.ID] != nil {
 		return nil
@@ -153,8 +169,11 @@ func (m *machine) finish(b *pebble.Batch, d *decision) error {
 		// Without this record the shard would later pass for one that never voted.
 		m.ledger.Overrule(d.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})
 	}
-	// The record was set exactly once, so it can vanish without a trace.
-	return errors.Join(b.SingleDelete(m.preparedKey(d.ID), nil), m.settle(b, in, d.Outcome.Verdict == txn.Commit))
+	remove := b.SingleDelete // a record that was set exactly once can vanish without a trace
+	if in.Rewritten {
+		remove = b.Delete
+	}
+	return errors.Join(remove(m.preparedKey(d.ID), nil), m.settle(b, in, d.Outcome.Verdict == txn.Commit))
 }
 
 // settle turns an intent's writes into versions, or drops them.
@@ -196,12 +215,17 @@ func (m *machine) discard(b *pebble.Batch, token txn.Token) error {
 }
 
 func (m *machine) collect(b *pebble.Batch, c *collect) error {
-	if int64(c.Horizon) > m.horizon.Load() {
-		m.horizon.Store(int64(c.Horizon))
-		if err := b.Set(m.horizonKey(), storage.Number(c.Horizon), nil); err != nil {
-			return err
-		}
-	}
 	_, err := m.ledger.Advance(b, c.Floor)
+	if err == nil && m.shape.Load().serves() {
+		err = m.raiseHorizon(b, c.Horizon)
+	}
 	return err
+}
+
+func (m *machine) raiseHorizon(b *pebble.Batch, horizon txn.Timestamp) error {
+	if int64(horizon) <= m.horizon.Load() {
+		return nil
+	}
+	m.horizon.Store(int64(horizon))
+	return b.Set(m.horizonKey(), storage.Number(horizon), nil)
 }

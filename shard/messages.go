@@ -14,11 +14,16 @@ var (
 	Prepare  = rpc.NewMethod[PrepareRequest, Vote](84)
 	Finish   = rpc.NewMethod[FinishRequest, FinishReply](85)
 	Commit   = rpc.NewMethod[CommitRequest, txn.Decided](86)
-	Fence    = rpc.NewMethod[Decision, txn.Outcome](87)
+	Fence    = rpc.NewMethod[FenceRequest, FenceReply](87)
 	Validate = rpc.NewMethod[Claim, rpc.Empty](88)
 	Release  = rpc.NewMethod[Claim, rpc.Empty](89)
 	Touch    = rpc.NewMethod[TouchRequest, rpc.Empty](90)
 	Inquire  = rpc.NewMethod[Inquiry, txn.Outcome](91)
+	Reshape  = rpc.NewMethod[ReshapeRequest, Descriptor](92)
+	Bequeath = rpc.NewMethod[rpc.Empty, Bequest](93)
+	Middle   = rpc.NewMethod[MiddleRequest, MiddleReply](94)
+	// Ready is a method of every node, not of a leader.
+	Ready = rpc.NewMethod[ReadyRequest, rpc.Empty](95)
 )
 
 // Claim identifies a transaction to the lock table. Its Token is zero only
@@ -142,11 +147,42 @@ type Inquiry struct {
 	Key []byte `msg:"k"`
 }
 
-// Decision is an outcome that a coordinator has logged or, in Fence, the abort
-// to log unless the transaction has committed here alone.
+// Decision is an outcome that a coordinator has logged.
 type Decision struct {
 	ID      txn.ID      `msg:"i"`
 	Outcome txn.Outcome `msg:"o"`
+}
+
+// FenceRequest logs an abort, unless the transaction has committed here.
+type FenceRequest struct {
+	Decision Decision `msg:"d"`
+	// Lasting has the fence follow the keys through splits and merges.
+	Lasting bool `msg:"l"`
+}
+
+// FenceReply is the outcome that stands, and what tells whether other shards
+// must be asked too.
+type FenceReply struct {
+	Outcome    txn.Outcome   `msg:"o"`
+	Generation txn.Version   `msg:"g"`
+	Inherited  txn.Timestamp `msg:"i"`
+}
+
+// MiddleRequest asks for a key that would halve the shard's bytes, or its load.
+type MiddleRequest struct {
+	ByLoad bool `msg:"l"`
+}
+
+// MiddleReply has no key if there is none.
+type MiddleReply struct {
+	Key []byte `msg:"k"`
+}
+
+// ReadyRequest names a merge.
+type ReadyRequest struct {
+	Left       txn.GroupID `msg:"l"`
+	Right      txn.GroupID `msg:"r"`
+	Generation txn.Version `msg:"g"`
 }
 
 // CommitRequest commits a transaction that touches no other shard.
@@ -159,4 +195,15 @@ type CommitRequest struct {
 // TouchRequest says that the gateway of these transactions is alive.
 type TouchRequest struct {
 	IDs []txn.ID `msg:"i"`
+}
+
+// Weight is what the balancer needs to know of a shard.
+type Weight struct {
+	// Bytes is an estimate of its size on disk.
+	Bytes uint64 `msg:"b"`
+	// Keys counts those that it has read or written since its Lead began.
+	Keys uint64 `msg:"k"`
+	// Spent is set for a retired shard that has forgotten all its commits, to a
+	// time at or above their births.
+	Spent txn.Timestamp `msg:"s"`
 }

@@ -66,6 +66,9 @@ func (h *holder) intend(at txn.Timestamp) *intent {
 // finish carries out decisions, and returns once no record of their transactions
 // can be left in doubt here.
 func (l *leader) finish(ctx context.Context, req *FinishRequest) (_ *FinishReply, err error) {
+	if !l.shape.serves() {
+		return nil, l.moved()
+	}
 	var entries []*replica.Proposal
 	for i := range req.Decisions {
 		d := &req.Decisions[i]
@@ -93,7 +96,7 @@ func (l *leader) finish(ctx context.Context, req *FinishRequest) (_ *FinishReply
 	for _, d := range req.Decisions {
 		l.hit(failpoint.ShardAfterFinish, d.ID)
 	}
-	return &FinishReply{Keys: l.machine.keys}, nil
+	return &FinishReply{Keys: l.shape.Keys}, nil
 }
 
 func lossOf(o txn.Outcome) *txn.Error {
@@ -154,6 +157,9 @@ func (l *leader) conclude(d *Decision) *replica.Proposal {
 // free releases the locks of a transaction whose fate is known, once.
 func (l *leader) free(h *holder, committed bool) {
 	if committed && h.Phase != txn.Released {
+		for _, w := range h.intent.Writes {
+			l.traffic.note(w.Key)
+		}
 		l.cache.committed(h.intent)
 	}
 	l.locks.Release(&h.Holder, nil)

@@ -2,6 +2,7 @@ package shard
 
 import (
 	"context"
+	"slices"
 
 	"github.com/kvd-db/kvd/internal/mvcc"
 	"github.com/kvd-db/kvd/replica"
@@ -33,6 +34,9 @@ func (v View) time() txn.Timestamp {
 // are held or, for a lock-free view, every writer that could matter has ended.
 // It runs then under mu, and returns the transaction's token.
 func (l *leader) secure(ctx context.Context, v View, locks []txn.Lock, then func()) (token txn.Token, err error) {
+	if slices.ContainsFunc(locks, func(lock txn.Lock) bool { return !l.has(lock) }) {
+		return token, l.moved()
+	}
 	if v.Claim != nil {
 		// Leadership is confirmed at commit. Until then a read may be stale,
 		// but its transaction cannot commit.
@@ -105,6 +109,7 @@ func (l *leader) get(ctx context.Context, req *GetRequest) (*GetReply, error) {
 	var commits uint64
 	token, err := l.secure(ctx, v, locks, func() {
 		for i, key := range req.Keys {
+			l.traffic.note(key)
 			var known bool
 			if values[i], known = l.remembered(key, v.time()); !known {
 				missing = append(missing, i)
@@ -159,6 +164,9 @@ func (l *leader) fetch(req *GetRequest, values []txn.Value, missing []int, commi
 
 func (l *leader) scan(ctx context.Context, req *ScanRequest) (*ScanReply, error) {
 	v, q := req.View, req.Query
+	if !l.has(txn.Lock{Range: q.Range}) {
+		return nil, l.moved()
+	}
 	if v.Claim != nil {
 		// A first look finds where the page ends, so that no more is locked.
 		peek, err := mvcc.Scan(l.machine.db, q, mvcc.Latest)
@@ -169,6 +177,7 @@ func (l *leader) scan(ctx context.Context, req *ScanRequest) (*ScanReply, error)
 	}
 	pending := make(map[*replica.Proposal]bool)
 	token, err := l.secure(ctx, v, []txn.Lock{{Mode: v.mode(), Range: q.Range}}, func() {
+		l.traffic.note(q.Range.Start)
 		for key, w := range l.unapplied {
 			if w.at <= v.time() && q.Range.Contains([]byte(key)) {
 				pending[w.finish] = true

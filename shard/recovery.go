@@ -33,17 +33,20 @@ const (
 // All other locks died with the previous Lead.
 func (m *machine) Lead(lead *replica.Lead) error {
 	l := &leader{
-		config: &m.service.config, machine: m, lead: lead,
+		config: &m.service.config, machine: m, lead: lead, shape: m.shape.Load(),
 		holders: make(map[txn.ID]*holder), losses: make(map[txn.ID]*txn.Error),
 		finishing: make(map[txn.ID]*replica.Proposal), unapplied: make(map[string]unappliedWrite),
 	}
-	l.cache = cache{values: make(map[string]txn.Value), limit: cacheBytes / l.config.Shards}
+	l.cache = cache{values: make(map[string]txn.Value), limit: m.service.cacheShare()}
 	l.locks = txn.NewLocks(l.released)
 	l.locks.Charge(l.config.LockBudget)
 	// Deferred, because recovery uses the table without mu.
 	defer func() { context.AfterFunc(lead.Context(), l.refund) }()
-	if err := m.eachPrepared(l.recover); err != nil {
-		return err
+	// A frozen shard must not finish what it is about to hand over.
+	if l.shape.serves() {
+		if err := m.eachPrepared(l.recover); err != nil {
+			return err
+		}
 	}
 	if err := l.discardOrphans(); err != nil {
 		return err
@@ -116,6 +119,7 @@ func (l *leader) touch(_ context.Context, req *TouchRequest) (*rpc.Empty, error)
 func (l *leader) reap() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.cache.limit = l.machine.service.cacheShare()
 	for _, h := range l.holders {
 		h.silence++
 		switch {

@@ -3,7 +3,6 @@ package shard
 import (
 	"cmp"
 	"context"
-	"errors"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/replica"
@@ -12,7 +11,10 @@ import (
 
 // admit comes before any request that brings writes.
 func (l *leader) admit(ctx context.Context, writes []txn.Write) error {
-	return errors.Join(l.owns(writes), l.lead.WaitForRoom(ctx))
+	if err := l.owns(writes); err != nil {
+		return err
+	}
+	return l.lead.WaitForRoom(ctx)
 }
 
 func (l *leader) stage(ctx context.Context, req *StageRequest) (*LockReply, error) {

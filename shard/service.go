@@ -12,6 +12,7 @@ import (
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -20,8 +21,10 @@ type Config struct {
 	Host  *replica.Host
 	DB    *pebble.DB
 	Tasks *tasks.Group
-	// Shards is how many the node may come to lead.
-	Shards int
+	// Flush makes all that has been applied durable.
+	Flush func() error
+	// Peers is where the methods of the node itself are served.
+	Peers  *rpc.Mux
 	Logger *slog.Logger
 	// Timestamp returns a fresh timestamp from the catalog.
 	Timestamp func(context.Context) (txn.Timestamp, error)
@@ -41,13 +44,14 @@ type Config struct {
 
 // Service runs the shards of one node.
 type Service struct {
-	config  Config
-	leaders *replica.Leaders[leader]
+	config    Config
+	leaders   *replica.Leaders[leader]
+	territory chan struct{} // see territory.go
 }
 
 // NewService registers the shard methods.
 func NewService(config Config) *Service {
-	s := &Service{config: config, leaders: replica.NewLeaders[leader](config.Host)}
+	s := &Service{config: config, territory: make(chan struct{}, 1), leaders: replica.NewLeaders[leader](config.Host)}
 	replica.Handle(s.leaders, Get, (*leader).get)
 	replica.Handle(s.leaders, Scan, (*leader).scan)
 	replica.Handle(s.leaders, Stage, (*leader).stage)
@@ -60,18 +64,22 @@ func NewService(config Config) *Service {
 	replica.Handle(s.leaders, Release, (*leader).release)
 	replica.Handle(s.leaders, Touch, (*leader).touch)
 	replica.Handle(s.leaders, Inquire, (*leader).inquire)
+	replica.Handle(s.leaders, Reshape, (*leader).reshape)
+	replica.Handle(s.leaders, Bequeath, (*leader).bequeath)
+	replica.Handle(s.leaders, Middle, (*leader).middle)
+	Ready.Handle(config.Peers, s.ready)
 	return s
 }
 
-// Start runs this node's replica of the shard that holds keys.
-func (s *Service) Start(options replica.Options, keys txn.Range) error {
-	m := &machine{service: s, db: s.config.DB, group: options.Group, keys: keys}
-	options.Machine = m
+// Start runs this node's replica of a shard.
+func (s *Service) Start(options replica.Options) error {
+	m := &machine{service: s, db: s.config.DB, group: options.Group}
+	options.Machine, options.Tenant = m, m
 	r, err := s.config.Host.Start(options)
 	if err != nil {
 		return err
 	}
-	ctx, sweeper := s.config.Tasks.Context(), &sweeper{machine: m, replica: r}
+	ctx, sweeper := r.Context(), &sweeper{machine: m, replica: r}
 	s.config.Tasks.Every(ctx, s.config.Policy.Period, func() {
 		if err := sweeper.pass(ctx); err != nil && ctx.Err() == nil && txn.CodeOf(err) != txn.NotSent {
 			s.config.Logger.Warn("could not collect old versions", "group", options.Name, "error", err)
@@ -79,6 +87,8 @@ func (s *Service) Start(options replica.Options, keys txn.Range) error {
 	})
 	return nil
 }
+
+func (s *Service) cacheShare() int { return cacheBytes / max(s.leaders.Len(), 1) }
 
 // Load describes the unfinished work of a shard that this node leads.
 func (s *Service) Load(group txn.GroupID) (load wire.Load, leads bool) {

@@ -26,6 +26,7 @@ const (
 	NoSpace         Code = 12 // a kind of Unavailable
 	Closed          Code = 13 // the client was closed
 	Denied          Code = 14 // the certificate does not allow it, and nothing was done
+	Refused         Code = 15 // a change of layout that is unsafe or impossible now
 )
 
 // Codes that describe one delivery of one message.
@@ -33,6 +34,7 @@ const (
 	NotLeader Code = 32 // refused by a replica that does not lead
 	NotSent   Code = 33 // never reached a handler
 	NoReply   Code = 34 // may or may not have been carried out
+	Moved     Code = 35 // refused by a shard that does not serve the keys
 )
 
 var codeText = map[Code]string{
@@ -51,8 +53,10 @@ var codeText = map[Code]string{
 	NoSpace:         "disk nearly full",
 	Closed:          "database closed",
 	Denied:          "permission denied",
+	Refused:         "refused",
 	NotLeader:       "not the leader",
 	NotSent:         "unreachable",
+	Moved:           "the keys have moved",
 	NoReply:         "no reply",
 }
 

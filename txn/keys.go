@@ -5,8 +5,8 @@ import "bytes"
 // Range is the keys from Start up to, but not including, End. An empty End
 // means no upper bound.
 type Range struct {
-	Start []byte `msg:"s"`
-	End   []byte `msg:"e"`
+	Start []byte `msg:"s" json:"start"`
+	End   []byte `msg:"e" json:"end"`
 }
 
 // Prefix returns the range of the keys that begin with p.

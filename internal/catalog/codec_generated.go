@@ -9,13 +9,31 @@ import (
 // MarshalMsg implements msgp.Marshaler
 func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 1
-	// string "c"
-	o = append(o, 0x81, 0xa1, 0x63)
-	o, err = z.Ceiling.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Ceiling")
-		return
+	// check for omitted fields
+	zb0001Len := uint32(2)
+	var zb0001Mask uint8 /* 2 bits */
+	_ = zb0001Mask
+	if z.Topology == nil {
+		zb0001Len--
+		zb0001Mask |= 0x2
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "c"
+		o = append(o, 0xa1, 0x63)
+		o, err = z.Ceiling.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Ceiling")
+			return
+		}
+		if (zb0001Mask & 0x2) == 0 { // if not omitted
+			// string "t"
+			o = append(o, 0xa1, 0x74)
+			o = msgp.AppendBytes(o, z.Topology)
+		}
 	}
 	return
 }
@@ -44,6 +62,12 @@ func (z *command) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Ceiling")
 				return
 			}
+		case "t":
+			z.Topology, bts, err = msgp.ReadBytesBytes(bts, z.Topology)
+			if err != nil {
+				err = msgp.WrapError(err, "Topology")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -58,7 +82,7 @@ func (z *command) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *command) Msgsize() (s int) {
-	s = 1 + 2 + z.Ceiling.Msgsize()
+	s = 1 + 2 + z.Ceiling.Msgsize() + 2 + msgp.BytesPrefixSize + len(z.Topology)
 	return
 }
 

@@ -19,8 +19,10 @@ type issueReply struct {
 	First txn.Timestamp `msg:"t"`
 }
 
-// command is an entry of the catalog's log.
+// command is an entry of the catalog's log. Exactly one field is set.
 type command struct {
 	// Ceiling reserves every timestamp up to it for the current leader.
-	Ceiling txn.Timestamp `msg:"c"`
+	Ceiling txn.Timestamp `msg:"c,omitempty"`
+	// Topology is the next version, in JSON.
+	Topology []byte `msg:"t,omitempty"`
 }

@@ -2,14 +2,10 @@ package catalog
 
 import (
 	"context"
-	"errors"
 	"sync"
 	"time"
 
-	"github.com/cockroachdb/pebble/v2"
-
 	"github.com/kvd-db/kvd/internal/codec"
-	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -23,61 +19,6 @@ const (
 	minReserve = 10 * time.Millisecond
 	maxIssue   = 1 << 20
 )
-
-// Service is the catalog group on one node.
-type Service struct {
-	db      *pebble.DB
-	clock   func() txn.Timestamp
-	leaders *replica.Leaders[oracle]
-}
-
-// NewService serves timestamps. They follow clock, which may be wrong or jump:
-// their order never depends on it. It returns zero while it has no reading.
-func NewService(host *replica.Host, db *pebble.DB, clock func() txn.Timestamp) *Service {
-	s := &Service{db: db, clock: clock, leaders: replica.NewLeaders[oracle](host)}
-	replica.Handle(s.leaders, issueMethod, (*oracle).issue)
-	return s
-}
-
-// Machine returns the state machine of the catalog group.
-func (s *Service) Machine(group txn.GroupID) replica.Machine {
-	return &machine{service: s, key: storage.Key(group, storage.Ceiling)}
-}
-
-// machine holds one number: no timestamp above it has been issued.
-type machine struct {
-	service *Service
-	key     []byte
-}
-
-func (*machine) Spans() []storage.Span                                         { return nil }
-func (*machine) Load() error                                                   { return nil }
-func (*machine) Comparable(pebble.Reader, func(key, value []byte) error) error { return nil }
-
-func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, error) {
-	for _, data := range commands {
-		c, err := codec.Decode[command](data)
-		if err != nil {
-			return nil, err
-		}
-		if c.Ceiling == 0 {
-			return nil, errors.New("the catalog command is of an unknown kind; use a newer kvd")
-		}
-		if err := b.Set(m.key, storage.Number(c.Ceiling), nil); err != nil {
-			return nil, err
-		}
-	}
-	return make([]txn.Outcome, len(commands)), nil
-}
-
-// Lead starts above the ceiling, since an earlier leader may have used it all.
-func (m *machine) Lead(l *replica.Lead) error {
-	ceiling, err := storage.ReadNumber[txn.Timestamp](m.service.db, m.key)
-	if err == nil {
-		m.service.leaders.Add(l, &oracle{lead: l, clock: m.service.clock, last: ceiling, ceiling: ceiling})
-	}
-	return err
-}
 
 // oracle issues timestamps at the catalog's leader.
 type oracle struct {

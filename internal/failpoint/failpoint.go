@@ -69,6 +69,30 @@ const (
 	SnapshotAfterRecord  Point = "snapshot/after-record"
 )
 
+// The points of changes to the layout. They have no transaction id. At the
+// steward's, the group is the one being changed.
+const (
+	MemberAfterAdd     Point = "layout/member-added"
+	MemberAfterPromote Point = "layout/member-promoted"
+	MemberAfterRemove  Point = "layout/member-removed"
+	ReplicaBeforeBegin Point = "layout/replica-before-begin"
+	ReplicaDuringErase Point = "layout/replica-during-erase"
+	ShardBeforeReshape Point = "layout/shard-before-reshape"
+	ShardAfterReshape  Point = "layout/shard-after-reshape"
+	StewardAfterJoin   Point = "layout/steward-after-join"
+	StewardBeforeMove  Point = "layout/steward-before-move"
+	StewardAfterMove   Point = "layout/steward-after-move"
+	StewardBeforeSplit Point = "layout/steward-before-split"
+	StewardAfterSplit  Point = "layout/steward-after-split"
+	StewardAfterGather Point = "layout/steward-after-gather"
+	StewardAfterExpect Point = "layout/steward-after-expect"
+	StewardAfterFreeze Point = "layout/steward-after-freeze"
+	StewardAfterReady  Point = "layout/steward-after-ready"
+	StewardAfterAbsorb Point = "layout/steward-after-absorb"
+	StewardAfterRetire Point = "layout/steward-after-retire"
+	StewardAfterThaw   Point = "layout/steward-after-thaw"
+)
+
 // Hook is called at each point, and may block. The group is zero at a gateway.
 type Hook func(point Point, group txn.GroupID, id txn.ID)
 

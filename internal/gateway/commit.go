@@ -20,7 +20,7 @@ type commitment struct {
 	hold    bool
 	trace   *txn.Tracer
 	parts   []*participant
-	decider catalog.Group
+	decider *catalog.Group
 }
 
 // alone reports whether the only shard decides by itself.
@@ -47,10 +47,7 @@ func (c *commitment) run(ctx context.Context) (at txn.Timestamp, err error) {
 		c.end(&ending{at: id.Birth()})
 		return id.Birth(), nil
 	}
-	if c.parts, err = c.participants(); err == nil {
-		if c.decider = g.Topology.CoordinatorOf(id); c.alone() {
-			c.decider = g.Topology.Shards[c.parts[0].shard].Group
-		}
+	if err = g.routed(ctx, c.route); err == nil {
 		err = g.mayCommit(ctx, c.parts, c.decider)
 	}
 	if err != nil {
@@ -83,6 +80,22 @@ func (c *commitment) run(ctx context.Context) (at txn.Timestamp, err error) {
 	return at, err
 }
 
+// route finds the participants, and the group that decides.
+func (c *commitment) route(topology *catalog.Topology) (err error) {
+	if c.parts, err = c.participants(topology); err != nil {
+		return err
+	}
+	if c.decider = topology.CoordinatorOf(c.age.ID); c.alone() {
+		if c.decider = c.parts[0].group; c.decider == nil {
+			c.decider = topology.Group(c.parts[0].shard)
+		}
+	}
+	if c.decider == nil {
+		return txn.Aborted.Errorf("the shard that it read has been merged away").Because(txn.CauseLocksLost, nil)
+	}
+	return nil
+}
+
 func (c *commitment) decide(ctx context.Context, send func() (*txn.Decided, error)) (*txn.Outcome, error) {
 	sent := c.trace.Now()
 	decided, err := send()
@@ -95,13 +108,13 @@ func (c *commitment) decide(ctx context.Context, send func() (*txn.Decided, erro
 
 // mayCommit refuses, while that can still be said to have applied nothing, a
 // commit that would fill a disk or go to a group without a leader.
-func (g *Gateway) mayCommit(ctx context.Context, parts []*participant, decider catalog.Group) error {
+func (g *Gateway) mayCommit(ctx context.Context, parts []*participant, decider *catalog.Group) error {
 	if node := g.Monitor.DiskLow(); node != 0 && slices.ContainsFunc(parts, func(p *participant) bool {
 		return slices.ContainsFunc(p.writes, func(w txn.Write) bool { return w.Op == txn.Put || w.Op == txn.Add })
 	}) {
 		return txn.NoSpace.Errorf("node %d is short of disk space; puts are refused until some is freed, while reads and deletes go on", node)
 	}
-	for _, group := range []catalog.Group{decider, g.Topology.Catalog} {
+	for _, group := range []*catalog.Group{decider, &g.topology().Catalog} {
 		if leader := g.Router.To(group.ID); !g.Monitor.MajorityUp(group.Members) || !leader.Answering() {
 			if _, err := rpc.Probe.Call(ctx, leader, &rpc.Empty{}); err != nil {
 				return unavailable(err)
@@ -137,7 +150,7 @@ func (c *commitment) readyToDecide(ctx context.Context) (func() (*txn.Decided, e
 	req := &coordinator.CommitRequest{ID: id, Timestamp: at, Hold: c.hold, Trace: c.trace != nil}
 	for _, p := range c.parts {
 		req.Participants = append(req.Participants,
-			coordinator.Participant{Shard: g.Topology.Shards[p.shard].ID, Token: c.claim(p.shard).Token, Writes: p.span})
+			coordinator.Participant{Shard: p.shard, Token: c.claim(p.shard).Token, Writes: p.span})
 	}
 	return func() (*txn.Decided, error) { return coordinator.Commit.Call(ctx, g.Router.To(c.decider.ID), req) }, nil
 }
@@ -163,7 +176,7 @@ func (c *commitment) onEach(ctx context.Context, stage txn.Stage, parts []*parti
 	return firstFailure(ctx, func(ctx context.Context, failed func(error) error) error {
 		return c.gateway.Tasks.Each(len(parts), func(n int) error {
 			p := parts[n]
-			span := txn.Span{Stage: stage, Group: c.gateway.Topology.Shards[p.shard].ID, Start: c.trace.Now(), Failed: true}
+			span := txn.Span{Stage: stage, Group: p.shard, Start: c.trace.Now(), Failed: true}
 			reply, err := ask(ctx, p)
 			if err == nil {
 				c.granted(p.shard, reply.Token)
@@ -191,7 +204,7 @@ func (c *commitment) stage(ctx context.Context, lockers []*participant) error {
 		if err := c.onEach(ctx, txn.StageChunk, large, func(ctx context.Context, p *participant) (*shard.LockReply, error) {
 			var head []txn.Write
 			head, p.writes = txn.ChunkChains(p.writes)
-			return shard.Stage.Call(ctx, c.gateway.shard(p.shard), &shard.StageRequest{Claim: c.claim(p.shard), Number: number, Writes: c.chunk(head)})
+			return shard.Stage.Call(ctx, c.gateway.Router.To(p.shard), &shard.StageRequest{Claim: c.claim(p.shard), Number: number, Writes: c.chunk(head)})
 		}); err != nil {
 			return err
 		}
@@ -207,7 +220,7 @@ func (c *commitment) seal(ctx context.Context, lockers []*participant) error {
 			stage = txn.StageWait
 		}
 		if err := c.onEach(ctx, stage, lockers, func(ctx context.Context, p *participant) (*shard.LockReply, error) {
-			return shard.Seal.Call(ctx, c.gateway.shard(p.shard), &shard.SealRequest{Claim: c.claim(p.shard), Step: step, Writes: c.chunk(p.writes)})
+			return shard.Seal.Call(ctx, c.gateway.Router.To(p.shard), &shard.SealRequest{Claim: c.claim(p.shard), Step: step, Writes: c.chunk(p.writes)})
 		}); err != nil {
 			return err
 		}
@@ -233,9 +246,9 @@ func (c *commitment) giveUp(ctx context.Context, cause error) (*txn.Outcome, err
 	}
 	limited, cancel := context.WithTimeout(c.gateway.Tasks.Context(), giveUpTime)
 	defer cancel()
-	outcome, err := c.gateway.fence(limited, c.age.ID, c.alone(), c.decider.ID, abort)
+	reply, err := c.gateway.fence(limited, c.decider.ID, c.alone(), &shard.FenceRequest{Decision: shard.Decision{ID: c.age.ID, Outcome: abort}})
 	if err != nil {
 		return nil, cause
 	}
-	return outcome, nil
+	return &reply.Outcome, nil
 }

@@ -155,7 +155,7 @@ func within[Q, R any](ctx context.Context, d door, m rpc.Method[Q, R], req *Q, s
 	if ended = d.recall(step.ID); ended != nil {
 		return nil, ended, nil
 	}
-	if home := step.ID.Home(); d.from == fromClient && home != d.Peers.Self() && int(home) <= len(d.Topology.Nodes) {
+	if home := step.ID.Home(); d.from == fromClient && home != d.Peers.Self() && d.checkID(ctx, step.ID) == nil && d.topology().Node(home) != nil {
 		step.Nonce = rand.Uint64() | 1
 		for start := time.Now(); ; {
 			if reply, err = m.Call(ctx, d.Peers.To(home, 0), req); err == nil || !rpc.Undelivered(err) {

@@ -27,7 +27,7 @@ type Config struct {
 	// MaxOpen and MaxBufferedBytes bound the open transactions, and their writes.
 	MaxOpen, MaxBufferedBytes int
 
-	Topology   *catalog.Topology
+	Directory  *catalog.Directory
 	Peers      *rpc.Peers
 	Router     *rpc.Router
 	Stamper    *catalog.Stamper
@@ -50,13 +50,13 @@ type Gateway struct {
 	buffered int // bytes, over all open transactions
 	recent   recent
 	draining bool
-	touching map[catalog.ShardIndex]bool
+	touching map[txn.GroupID]bool
 }
 
 // New registers the client methods with clients, and with the node's peers
 // those that another gateway may pass on.
 func New(config Config, clients *rpc.Mux) *Gateway {
-	g := &Gateway{Config: config, open: make(map[txn.ID]*transaction), touching: make(map[catalog.ShardIndex]bool)}
+	g := &Gateway{Config: config, open: make(map[txn.ID]*transaction), touching: make(map[txn.GroupID]bool)}
 	wire.KeepAlive.Handle(clients, g.keepAlive)
 	wire.Snapshot.Handle(clients, g.snapshot)
 	wire.Begin.Handle(clients, g.begin)
@@ -74,8 +74,6 @@ func New(config Config, clients *rpc.Mux) *Gateway {
 	g.Tasks.Every(g.Tasks.Context(), shard.TouchPeriod, g.tick)
 	return g
 }
-
-func (g *Gateway) shard(i catalog.ShardIndex) *rpc.Group { return g.Router.To(g.Topology.Shards[i].ID) }
 
 // Open counts the transactions that live here.
 func (g *Gateway) Open() int {
@@ -96,7 +94,7 @@ func (g *Gateway) Drain(ctx context.Context) {
 
 // unavailable words a group's failure to answer a request that applies nothing.
 func unavailable(err error) error {
-	if err != nil && rpc.Undelivered(err) {
+	if err != nil && (rpc.Undelivered(err) || txn.CodeOf(err) == txn.Moved) {
 		return txn.Unavailable.Errorf("%s", txn.Detail(err))
 	}
 	return err

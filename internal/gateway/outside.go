@@ -13,17 +13,17 @@ import (
 // returns how that ended. One that is not prepared is resolved.
 func (g *Gateway) conclude(ctx context.Context, id txn.ID, commit bool) *ending {
 	at, err := g.tryConclude(ctx, id, commit)
-	if err != nil && rpc.Undelivered(err) {
+	if err != nil && unanswered(err) {
 		err = txn.UnknownOutcome(id, err)
 	}
 	return &ending{at: at, err: err}
 }
 
 func (g *Gateway) tryConclude(ctx context.Context, id txn.ID, commit bool) (txn.Timestamp, error) {
-	if err := g.checkID(id); err != nil {
+	if err := g.checkID(ctx, id); err != nil {
 		return 0, err
 	}
-	outcome, err := coordinator.Conclude.Call(ctx, g.Router.To(g.Topology.CoordinatorOf(id).ID), &coordinator.ConcludeRequest{ID: id, Commit: commit})
+	outcome, err := coordinator.Conclude.Call(ctx, g.Router.To(g.topology().CoordinatorOf(id).ID), &coordinator.ConcludeRequest{ID: id, Commit: commit})
 	if err != nil {
 		return 0, err
 	}
@@ -42,7 +42,7 @@ func (g *Gateway) serveConclude(ctx context.Context, _ rpc.Header, req *wire.Con
 
 func (g *Gateway) listPrepared(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.PreparedReply, error) {
 	reply := &wire.PreparedReply{}
-	for _, group := range g.Topology.Coordinators {
+	for _, group := range g.topology().Coordinators {
 		held, err := coordinator.ListHeld.Call(ctx, g.Router.To(group.ID), &rpc.Empty{})
 		if err != nil {
 			return nil, unavailable(err)

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
 
 	"github.com/kvd-db/kvd/internal/catalog"
@@ -17,7 +18,9 @@ const (
 
 // participant is a shard that a committing transaction has read or writes.
 type participant struct {
-	shard catalog.ShardIndex
+	shard txn.GroupID
+	// group is set once a write has been routed to it.
+	group *catalog.Group
 	// writes are optimistic reads, range deletions and chains, in that order.
 	// After staging they are the last chunk.
 	writes []txn.Write
@@ -41,10 +44,8 @@ func (p *participant) cover(r txn.Range) {
 }
 
 // participants splits the writes by shard, and adds the shards that were read.
-func (t *transaction) participants() ([]*participant, error) {
-	topology := t.gateway.Topology
-	var parts []*participant
-	on := func(i catalog.ShardIndex) *participant {
+func (t *transaction) participants(topology *catalog.Topology) (parts []*participant, moved error) {
+	on := func(i txn.GroupID) *participant {
 		for _, p := range slices.Backward(parts) {
 			if p.shard == i {
 				return p
@@ -53,14 +54,20 @@ func (t *transaction) participants() ([]*participant, error) {
 		parts = append(parts, &participant{shard: i})
 		return parts[len(parts)-1]
 	}
-	add := func(i catalog.ShardIndex, writes ...txn.Write) {
-		p := on(i)
+	add := func(s *catalog.Shard, writes ...txn.Write) {
+		p := on(s.ID)
+		if p.group == nil {
+			p.group, moved = &s.Group, cmp.Or(moved, steady(topology, s))
+		}
 		if p.writes = append(p.writes, writes...); writes[0].Op.Changes() {
 			p.cover(writes[0].Range())
 		}
 	}
 	for _, i := range t.visited() {
-		on(i)
+		// Without a token, the shard only said that the keys had moved.
+		if !t.claim(i).Token.IsZero() {
+			on(i)
+		}
 	}
 	if t.buffer.empty() {
 		return parts, nil // and a snapshot needs no validation
@@ -74,9 +81,10 @@ func (t *transaction) participants() ([]*participant, error) {
 			add(topology.ShardOf(w.Key), w)
 			continue
 		}
-		for i, last := topology.ShardsOf(w.Range()); i <= last; i++ {
-			piece := w.Range().Intersect(topology.Range(i))
-			add(i, txn.Write{Op: w.Op, Key: piece.Start, End: piece.End})
+		shards := topology.ShardsOf(w.Range())
+		for i := range shards {
+			piece := w.Range().Intersect(shards[i].Keys)
+			add(&shards[i], txn.Write{Op: w.Op, Key: piece.Start, End: piece.End})
 		}
 	}
 	for _, c := range t.buffer.within(txn.Range{}) {
@@ -85,7 +93,7 @@ func (t *transaction) participants() ([]*participant, error) {
 		}
 		add(topology.ShardOf(c.key()), c.writes...)
 	}
-	return parts, checkSpans(parts)
+	return parts, cmp.Or(checkSpans(parts), moved)
 }
 
 func checkSpans(parts []*participant) error {

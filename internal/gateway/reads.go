@@ -49,8 +49,8 @@ func (g *Gateway) issued(ctx context.Context, at txn.Timestamp) error {
 
 // viewAt is taken after the read has arrived and its time was issued, so this
 // node's term can vouch for the shard's leader.
-func (g *Gateway) viewAt(i catalog.ShardIndex, source wire.Source) shard.View {
-	return shard.View{At: source.At, Impatient: source.Impatient, Witness: g.Witness(g.Topology.Shards[i].ID)}
+func (g *Gateway) viewAt(i txn.GroupID, source wire.Source) shard.View {
+	return shard.View{At: source.At, Impatient: source.Impatient, Witness: g.Witness(i)}
 }
 
 func (g *Gateway) getUnlocked(ctx context.Context, source wire.Source, keys [][]byte) (*wire.GetReply, error) {
@@ -64,10 +64,14 @@ func (g *Gateway) getUnlocked(ctx context.Context, source wire.Source, keys [][]
 	return reply, unavailable(err)
 }
 
-func (g *Gateway) getAt(ctx context.Context, source wire.Source, keys [][]byte, own *contents) (*wire.GetReply, error) {
-	return g.gather(keys, own, func(i catalog.ShardIndex, keys [][]byte) (*shard.GetReply, error) {
-		return shard.Get.Call(ctx, g.shard(i), &shard.GetRequest{View: g.viewAt(i, source), Keys: keys})
+func (g *Gateway) getAt(ctx context.Context, source wire.Source, keys [][]byte, own *contents) (reply *wire.GetReply, err error) {
+	err = g.routed(ctx, func(topology *catalog.Topology) (err error) {
+		reply, err = g.gather(topology, keys, own, func(i txn.GroupID, keys [][]byte) (*shard.GetReply, error) {
+			return shard.Get.Call(ctx, g.Router.To(i), &shard.GetRequest{View: g.viewAt(i, source), Keys: keys})
+		})
+		return err
 	})
+	return reply, err
 }
 
 func (g *Gateway) scanUnlocked(ctx context.Context, source wire.Source, q txn.Query) (*wire.ScanReply, error) {
@@ -77,29 +81,33 @@ func (g *Gateway) scanUnlocked(ctx context.Context, source wire.Source, q txn.Qu
 	if err := g.issued(ctx, source.At); err != nil {
 		return nil, err
 	}
-	i, first := g.firstPart(q)
-	reply, err := shard.Scan.Call(ctx, g.shard(i), &shard.ScanRequest{View: g.viewAt(i, source), Query: first})
+	_, reply, err := g.scanFirst(ctx, q, func(i txn.GroupID) shard.View { return g.viewAt(i, source) })
 	if err != nil {
 		return nil, unavailable(err)
 	}
 	return &wire.ScanReply{Page: reply.Page}, nil
 }
 
-// firstPart returns the shard where q starts, and the part of q on it.
-func (g *Gateway) firstPart(q txn.Query) (catalog.ShardIndex, txn.Query) {
-	i, last := g.Topology.ShardsOf(q.Range)
-	if q.Reverse {
-		i = last
-	}
-	q.Range = q.Range.Intersect(g.Topology.Range(i))
-	return i, q
+// scanFirst reads a page from the shard where q starts.
+func (g *Gateway) scanFirst(ctx context.Context, q txn.Query, view func(txn.GroupID) shard.View) (from txn.GroupID, reply *shard.ScanReply, err error) {
+	err = g.routed(ctx, func(topology *catalog.Topology) (err error) {
+		shards := topology.ShardsOf(q.Range)
+		s, first := &shards[0], q
+		if q.Reverse {
+			s = &shards[len(shards)-1]
+		}
+		from, first.Range = s.ID, q.Range.Intersect(s.Keys)
+		reply, err = shard.Scan.Call(ctx, g.Router.To(from), &shard.ScanRequest{View: view(from), Query: first})
+		return err
+	})
+	return from, reply, err
 }
 
 // gather reads the keys that own has not overwritten from their shards, in
 // parallel, and returns as many leading values as came back and fit in a chunk.
-func (g *Gateway) gather(keys [][]byte, own *contents, fetch func(catalog.ShardIndex, [][]byte) (*shard.GetReply, error)) (*wire.GetReply, error) {
+func (g *Gateway) gather(topology *catalog.Topology, keys [][]byte, own *contents, fetch func(txn.GroupID, [][]byte) (*shard.GetReply, error)) (*wire.GetReply, error) {
 	type part struct {
-		shard  catalog.ShardIndex
+		shard  txn.GroupID
 		keys   [][]byte
 		places []int
 	}
@@ -110,7 +118,7 @@ func (g *Gateway) gather(keys [][]byte, own *contents, fetch func(catalog.ShardI
 			known[place] = true
 			continue
 		}
-		i := g.Topology.ShardOf(key)
+		i := topology.ShardOf(key).ID
 		n := slices.IndexFunc(parts, func(p part) bool { return p.shard == i })
 		if n < 0 {
 			n, parts = len(parts), append(parts, part{shard: i})
@@ -165,7 +173,10 @@ func (t *transaction) get(ctx context.Context, keys [][]byte, forUpdate bool) (r
 	case id.Optimistic():
 		reply, err = t.getOptimistically(ctx, keys)
 	default:
-		reply, err = t.getLocked(ctx, keys, forUpdate)
+		err = t.gateway.routed(ctx, func(topology *catalog.Topology) (err error) {
+			reply, err = t.getLocked(ctx, topology, keys, forUpdate)
+			return err
+		})
 	}
 	if err != nil {
 		return nil, t.fail(ctx, err)
@@ -174,12 +185,12 @@ func (t *transaction) get(ctx context.Context, keys [][]byte, forUpdate bool) (r
 	return reply, nil
 }
 
-func (t *transaction) getLocked(ctx context.Context, keys [][]byte, forUpdate bool) (reply *wire.GetReply, err error) {
+func (t *transaction) getLocked(ctx context.Context, topology *catalog.Topology, keys [][]byte, forUpdate bool) (reply *wire.GetReply, err error) {
 	g := t.gateway
 	err = firstFailure(ctx, func(ctx context.Context, failed func(error) error) (err error) {
-		reply, err = g.gather(keys, &t.buffer.contents, func(i catalog.ShardIndex, keys [][]byte) (*shard.GetReply, error) {
+		reply, err = g.gather(topology, keys, &t.buffer.contents, func(i txn.GroupID, keys [][]byte) (*shard.GetReply, error) {
 			claim := t.claim(i)
-			reply, err := shard.Get.Call(ctx, g.shard(i), &shard.GetRequest{View: shard.View{Claim: &claim, ForUpdate: forUpdate}, Keys: keys})
+			reply, err := shard.Get.Call(ctx, g.Router.To(i), &shard.GetRequest{View: shard.View{Claim: &claim, ForUpdate: forUpdate}, Keys: keys})
 			if err == nil {
 				t.granted(i, reply.Token)
 			}
@@ -233,9 +244,7 @@ func (t *transaction) scan(ctx context.Context, q txn.Query, forUpdate bool) (_ 
 }
 
 func (t *transaction) scanLocked(ctx context.Context, q txn.Query, forUpdate bool) (txn.Page, error) {
-	i, first := t.gateway.firstPart(q)
-	claim := t.claim(i)
-	reply, err := shard.Scan.Call(ctx, t.gateway.shard(i), &shard.ScanRequest{View: shard.View{Claim: &claim, ForUpdate: forUpdate}, Query: first})
+	i, reply, err := t.gateway.scanFirst(ctx, q, func(i txn.GroupID) shard.View { return shard.View{Claim: new(t.claim(i)), ForUpdate: forUpdate} })
 	if err != nil {
 		return txn.Page{}, err
 	}

@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/catalog"
 	"github.com/kvd-db/kvd/internal/certs"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
@@ -85,7 +84,7 @@ func (g *Gateway) admit(id txn.ID, since txn.Timestamp, k kind, idle time.Durati
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	switch {
-	case id.Coordinator() >= len(g.Topology.Coordinators):
+	case g.topology().CoordinatorOf(id) == nil:
 		return nil, txn.NotSent.Errorf("node %d knows of no coordinator %d", g.Peers.Self(), id.Coordinator()+1)
 	case g.draining:
 		return nil, txn.NotSent.Errorf("node %d is stopping", g.Peers.Self())
@@ -144,7 +143,7 @@ func (g *Gateway) begin(ctx context.Context, _ rpc.Header, req *wire.BeginReques
 	if err != nil {
 		return nil, err
 	}
-	id := txn.NewID(at, g.Peers.Self(), txn.Traits{Owner: certs.FromContext(ctx).Owner(), ReadOnly: req.ReadOnly, Optimistic: req.Optimistic, Coordinator: rand.N(len(g.Topology.Coordinators))})
+	id := txn.NewID(at, g.Peers.Self(), txn.Traits{Owner: certs.FromContext(ctx).Owner(), ReadOnly: req.ReadOnly, Optimistic: req.Optimistic, Coordinator: rand.N(len(g.topology().Coordinators))})
 	_, err = g.admit(id, at, explicit, idle)
 	return &wire.BeginReply{ID: id}, err
 }
@@ -169,7 +168,7 @@ func (g *Gateway) keepAlive(_ context.Context, _ rpc.Header, req *wire.KeepAlive
 func (g *Gateway) tick() {
 	g.reads.tick()
 	g.starts.tick()
-	touches := make(map[catalog.ShardIndex][]txn.ID)
+	touches := make(map[txn.GroupID][]txn.ID)
 	var idle []*transaction
 	g.mu.Lock()
 	for id, t := range g.open {
@@ -193,7 +192,7 @@ func (g *Gateway) tick() {
 		g.Tasks.Go(func() {
 			ctx, cancel := context.WithTimeout(g.Tasks.Context(), 2*shard.TouchPeriod)
 			defer cancel()
-			_, _ = shard.Touch.Call(ctx, g.shard(i), &shard.TouchRequest{IDs: ids}) // repeated at the next tick
+			_, _ = shard.Touch.Call(ctx, g.Router.To(i), &shard.TouchRequest{IDs: ids}) // repeated at the next tick
 			g.mu.Lock()
 			defer g.mu.Unlock()
 			delete(g.touching, i)

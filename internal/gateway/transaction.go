@@ -9,7 +9,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/catalog"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
@@ -37,7 +36,7 @@ type transaction struct {
 	nonces    map[uint64]bool
 
 	mu     sync.Mutex
-	shards []catalog.ShardIndex // asked for locks, in the order of tokens
+	shards []txn.GroupID // asked for locks, in the order of tokens
 	tokens []txn.Token
 	cancel context.CancelFunc // of the request being served
 }
@@ -112,7 +111,7 @@ func (t *transaction) interrupt() {
 }
 
 // claim returns what to send to a shard, and notes that it may hold locks there.
-func (t *transaction) claim(i catalog.ShardIndex) shard.Claim {
+func (t *transaction) claim(i txn.GroupID) shard.Claim {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	at := slices.Index(t.shards, i)
@@ -122,21 +121,21 @@ func (t *transaction) claim(i catalog.ShardIndex) shard.Claim {
 	return shard.Claim{Age: t.age, Token: t.tokens[at]}
 }
 
-func (t *transaction) granted(i catalog.ShardIndex, token txn.Token) {
+func (t *transaction) granted(i txn.GroupID, token txn.Token) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.tokens[slices.Index(t.shards, i)] = token
 }
 
 // visited returns the shards that were asked for locks. The list only grows.
-func (t *transaction) visited() []catalog.ShardIndex {
+func (t *transaction) visited() []txn.GroupID {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.shards
 }
 
 // everywhere runs fn for each visited shard, in parallel.
-func (t *transaction) everywhere(fn func(catalog.ShardIndex) error) error {
+func (t *transaction) everywhere(fn func(txn.GroupID) error) error {
 	shards := t.visited()
 	return t.gateway.Tasks.Each(len(shards), func(n int) error { return fn(shards[n]) })
 }
@@ -156,8 +155,8 @@ func (t *transaction) abort(why error) {
 func (t *transaction) release() {
 	ctx, cancel := context.WithTimeout(t.gateway.Tasks.Context(), releaseTime)
 	defer cancel()
-	_ = t.everywhere(func(i catalog.ShardIndex) error {
-		_, err := shard.Release.Call(ctx, t.gateway.shard(i), &shard.Claim{Age: t.age})
+	_ = t.everywhere(func(i txn.GroupID) error {
+		_, err := shard.Release.Call(ctx, t.gateway.Router.To(i), &shard.Claim{Age: t.age})
 		return err
 	})
 }
@@ -168,6 +167,9 @@ func (t *transaction) fail(ctx context.Context, err error) error {
 	if txn.CodeOf(err) == txn.ConditionFailed {
 		err = cmp.Or(t.validate(ctx), err)
 	}
+	if txn.CodeOf(err) == txn.Moved {
+		err = txn.Aborted.Errorf("%s", txn.Detail(err)).Because(txn.CauseLocksLost, nil)
+	}
 	if err = unavailable(err); ctx.Err() != nil && txn.CodeOf(err) == txn.Unavailable {
 		err = txn.Aborted.Errorf("it was cancelled, or ran out of time, while waiting for a lock or a leader").Because(txn.CauseCancelled, nil)
 	}
@@ -177,9 +179,12 @@ func (t *transaction) fail(ctx context.Context, err error) error {
 
 // validate has each shard confirm that it leads, and that the locks have held.
 func (t *transaction) validate(ctx context.Context) error {
-	return t.everywhere(func(i catalog.ShardIndex) error {
+	return t.everywhere(func(i txn.GroupID) error {
 		claim := t.claim(i)
-		_, err := shard.Validate.Call(ctx, t.gateway.shard(i), &claim)
+		if claim.Token.IsZero() {
+			return nil // it answered nothing
+		}
+		_, err := shard.Validate.Call(ctx, t.gateway.Router.To(i), &claim)
 		return err
 	})
 }

@@ -3,6 +3,7 @@
 package ledger
 
 import (
+	"github.com/kvd-db/kvd/txn"
 	"github.com/tinylib/msgp/msgp"
 )
 
@@ -163,5 +164,107 @@ func (z *Floor) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Floor) Msgsize() (s int) {
 	s = 1 + 2 + z.Current.Msgsize() + 2 + z.Next.Msgsize() + 2 + z.Since.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *Legacy) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 3
+	// string "f"
+	o = append(o, 0x83, 0xa1, 0x66)
+	o, err = z.Floor.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Floor")
+		return
+	}
+	// string "x"
+	o = append(o, 0xa1, 0x78)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Fences)))
+	for za0001 := range z.Fences {
+		o, err = z.Fences[za0001].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Fences", za0001)
+			return
+		}
+	}
+	// string "l"
+	o = append(o, 0xa1, 0x6c)
+	o, err = z.Latest.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Latest")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Legacy) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "f":
+			bts, err = z.Floor.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Floor")
+				return
+			}
+		case "x":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Fences")
+				return
+			}
+			if cap(z.Fences) >= int(zb0002) {
+				z.Fences = (z.Fences)[:zb0002]
+			} else {
+				z.Fences = make([]txn.ID, zb0002)
+			}
+			for za0001 := range z.Fences {
+				bts, err = z.Fences[za0001].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Fences", za0001)
+					return
+				}
+			}
+		case "l":
+			bts, err = z.Latest.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Latest")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Legacy) Msgsize() (s int) {
+	s = 1 + 2 + z.Floor.Msgsize() + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Fences {
+		s += z.Fences[za0001].Msgsize()
+	}
+	s += 2 + z.Latest.Msgsize()
 	return
 }

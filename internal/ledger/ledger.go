@@ -40,6 +40,14 @@ type Floor struct {
 	Since   txn.Timestamp `msg:"s"`
 }
 
+// Legacy is what a group that takes over keys must know.
+type Legacy struct {
+	Floor  txn.Timestamp `msg:"f"`
+	Fences []txn.ID      `msg:"x"`
+	// Latest is at or above the birth of every commit that stays behind.
+	Latest txn.Timestamp `msg:"l"`
+}
+
 // Ledger holds one group's outcomes. Only the applying goroutine uses it.
 type Ledger struct {
 	db       *pebble.DB
@@ -62,13 +70,9 @@ func Load(db *pebble.DB, group txn.GroupID) (*Ledger, error) {
 	if floor != nil {
 		l.floor = *floor
 	}
-	outcomes := storage.KindSpan(group, storage.Outcome)
-	return l, errors.Join(err, storage.Iterate(db, outcomes, func(it *pebble.Iterator) error {
-		if it.Last() { // ids sort by birth
-			l.recorded.untracked = storage.ParseNumber[txn.Timestamp](it.Key()[len(outcomes.Start):])
-		}
-		return nil
-	}))
+	var latestErr error
+	l.recorded.untracked, latestErr = latestBirth(db, group)
+	return l, errors.Join(err, latestErr)
 }
 
 // Record proposes an outcome, and returns the one that stands and whether that
@@ -132,8 +136,8 @@ func (l *Ledger) Advance(b *pebble.Batch, a Advance) (stepped bool, err error) {
 		return false, nil
 	}
 	l.floor = Floor{Current: max(l.floor.Current, l.floor.Next), Next: a.Oldest, Since: a.Now}
-	below := storage.Key(l.group, storage.Outcome, storage.Number(l.floor.Current)...)
-	return true, errors.Join(
-		b.DeleteRange(storage.Key(l.group, storage.Outcome), below, nil),
-		b.Set(storage.Key(l.group, storage.Floor), codec.Encode(&l.floor), nil))
+	for _, kind := range []storage.Kind{storage.Outcome, storage.Fenced} {
+		err = errors.Join(err, b.DeleteRange(storage.Key(l.group, kind), storage.Key(l.group, kind, storage.Number(l.floor.Current)...), nil))
+	}
+	return true, errors.Join(err, b.Set(storage.Key(l.group, storage.Floor), codec.Encode(&l.floor), nil))
 }

@@ -79,72 +79,96 @@ func (z *Lead) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *Report) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 9
-	// string "w"
-	o = append(o, 0x89, 0xa1, 0x77)
-	o, err = z.Wall.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Wall")
-		return
+	// check for omitted fields
+	zb0001Len := uint32(12)
+	var zb0001Mask uint16 /* 12 bits */
+	_ = zb0001Mask
+	if z.Topology == nil {
+		zb0001Len--
+		zb0001Mask |= 0x4
 	}
-	// string "i"
-	o = append(o, 0xa1, 0x69)
-	o, err = z.Issued.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Issued")
-		return
-	}
-	// string "t"
-	o = append(o, 0xa1, 0x74)
-	o, err = z.OldestTxn.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "OldestTxn")
-		return
-	}
-	// string "s"
-	o = append(o, 0xa1, 0x73)
-	o, err = z.OldestSnapshot.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "OldestSnapshot")
-		return
-	}
-	// string "h"
-	o = append(o, 0xa1, 0x68)
-	o = msgp.AppendDuration(o, z.History)
-	// string "d"
-	o = append(o, 0xa1, 0x64)
-	o = msgp.AppendBool(o, z.DiskLow)
-	// string "f"
-	o = append(o, 0xa1, 0x66)
-	o = msgp.AppendBool(o, z.Fit)
-	// string "l"
-	o = append(o, 0xa1, 0x6c)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.Leads)))
-	for za0001 := range z.Leads {
-		// map header, size 2
-		// string "g"
-		o = append(o, 0x82, 0xa1, 0x67)
-		o, err = z.Leads[za0001].Group.MarshalMsg(o)
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "a"
+		o = append(o, 0xa1, 0x61)
+		o = msgp.AppendString(o, z.Address)
+		// string "z"
+		o = append(o, 0xa1, 0x7a)
+		o = msgp.AppendString(o, z.Zone)
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "y"
+			o = append(o, 0xa1, 0x79)
+			o = msgp.AppendBytes(o, z.Topology)
+		}
+		// string "w"
+		o = append(o, 0xa1, 0x77)
+		o, err = z.Wall.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Leads", za0001, "Group")
+			err = msgp.WrapError(err, "Wall")
+			return
+		}
+		// string "i"
+		o = append(o, 0xa1, 0x69)
+		o, err = z.Issued.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Issued")
 			return
 		}
 		// string "t"
 		o = append(o, 0xa1, 0x74)
-		o, err = z.Leads[za0001].Term.MarshalMsg(o)
+		o, err = z.OldestTxn.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Leads", za0001, "Term")
+			err = msgp.WrapError(err, "OldestTxn")
 			return
 		}
-	}
-	// string "r"
-	o = append(o, 0xa1, 0x72)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.Reaches)))
-	for za0002 := range z.Reaches {
-		o, err = z.Reaches[za0002].MarshalMsg(o)
+		// string "s"
+		o = append(o, 0xa1, 0x73)
+		o, err = z.OldestSnapshot.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Reaches", za0002)
+			err = msgp.WrapError(err, "OldestSnapshot")
 			return
+		}
+		// string "h"
+		o = append(o, 0xa1, 0x68)
+		o = msgp.AppendDuration(o, z.History)
+		// string "d"
+		o = append(o, 0xa1, 0x64)
+		o = msgp.AppendBool(o, z.DiskLow)
+		// string "f"
+		o = append(o, 0xa1, 0x66)
+		o = msgp.AppendBool(o, z.Fit)
+		// string "l"
+		o = append(o, 0xa1, 0x6c)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.Leads)))
+		for za0001 := range z.Leads {
+			// map header, size 2
+			// string "g"
+			o = append(o, 0x82, 0xa1, 0x67)
+			o, err = z.Leads[za0001].Group.MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Leads", za0001, "Group")
+				return
+			}
+			// string "t"
+			o = append(o, 0xa1, 0x74)
+			o, err = z.Leads[za0001].Term.MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Leads", za0001, "Term")
+				return
+			}
+		}
+		// string "r"
+		o = append(o, 0xa1, 0x72)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.Reaches)))
+		for za0002 := range z.Reaches {
+			o, err = z.Reaches[za0002].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Reaches", za0002)
+				return
+			}
 		}
 	}
 	return
@@ -168,6 +192,24 @@ func (z *Report) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			return
 		}
 		switch msgp.UnsafeString(field) {
+		case "a":
+			z.Address, bts, err = msgp.ReadStringBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Address")
+				return
+			}
+		case "z":
+			z.Zone, bts, err = msgp.ReadStringBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Zone")
+				return
+			}
+		case "y":
+			z.Topology, bts, err = msgp.ReadBytesBytes(bts, z.Topology)
+			if err != nil {
+				err = msgp.WrapError(err, "Topology")
+				return
+			}
 		case "w":
 			bts, err = z.Wall.UnmarshalMsg(bts)
 			if err != nil {
@@ -291,7 +333,7 @@ func (z *Report) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Report) Msgsize() (s int) {
-	s = 1 + 2 + z.Wall.Msgsize() + 2 + z.Issued.Msgsize() + 2 + z.OldestTxn.Msgsize() + 2 + z.OldestSnapshot.Msgsize() + 2 + msgp.DurationSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.StringPrefixSize + len(z.Zone) + 2 + msgp.BytesPrefixSize + len(z.Topology) + 2 + z.Wall.Msgsize() + 2 + z.Issued.Msgsize() + 2 + z.OldestTxn.Msgsize() + 2 + z.OldestSnapshot.Msgsize() + 2 + msgp.DurationSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Leads {
 		s += 1 + 2 + z.Leads[za0001].Group.Msgsize() + 2 + z.Leads[za0001].Term.Msgsize()
 	}
@@ -299,5 +341,70 @@ func (z *Report) Msgsize() (s int) {
 	for za0002 := range z.Reaches {
 		s += z.Reaches[za0002].Msgsize()
 	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *ping) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "a"
+	o = append(o, 0x82, 0xa1, 0x61)
+	o = msgp.AppendString(o, z.Address)
+	// string "v"
+	o = append(o, 0xa1, 0x76)
+	o, err = z.Version.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Version")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *ping) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "a":
+			z.Address, bts, err = msgp.ReadStringBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Address")
+				return
+			}
+		case "v":
+			bts, err = z.Version.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Version")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *ping) Msgsize() (s int) {
+	s = 1 + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + z.Version.Msgsize()
 	return
 }

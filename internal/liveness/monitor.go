@@ -6,6 +6,7 @@ package liveness
 import (
 	"context"
 	"log/slog"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -27,12 +28,15 @@ const (
 
 // Config is what a Monitor needs from its node.
 type Config struct {
-	Peers    *rpc.Peers
-	Topology *catalog.Topology
-	Logger   *slog.Logger
+	Peers     *rpc.Peers
+	Directory *catalog.Directory
+	Tasks     *tasks.Group
+	// Address and Zone are this node's.
+	Address, Zone string
+	Logger        *slog.Logger
 	// Wall is this node's clock.
 	Wall func() time.Time
-	// Report describes this node. The monitor fills in Wall and Reaches.
+	// Report describes this node. The monitor fills in what it knows itself.
 	Report func() Report
 }
 
@@ -41,13 +45,17 @@ type Monitor struct {
 	config  Config
 	started time.Time
 
-	mu     sync.RWMutex
-	nodes  map[txn.NodeID]*observation
-	offset time.Duration // from the time since started to the majority's clock
-	issued txn.Timestamp
+	mu       sync.RWMutex
+	topology *catalog.Topology
+	pinging  bool
+	nodes    map[txn.NodeID]*observation
+	offset   time.Duration // from the time since started to the majority's clock
+	issued   txn.Timestamp
 }
 
 type observation struct {
+	stop   context.CancelFunc // its pings, once they have started
+	known  time.Time
 	report Report
 	at     time.Time // zero if it has never answered
 	direct bool
@@ -60,32 +68,67 @@ func (o *observation) live() bool                  { return !o.down && o.within(
 // New registers the answer to pings.
 func New(config Config) *Monitor {
 	m := &Monitor{config: config, started: time.Now(), nodes: make(map[txn.NodeID]*observation)}
-	for _, node := range config.Topology.Nodes {
-		m.nodes[node.ID] = &observation{}
-	}
-	pingMethod.Handle(&config.Peers.Mux, func(context.Context, rpc.Header, *rpc.Empty) (*Report, error) {
-		return m.describe(), nil
+	pingMethod.Handle(&config.Peers.Mux, func(_ context.Context, h rpc.Header, req *ping) (*Report, error) {
+		config.Peers.Locate(h.From, req.Address)
+		report := m.describe()
+		if t := config.Directory.Topology(); t.Version > req.Version {
+			report.Topology = t.Encode()
+		}
+		return report, nil
 	})
 	return m
 }
 
-// Start pings until group is closed.
-func (m *Monitor) Start(group *tasks.Group) {
-	m.record(m.config.Peers.Self(), m.describe(), true)
-	for node := range m.nodes {
-		group.Go(func() {
-			pause := 10 * time.Millisecond // short at first, as nodes often start together
-			for ctx := group.Context(); ; pause = min(2*pause, pingPeriod) {
-				if m.ping(ctx, node); !tasks.Sleep(ctx, pause) {
-					return
-				}
+// List makes the monitor watch the nodes of a topology, and no others.
+func (m *Monitor) List(t *catalog.Topology) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.topology = t
+	m.list()
+}
+
+func (m *Monitor) list() {
+	t := m.topology
+	for node, o := range m.nodes {
+		if t.Node(node) == nil && node != m.config.Peers.Self() {
+			if delete(m.nodes, node); o.stop != nil {
+				o.stop()
 			}
-		})
+		}
+	}
+	for _, node := range t.Nodes {
+		if m.nodes[node.ID] == nil {
+			m.nodes[node.ID] = &observation{known: time.Now()}
+		}
+		if o := m.nodes[node.ID]; m.pinging && o.stop == nil {
+			var ctx context.Context
+			ctx, o.stop = context.WithCancel(m.config.Tasks.Context())
+			m.config.Tasks.Go(func() { m.watch(ctx, node.ID) })
+		}
+	}
+}
+
+// Start begins the pings. It follows the first List.
+func (m *Monitor) Start() {
+	m.record(m.config.Peers.Self(), m.describe(), true)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.pinging = true
+	m.list()
+}
+
+func (m *Monitor) watch(ctx context.Context, node txn.NodeID) {
+	// The pause is short at first, as nodes often start together.
+	for pause := 10 * time.Millisecond; ; pause = min(2*pause, pingPeriod) {
+		if m.ping(ctx, node); !tasks.Sleep(ctx, pause) {
+			return
+		}
 	}
 }
 
 func (m *Monitor) describe() *Report {
 	report := m.config.Report()
+	report.Address, report.Zone = m.config.Address, m.config.Zone
 	report.Wall = txn.Timestamp(m.config.Wall().UnixNano())
 	m.mu.RLock()
 	defer m.mu.RUnlock()
@@ -104,7 +147,7 @@ func (m *Monitor) ping(ctx context.Context, node txn.NodeID) {
 	ask := func(c rpc.Caller) *Report {
 		limited, cancel := context.WithTimeout(ctx, pingTimeout)
 		defer cancel()
-		report, _ := pingMethod.Call(limited, c, &rpc.Empty{}) // nil on failure
+		report, _ := pingMethod.Call(limited, c, &ping{Address: m.config.Address, Version: m.config.Directory.Topology().Version}) // nil on failure
 		return report
 	}
 	report := ask(peers.Direct(node))
@@ -115,6 +158,12 @@ func (m *Monitor) ping(ctx context.Context, node txn.NodeID) {
 	if peers.SetRelay(node, via); via != 0 {
 		report = ask(peers.To(node, 0))
 	}
+	if report != nil && report.Topology != nil {
+		if t, err := catalog.Decode(report.Topology); err == nil {
+			m.config.Directory.Adopt(t)
+		}
+		report.Topology = nil
+	}
 	if ctx.Err() == nil {
 		m.record(node, report, direct)
 	}
@@ -123,7 +172,7 @@ func (m *Monitor) ping(ctx context.Context, node txn.NodeID) {
 func (m *Monitor) relayFor(node txn.NodeID) txn.NodeID {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	for _, via := range m.config.Topology.Nodes {
+	for _, via := range m.topology.Nodes {
 		o := m.nodes[via.ID]
 		if via.ID != node && via.ID != m.config.Peers.Self() && o.direct && o.live() && slices.Contains(o.report.Reaches, node) {
 			return via.ID
@@ -136,6 +185,9 @@ func (m *Monitor) record(node txn.NodeID, report *Report, direct bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	o := m.nodes[node]
+	if o == nil {
+		return
+	}
 	if down := report == nil; down != o.down && !o.at.IsZero() {
 		if down {
 			m.config.Logger.Warn("a node stopped answering", "peer", node)
@@ -153,16 +205,18 @@ func (m *Monitor) record(node txn.NodeID, report *Report, direct bool) {
 // setClock takes the latest time that a majority of the catalog's members have
 // reached. One wild clock among three can therefore never pull it ahead.
 func (m *Monitor) setClock() {
-	jury := m.config.Topology.Catalog.Members
-	var offsets []time.Duration
-	for _, node := range jury {
-		if o := m.nodes[node]; o.within(rememberFor) {
-			offsets = append(offsets, time.Duration(o.report.Wall)-o.at.Sub(m.started))
+	for _, jury := range [][]txn.Member{m.topology.Catalog.Members, m.topology.Catalog.Target} {
+		var offsets []time.Duration
+		for _, member := range jury {
+			if o := m.nodes[member.Node]; o.within(rememberFor) {
+				offsets = append(offsets, time.Duration(o.report.Wall)-o.at.Sub(m.started))
+			}
 		}
-	}
-	if majority := len(jury)/2 + 1; len(offsets) >= majority {
-		slices.Sort(offsets)
-		m.offset = offsets[len(offsets)-majority]
+		if majority := len(jury)/2 + 1; len(offsets) >= majority {
+			slices.Sort(offsets)
+			m.offset = offsets[len(offsets)-majority]
+			return
+		}
 	}
 }
 
@@ -188,24 +242,40 @@ func (m *Monitor) Of(node txn.NodeID) (Report, bool) {
 	return o.report, o.live()
 }
 
+// Silence returns how long a node has not answered, or zero if it is up.
+func (m *Monitor) Silence(node txn.NodeID) time.Duration {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	switch o := m.nodes[node]; {
+	case o == nil:
+		return math.MaxInt64
+	case o.live():
+		return 0
+	case o.at.IsZero():
+		return time.Since(o.known) + 1
+	default:
+		return time.Since(o.at) + 1
+	}
+}
+
 // MajorityUp reports whether most of the nodes answered their last ping.
-func (m *Monitor) MajorityUp(nodes []txn.NodeID) bool {
+func (m *Monitor) MajorityUp(members []txn.Member) bool {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	up := 0
-	for _, node := range nodes {
-		if o := m.nodes[node]; !o.down && !o.at.IsZero() {
+	for _, member := range members {
+		if o := m.nodes[member.Node]; o != nil && !o.down && !o.at.IsZero() {
 			up++
 		}
 	}
-	return 2*up > len(nodes)
+	return 2*up > len(members)
 }
 
 // DiskLow returns a live node that is short of space, or zero.
 func (m *Monitor) DiskLow() txn.NodeID {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	for _, node := range m.config.Topology.Nodes {
+	for _, node := range m.topology.Nodes {
 		if o := m.nodes[node.ID]; o.report.DiskLow && o.live() {
 			return node.ID
 		}
@@ -242,9 +312,9 @@ func (m *Monitor) Needs() Needs {
 	defer m.mu.RUnlock()
 	own := m.nodes[m.config.Peers.Self()].report
 	needs := Needs{OldestTxn: own.OldestTxn, OldestSnapshot: own.OldestSnapshot, History: own.History}
-	for _, node := range m.config.Topology.Nodes {
+	for _, node := range m.topology.Nodes {
 		o := m.nodes[node.ID]
-		if o.within(rememberFor) || o.at.IsZero() && time.Since(m.started) < rememberFor {
+		if o.within(rememberFor) || o.at.IsZero() && time.Since(o.known) < rememberFor {
 			needs.OldestTxn = min(needs.OldestTxn, o.report.OldestTxn)
 			needs.OldestSnapshot = min(needs.OldestSnapshot, o.report.OldestSnapshot)
 			needs.History = max(needs.History, o.report.History)

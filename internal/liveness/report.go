@@ -7,12 +7,22 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-//go:generate msgp -file report.go -o codec_generated.go -io=false -tests=false
+//go:generate msgp -file report.go -o codec_generated.go -io=false -tests=false -unexported
 
-var pingMethod = rpc.NewMethod[rpc.Empty, Report](32)
+var pingMethod = rpc.NewMethod[ping, Report](32)
+
+// ping says where its sender is, and which topology it has.
+type ping struct {
+	Address string      `msg:"a"`
+	Version txn.Version `msg:"v"`
+}
 
 // Report is what a node says of itself.
 type Report struct {
+	Address string `msg:"a"`
+	Zone    string `msg:"z"`
+	// Topology is its topology in JSON, if that is later than the asker's.
+	Topology []byte `msg:"y,omitempty"`
 	// Wall is its own clock, which may be wrong.
 	Wall txn.Timestamp `msg:"w"`
 	// Issued is the highest timestamp that it got from the catalog.

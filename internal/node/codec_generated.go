@@ -24,26 +24,9 @@ func (z *description) MarshalMsg(b []byte) (o []byte, err error) {
 	o = append(o, 0xa1, 0x6c)
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Leads)))
 	for za0001 := range z.Leads {
-		// map header, size 3
-		// string "g"
-		o = append(o, 0x83, 0xa1, 0x67)
-		o, err = z.Leads[za0001].Group.MarshalMsg(o)
+		o, err = z.Leads[za0001].MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Leads", za0001, "Group")
-			return
-		}
-		// string "t"
-		o = append(o, 0xa1, 0x74)
-		o, err = z.Leads[za0001].Term.MarshalMsg(o)
-		if err != nil {
-			err = msgp.WrapError(err, "Leads", za0001, "Term")
-			return
-		}
-		// string "w"
-		o = append(o, 0xa1, 0x77)
-		o, err = z.Leads[za0001].Load.MarshalMsg(o)
-		if err != nil {
-			err = msgp.WrapError(err, "Leads", za0001, "Load")
+			err = msgp.WrapError(err, "Leads", za0001)
 			return
 		}
 	}
@@ -93,45 +76,10 @@ func (z *description) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				z.Leads = make([]leadState, zb0002)
 			}
 			for za0001 := range z.Leads {
-				var zb0003 uint32
-				zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
+				bts, err = z.Leads[za0001].UnmarshalMsg(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Leads", za0001)
 					return
-				}
-				for zb0003 > 0 {
-					zb0003--
-					field, bts, err = msgp.ReadMapKeyZC(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Leads", za0001)
-						return
-					}
-					switch msgp.UnsafeString(field) {
-					case "g":
-						bts, err = z.Leads[za0001].Group.UnmarshalMsg(bts)
-						if err != nil {
-							err = msgp.WrapError(err, "Leads", za0001, "Group")
-							return
-						}
-					case "t":
-						bts, err = z.Leads[za0001].Term.UnmarshalMsg(bts)
-						if err != nil {
-							err = msgp.WrapError(err, "Leads", za0001, "Term")
-							return
-						}
-					case "w":
-						bts, err = z.Leads[za0001].Load.UnmarshalMsg(bts)
-						if err != nil {
-							err = msgp.WrapError(err, "Leads", za0001, "Load")
-							return
-						}
-					default:
-						bts, err = msgp.Skip(bts)
-						if err != nil {
-							err = msgp.WrapError(err, "Leads", za0001)
-							return
-						}
-					}
 				}
 			}
 		default:
@@ -150,7 +98,7 @@ func (z *description) UnmarshalMsg(bts []byte) (o []byte, err error) {
 func (z *description) Msgsize() (s int) {
 	s = 1 + 2 + msgp.IntSize + 2 + z.Counters.Msgsize() + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Leads {
-		s += 1 + 2 + z.Leads[za0001].Group.Msgsize() + 2 + z.Leads[za0001].Term.Msgsize() + 2 + z.Leads[za0001].Load.Msgsize()
+		s += z.Leads[za0001].Msgsize()
 	}
 	return
 }
@@ -210,13 +158,16 @@ func (z *founding) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *introduction) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
+	// map header, size 4
 	// string "i"
-	o = append(o, 0x83, 0xa1, 0x69)
+	o = append(o, 0x84, 0xa1, 0x69)
 	o = msgp.AppendUint64(o, z.Incarnation)
 	// string "a"
 	o = append(o, 0xa1, 0x61)
 	o = msgp.AppendString(o, z.Address)
+	// string "z"
+	o = append(o, 0xa1, 0x7a)
+	o = msgp.AppendString(o, z.Zone)
 	// string "t"
 	o = append(o, 0xa1, 0x74)
 	o = msgp.AppendBytes(o, z.Topology)
@@ -253,6 +204,12 @@ func (z *introduction) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Address")
 				return
 			}
+		case "z":
+			z.Zone, bts, err = msgp.ReadStringBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Zone")
+				return
+			}
 		case "t":
 			z.Topology, bts, err = msgp.ReadBytesBytes(bts, z.Topology)
 			if err != nil {
@@ -273,16 +230,16 @@ func (z *introduction) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *introduction) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.BytesPrefixSize + len(z.Topology)
+	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.StringPrefixSize + len(z.Zone) + 2 + msgp.BytesPrefixSize + len(z.Topology)
 	return
 }
 
 // MarshalMsg implements msgp.Marshaler
 func (z *leadState) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
+	// map header, size 5
 	// string "g"
-	o = append(o, 0x83, 0xa1, 0x67)
+	o = append(o, 0x85, 0xa1, 0x67)
 	o, err = z.Group.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "Group")
@@ -295,6 +252,16 @@ func (z *leadState) MarshalMsg(b []byte) (o []byte, err error) {
 		err = msgp.WrapError(err, "Term")
 		return
 	}
+	// string "s"
+	o = append(o, 0xa1, 0x73)
+	o, err = z.Weight.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Weight")
+		return
+	}
+	// string "c"
+	o = append(o, 0xa1, 0x63)
+	o = msgp.AppendInt64(o, z.Copied)
 	// string "w"
 	o = append(o, 0xa1, 0x77)
 	o, err = z.Load.MarshalMsg(o)
@@ -335,6 +302,18 @@ func (z *leadState) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Term")
 				return
 			}
+		case "s":
+			bts, err = z.Weight.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Weight")
+				return
+			}
+		case "c":
+			z.Copied, bts, err = msgp.ReadInt64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Copied")
+				return
+			}
 		case "w":
 			bts, err = z.Load.UnmarshalMsg(bts)
 			if err != nil {
@@ -355,6 +334,6 @@ func (z *leadState) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *leadState) Msgsize() (s int) {
-	s = 1 + 2 + z.Group.Msgsize() + 2 + z.Term.Msgsize() + 2 + z.Load.Msgsize()
+	s = 1 + 2 + z.Group.Msgsize() + 2 + z.Term.Msgsize() + 2 + z.Weight.Msgsize() + 2 + msgp.Int64Size + 2 + z.Load.Msgsize()
 	return
 }

@@ -3,13 +3,15 @@ package node
 import (
 	"cmp"
 	"log/slog"
-	"net"
+	"strings"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/kvd-db/kvd/internal/balancer"
 	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/steward"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
@@ -19,6 +21,17 @@ import (
 // DefaultHistory is how far back snapshots can read unless told otherwise.
 const DefaultHistory = time.Hour
 
+// The defaults of Config.Balance and Config.CopyRate.
+const (
+	DefaultDeadAfter  = 5 * time.Minute
+	DefaultSplitBytes = 512 << 20
+	DefaultSplitRate  = 2500
+	DefaultCopyRate   = 32 << 20
+)
+
+// maxZoneBytes bounds a zone's label.
+const maxZoneBytes = 63
+
 // Config describes a node. Only Dir is required.
 type Config struct {
 	Dir string
@@ -26,7 +39,14 @@ type Config struct {
 	Listen string
 	// Advertise is where other nodes reach this one; by default, what Listen bound.
 	Advertise string
-	// Join lists the founding nodes, with or without this one. If it is empty,
+	// Zone labels what the node may fail together with.
+	Zone string
+	// Balance counts while this node leads the catalog. Zeroes mean the defaults.
+	Balance balancer.Settings
+	// CopyRate is the bytes a second at which it sends snapshots.
+	CopyRate int64
+	// Join lists the founding nodes, with or without this one, or any nodes of a
+	// running cluster. If it is empty,
 	// a new node is a cluster of one.
 	Join []string
 	// Init, if set, founds the cluster as soon as all of Join are up, without
@@ -75,6 +95,10 @@ func (c *Config) fillDefaults() {
 	if c.Wall == nil {
 		c.Wall = time.Now
 	}
+	c.CopyRate = cmp.Or(c.CopyRate, DefaultCopyRate)
+	b := &c.Balance
+	b.DeadAfter, b.SplitBytes = cmp.Or(b.DeadAfter, DefaultDeadAfter), cmp.Or(b.SplitBytes, DefaultSplitBytes)
+	b.SplitRate, b.Sustain = cmp.Or(b.SplitRate, DefaultSplitRate), cmp.Or(b.Sustain, 30*time.Second)
 	t := &c.Tuning
 	t.Sizes = cmp.Or(t.Sizes, storage.DefaultSizes())
 	t.SnapshotBytes = cmp.Or(t.SnapshotBytes, 16<<20)
@@ -94,6 +118,12 @@ func (c *Config) check() error {
 	if c.History < time.Second {
 		return txn.Invalid.Errorf("the history is %v; it must be at least 1s", c.History)
 	}
+	if c.Balance.DeadAfter < time.Second {
+		return txn.Invalid.Errorf("a node would count as dead after %v; that must be at least 1s", c.Balance.DeadAfter)
+	}
+	if len(c.Zone) > maxZoneBytes || strings.ContainsFunc(c.Zone, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return txn.Invalid.Errorf("the zone %.80q is not up to %d printable ASCII characters without spaces", c.Zone, maxZoneBytes)
+	}
 	if c.Network != nil {
 		return nil
 	}
@@ -110,8 +140,7 @@ func (c *Config) check() error {
 			return err
 		}
 	}
-	public := cmp.Or(c.Advertise, c.Listen)
-	if host, _, _ := net.SplitHostPort(public); len(c.Join) > 0 && (host == "" || net.ParseIP(host).IsUnspecified()) {
+	if public := cmp.Or(c.Advertise, c.Listen); len(c.Join) > 0 && steward.Unreachable(public) {
 		return txn.Invalid.Errorf("other nodes cannot reach %q; give an address to advertise", public)
 	}
 	return nil

@@ -3,8 +3,6 @@ package node
 import (
 	"cmp"
 	"context"
-	"encoding/json"
-	"errors"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -30,21 +28,18 @@ const (
 
 // acquaintance is a node's answer to introduceMethod.
 type acquaintance struct {
+	via      string // the address that was asked
 	node     catalog.Node
 	topology *catalog.Topology // nil before init
 	err      error
 }
 
-func plan(nodes []catalog.Node, req *wire.InitRequest) (*catalog.Topology, error) {
-	return catalog.Plan(txn.ClusterID(rand.Uint64()|1), nodes, req.SplitAt, req.Replicas, req.Coordinators)
+func (n *Node) describe() catalog.Node {
+	return catalog.Node{Incarnation: n.incarnation, Address: n.address, Zone: n.config.Zone}
 }
 
-func parseTopology(text []byte) (*catalog.Topology, error) {
-	var topology catalog.Topology
-	if err := json.Unmarshal(text, &topology); err != nil {
-		return nil, txn.Invalid.Errorf("unreadable topology: %v", err)
-	}
-	return &topology, topology.Check()
+func plan(nodes []catalog.Node, req *wire.InitRequest) (*catalog.Topology, error) {
+	return catalog.Plan(txn.ClusterID(rand.Uint64()|1), nodes, req.SplitAt, req.Replicas, req.Coordinators)
 }
 
 func (n *Node) at(address string) rpc.Caller {
@@ -64,15 +59,16 @@ func (n *Node) handleLobby() {
 		}
 		return nil, n.member.Load().awaitLeaders(ctx)
 	})
-	introduceMethod.Handle(&n.lobbyPeers, func(context.Context, rpc.Header, *rpc.Empty) (_ *introduction, err error) {
-		reply := &introduction{Incarnation: uint64(n.incarnation), Address: n.address}
+	introduceMethod.Handle(&n.lobbyPeers, func(context.Context, rpc.Header, *rpc.Empty) (*introduction, error) {
+		reply := &introduction{Incarnation: uint64(n.incarnation), Address: n.address, Zone: n.config.Zone}
 		if m := n.member.Load(); m != nil {
-			reply.Topology, err = json.Marshal(m.topology)
+			reply.Topology = m.topology().Encode()
 		}
-		return reply, err
+		return reply, nil
 	})
+	enterMethod.Handle(&n.lobbyPeers, n.serveEnter)
 	adoptMethod.Handle(&n.lobbyPeers, func(ctx context.Context, _ rpc.Header, req *founding) (*rpc.Empty, error) {
-		topology, err := parseTopology(req.Topology)
+		topology, err := catalog.Decode(req.Topology)
 		if err != nil {
 			return nil, err
 		}
@@ -92,33 +88,37 @@ func (n *Node) hello(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.Hel
 			break
 		}
 	}
-	return &wire.HelloReply{Cluster: m.topology.Cluster, Node: m.self, Now: m.monitor.Now(), Coordinators: len(m.topology.Coordinators)}, nil
+	return &wire.HelloReply{Cluster: m.cluster, Node: m.self, Now: m.monitor.Now(), Coordinators: len(m.topology().Coordinators)}, nil
 }
 
 // askAround introduces the node to each address that it was told to join.
 func (n *Node) askAround(ctx context.Context) []acquaintance {
-	ctx, cancel := context.WithTimeout(ctx, introduceTime)
-	defer cancel()
 	met := make([]acquaintance, len(n.config.Join))
 	_ = n.tasks.Each(len(met), func(i int) error {
-		a := &met[i]
-		a.node.Address = n.config.Join[i]
-		reply, err := introduceMethod.Call(ctx, n.at(a.node.Address), &rpc.Empty{})
-		if a.err = err; err == nil {
-			a.node = catalog.Node{Incarnation: catalog.Incarnation(reply.Incarnation), Address: reply.Address}
-			if len(reply.Topology) > 0 {
-				a.topology, a.err = parseTopology(reply.Topology)
-			}
-		}
+		met[i] = n.introduce(ctx, n.config.Join[i])
 		return nil
 	})
 	return met
 }
 
+func (n *Node) introduce(ctx context.Context, address string) acquaintance {
+	ctx, cancel := context.WithTimeout(ctx, introduceTime)
+	defer cancel()
+	a := acquaintance{via: address, node: catalog.Node{Address: address}}
+	reply, err := introduceMethod.Call(ctx, n.at(address), &rpc.Empty{})
+	if a.err = err; err == nil {
+		a.node = catalog.Node{Incarnation: catalog.Incarnation(reply.Incarnation), Address: reply.Address, Zone: reply.Zone}
+		if len(reply.Topology) > 0 {
+			a.topology, a.err = catalog.Decode(reply.Topology)
+		}
+	}
+	return a
+}
+
 // found makes a cluster of this node and those that it was told to join.
 func (n *Node) found(ctx context.Context, req *wire.InitRequest) error {
 	if n.member.Load() != nil && len(n.config.Join) == 0 {
-		return txn.AlreadyExists.Errorf("the cluster is already initialized: a node started without --join is a cluster of one. To choose shards, start it on an empty directory with --join %s", n.address)
+		return txn.AlreadyExists.Errorf("the cluster is already initialized: a node started without --join is a cluster of one. Others can --join it, and 'kvctl shard split' makes shards")
 	}
 	if n.member.Load() != nil {
 		return errInitialized
@@ -140,7 +140,7 @@ func (n *Node) found(ctx context.Context, req *wire.InitRequest) error {
 	if missing != nil {
 		return txn.Unavailable.Errorf("init needs every node of --join to be up (%s)", txn.Detail(missing))
 	}
-	add(catalog.Node{Incarnation: n.incarnation, Address: n.address})
+	add(n.describe())
 	topology, err := plan(nodes, req)
 	if err != nil {
 		return err
@@ -149,10 +149,7 @@ func (n *Node) found(ctx context.Context, req *wire.InitRequest) error {
 }
 
 func (n *Node) publish(ctx context.Context, topology *catalog.Topology) error {
-	text, err := json.Marshal(topology)
-	if err != nil {
-		return err
-	}
+	text := topology.Encode()
 	founder := slices.MinFunc(topology.Nodes, func(a, b catalog.Node) int { return cmp.Compare(a.Incarnation, b.Incarnation) })
 	for {
 		_, err := adoptMethod.Call(ctx, n.at(founder.Address), &founding{Topology: text})
@@ -169,54 +166,4 @@ func (n *Node) publish(ctx context.Context, topology *catalog.Topology) error {
 		return err
 	})
 	return n.become(ctx, topology, true)
-}
-
-// awaitCluster runs until the node is a member, or knows that it cannot be.
-func (n *Node) awaitCluster() {
-	ctx := n.tasks.Context()
-	for ; n.member.Load() == nil && ctx.Err() == nil; tasks.Sleep(ctx, askAroundTime) {
-		var err error
-		for _, a := range n.askAround(ctx) {
-			if a.topology != nil {
-				if err = n.become(ctx, a.topology, true); err == nil {
-					return
-				}
-			}
-		}
-		if err == nil && n.config.Init != nil {
-			if err = n.found(ctx, n.config.Init); errors.Is(err, txn.Unavailable) || errors.Is(err, txn.AlreadyExists) {
-				continue
-			}
-		}
-		if err != nil && ctx.Err() == nil && !rpc.Undelivered(err) && n.member.Load() == nil {
-			n.reportFailure(err)
-			return
-		}
-	}
-}
-
-// checkBelonging refuses a directory that was made for another place: another
-// address in its cluster, or another cluster than most of --join belong to.
-func (n *Node) checkBelonging(ctx context.Context, topology *catalog.Topology) error {
-	self, _ := topology.Find(n.incarnation)
-	others, strangers := 0, []acquaintance(nil)
-	for _, a := range n.askAround(ctx) {
-		if a.node.Address != n.address {
-			others++
-		}
-		if a.err == nil && a.node.Incarnation != n.incarnation && (a.topology != nil && a.topology.Cluster != topology.Cluster || len(topology.Nodes) == 1) {
-			strangers = append(strangers, a)
-		}
-	}
-	switch {
-	case 2*len(strangers) > others:
-		return txn.WrongCluster.Errorf("the data directory %s belongs to another cluster (%s) than %s does; use this node's own directory, or correct --join",
-			n.dir.Path(), topology.Cluster, strangers[0].node.Address)
-	case len(topology.Nodes) == 1:
-		topology.Nodes[0].Address = n.address // nobody else needs to know
-	case self.Address != n.address:
-		return txn.WrongCluster.Errorf("the data directory %s belongs to node %d of cluster %s, whose address is %s, not %q; start it with that address",
-			n.dir.Path(), self.ID, topology.Cluster, self.Address, n.address)
-	}
-	return nil
 }

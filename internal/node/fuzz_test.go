@@ -1,7 +1,6 @@
 package node
 
 import (
-	"encoding/json"
 	"testing"
 
 	"github.com/kvd-db/kvd/internal/catalog"
@@ -25,31 +24,27 @@ func FuzzTopology(f *testing.F) {
 	if err != nil {
 		f.Fatal(err)
 	}
-	seed, err := json.Marshal(planned)
-	if err != nil {
-		f.Fatal(err)
-	}
-	if _, err := parseTopology(seed); err != nil {
+	seed := planned.Encode()
+	if _, err := catalog.Decode(seed); err != nil {
 		f.Fatal(err)
 	}
 	f.Add(seed, []byte("n"))
 	f.Add([]byte(`{"cluster":"1","shards":[{}],"coordinators":[{}]}`), []byte{})
 	f.Fuzz(func(t *testing.T, text, key []byte) {
-		topology, err := parseTopology(text)
+		topology, err := catalog.Decode(text)
 		if err != nil {
 			if txn.CodeOf(err) != txn.Invalid {
 				t.Fatalf("refused with %v", err)
 			}
 			return
 		}
-		shard := topology.ShardOf(key)
-		if !topology.Range(shard).Contains(key) {
-			t.Fatalf("%q was routed to %+v", key, topology.Range(shard))
+		if keys := topology.ShardOf(key).Keys; !keys.Contains(key) {
+			t.Fatalf("%q was routed to %+v", key, keys)
 		}
-		for _, group := range append(topology.Groups(), topology.CoordinatorOf(txn.NewID(1, 1, txn.Traits{}))) {
-			for _, member := range group.Members {
-				if topology.Nodes[member-1].ID != member {
-					t.Fatalf("%s has the unknown member %d", group.Name, member)
+		for group := range topology.Groups() {
+			for _, member := range group.Hosts() {
+				if topology.Node(member.Node) == nil {
+					t.Fatalf("%s has the unknown member %v", group.Name, member)
 				}
 			}
 		}

@@ -78,7 +78,7 @@ func (m *member) listTransactions(ctx context.Context, _ rpc.Header, _ *rpc.Empt
 // annotate adds the ages, and the names of the groups.
 func (m *member) annotate(list *wire.TransactionsReply, status *wire.StatusReply) {
 	names := make(map[txn.GroupID]string)
-	for _, g := range m.topology.Groups() {
+	for g := range m.topology().Groups() {
 		names[g.ID] = g.Name
 	}
 	for _, g := range slices.Concat(status.Shards, status.Coordinators) {

@@ -3,7 +3,7 @@ package node
 import (
 	"context"
 	"errors"
-	"slices"
+	"iter"
 	"sync/atomic"
 	"time"
 
@@ -12,6 +12,7 @@ import (
 	"github.com/kvd-db/kvd/internal/gateway"
 	"github.com/kvd-db/kvd/internal/ledger"
 	"github.com/kvd-db/kvd/internal/liveness"
+	"github.com/kvd-db/kvd/internal/steward"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/replica"
@@ -26,12 +27,18 @@ const diskCheckPeriod = 250 * time.Millisecond
 type member struct {
 	node     *Node
 	self     txn.NodeID
-	topology *catalog.Topology
+	cluster  txn.ClusterID
 	engines  *storage.Engines
 	tasks    *tasks.Group
+	settling *tasks.Group
 	clients  rpc.Mux
 	diskLow  atomic.Bool
 
+	// reshaped is signalled when a replica's keys have changed.
+	reshaped chan struct{}
+	stored   txn.Version // of the topology on disk; only settle uses it
+
+	directory    *catalog.Directory
 	peers        *rpc.Peers
 	router       *rpc.Router
 	monitor      *liveness.Monitor
@@ -56,26 +63,26 @@ func (n *Node) become(ctx context.Context, topology *catalog.Topology, fresh boo
 	}
 	defer func() { <-n.joining }()
 	if m := n.member.Load(); m != nil {
-		if m.topology.Cluster == topology.Cluster {
+		if m.cluster == topology.Cluster {
 			return nil
 		}
 		return errInitialized
 	}
-	self, ok := topology.Find(n.incarnation)
-	if !ok {
-		return txn.WrongCluster.Errorf("cluster %s exists, and the data directory %s is not one of its members'; a new or wiped node cannot be added to a running cluster", topology.Cluster, n.dir.Path())
+	self := topology.Find(n.incarnation)
+	if self == nil {
+		return txn.WrongCluster.Errorf("cluster %s was founded without the data directory %s", topology.Cluster, n.dir.Path())
 	}
 	engines, err := n.dir.OpenEngines(fresh, n.config.Tuning.Sizes, n.config.Logger, n.reportFailure)
 	if err != nil {
 		return err
 	}
-	m := &member{node: n, self: self.ID, topology: topology, engines: engines, tasks: tasks.New()}
-	if fresh {
-		if err := m.bootstrap(); err != nil {
-			return errors.Join(err, engines.Close())
-		}
+	m := &member{node: n, self: self.ID, cluster: topology.Cluster, engines: engines, tasks: tasks.New(), settling: tasks.New(), reshaped: make(chan struct{}, 1)}
+	if !fresh {
+		m.stored = topology.Version
+	} else if err := m.found(topology); err != nil {
+		return errors.Join(err, engines.Close())
 	}
-	m.wire()
+	m.wire(topology)
 	if err := m.start(); err != nil {
 		m.stop()
 		return errors.Join(n.dir.Damaged(errors.Join(n.Err(), err)), engines.Close())
@@ -85,65 +92,56 @@ func (n *Node) become(ctx context.Context, topology *catalog.Topology, fresh boo
 	return nil
 }
 
-func (m *member) hosts(g catalog.Group) bool { return slices.Contains(g.Members, m.self) }
-
-func (m *member) bootstrap() error {
-	for _, g := range m.topology.Groups() {
-		if m.hosts(g) {
-			if err := replica.Bootstrap(m.engines, g.ID, replica.Members{Voters: g.Members}); err != nil {
-				return err
-			}
-		}
-	}
-	return storage.WriteIdentity(m.node.dir, &identity{Incarnation: m.node.incarnation, Topology: m.topology})
-}
-
 // wire builds the parts, which register their methods.
-func (m *member) wire() {
+func (m *member) wire(topology *catalog.Topology) {
 	config := &m.node.config
-	addresses := make(map[txn.NodeID]string)
-	for _, node := range m.topology.Nodes {
-		addresses[node.ID] = node.Address
-	}
-	m.peers, m.router = rpc.NewPeers(m.topology.Cluster, m.self, addresses, m.node.network), rpc.NewRouter()
-	for _, g := range m.topology.Groups() {
-		m.router.Add(m.peers, g.ID, g.Name, g.Members)
-	}
-	m.monitor = liveness.New(liveness.Config{Peers: m.peers, Topology: m.topology, Logger: config.Logger, Wall: config.Wall, Report: m.report})
+	m.peers = rpc.NewPeers(m.cluster, m.self, nil, m.node.network)
+	m.router, m.directory = rpc.NewRouter(m.peers), catalog.NewDirectory(m.prepare)
+	m.monitor = liveness.New(liveness.Config{
+		Peers: m.peers, Directory: m.directory, Tasks: m.tasks, Address: m.node.address, Zone: config.Zone,
+		Logger: config.Logger, Wall: config.Wall, Report: m.report,
+	})
+	m.directory.Adopt(topology)
 	m.host = replica.NewHost(replica.Config{
 		Peers: m.peers, Engines: m.engines, Logger: config.Logger, SnapshotBytes: config.Tuning.SnapshotBytes,
+		CopyRate: config.CopyRate, Reshaped: m.reshaped,
 		Fit: m.fit, Fail: func(err error) { m.node.reportFailure(m.node.dir.Damaged(err)) }, Failpoints: config.Failpoints,
 	})
-	catalogID := m.topology.Catalog.ID
+	catalogID := topology.Catalog.ID
 	m.stamper = catalog.NewStamper(m.router.To(catalogID), func() txn.Witness { return m.host.Witness(catalogID) }, m.tasks)
 	policy := ledger.Policy{
 		Period:  min(max(min(config.History, config.Tuning.KeepOutcomes)/4, 250*time.Millisecond), time.Minute),
 		Current: m.retention,
 	}
-	m.catalog = catalog.NewService(m.host, m.engines.Data, m.monitor.Now)
+	stewards := steward.NewService(steward.Config{
+		Settings: config.Balance, Host: m.host, Peers: m.peers, Router: m.router, Directory: m.directory, Monitor: m.monitor,
+		Weigh: m.weigh, Tasks: m.tasks, Logger: config.Logger, Failpoints: config.Failpoints,
+	})
+	m.catalog = catalog.NewService(catalog.Config{Host: m.host, DB: m.engines.Data, Clock: m.monitor.Now, Publish: m.publish, Govern: stewards.Govern})
 	m.coordinators = coordinator.NewService(coordinator.Config{
-		Host: m.host, DB: m.engines.Data, Router: m.router, Locate: m.topology.Locate, Tasks: m.tasks, Policy: policy, Failpoints: config.Failpoints,
+		Host: m.host, DB: m.engines.Data, Router: m.router, Locate: m.locate, Tasks: m.tasks, Policy: policy, Failpoints: config.Failpoints,
 	})
 	m.shards = shard.NewService(shard.Config{
 		LockWaited: m.node.recorder.LockWaited,
 		LockBudget: &txn.LockBudget{MaxLocks: config.Tuning.MaxLocks, MaxBytes: config.Tuning.MaxLockBytes},
-		Host:       m.host, DB: m.engines.Data, Tasks: m.tasks, Shards: len(m.topology.Shards), Logger: config.Logger,
+		Host:       m.host, DB: m.engines.Data, Tasks: m.tasks, Flush: m.flush, Peers: &m.peers.Mux, Logger: config.Logger,
 		Timestamp: m.stamper.Next, Now: m.monitor.Now, Ask: m.ask, Inquire: m.inquire, Policy: policy, Failpoints: config.Failpoints,
 	})
 	m.gateway = gateway.New(gateway.Config{
 		Observer: m.node.recorder,
 		MaxOpen:  config.Tuning.MaxOpen, MaxBufferedBytes: config.Tuning.MaxBufferedBytes,
-		Topology: m.topology, Peers: m.peers, Router: m.router, Stamper: m.stamper, Monitor: m.monitor,
+		Directory: m.directory, Peers: m.peers, Router: m.router, Stamper: m.stamper, Monitor: m.monitor,
 		Witness: m.host.Witness, Tasks: m.tasks, Failpoints: config.Failpoints,
 	}, &m.clients)
 	m.handleStatus()
 	m.handleActivity()
+	m.handleLayout()
 }
 
 func (m *member) start() error {
 	m.checkDisk()
 	m.tasks.Every(m.tasks.Context(), diskCheckPeriod, m.checkDisk)
-	m.monitor.Start(m.tasks)
+	m.monitor.Start()
 	// A failed node must also stop leading, or it would keep its groups down.
 	m.tasks.Go(func() {
 		select {
@@ -152,30 +150,17 @@ func (m *member) start() error {
 		case <-m.tasks.Context().Done():
 		}
 	})
-	options := func(g catalog.Group, machine replica.Machine) replica.Options {
-		return replica.Options{Group: g.ID, Name: g.Name, Preferred: g.Members[0], Machine: machine}
+	if err := m.settle(m.topology()); err != nil {
+		return err
 	}
-	var errs []error
-	if g := m.topology.Catalog; m.hosts(g) {
-		_, err := m.host.Start(options(g, m.catalog.Machine(g.ID)))
-		errs = append(errs, err)
-	}
-	for _, g := range m.topology.Coordinators {
-		if m.hosts(g) {
-			_, err := m.host.Start(options(g, m.coordinators.Machine(g.ID)))
-			errs = append(errs, err)
-		}
-	}
-	for i, s := range m.topology.Shards {
-		if m.hosts(s.Group) {
-			errs = append(errs, m.shards.Start(options(s.Group, nil), m.topology.Range(catalog.ShardIndex(i))))
-		}
-	}
-	return errors.Join(errs...)
+	m.settling.Go(m.keepSettling)
+	m.tasks.Every(m.tasks.Context(), lookPeriod, m.lookAround)
+	return nil
 }
 
 func (m *member) stop() {
 	m.peers.Close()
+	m.settling.Close() // so that no replica starts after the host has stopped
 	m.host.Stop()
 	m.tasks.Close()
 }
@@ -214,8 +199,12 @@ func (m *member) ask(ctx context.Context, group txn.GroupID, id txn.ID) (txn.Out
 	return *outcome, nil
 }
 
+func (m *member) locate(keys txn.Range) iter.Seq2[txn.GroupID, txn.Range] {
+	return m.topology().Locate(keys)
+}
+
 func (m *member) inquire(ctx context.Context, q *shard.Inquiry) (*txn.Outcome, error) {
-	return shard.Inquire.Call(ctx, m.router.To(m.topology.Shards[m.topology.ShardOf(q.Key)].ID), q)
+	return shard.Inquire.Call(ctx, m.router.To(m.topology().ShardOf(q.Key).ID), q)
 }
 
 // retention works out what may be forgotten. It starts from a timestamp, so a

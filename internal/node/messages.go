@@ -1,29 +1,34 @@
 package node
 
 import (
+	"github.com/kvd-db/kvd/internal/steward"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
 )
 
 //go:generate msgp -file messages.go -o codec_generated.go -io=false -tests=false -unexported
 
-// The first two are served before a node belongs to a cluster.
+// Introduce, adopt and enter come from, or go to, a node that belongs to no cluster yet.
 var (
 	introduceMethod = rpc.NewMethod[rpc.Empty, introduction](33)
 	adoptMethod     = rpc.NewMethod[founding, rpc.Empty](34)
 	describeMethod  = rpc.NewMethod[rpc.Empty, description](35)
+	enterMethod     = rpc.NewMethod[steward.JoinRequest, steward.Outcome](36)
+	announceMethod  = rpc.NewMethod[founding, rpc.Empty](37)
 )
 
 // introduction says who a node is.
 type introduction struct {
 	Incarnation uint64 `msg:"i"`
 	Address     string `msg:"a"`
+	Zone        string `msg:"z"`
 	// Topology is a catalog.Topology in JSON, or empty before init.
 	Topology []byte `msg:"t"`
 }
 
-// founding asks a node to become a member of a topology, given in JSON.
+// founding carries a topology, in JSON.
 type founding struct {
 	Topology []byte `msg:"t"`
 }
@@ -36,7 +41,9 @@ type description struct {
 }
 
 type leadState struct {
-	Group txn.GroupID `msg:"g"`
-	Term  txn.Term    `msg:"t"`
-	Load  wire.Load   `msg:"w"`
+	Group  txn.GroupID  `msg:"g"`
+	Term   txn.Term     `msg:"t"`
+	Weight shard.Weight `msg:"s"`
+	Copied int64        `msg:"c"`
+	Load   wire.Load    `msg:"w"`
 }

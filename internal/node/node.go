@@ -25,8 +25,8 @@ import (
 // identity is what the data directory says about its node.
 type identity struct {
 	Incarnation catalog.Incarnation `json:"incarnation,string"`
-	// Topology is written only after the node's groups have been bootstrapped,
-	// so a directory that has it must have their state too.
+	// Topology is the latest that the node has acted on. It is first written after
+	// the engines, so a directory that has it must have those too.
 	Topology *catalog.Topology `json:"topology,omitempty"`
 }
 
@@ -96,7 +96,7 @@ func Start(ctx context.Context, config Config) (_ *Node, err error) {
 		n.serve(listener)
 	}
 	if n.member.Load() == nil {
-		n.config.Logger.Info("waiting for kvctl init", "address", n.address)
+		n.config.Logger.Info("waiting for kvctl init, or to enter the cluster if there is one", "address", n.address)
 		n.tasks.Go(n.awaitCluster)
 	}
 	return n, nil
@@ -149,7 +149,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 		if n.config.Init != nil {
 			req = *n.config.Init
 		}
-		topology, err := plan([]catalog.Node{{Incarnation: n.incarnation, Address: n.address}}, &req)
+		topology, err := plan([]catalog.Node{n.describe()}, &req)
 		if err != nil {
 			return err
 		}
@@ -189,8 +189,8 @@ func (n *Node) Clients() rpc.Caller {
 			return n.lobbyClients.Call(ctx, req)
 		case m == nil:
 			return nil, txn.NotSent.Errorf("%s is waiting for kvctl init", n.address)
-		case req.Cluster != m.topology.Cluster:
-			return nil, txn.WrongCluster.Errorf("%s belongs to cluster %s, not %s", n.address, m.topology.Cluster, req.Cluster)
+		case req.Cluster != m.cluster:
+			return nil, txn.WrongCluster.Errorf("%s belongs to cluster %s, not %s", n.address, m.cluster, req.Cluster)
 		}
 		return n.answer(m.clients.Call(ctx, req))
 	})

@@ -42,7 +42,7 @@ func (n *Node) serve(listener net.Listener) {
 
 func (n *Node) clusterID() txn.ClusterID {
 	if m := n.member.Load(); m != nil {
-		return m.topology.Cluster
+		return m.cluster
 	}
 	return 0
 }

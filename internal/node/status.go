@@ -10,6 +10,7 @@ import (
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -34,76 +35,114 @@ func (m *member) describe(context.Context, rpc.Header, *rpc.Empty) (*description
 		if !isShard {
 			load, _ = m.coordinators.Load(group)
 		}
-		d.Leads = append(d.Leads, leadState{Group: group, Term: term, Load: load})
+		d.Leads = append(d.Leads, leadState{Group: group, Term: term, Load: load, Weight: m.shards.Weigh(group), Copied: m.host.Copied(group)})
 	}
 	return d, nil
 }
 
 func (m *member) routes(context.Context, rpc.Header, *rpc.Empty) (*wire.RoutesReply, error) {
-	leaders, reply := m.monitor.Leaders(), &wire.RoutesReply{}
-	for _, s := range m.topology.Shards {
-		reply.Shards = append(reply.Shards, wire.Route{Start: s.Start, Leader: leaders[s.ID]})
+	t, leaders, reply := m.topology(), m.monitor.Leaders(), &wire.RoutesReply{}
+	for _, s := range t.Shards {
+		reply.Shards = append(reply.Shards, wire.Route{Start: s.Keys.Start, Leader: leaders[s.ID]})
 	}
-	for _, g := range m.topology.Coordinators {
+	for _, g := range t.Coordinators {
 		reply.Coordinators = append(reply.Coordinators, leaders[g.ID])
+	}
+	for _, n := range t.Nodes {
+		if report, up := m.monitor.Of(n.ID); up && n.State == catalog.Active {
+			reply.Nodes = append(reply.Nodes, wire.Endpoint{Node: n.ID, Address: report.Address})
+		}
 	}
 	return reply, nil
 }
 
-// status asks every node what it leads. It needs no majority, since that is
-// when it is wanted most.
-func (m *member) status(ctx context.Context) *wire.StatusReply {
+// claim is the word of the node that leads a group in the latest term.
+type claim struct {
+	leadState
+	node txn.NodeID
+}
+
+// canvass asks every node what it leads. Those that do not answer stay nil.
+func (m *member) canvass(ctx context.Context, t *catalog.Topology) ([]*description, map[txn.GroupID]claim) {
 	ctx, cancel := context.WithTimeout(ctx, describeTime)
 	defer cancel()
-	t := m.topology
-	descriptions := make([]*description, len(t.Nodes))
+	descriptions, claims := make([]*description, len(t.Nodes)), make(map[txn.GroupID]claim)
 	_ = m.tasks.Each(len(t.Nodes), func(i int) (err error) {
 		descriptions[i], err = describeMethod.Call(ctx, m.peers.To(t.Nodes[i].ID, 0), &rpc.Empty{})
 		return err
 	})
-	reply := &wire.StatusReply{Cluster: t.Cluster}
+	for i, d := range descriptions {
+		if d == nil {
+			continue
+		}
+		for _, l := range d.Leads {
+			if l.Term > claims[l.Group].Term {
+				claims[l.Group] = claim{l, t.Nodes[i].ID}
+			}
+		}
+	}
+	return descriptions, claims
+}
+
+func (m *member) weigh(ctx context.Context) map[txn.GroupID]shard.Weight {
+	_, claims := m.canvass(ctx, m.topology())
+	weights := make(map[txn.GroupID]shard.Weight, len(claims))
+	for group, c := range claims {
+		weights[group] = c.Weight
+	}
+	return weights
+}
+
+// status needs no majority, since that is when it is wanted most.
+func (m *member) status(ctx context.Context) *wire.StatusReply {
+	t := m.topology()
+	descriptions, claims := m.canvass(ctx, t)
+	reply := &wire.StatusReply{Cluster: t.Cluster, Version: t.Version, Replicas: t.Replicas, DeadAfter: m.node.config.Balance.DeadAfter}
 	for i, node := range t.Nodes {
 		report, _ := m.monitor.Of(node.ID)
-		s := wire.NodeStatus{ID: node.ID, Address: node.Address}
+		s := wire.NodeStatus{ID: node.ID, Address: node.Address, Zone: node.Zone, State: string(node.State), Silent: m.monitor.Silence(node.ID)}
 		if d := descriptions[i]; d != nil {
-			s.Live, s.DiskLow, s.Open, s.Counters = true, report.DiskLow, d.Open, d.Counters
+			s.Live, s.Silent, s.DiskLow, s.Open, s.Counters = true, 0, report.DiskLow, d.Open, d.Counters
 		}
 		reply.Nodes = append(reply.Nodes, s)
 	}
 	describe := func(g catalog.Group) wire.GroupStatus {
-		s := wire.GroupStatus{ID: g.ID, Replicas: slices.Sorted(slices.Values(g.Members))}
-		for i, d := range descriptions {
-			if d == nil {
-				continue
-			}
-			for _, l := range d.Leads {
-				if l.Group == g.ID && l.Term > s.Term {
-					s.Leader, s.Load, s.Term = t.Nodes[i].ID, l.Load, l.Term
-				}
-			}
+		c := claims[g.ID]
+		return wire.GroupStatus{
+			ID: g.ID, Name: g.Name, Preferred: g.Preferred, Replicas: sortedNodes(g.Members), Target: sortedNodes(g.Target),
+			Leader: c.node, Term: c.Term, Load: c.Load, Bytes: c.Weight.Bytes, Copied: c.Copied,
 		}
-		return s
 	}
 	reply.Catalog = describe(t.Catalog)
 	for _, g := range t.Coordinators {
 		reply.Coordinators = append(reply.Coordinators, describe(g))
 	}
 	for i, s := range t.Shards {
-		reply.Shards = append(reply.Shards, describe(s.Group))
-		reply.Shards[i].Range = t.Range(catalog.ShardIndex(i))
+		g := describe(s.Group)
+		g.Range, g.Pinned = s.Keys, s.Pinned
+		if change := t.ChangeOf(i); change != nil {
+			g.Phase = string(change.Phase)
+		}
+		reply.Shards = append(reply.Shards, g)
+	}
+	for _, s := range t.Retired {
+		reply.Retired = append(reply.Retired, describe(s.Group))
 	}
 	return reply
+}
+
+func sortedNodes(members []txn.Member) []txn.NodeID {
+	return slices.Sorted(slices.Values(txn.NodesOf(members)))
 }
 
 // awaitLeaders returns when every group serves and, if that comes soon, from
 // its preferred node: a later move would abort the first transactions.
 func (m *member) awaitLeaders(ctx context.Context) error {
-	groups := m.topology.Groups()
 	for start := time.Now(); ; {
 		s := m.status(ctx)
 		led, spread := true, true
-		for i, g := range slices.Concat(s.Shards, s.Coordinators, []wire.GroupStatus{s.Catalog}) {
-			led, spread = led && g.Leader != 0, spread && g.Leader == groups[i].Members[0]
+		for _, g := range slices.Concat(s.Shards, s.Coordinators, []wire.GroupStatus{s.Catalog}) {
+			led, spread = led && g.Leader != 0, spread && g.Leader == g.Preferred
 		}
 		if spread || led && time.Since(start) > spreadTime {
 			if _, err := m.stamper.Next(ctx); err == nil {
@@ -118,14 +157,14 @@ func (m *member) awaitLeaders(ctx context.Context) error {
 
 // check has the replicas of each group hash their state at one log index.
 func (m *member) check(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.CheckReply, error) {
-	groups := m.topology.Groups()
+	groups := slices.Collect(m.topology().Groups())
 	reply := &wire.CheckReply{Groups: make([]wire.GroupCheck, len(groups))}
 	return reply, m.tasks.Each(len(groups), func(i int) error {
 		g := groups[i]
 		index, failure := replica.Checkpoint(ctx, m.router.To(g.ID))
 		replicas := make([]wire.ReplicaCheck, len(g.Members))
 		reply.Groups[i] = wire.GroupCheck{ID: g.ID, Name: g.Name, Index: uint64(index), Replicas: replicas}
-		members := slices.Sorted(slices.Values(g.Members))
+		members := sortedNodes(g.Members)
 		return m.tasks.Each(len(members), func(k int) error {
 			r, err := &replicas[k], failure
 			if r.Node = members[k]; err == nil {

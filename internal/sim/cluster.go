@@ -12,6 +12,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/kvd-db/kvd/internal/balancer"
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/internal/storage"
@@ -22,12 +23,17 @@ import (
 // Config describes a cluster. The zero value is three nodes and one shard.
 type Config struct {
 	Nodes   int
+	// Spares follow the Nodes, and are down. Starting one makes it join, and it
+	// gets its own id in the cluster only if they do so in order.
+	Spares int
 	Init    wire.InitRequest
 	Seed    uint64
 	History time.Duration
 	// Tuning has small engine sizes unless it sets them.
 	Tuning node.Tuning
-	Logger *slog.Logger
+	// Balance, if set, lets the balancer do more than repairs.
+	Balance *balancer.Settings
+	Logger  *slog.Logger
 	// Failpoints, if set, sees every point that a live node reaches.
 	Failpoints func(Hit)
 }
@@ -58,6 +64,7 @@ func Start(ctx context.Context, config Config) (_ *Cluster, err error) {
 		return nil, fmt.Errorf("a cluster cannot have %d nodes", config.Nodes)
 	}
 	config.Nodes = cmp.Or(config.Nodes, 3)
+	config.Balance = cmp.Or(config.Balance, &balancer.Settings{Still: true})
 	config.Logger = cmp.Or(config.Logger, slog.New(slog.DiscardHandler))
 	config.Tuning.Sizes = cmp.Or(config.Tuning.Sizes, storage.Sizes{Cache: 8 << 20, Memtable: 1 << 20})
 	c := &Cluster{
@@ -69,11 +76,11 @@ func Start(ctx context.Context, config Config) (_ *Cluster, err error) {
 			err = errors.Join(err, c.Close())
 		}
 	}()
-	for i := range config.Nodes {
+	for i := range config.Nodes + config.Spares {
 		c.nodes = append(c.nodes, &Node{cluster: c, id: txn.NodeID(i + 1), files: vfs.NewCrashableMem()})
 	}
-	for _, n := range c.nodes {
-		if err := n.Start(ctx); err != nil {
+	for _, n := range c.nodes[:config.Nodes] {
+		if err := n.start(ctx, c.Addresses()[:config.Nodes]); err != nil {
 			return nil, err
 		}
 	}

@@ -90,7 +90,7 @@ func (n *Node) start(ctx context.Context, join []string) error {
 		return err
 	}
 	running, err := node.Start(ctx, node.Config{
-		Dir: Dir, Advertise: n.Address(), Join: join, History: c.config.History, Tuning: c.config.Tuning,
+		Dir: Dir, Advertise: n.Address(), Join: join, History: c.config.History, Tuning: c.config.Tuning, Balance: *c.config.Balance,
 		Logger: c.config.Logger.With("at", n.Address()), FS: disk{files, p}, Network: p, Failpoints: p.hit,
 		Wall: func() time.Time { return time.Now().Add(time.Duration(n.offset.Load())) },
 	})

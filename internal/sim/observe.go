@@ -68,7 +68,7 @@ func (c *Cluster) witness(ctx context.Context) (*Node, *wire.StatusReply, error)
 			continue
 		}
 		live := slices.DeleteFunc(slices.Clone(status.Nodes), func(s wire.NodeStatus) bool { return !s.Live })
-		if 2*len(live) > len(c.nodes) {
+		if 2*len(live) > len(status.Nodes) {
 			return n, status, nil
 		}
 	}
@@ -123,8 +123,8 @@ func (c *Cluster) MoveLeader(ctx context.Context, group txn.GroupID) (txn.NodeID
 // that, only a fault moves a leader.
 func (c *Cluster) AwaitSpread(ctx context.Context) error {
 	return c.Await(ctx, func(s *wire.StatusReply) error {
-		for i, g := range Groups(s) {
-			if want := c.nodes[i%len(c.nodes)].id; g.Leader != want {
+		for _, g := range Groups(s) {
+			if want := g.Preferred; g.Leader != want {
 				return fmt.Errorf("group %d is led by node %d, not %d", g.ID, g.Leader, want)
 			}
 		}

@@ -98,6 +98,10 @@ func (i *Import) Commit() error {
 			return err
 		}
 	}
+	// The tables are durable at once. So must be whatever gave up their keys.
+	if err := i.engines.Data.Flush(); err != nil {
+		return err
+	}
 	return i.engines.Data.Ingest(context.Background(), i.paths)
 }
 

@@ -24,19 +24,25 @@ type Kind byte
 
 // The kinds of record in the data engine.
 const (
-	Applied Kind = 'a'
-	Ceiling Kind = 'c'
-	Floor   Kind = 'f'
-	Horizon Kind = 'h'
-	Outcome Kind = 'o' // then a transaction id
-	Pending Kind = 'p' // then a transaction id
-	Staged  Kind = 's' // then a lock token and a sequence number
+	Applied    Kind = 'a'
+	Ceiling    Kind = 'c'
+	Descriptor Kind = 'd'
+	Fenced     Kind = 'x' // then a transaction id
+	Order      Kind = 'q'
+	Seed       Kind = 'b'
+	Topology   Kind = 'y'
+	Floor      Kind = 'f'
+	Horizon    Kind = 'h'
+	Outcome    Kind = 'o' // then a transaction id
+	Pending    Kind = 'p' // then a transaction id
+	Staged     Kind = 's' // then a lock token and a sequence number
 )
 
 // The kinds of record in the log engine.
 const (
 	Entry    Kind = 'e' // then an index
 	Mark     Kind = 'm' // in group zero
+	Self     Kind = 'i'
 	Snapshot Kind = 'n'
 	Term     Kind = 't'
 	Vote     Kind = 'v'

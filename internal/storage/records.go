@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/kvd-db/kvd/internal/codec"
+	"github.com/kvd-db/kvd/txn"
 )
 
 // Read returns the record at key, or nil if there is none.
@@ -34,6 +36,24 @@ func ReadAll[T any, P codec.Pointer[T]](r pebble.Reader, span Span, visit func(*
 			return fmt.Errorf("record %q is unreadable: %w", key, err)
 		}
 		return visit(record)
+	})
+}
+
+// ReadEach passes visit each group's record of one kind, all from one moment.
+func ReadEach[T any, P codec.Pointer[T]](db *pebble.DB, kind Kind, visit func(txn.GroupID, *T)) error {
+	return Iterate(db, Span{[]byte{groupPrefix}, []byte{groupPrefix + 1}}, func(it *pebble.Iterator) error {
+		for ok := it.First(); ok && len(it.Key()) > 5; {
+			group := txn.GroupID(binary.BigEndian.Uint32(it.Key()[1:]))
+			if key := Key(group, kind); it.SeekGE(key) && bytes.Equal(it.Key(), key) {
+				record, err := codec.Decode[T, P](it.Value())
+				if err != nil {
+					return fmt.Errorf("record %q is unreadable: %w", key, err)
+				}
+				visit(group, record)
+			}
+			ok = it.Error() == nil && it.SeekGE(GroupSpan(group).End)
+		}
+		return nil
 	})
 }
 

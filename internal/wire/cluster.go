@@ -1,6 +1,10 @@
 package wire
 
-import "github.com/kvd-db/kvd/txn"
+import (
+	"time"
+
+	"github.com/kvd-db/kvd/txn"
+)
 
 // HelloReply introduces a node. All of it is zero until the cluster is founded.
 type HelloReply struct {
@@ -20,6 +24,14 @@ type RoutesReply struct {
 	Shards []Route `msg:"s"`
 	// Coordinators holds the leader, or zero, of each coordinator group.
 	Coordinators []txn.NodeID `msg:"c"`
+	// Nodes are those that answer, and are not leaving.
+	Nodes []Endpoint `msg:"n"`
+}
+
+// Endpoint is where other nodes reach a node.
+type Endpoint struct {
+	Node    txn.NodeID `msg:"n"`
+	Address string     `msg:"a"`
 }
 
 // Route names the leader, or zero, of the keys from Start to the next route's.
@@ -43,14 +55,26 @@ type StatusReply struct {
 	Catalog      GroupStatus   `msg:"a"`
 	Coordinators []GroupStatus `msg:"o"`
 	Shards       []GroupStatus `msg:"s"`
+	// Retired shards have been merged away, and wait for their outcomes to expire.
+	Retired []GroupStatus `msg:"r"`
+	Version txn.Version   `msg:"v"`
+	// Replicas is how many each group should have.
+	Replicas int `msg:"f"`
+	// DeadAfter is the silence after which a node's replicas are replaced.
+	DeadAfter time.Duration `msg:"d"`
 }
 
 // NodeStatus describes a node.
 type NodeStatus struct {
 	ID      txn.NodeID `msg:"i"`
 	Address string     `msg:"a"`
-	Live    bool       `msg:"l"`
-	DiskLow bool       `msg:"d"`
+	Zone    string     `msg:"z"`
+	// State is a catalog.NodeState: active, draining or removing.
+	State string `msg:"t"`
+	// Silent is how long it has not answered, as far as the asked node knows.
+	Silent  time.Duration `msg:"s"`
+	Live    bool          `msg:"l"`
+	DiskLow bool          `msg:"d"`
 	// Open counts the transactions that live on it.
 	Open     int      `msg:"o"`
 	Counters Counters `msg:"c"`
@@ -77,7 +101,20 @@ type GroupStatus struct {
 	Leader   txn.NodeID   `msg:"l"`
 	Term     txn.Term     `msg:"t"`
 	Replicas []txn.NodeID `msg:"m"`
-	Load     Load         `msg:"w"`
+	Name     string       `msg:"n"`
+	// Preferred is the node that leads whenever it can.
+	Preferred txn.NodeID `msg:"p"`
+	// Target is where its replicas are moving to, if they are, and Copied the
+	// bytes of snapshots that its leader has sent for that so far.
+	Target []txn.NodeID `msg:"g"`
+	Copied int64        `msg:"c"`
+	// Bytes estimates a shard's size on disk.
+	Bytes uint64 `msg:"b"`
+	// Pinned says that a shard's start was chosen by hand.
+	Pinned bool `msg:"h"`
+	// Phase is the catalog.Phase of a split or merge that a shard is part of.
+	Phase string `msg:"f"`
+	Load  Load   `msg:"w"`
 }
 
 // Load is the unfinished work at a group's leader.

@@ -147,6 +147,58 @@ func (z *BeginRequest) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *Boundary) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 1
+	// string "k"
+	o = append(o, 0x81, 0xa1, 0x6b)
+	o = msgp.AppendBytes(o, z.Key)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Boundary) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "k":
+			z.Key, bts, err = msgp.ReadBytesBytes(bts, z.Key)
+			if err != nil {
+				err = msgp.WrapError(err, "Key")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Boundary) Msgsize() (s int) {
+	s = 1 + 2 + msgp.BytesPrefixSize + len(z.Key)
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *CheckReply) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 1
@@ -564,6 +616,145 @@ func (z *Counters) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *DrainRequest) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 3
+	// string "n"
+	o = append(o, 0x83, 0xa1, 0x6e)
+	o, err = z.Node.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Node")
+		return
+	}
+	// string "r"
+	o = append(o, 0xa1, 0x72)
+	o = msgp.AppendBool(o, z.Remove)
+	// string "c"
+	o = append(o, 0xa1, 0x63)
+	o = msgp.AppendBool(o, z.Cancel)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *DrainRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "n":
+			bts, err = z.Node.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Node")
+				return
+			}
+		case "r":
+			z.Remove, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Remove")
+				return
+			}
+		case "c":
+			z.Cancel, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Cancel")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *DrainRequest) Msgsize() (s int) {
+	s = 1 + 2 + z.Node.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.BoolSize
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *Endpoint) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "n"
+	o = append(o, 0x82, 0xa1, 0x6e)
+	o, err = z.Node.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Node")
+		return
+	}
+	// string "a"
+	o = append(o, 0xa1, 0x61)
+	o = msgp.AppendString(o, z.Address)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Endpoint) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "n":
+			bts, err = z.Node.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Node")
+				return
+			}
+		case "a":
+			z.Address, bts, err = msgp.ReadStringBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Address")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Endpoint) Msgsize() (s int) {
+	s = 1 + 2 + z.Node.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Address)
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *GetReply) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 1
@@ -875,9 +1066,9 @@ func (z *GroupCheck) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *GroupStatus) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 6
+	// map header, size 13
 	// string "i"
-	o = append(o, 0x86, 0xa1, 0x69)
+	o = append(o, 0x8d, 0xa1, 0x69)
 	o, err = z.ID.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "ID")
@@ -914,6 +1105,38 @@ func (z *GroupStatus) MarshalMsg(b []byte) (o []byte, err error) {
 			return
 		}
 	}
+	// string "n"
+	o = append(o, 0xa1, 0x6e)
+	o = msgp.AppendString(o, z.Name)
+	// string "p"
+	o = append(o, 0xa1, 0x70)
+	o, err = z.Preferred.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Preferred")
+		return
+	}
+	// string "g"
+	o = append(o, 0xa1, 0x67)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Target)))
+	for za0002 := range z.Target {
+		o, err = z.Target[za0002].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Target", za0002)
+			return
+		}
+	}
+	// string "c"
+	o = append(o, 0xa1, 0x63)
+	o = msgp.AppendInt64(o, z.Copied)
+	// string "b"
+	o = append(o, 0xa1, 0x62)
+	o = msgp.AppendUint64(o, z.Bytes)
+	// string "h"
+	o = append(o, 0xa1, 0x68)
+	o = msgp.AppendBool(o, z.Pinned)
+	// string "f"
+	o = append(o, 0xa1, 0x66)
+	o = msgp.AppendString(o, z.Phase)
 	// string "w"
 	o = append(o, 0xa1, 0x77)
 	// map header, size 3
@@ -990,15 +1213,70 @@ func (z *GroupStatus) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					return
 				}
 			}
-		case "w":
+		case "n":
+			z.Name, bts, err = msgp.ReadStringBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Name")
+				return
+			}
+		case "p":
+			bts, err = z.Preferred.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Preferred")
+				return
+			}
+		case "g":
 			var zb0003 uint32
-			zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Target")
+				return
+			}
+			if cap(z.Target) >= int(zb0003) {
+				z.Target = (z.Target)[:zb0003]
+			} else {
+				z.Target = make([]txn.NodeID, zb0003)
+			}
+			for za0002 := range z.Target {
+				bts, err = z.Target[za0002].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Target", za0002)
+					return
+				}
+			}
+		case "c":
+			z.Copied, bts, err = msgp.ReadInt64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Copied")
+				return
+			}
+		case "b":
+			z.Bytes, bts, err = msgp.ReadUint64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Bytes")
+				return
+			}
+		case "h":
+			z.Pinned, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Pinned")
+				return
+			}
+		case "f":
+			z.Phase, bts, err = msgp.ReadStringBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Phase")
+				return
+			}
+		case "w":
+			var zb0004 uint32
+			zb0004, bts, err = msgp.ReadMapHeaderBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Load")
 				return
 			}
-			for zb0003 > 0 {
-				zb0003--
+			for zb0004 > 0 {
+				zb0004--
 				field, bts, err = msgp.ReadMapKeyZC(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Load")
@@ -1049,7 +1327,11 @@ func (z *GroupStatus) Msgsize() (s int) {
 	for za0001 := range z.Replicas {
 		s += z.Replicas[za0001].Msgsize()
 	}
-	s += 2 + 1 + 2 + msgp.IntSize + 2 + msgp.IntSize + 2 + msgp.IntSize
+	s += 2 + msgp.StringPrefixSize + len(z.Name) + 2 + z.Preferred.Msgsize() + 2 + msgp.ArrayHeaderSize
+	for za0002 := range z.Target {
+		s += z.Target[za0002].Msgsize()
+	}
+	s += 2 + msgp.Int64Size + 2 + msgp.Uint64Size + 2 + msgp.BoolSize + 2 + msgp.StringPrefixSize + len(z.Phase) + 2 + 1 + 2 + msgp.IntSize + 2 + msgp.IntSize + 2 + msgp.IntSize
 	return
 }
 
@@ -1685,11 +1967,93 @@ func (z Load) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *MoveRequest) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 3
+	// string "g"
+	o = append(o, 0x83, 0xa1, 0x67)
+	o, err = z.Group.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Group")
+		return
+	}
+	// string "f"
+	o = append(o, 0xa1, 0x66)
+	o, err = z.From.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "From")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o, err = z.To.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "To")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *MoveRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "g":
+			bts, err = z.Group.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Group")
+				return
+			}
+		case "f":
+			bts, err = z.From.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "From")
+				return
+			}
+		case "t":
+			bts, err = z.To.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "To")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *MoveRequest) Msgsize() (s int) {
+	s = 1 + 2 + z.Group.Msgsize() + 2 + z.From.Msgsize() + 2 + z.To.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *NodeStatus) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 6
+	// map header, size 9
 	// string "i"
-	o = append(o, 0x86, 0xa1, 0x69)
+	o = append(o, 0x89, 0xa1, 0x69)
 	o, err = z.ID.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "ID")
@@ -1698,6 +2062,15 @@ func (z *NodeStatus) MarshalMsg(b []byte) (o []byte, err error) {
 	// string "a"
 	o = append(o, 0xa1, 0x61)
 	o = msgp.AppendString(o, z.Address)
+	// string "z"
+	o = append(o, 0xa1, 0x7a)
+	o = msgp.AppendString(o, z.Zone)
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o = msgp.AppendString(o, z.State)
+	// string "s"
+	o = append(o, 0xa1, 0x73)
+	o = msgp.AppendDuration(o, z.Silent)
 	// string "l"
 	o = append(o, 0xa1, 0x6c)
 	o = msgp.AppendBool(o, z.Live)
@@ -1747,6 +2120,24 @@ func (z *NodeStatus) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Address")
 				return
 			}
+		case "z":
+			z.Zone, bts, err = msgp.ReadStringBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Zone")
+				return
+			}
+		case "t":
+			z.State, bts, err = msgp.ReadStringBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "State")
+				return
+			}
+		case "s":
+			z.Silent, bts, err = msgp.ReadDurationBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Silent")
+				return
+			}
 		case "l":
 			z.Live, bts, err = msgp.ReadBoolBytes(bts)
 			if err != nil {
@@ -1785,7 +2176,7 @@ func (z *NodeStatus) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *NodeStatus) Msgsize() (s int) {
-	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.IntSize + 2 + z.Counters.Msgsize()
+	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.StringPrefixSize + len(z.Zone) + 2 + msgp.StringPrefixSize + len(z.State) + 2 + msgp.DurationSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.IntSize + 2 + z.Counters.Msgsize()
 	return
 }
 
@@ -2262,9 +2653,9 @@ func (z *Route) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *RoutesReply) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 2
+	// map header, size 3
 	// string "s"
-	o = append(o, 0x82, 0xa1, 0x73)
+	o = append(o, 0x83, 0xa1, 0x73)
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Shards)))
 	for za0001 := range z.Shards {
 		// map header, size 2
@@ -2288,6 +2679,22 @@ func (z *RoutesReply) MarshalMsg(b []byte) (o []byte, err error) {
 			err = msgp.WrapError(err, "Coordinators", za0002)
 			return
 		}
+	}
+	// string "n"
+	o = append(o, 0xa1, 0x6e)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Nodes)))
+	for za0003 := range z.Nodes {
+		// map header, size 2
+		// string "n"
+		o = append(o, 0x82, 0xa1, 0x6e)
+		o, err = z.Nodes[za0003].Node.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Nodes", za0003, "Node")
+			return
+		}
+		// string "a"
+		o = append(o, 0xa1, 0x61)
+		o = msgp.AppendString(o, z.Nodes[za0003].Address)
 	}
 	return
 }
@@ -2377,6 +2784,54 @@ func (z *RoutesReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					return
 				}
 			}
+		case "n":
+			var zb0005 uint32
+			zb0005, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Nodes")
+				return
+			}
+			if cap(z.Nodes) >= int(zb0005) {
+				z.Nodes = (z.Nodes)[:zb0005]
+			} else {
+				z.Nodes = make([]Endpoint, zb0005)
+			}
+			for za0003 := range z.Nodes {
+				var zb0006 uint32
+				zb0006, bts, err = msgp.ReadMapHeaderBytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Nodes", za0003)
+					return
+				}
+				for zb0006 > 0 {
+					zb0006--
+					field, bts, err = msgp.ReadMapKeyZC(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Nodes", za0003)
+						return
+					}
+					switch msgp.UnsafeString(field) {
+					case "n":
+						bts, err = z.Nodes[za0003].Node.UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Nodes", za0003, "Node")
+							return
+						}
+					case "a":
+						z.Nodes[za0003].Address, bts, err = msgp.ReadStringBytes(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Nodes", za0003, "Address")
+							return
+						}
+					default:
+						bts, err = msgp.Skip(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Nodes", za0003)
+							return
+						}
+					}
+				}
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -2398,6 +2853,10 @@ func (z *RoutesReply) Msgsize() (s int) {
 	s += 2 + msgp.ArrayHeaderSize
 	for za0002 := range z.Coordinators {
 		s += z.Coordinators[za0002].Msgsize()
+	}
+	s += 2 + msgp.ArrayHeaderSize
+	for za0003 := range z.Nodes {
+		s += 1 + 2 + z.Nodes[za0003].Node.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Nodes[za0003].Address)
 	}
 	return
 }
@@ -2721,9 +3180,9 @@ func (z *Stamp) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *StatusReply) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 5
+	// map header, size 9
 	// string "c"
-	o = append(o, 0x85, 0xa1, 0x63)
+	o = append(o, 0x89, 0xa1, 0x63)
 	o, err = z.Cluster.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "Cluster")
@@ -2766,6 +3225,29 @@ func (z *StatusReply) MarshalMsg(b []byte) (o []byte, err error) {
 			return
 		}
 	}
+	// string "r"
+	o = append(o, 0xa1, 0x72)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Retired)))
+	for za0004 := range z.Retired {
+		o, err = z.Retired[za0004].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Retired", za0004)
+			return
+		}
+	}
+	// string "v"
+	o = append(o, 0xa1, 0x76)
+	o, err = z.Version.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Version")
+		return
+	}
+	// string "f"
+	o = append(o, 0xa1, 0x66)
+	o = msgp.AppendInt(o, z.Replicas)
+	// string "d"
+	o = append(o, 0xa1, 0x64)
+	o = msgp.AppendDuration(o, z.DeadAfter)
 	return
 }
 
@@ -2856,6 +3338,43 @@ func (z *StatusReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					return
 				}
 			}
+		case "r":
+			var zb0005 uint32
+			zb0005, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Retired")
+				return
+			}
+			if cap(z.Retired) >= int(zb0005) {
+				z.Retired = (z.Retired)[:zb0005]
+			} else {
+				z.Retired = make([]GroupStatus, zb0005)
+			}
+			for za0004 := range z.Retired {
+				bts, err = z.Retired[za0004].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Retired", za0004)
+					return
+				}
+			}
+		case "v":
+			bts, err = z.Version.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Version")
+				return
+			}
+		case "f":
+			z.Replicas, bts, err = msgp.ReadIntBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Replicas")
+				return
+			}
+		case "d":
+			z.DeadAfter, bts, err = msgp.ReadDurationBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "DeadAfter")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -2882,6 +3401,11 @@ func (z *StatusReply) Msgsize() (s int) {
 	for za0003 := range z.Shards {
 		s += z.Shards[za0003].Msgsize()
 	}
+	s += 2 + msgp.ArrayHeaderSize
+	for za0004 := range z.Retired {
+		s += z.Retired[za0004].Msgsize()
+	}
+	s += 2 + z.Version.Msgsize() + 2 + msgp.IntSize + 2 + msgp.DurationSize
 	return
 }
 

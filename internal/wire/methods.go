@@ -27,4 +27,9 @@ var (
 	// Conclude ends a prepared transaction, and Prepared lists them.
 	Conclude = rpc.NewMethod[ConcludeRequest, Stamp](15)
 	Prepared = rpc.NewMethod[rpc.Empty, PreparedReply](16)
+	// These change the layout, and return when that is done.
+	Split = rpc.NewMethod[Boundary, rpc.Empty](20)
+	Merge = rpc.NewMethod[Boundary, rpc.Empty](21)
+	Move  = rpc.NewMethod[MoveRequest, rpc.Empty](22)
+	Drain = rpc.NewMethod[DrainRequest, rpc.Empty](23)
 )

@@ -1,0 +1,154 @@
+package catalog
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/kvd-db/kvd/txn"
+)
+
+// The methods here change a Topology that Next has returned. They replace the
+// lists within a group, which earlier versions share, and never write to them.
+
+// The bounds on a topology, which travels whole in one message.
+const (
+	MaxShards        = 16384
+	maxBoundaryBytes = 4 << 20
+)
+
+// Next returns a copy with the next version.
+func (t *Topology) Next() *Topology {
+	next := *t
+	next.Version++
+	next.Nodes, next.Coordinators = slices.Clone(t.Nodes), slices.Clone(t.Coordinators)
+	next.Shards, next.Retired = slices.Clone(t.Shards), slices.Clone(t.Retired)
+	return &next
+}
+
+func (t *Topology) checkSize(more ...[]byte) error {
+	shards, size := len(more), len(slices.Concat(more...))
+	for _, s := range slices.Concat(t.Shards, t.Retired) {
+		if shards, size = shards+1, size+len(s.Keys.Start); s.Change != nil {
+			shards, size = shards+1, size+len(s.Change.Key)
+		}
+	}
+	if shards > MaxShards || size > maxBoundaryBytes {
+		return txn.TooLarge.Errorf("the cluster is at its limit of %d shards, or of 4 MiB of keys at which they start", MaxShards)
+	}
+	return nil
+}
+
+// AddNode gives a node its id.
+func (t *Topology) AddNode(node Node) {
+	t.LastNode++
+	node.ID, node.State = t.LastNode, Active
+	t.Nodes = append(t.Nodes, node)
+}
+
+// Hosted counts the groups that a node must keep a replica of.
+func (t *Topology) Hosted(node txn.NodeID) (n int) {
+	for g := range t.Groups() {
+		if _, ok := txn.MemberOn(g.Hosts(), node); ok {
+			n++
+		}
+	}
+	return n
+}
+
+// DropNode forgets a node that hosts nothing.
+func (t *Topology) DropNode(id txn.NodeID) {
+	t.Nodes = slices.DeleteFunc(t.Nodes, func(n Node) bool { return n.ID == id })
+}
+
+// AddCoordinator makes a group that its members start by themselves.
+func (t *Topology) AddCoordinator(on []txn.NodeID) {
+	t.Coordinators = append(t.Coordinators, t.newGroup(coordinatorName(len(t.Coordinators)), on))
+}
+
+// Place starts moving a group to the nodes, in place of any move under way.
+func (t *Topology) Place(g *Group, on []txn.NodeID) {
+	hosts := g.Hosts()
+	g.Placed, g.Target, g.Strays = t.Version, nil, hosts[len(g.Members):]
+	for _, node := range on {
+		m, hosted := txn.MemberOn(hosts, node)
+		if !hosted {
+			m = txn.Member{Node: node, Since: t.Version}
+		}
+		g.Target = append(g.Target, m)
+	}
+	if !slices.Contains(on, g.Preferred) {
+		g.Preferred = on[len(on)-1]
+	}
+}
+
+// Arrive records that the group's voters are its Target.
+func (g *Group) Arrive() { g.Members, g.Target, g.Strays = g.Target, nil, nil }
+
+// Busy reports whether the shard at a place is moving, splitting or merging.
+func (t *Topology) Busy(i int) bool { return t.Shards[i].Moving() || t.ChangeOf(i) != nil }
+
+// BeginSplit starts to split the shard at a place, which is not busy.
+func (t *Topology) BeginSplit(i int, key []byte, pin bool) error {
+	s := &t.Shards[i]
+	if !s.Keys.Contains(key) || bytes.Equal(key, s.Keys.Start) {
+		return txn.Invalid.Errorf("the key is not inside %s", s.Name)
+	}
+	if err := t.checkSize(key); err != nil {
+		return err
+	}
+	t.LastGroup++
+	s.Change = &Change{Phase: Splitting, Version: t.Version, Key: key, Child: t.LastGroup, Pin: pin}
+	return nil
+}
+
+// EndSplit records that the shard has carried out its split, or has refused to.
+func (t *Topology) EndSplit(i int, made bool) {
+	s := &t.Shards[i]
+	change := s.Change
+	if s.Change, s.Generation = nil, change.Version; !made {
+		return
+	}
+	child := *s
+	child.ID, child.Name, child.Born, child.Pinned = change.Child, ShardName(change.Child), change.Version, change.Pin
+	s.Keys.End, child.Keys.Start = change.Key, change.Key
+	t.Shards = slices.Insert(t.Shards, i+1, child)
+}
+
+// BeginMerge starts to merge the shard at a place with the next, neither of
+// which is busy. The next one first moves to the same nodes.
+func (t *Topology) BeginMerge(i int) {
+	t.SetPhase(i, Gathering)
+	if left, right := &t.Shards[i], &t.Shards[i+1]; !SameNodes(left.Members, right.Members) {
+		t.Place(&right.Group, txn.NodesOf(left.Members))
+	}
+}
+
+// SameNodes reports whether two lists of members are on the same nodes.
+func SameNodes(a, b []txn.Member) bool {
+	return slices.Equal(slices.Sorted(slices.Values(txn.NodesOf(a))), slices.Sorted(slices.Values(txn.NodesOf(b))))
+}
+
+// SetPhase moves a merge on.
+func (t *Topology) SetPhase(i int, phase Phase) {
+	t.Shards[i].Change = &Change{Phase: phase, Version: t.Version}
+}
+
+// EndMerge records that the last phase of a merge, whichever it is, has ended.
+func (t *Topology) EndMerge(i int) {
+	left, right := &t.Shards[i], &t.Shards[i+1]
+	change := left.Change
+	if left.Change = nil; change.Phase != Gathering {
+		left.Generation, right.Generation = change.Version, change.Version
+	}
+	if change.Phase == Absorbing {
+		left.Keys.End = right.Keys.End
+		t.Retired = append(t.Retired, *right)
+		t.Shards = slices.Delete(t.Shards, i+1, i+2)
+	}
+}
+
+// DropRetired forgets a retired shard, whose commits were all born by latest.
+func (t *Topology) DropRetired(id txn.GroupID, latest txn.Timestamp) {
+	t.Retired = slices.DeleteFunc(t.Retired, func(s Shard) bool { return s.ID == id })
+	t.Forgotten = max(t.Forgotten, latest)
+}

@@ -1,0 +1,43 @@
+package gateway
+
+import (
+	"context"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/txn"
+)
+
+const (
+	// layoutPatience is how long a request waits for a split or a merge to end.
+	layoutPatience = 3 * time.Second
+	layoutPause    = 20 * time.Millisecond
+)
+
+func (g *Gateway) topology() *catalog.Topology { return g.Directory.Topology() }
+
+// routed repeats attempt, with the latest topology, while that fails with Moved.
+func (g *Gateway) routed(ctx context.Context, attempt func(*catalog.Topology) error) error {
+	var since time.Time
+	for t := g.topology(); ; t = g.Directory.Await(ctx, t.Version, layoutPause) {
+		err := attempt(t)
+		if err == nil || txn.CodeOf(err) != txn.Moved {
+			return err
+		}
+		if since.IsZero() {
+			since = time.Now()
+		}
+		if ctx.Err() != nil || g.Tasks.Context().Err() != nil || time.Since(since) > layoutPatience {
+			return txn.Unavailable.Errorf("%s", txn.Detail(err))
+		}
+	}
+}
+
+// steady fails with Moved if a shard is in the part of a split or merge that
+// would void whatever is sent to it now.
+func steady(t *catalog.Topology, s *catalog.Shard) error {
+	if change := t.ChangeOf(t.IndexOf(s.Keys.Start)); change != nil && change.Phase != catalog.Gathering {
+		return txn.Moved.Errorf("%s is being split or merged", s.Name)
+	}
+	return nil
+}

@@ -1,0 +1,85 @@
+package node
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/steward"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// announceTime bounds telling a node of a new topology, which pings do too.
+const announceTime = time.Second
+
+func (m *member) topology() *catalog.Topology { return m.directory.Topology() }
+
+// prepare has calls follow a topology.
+func (m *member) prepare(t *catalog.Topology) {
+	addresses, routes := make(map[txn.NodeID]string), make(map[txn.GroupID]rpc.Route)
+	for _, node := range t.Nodes {
+		addresses[node.ID] = node.Address
+	}
+	for g := range t.Groups() {
+		nodes := txn.NodesOf(g.Hosts())
+		if i := slices.Index(nodes, g.Preferred); i > 0 {
+			nodes[0], nodes[i] = nodes[i], nodes[0]
+		}
+		routes[g.ID] = rpc.Route{Name: g.Name, Nodes: nodes}
+	}
+	m.peers.List(addresses)
+	m.router.List(routes)
+	m.monitor.List(t)
+}
+
+// publish takes a topology from the catalog's leader here to every node.
+func (m *member) publish(t *catalog.Topology) {
+	m.directory.Adopt(t)
+	m.tasks.Go(func() { m.announce(t) })
+}
+
+func (m *member) announce(t *catalog.Topology) {
+	ctx, cancel := context.WithTimeout(m.tasks.Context(), announceTime)
+	defer cancel()
+	req := &founding{Topology: t.Encode()}
+	_ = m.tasks.Each(len(t.Nodes), func(i int) (err error) {
+		if _, up := m.monitor.Of(t.Nodes[i].ID); up && t.Nodes[i].ID != m.self {
+			_, err = announceMethod.Call(ctx, m.peers.To(t.Nodes[i].ID, 0), req)
+		}
+		return err
+	})
+}
+
+func (m *member) adopt(text []byte) error {
+	t, err := catalog.Decode(text)
+	if err == nil {
+		m.directory.Adopt(t)
+	}
+	return err
+}
+
+func (m *member) handleLayout() {
+	announceMethod.Handle(&m.peers.Mux, func(_ context.Context, _ rpc.Header, req *founding) (*rpc.Empty, error) {
+		return nil, m.adopt(req.Topology)
+	})
+	forward(m, wire.Split, steward.Split)
+	forward(m, wire.Merge, steward.Merge)
+	forward(m, wire.Move, steward.Move)
+	forward(m, wire.Drain, steward.Drain)
+}
+
+// forward serves a client's method at the steward. The nodes that are up know of
+// the change by the time that the client does.
+func forward[Q any](m *member, from rpc.Method[Q, rpc.Empty], to rpc.Method[Q, steward.Outcome]) {
+	from.Handle(&m.clients, func(ctx context.Context, _ rpc.Header, req *Q) (*rpc.Empty, error) {
+		outcome, err := to.Call(ctx, m.router.To(m.topology().Catalog.ID), req)
+		if err == nil {
+			err = m.adopt(outcome.Topology)
+			m.announce(m.topology())
+		}
+		return nil, err
+	})
+}

@@ -1,0 +1,30 @@
+package steward
+
+import (
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/rpc"
+)
+
+//go:generate msgp -file messages.go -o codec_generated.go -io=false -tests=false
+
+// The methods of the catalog's leader. Each returns when its change is complete,
+// and may be repeated.
+var (
+	Join  = rpc.NewMethod[JoinRequest, Outcome](65)
+	Split = rpc.NewMethod[wire.Boundary, Outcome](66)
+	Merge = rpc.NewMethod[wire.Boundary, Outcome](67)
+	Move  = rpc.NewMethod[wire.MoveRequest, Outcome](68)
+	Drain = rpc.NewMethod[wire.DrainRequest, Outcome](69)
+)
+
+// JoinRequest describes a node with an empty directory.
+type JoinRequest struct {
+	Incarnation uint64 `msg:"i"`
+	Address     string `msg:"a"`
+	Zone        string `msg:"z"`
+}
+
+// Outcome is a topology, in JSON, that has the change.
+type Outcome struct {
+	Topology []byte `msg:"t"`
+}

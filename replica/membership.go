@@ -1,0 +1,166 @@
+package replica
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// A group's leader changes its members one at a time:
+//
+//  1. A newcomer is added without a vote, and is sent a snapshot.
+//  2. It gets its vote once it has caught up.
+//  3. Only then does anybody leave. A leader that must leave hands over first.
+//
+// Each step follows an entry that holds the request's Order, and a lower order
+// is refused from then on. So a late request cannot undo a later one.
+
+// reconfiguration is what one step asks of raft.
+type reconfiguration struct {
+	member txn.Member
+	change func(r *raft.Raft, id raft.ServerID)
+	passed failpoint.Point
+}
+
+func (r *Replica) serveReconfigure(ctx context.Context, _ txn.NodeID, want *Placement) (*Progress, error) {
+	select {
+	case r.reconfiguring <- struct{}{}:
+	case <-ctx.Done():
+		return nil, txn.NoReply.Errorf("the request was cancelled")
+	}
+	defer func() { <-r.reconfiguring }()
+	l, err := r.serving()
+	if err != nil {
+		return nil, err
+	}
+	for changed := false; ; changed = true {
+		before := l.instance.members()
+		step, done := l.nextStep(before, want.Voters)
+		if step == nil && !done && !changed {
+			return &Progress{}, nil
+		}
+		// Once this entry is applied, the latest configuration is committed.
+		if _, err := l.enqueue(&Proposal{pace: Alone, marks: entry{Order: want.Order}}).Wait(l.ctx); err != nil {
+			return nil, l.Err()
+		}
+		if txn.Version(r.order.Load()) != want.Order {
+			return nil, txn.Aborted.Errorf("the group has been given a later placement")
+		}
+		// A majority of one configuration meets every majority of the next, so
+		// confirmations may lag by one step, and never by two.
+		l.setVoters(before.Voters)
+		if !before.equal(l.instance.members()) {
+			continue
+		}
+		if step == nil {
+			return &Progress{Done: done}, nil
+		}
+		if err := l.carryOut(step, before); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// carryOut does not wait on raft's future, which a shutdown can strand.
+func (l *Lead) carryOut(step *reconfiguration, before Members) error {
+	if step.change == nil {
+		l.replica.handOver(step.member.Node)
+		return l.replica.notLeader()
+	}
+	step.change(l.instance.raft, serverID(step.member))
+	for start := time.Now(); before.equal(l.instance.members()); {
+		if !tasks.Sleep(l.ctx, time.Millisecond) || time.Since(start) > 2*electionTimeout {
+			l.end() // the change may yet happen, unknown to this Lead
+			return l.Err()
+		}
+	}
+	l.replica.logger.Info("changed the members", "step", string(step.passed), "node", step.member.Node)
+	l.replica.hit(step.passed)
+	return nil
+}
+
+// nextStep returns nil if the group is as wanted, or has to wait.
+func (l *Lead) nextStep(now Members, want []txn.Member) (step *reconfiguration, done bool) {
+	in := l.instance
+	remove := func(m txn.Member) *reconfiguration {
+		return &reconfiguration{m, func(r *raft.Raft, id raft.ServerID) { r.RemoveServer(id, 0, electionTimeout) }, failpoint.MemberAfterRemove}
+	}
+	for _, m := range now.Learners {
+		if !slices.Contains(want, m) {
+			return remove(m), false
+		}
+	}
+	for _, m := range want {
+		switch {
+		case slices.Contains(now.Voters, m):
+		case !slices.Contains(now.Learners, m):
+			return &reconfiguration{m, func(r *raft.Raft, id raft.ServerID) { r.AddNonvoter(id, raft.ServerAddress(id), 0, electionTimeout) }, failpoint.MemberAfterAdd}, false
+		case in.keepsUp(m):
+			return &reconfiguration{m, func(r *raft.Raft, id raft.ServerID) { r.AddVoter(id, raft.ServerAddress(id), 0, electionTimeout) }, failpoint.MemberAfterPromote}, false
+		}
+	}
+	if len(now.Learners) > 0 {
+		return nil, false
+	}
+	leaving := slices.DeleteFunc(slices.Clone(now.Voters), func(m txn.Member) bool { return slices.Contains(want, m) })
+	for _, m := range leaving {
+		if m != l.replica.self && in.survivesWithout(now.Voters, m) {
+			return remove(m), false
+		}
+	}
+	if slices.Equal(leaving, []txn.Member{l.replica.self}) {
+		if successor := in.bestFollower(); successor != 0 {
+			return &reconfiguration{member: txn.Member{Node: successor}}, false
+		}
+	}
+	return nil, len(leaving) == 0
+}
+
+// survivesWithout reports whether most of the other voters are keeping up.
+func (in *instance) survivesWithout(voters []txn.Member, gone txn.Member) bool {
+	up := 0
+	for _, m := range voters {
+		if m != gone && (m == in.replica.self || in.keepsUp(m)) {
+			up++
+		}
+	}
+	return 2*up > len(voters)-1
+}
+
+// Members are the replicas of a group.
+type Members struct {
+	Voters, Learners []txn.Member
+}
+
+func (m Members) equal(o Members) bool {
+	return slices.Equal(m.Voters, o.Voters) && slices.Equal(m.Learners, o.Learners)
+}
+
+// members returns the latest configuration in the log, committed or not.
+func (in *instance) members() (m Members) {
+	for _, server := range in.raft.GetConfiguration().Configuration().Servers {
+		if member := parseMember(server.ID); server.Suffrage == raft.Voter {
+			m.Voters = append(m.Voters, member)
+		} else {
+			m.Learners = append(m.Learners, member)
+		}
+	}
+	return m
+}
+
+func (in *instance) includes(member txn.Member) bool {
+	m := in.members()
+	return slices.Contains(m.Voters, member) || slices.Contains(m.Learners, member)
+}
+
+// Settled reports whether every member is a voter that is keeping up.
+func (l *Lead) Settled() bool {
+	m := l.instance.members()
+	return len(m.Learners) == 0 && !slices.ContainsFunc(m.Voters, func(v txn.Member) bool { return v != l.replica.self && !l.instance.keepsUp(v) })
+}

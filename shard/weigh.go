@@ -1,0 +1,80 @@
+package shard
+
+import (
+	"bytes"
+	"context"
+	"slices"
+
+	"github.com/kvd-db/kvd/internal/ledger"
+	"github.com/kvd-db/kvd/internal/mvcc"
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/txn"
+)
+
+const (
+	// One key in sampleEvery is kept, up to the latest keptSamples.
+	sampleEvery = 16
+	keptSamples = 128
+)
+
+// traffic is the keys that a Lead has served, under its mutex.
+type traffic struct {
+	count   uint64
+	samples [][]byte
+}
+
+func (t *traffic) note(key []byte) {
+	if t.count++; t.count%sampleEvery != 0 {
+		return
+	}
+	if len(t.samples) < keptSamples {
+		t.samples = append(t.samples, key)
+	} else {
+		t.samples[t.count/sampleEvery%keptSamples] = key
+	}
+}
+
+// median returns a key that parts the traffic about evenly, or nil if a single
+// key has so much of it that none does.
+func (t *traffic) median() []byte {
+	keys := slices.SortedFunc(slices.Values(t.samples), bytes.Compare)
+	for i := len(keys) / 2; i > 0 && i <= 3*len(keys)/4; i++ {
+		if !bytes.Equal(keys[i-1], keys[i]) {
+			return keys[i]
+		}
+	}
+	return nil
+}
+
+// Weigh describes a shard that this node leads.
+func (s *Service) Weigh(group txn.GroupID) (w Weight) {
+	l, err := s.leaders.Get(group)
+	if err != nil {
+		return w
+	}
+	// A failed read makes a shard look small or unspent, until the next one.
+	if l.shape.Retired {
+		if floor, _ := storage.Read[ledger.Floor](s.config.DB, storage.Key(group, storage.Floor)); floor != nil && floor.Current > l.shape.Latest {
+			w.Spent = l.shape.Latest + 1
+		}
+		return w
+	}
+	span := mvcc.Span(l.shape.Keys)
+	w.Bytes, _ = s.config.DB.EstimateDiskUsage(span.Start, span.End)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	w.Keys = l.traffic.count
+	return w
+}
+
+func (l *leader) middle(ctx context.Context, req *MiddleRequest) (reply *MiddleReply, err error) {
+	reply = &MiddleReply{}
+	if !req.ByLoad {
+		reply.Key, err = mvcc.Middle(ctx, l.machine.db, l.shape.Keys)
+		return reply, err
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	reply.Key = l.traffic.median()
+	return reply, nil
+}

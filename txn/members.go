@@ -1,0 +1,31 @@
+package txn
+
+import "slices"
+
+// Version numbers the states of a cluster's topology, from 1.
+type Version uint64
+
+// Member is one replica of a group. A node that leaves a group and returns has
+// forgotten its votes and its log, so it returns as another member.
+type Member struct {
+	Node NodeID `msg:"n" json:"node"`
+	// Since is the version that placed it.
+	Since Version `msg:"s" json:"since"`
+}
+
+// NodesOf returns the members' nodes.
+func NodesOf(members []Member) []NodeID {
+	nodes := make([]NodeID, len(members))
+	for i, m := range members {
+		nodes[i] = m.Node
+	}
+	return nodes
+}
+
+// MemberOn returns the member on a node, if there is one.
+func MemberOn(members []Member, node NodeID) (Member, bool) {
+	if i := slices.IndexFunc(members, func(m Member) bool { return m.Node == node }); i >= 0 {
+		return members[i], true
+	}
+	return Member{}, false
+}
