@@ -1,0 +1,3 @@
+// Package layout tests clusters that grow, shrink, split, merge and heal, in
+// virtual time.
+package layout
