@@ -29,6 +29,7 @@ import (
 // its leadership to the others.
 func Open(ctx context.Context, dir string, options ...Option) (*kv.DB, error) {
 	config := node.Config{Dir: dir, History: node.DefaultHistory}
+	config.Balance.DeadAfter = node.DefaultDeadAfter
 	for _, option := range options {
 		option.apply(&config)
 	}
@@ -62,6 +63,8 @@ func check(config *node.Config) error {
 		return txn.Invalid.Errorf("no data directory was given")
 	case config.History == 0:
 		return txn.Invalid.Errorf("the history is 0s; it must be at least 1s")
+	case config.Balance.DeadAfter == 0:
+		return txn.Invalid.Errorf("a node would count as dead after 0s; that must be at least 1s")
 	case config.Init != nil:
 		_, err := catalog.Plan(1, []catalog.Node{{Incarnation: 1}}, config.Init.SplitAt, 0, 0)
 		return err

@@ -60,10 +60,23 @@ func Advertise(address string) Option {
 }
 
 // Join makes the node a member of the cluster of these nodes, with or without
-// its own address. It needs Listen. New nodes wait for kvctl init, unless one
-// of them has the Init option.
+// its own address. It needs Listen. A new node enters the cluster if that
+// exists. Otherwise they wait for kvctl init, unless one has the Init option.
 func Join(addresses ...string) Option {
 	return option(func(c *node.Config) { c.Join = slices.Clone(addresses) })
+}
+
+// Zone labels what the node may fail together with, such as its rack. Each
+// group's replicas are spread over as many zones as there are.
+func Zone(label string) Option {
+	return option(func(c *node.Config) { c.Zone = label })
+}
+
+// DeadAfter sets how long a node may be silent before its replicas are
+// replaced: at least a second, and by default five minutes. Give every member
+// the same.
+func DeadAfter(d time.Duration) Option {
+	return option(func(c *node.Config) { c.Balance.DeadAfter = d })
 }
 
 // Init founds the cluster, with a shard starting at each of the keys, as soon

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/kvd-db/kvd/internal/balancer"
 	"github.com/kvd-db/kvd/internal/cmdline"
 	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/txn"
@@ -17,24 +18,35 @@ type options struct {
 	certs                                  string
 	insecure                               bool
 	dir, listen, advertise, join, logLevel string
-	history                                time.Duration
+	history, deadAfter                     time.Duration
+	zone                                   string
+	shardSize, copyRate                    size
+	shardLoad                              uint64
 }
 
 // Command returns the serve command. If adjust is not nil, it may change the
 // node's configuration after the flags have been read.
 func Command(adjust func(*node.Config)) *cobra.Command {
-	var o options
+	o := options{shardSize: node.DefaultSplitBytes, copyRate: node.DefaultCopyRate}
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run a node",
 		Long: `Run a node. Without --join it is a cluster of one, and serves at once. With it,
-new nodes wait for one 'kvctl init'. Restart a node with the same command line.
+a new node enters the cluster that those nodes run, and is given its share of the
+data. If they run none yet, they all wait for one 'kvctl init'. Restart a node
+with the same command line; its address and its zone may change.
+
+--dead-after, --shard-size and --shard-load count on whichever node leads the
+catalog, so give every node the same.
 
 Every flag has a variable: KVD_DATA_DIR for --data-dir, and so on.
 SIGTERM or Ctrl-C hands leadership over and exits 0.`,
 		Example: `  kvd serve
 
-  # Three nodes on one machine, with two shards.
+  # A second node joins it while it serves.
+  kvd serve --data-dir data2 --listen 127.0.0.1:7401 --join 127.0.0.1:7400
+
+  # Or three nodes on one machine, with two shards.
   export KVD_JOIN=127.0.0.1:7400,127.0.0.1:7401,127.0.0.1:7402
   for i in 0 1 2; do kvd serve --data-dir data$i --listen 127.0.0.1:740$i & done
   kvctl init --split-at n`,
@@ -58,7 +70,12 @@ SIGTERM or Ctrl-C hands leadership over and exits 0.`,
 	flags.StringVar(&o.listen, "listen", "127.0.0.1:7400", "serve clients and other nodes on `HOST:PORT`")
 	flags.StringVar(&o.http, "http", "", "serve JSON, metrics and the dashboard on `HOST:PORT`, or \"off\" (default: the listen port plus 1000)")
 	flags.StringVar(&o.advertise, "advertise", "", "the `HOST:PORT` at which other nodes reach this one (default: --listen)")
-	flags.StringVar(&o.join, "join", "", "the addresses `A,B,C` of the cluster's nodes")
+	flags.StringVar(&o.join, "join", "", "the addresses `A,B,C` of any nodes of a running cluster, or of all that are to found one")
+	flags.StringVar(&o.zone, "zone", "", "spread each group's replicas over nodes that differ in this `LABEL`")
+	flags.DurationVar(&o.deadAfter, "dead-after", node.DefaultDeadAfter, "replace the replicas of a node that has been silent for this long")
+	flags.Var(&o.shardSize, "shard-size", "split a shard that grows beyond this size")
+	flags.Uint64Var(&o.shardLoad, "shard-load", node.DefaultSplitRate, "split a shard that keeps serving more than `N` keys a second")
+	flags.Var(&o.copyRate, "copy-rate", "send at most this much a second to fill other nodes' replicas")
 	flags.StringVar(&o.certs, "certs", "", "demand mutual TLS, with the node's certificate in `DIR` (see 'kvd certs')")
 	flags.BoolVar(&o.insecure, "insecure", false, "allow addresses other than loopback without --certs")
 	flags.DurationVar(&o.history, "history", node.DefaultHistory, "how far back reads can go")
@@ -90,11 +107,17 @@ func (o *options) config(cmd *cobra.Command) (node.Config, error) {
 		err = txn.Invalid.Errorf("--certs is empty; name a directory")
 	case o.history == 0:
 		err = txn.Invalid.Errorf("--history is 0; it must be at least 1s")
+	case o.deadAfter < time.Second:
+		err = txn.Invalid.Errorf("--dead-after is %v; it must be at least 1s", o.deadAfter)
+	case o.shardLoad == 0:
+		err = txn.Invalid.Errorf("--shard-load is 0; it must be at least 1")
 	}
 	return node.Config{
 		Certs: o.certs, Insecure: o.insecure,
 		Dir: o.dir, Listen: o.listen, Advertise: o.advertise, Join: cmdline.Addresses(o.join), History: o.history,
-		HTTP: httpConfig(o.http, o.listen), Logger: o.logger(cmd, level),
+		Zone: o.zone, CopyRate: int64(o.copyRate),
+		Balance: balancer.Settings{DeadAfter: o.deadAfter, SplitBytes: uint64(o.shardSize), SplitRate: float64(o.shardLoad)},
+		HTTP:    httpConfig(o.http, o.listen), Logger: o.logger(cmd, level),
 	}, err
 }
 
