@@ -139,8 +139,9 @@ func (c caller) resolve(q *wire.ResolveRequest) error {
 }
 
 // keepAlive drops foreign ids, so that one of them does not cost the caller its
-// other leases.
+// other leases. Only an admin may hold collection back without a limit.
 func (c caller) keepAlive(q *wire.KeepAliveRequest) error {
+	q.OldestBackup = 0
 	owner := c.Owner()
 	q.IDs = slices.DeleteFunc(q.IDs, func(id txn.ID) bool { return id.Owner() != owner || c.Role != certs.ReadWrite })
 	return nil

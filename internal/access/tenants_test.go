@@ -115,8 +115,8 @@ func TestForeignLeasesAndHintsAreDropped(t *testing.T) {
 	}))
 	w, ctx := world{T: t}, certs.NewContext(t.Context(), tenant)
 	own, foreign := txn.NewID(1, 1, txn.Traits{Owner: tenant.Owner()}), txn.NewID(1, 1, txn.Traits{Owner: writer.Owner()})
-	w.ok(errOf(wire.KeepAlive.Call(ctx, guard, &wire.KeepAliveRequest{IDs: []txn.ID{foreign, own}, OldestSnapshot: 7})))
-	if q, err := codec.Decode[wire.KeepAliveRequest](body); err != nil || !slices.Equal(q.IDs, []txn.ID{own}) || q.OldestSnapshot != 7 {
+	w.ok(errOf(wire.KeepAlive.Call(ctx, guard, &wire.KeepAliveRequest{IDs: []txn.ID{foreign, own}, OldestSnapshot: 7, OldestBackup: 7})))
+	if q, err := codec.Decode[wire.KeepAliveRequest](body); err != nil || !slices.Equal(q.IDs, []txn.ID{own}) || q.OldestSnapshot != 7 || q.OldestBackup != 0 {
 		t.Errorf("the node got %+v, %v", q, err)
 	}
 	for hint, want := range map[string]string{"other": "", "m/k": "m/k"} {

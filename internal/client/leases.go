@@ -89,6 +89,9 @@ func (c *Client) keepAlive() {
 			if req.OldestSnapshot == 0 || s.at < req.OldestSnapshot {
 				req.OldestSnapshot = s.at
 			}
+			if s.backup && (req.OldestBackup == 0 || s.at < req.OldestBackup) {
+				req.OldestBackup = s.at
+			}
 		}
 	})
 	ctx := c.tasks.Context()

@@ -28,6 +28,7 @@ type Snapshot struct {
 	client *Client
 	at     txn.Timestamp
 	closed atomic.Bool
+	backup bool // under the mutex of the leases
 	// Impatient fails a read that would wait for an outside prepare, and names that.
 	Impatient bool
 }
@@ -45,6 +46,10 @@ func (c *Client) Snapshot(ctx context.Context, at txn.Timestamp) (*Snapshot, err
 
 // Timestamp is the time that the snapshot reads at.
 func (s *Snapshot) Timestamp() txn.Timestamp { return s.at }
+
+// HoldForBackup lifts the limit on how long the snapshot holds collection back,
+// if the client is an admin.
+func (s *Snapshot) HoldForBackup() { s.client.leases.edit(func() { s.backup = true }) }
 
 // Close lets collection move on.
 func (s *Snapshot) Close() {

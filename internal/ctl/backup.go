@@ -17,6 +17,7 @@ func (s *Session) Backup(ctx context.Context, out io.Writer, progress *Progress)
 	var file *backup.Writer
 	err = s.scan(ctx, txn.Query{}, cmdline.Time{}, func(snapshot *client.Snapshot) {
 		snapshot.Impatient, moved.Timestamp = true, snapshot.Timestamp()
+		snapshot.HoldForBackup()
 		file = backup.NewWriter(out, moved.Timestamp)
 	}, func(pair txn.Pair) error {
 		moved.Rows++

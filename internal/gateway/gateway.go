@@ -42,8 +42,8 @@ type Config struct {
 // Gateway is a node's door for clients.
 type Gateway struct {
 	Config
-	txnHolds, snapshotHolds holds
-	reads, starts           admission
+	txnHolds, snapshotHolds, backupHolds holds
+	reads, starts                        admission
 
 	mu       sync.Mutex
 	open     map[txn.ID]*transaction

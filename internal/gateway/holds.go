@@ -64,3 +64,7 @@ func (g *Gateway) Oldest() (birth, snapshot txn.Timestamp) {
 	}
 	return birth, snapshot
 }
+
+// OldestBackup returns the time of the oldest backup that is kept alive here,
+// or the greatest timestamp if there is none.
+func (g *Gateway) OldestBackup() txn.Timestamp { return g.backupHolds.oldest() }

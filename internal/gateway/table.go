@@ -156,6 +156,7 @@ func (g *Gateway) keepAlive(_ context.Context, _ rpc.Header, req *wire.KeepAlive
 		}
 	}
 	g.snapshotHolds.add(req.OldestSnapshot)
+	g.backupHolds.add(req.OldestBackup)
 	now := g.Monitor.Now()
 	if now == 0 {
 		return nil, txn.Unavailable.Errorf("node %d has not yet heard from a majority", g.Peers.Self())

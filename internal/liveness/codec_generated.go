@@ -80,8 +80,8 @@ func (z *Lead) Msgsize() (s int) {
 func (z *Report) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(12)
-	var zb0001Mask uint16 /* 12 bits */
+	zb0001Len := uint32(13)
+	var zb0001Mask uint16 /* 13 bits */
 	_ = zb0001Mask
 	if z.Topology == nil {
 		zb0001Len--
@@ -137,6 +137,13 @@ func (z *Report) MarshalMsg(b []byte) (o []byte, err error) {
 		// string "d"
 		o = append(o, 0xa1, 0x64)
 		o = msgp.AppendBool(o, z.DiskLow)
+		// string "b"
+		o = append(o, 0xa1, 0x62)
+		o, err = z.OldestBackup.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "OldestBackup")
+			return
+		}
 		// string "f"
 		o = append(o, 0xa1, 0x66)
 		o = msgp.AppendBool(o, z.Fit)
@@ -246,6 +253,12 @@ func (z *Report) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "DiskLow")
 				return
 			}
+		case "b":
+			bts, err = z.OldestBackup.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "OldestBackup")
+				return
+			}
 		case "f":
 			z.Fit, bts, err = msgp.ReadBoolBytes(bts)
 			if err != nil {
@@ -333,7 +346,7 @@ func (z *Report) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Report) Msgsize() (s int) {
-	s = 1 + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.StringPrefixSize + len(z.Zone) + 2 + msgp.BytesPrefixSize + len(z.Topology) + 2 + z.Wall.Msgsize() + 2 + z.Issued.Msgsize() + 2 + z.OldestTxn.Msgsize() + 2 + z.OldestSnapshot.Msgsize() + 2 + msgp.DurationSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.StringPrefixSize + len(z.Zone) + 2 + msgp.BytesPrefixSize + len(z.Topology) + 2 + z.Wall.Msgsize() + 2 + z.Issued.Msgsize() + 2 + z.OldestTxn.Msgsize() + 2 + z.OldestSnapshot.Msgsize() + 2 + msgp.DurationSize + 2 + msgp.BoolSize + 2 + z.OldestBackup.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Leads {
 		s += 1 + 2 + z.Leads[za0001].Group.Msgsize() + 2 + z.Leads[za0001].Term.Msgsize()
 	}

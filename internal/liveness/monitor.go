@@ -301,8 +301,8 @@ func (m *Monitor) Leaders() map[txn.GroupID]txn.NodeID {
 // Needs is what the nodes together ask of each other.
 type Needs struct {
 	// The oldest, and the longest, that any node reported lately.
-	OldestTxn, OldestSnapshot txn.Timestamp
-	History                   time.Duration
+	OldestTxn, OldestSnapshot, OldestBackup txn.Timestamp
+	History                                 time.Duration
 }
 
 // Needs sums up the recent reports. Until a node has had its chance to answer,
@@ -311,12 +311,13 @@ func (m *Monitor) Needs() Needs {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	own := m.nodes[m.config.Peers.Self()].report
-	needs := Needs{OldestTxn: own.OldestTxn, OldestSnapshot: own.OldestSnapshot, History: own.History}
+	needs := Needs{OldestTxn: own.OldestTxn, OldestSnapshot: own.OldestSnapshot, OldestBackup: own.OldestBackup, History: own.History}
 	for _, node := range m.topology.Nodes {
 		o := m.nodes[node.ID]
 		if o.within(rememberFor) || o.at.IsZero() && time.Since(o.known) < rememberFor {
 			needs.OldestTxn = min(needs.OldestTxn, o.report.OldestTxn)
 			needs.OldestSnapshot = min(needs.OldestSnapshot, o.report.OldestSnapshot)
+			needs.OldestBackup = min(needs.OldestBackup, o.report.OldestBackup)
 			needs.History = max(needs.History, o.report.History)
 		}
 	}

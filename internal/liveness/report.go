@@ -33,6 +33,8 @@ type Report struct {
 	OldestSnapshot txn.Timestamp `msg:"s"`
 	History        time.Duration `msg:"h"`
 	DiskLow        bool          `msg:"d"`
+	// OldestBackup is the time of its oldest backup, or the greatest timestamp.
+	OldestBackup txn.Timestamp `msg:"b"`
 	// Fit says that it can take on leadership.
 	Fit bool `msg:"f"`
 	// Leads lists the groups that it leads.

@@ -80,6 +80,7 @@ type Tuning struct {
 	// KeepOutcomes is how long, at least, an outcome can be resolved.
 	KeepOutcomes time.Duration
 	// MaxHold is how far beyond History an open snapshot can hold collection back.
+	// It does not bind a backup.
 	MaxHold time.Duration
 	// MinFreeBytes is the free disk space below which puts are refused.
 	MinFreeBytes uint64

@@ -171,6 +171,7 @@ func (m *member) report() liveness.Report {
 		r.Leads = append(r.Leads, liveness.Lead{Group: group, Term: term})
 	}
 	r.OldestTxn, r.OldestSnapshot = m.gateway.Oldest()
+	r.OldestBackup = m.gateway.OldestBackup()
 	return r
 }
 
@@ -215,6 +216,6 @@ func (m *member) retention(ctx context.Context) (ledger.Retention, error) {
 	wanted := now.Add(-needs.History)
 	return ledger.Retention{
 		Floor:   ledger.Advance{Now: now, Oldest: min(now, needs.OldestTxn), Keep: tuning.KeepOutcomes},
-		Horizon: max(min(wanted, needs.OldestSnapshot), wanted.Add(-tuning.MaxHold)),
+		Horizon: min(needs.OldestBackup, max(min(wanted, needs.OldestSnapshot), wanted.Add(-tuning.MaxHold))),
 	}, err
 }

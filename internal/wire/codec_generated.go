@@ -1727,23 +1727,39 @@ func (z *InitRequest) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *KeepAliveRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 2
-	// string "i"
-	o = append(o, 0x82, 0xa1, 0x69)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.IDs)))
-	for za0001 := range z.IDs {
-		o, err = z.IDs[za0001].MarshalMsg(o)
+	// check for omitted fields
+	zb0001Len := uint32(3)
+	var zb0001Mask uint8 /* 3 bits */
+	_ = zb0001Mask
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "i"
+		o = append(o, 0xa1, 0x69)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.IDs)))
+		for za0001 := range z.IDs {
+			o, err = z.IDs[za0001].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "IDs", za0001)
+				return
+			}
+		}
+		// string "s"
+		o = append(o, 0xa1, 0x73)
+		o, err = z.OldestSnapshot.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "IDs", za0001)
+			err = msgp.WrapError(err, "OldestSnapshot")
 			return
 		}
-	}
-	// string "s"
-	o = append(o, 0xa1, 0x73)
-	o, err = z.OldestSnapshot.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "OldestSnapshot")
-		return
+		// string "b"
+		o = append(o, 0xa1, 0x62)
+		o, err = z.OldestBackup.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "OldestBackup")
+			return
+		}
 	}
 	return
 }
@@ -1791,6 +1807,12 @@ func (z *KeepAliveRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "OldestSnapshot")
 				return
 			}
+		case "b":
+			bts, err = z.OldestBackup.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "OldestBackup")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1809,7 +1831,7 @@ func (z *KeepAliveRequest) Msgsize() (s int) {
 	for za0001 := range z.IDs {
 		s += z.IDs[za0001].Msgsize()
 	}
-	s += 2 + z.OldestSnapshot.Msgsize()
+	s += 2 + z.OldestSnapshot.Msgsize() + 2 + z.OldestBackup.Msgsize()
 	return
 }
 

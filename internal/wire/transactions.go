@@ -138,4 +138,6 @@ type ResolveRequest struct {
 type KeepAliveRequest struct {
 	IDs            []txn.ID      `msg:"i"`
 	OldestSnapshot txn.Timestamp `msg:"s"`
+	// OldestBackup holds collection back without a limit in time.
+	OldestBackup txn.Timestamp `msg:"b,omitempty"`
 }
