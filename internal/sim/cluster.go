@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"time"
 
@@ -22,10 +23,10 @@ import (
 
 // Config describes a cluster. The zero value is three nodes and one shard.
 type Config struct {
-	Nodes   int
+	Nodes int
 	// Spares follow the Nodes, and are down. Starting one makes it join, and it
 	// gets its own id in the cluster only if they do so in order.
-	Spares int
+	Spares  int
 	Init    wire.InitRequest
 	Seed    uint64
 	History time.Duration
@@ -34,6 +35,9 @@ type Config struct {
 	// Balance, if set, lets the balancer do more than repairs.
 	Balance *balancer.Settings
 	Logger  *slog.Logger
+	// Zones labels the first nodes.
+	Zones    []string
+	CopyRate int64
 	// Failpoints, if set, sees every point that a live node reaches.
 	Failpoints func(Hit)
 }
@@ -110,6 +114,17 @@ func (c *Cluster) Close() error {
 
 // Node returns the node with an id from 1 to the size of the cluster.
 func (c *Cluster) Node(id txn.NodeID) *Node { return c.nodes[id-1] }
+
+// Host returns the node that runs the member with an id in a status, or nil. Of
+// the members that have had an address, it is the latest that runs there.
+func (c *Cluster) Host(s *wire.StatusReply, member txn.NodeID) *Node {
+	i := slices.IndexFunc(s.Nodes, func(n wire.NodeStatus) bool { return n.ID == member })
+	if i < 0 || slices.ContainsFunc(s.Nodes[i+1:], func(n wire.NodeStatus) bool { return n.Address == s.Nodes[i].Address }) {
+		return nil
+	}
+	n, _ := c.find(s.Nodes[i].Address)
+	return n
+}
 
 // Nodes returns every node, in order of id.
 func (c *Cluster) Nodes() []*Node { return c.nodes }

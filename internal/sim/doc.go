@@ -6,10 +6,11 @@
 //	other nodes ------+       |              +--- hook    PauseAt, CrashAt
 //	                  Cut, Intercept, SetNoise
 //
-// The nodes are the real ones. Node i has id i and address "ni". Shards are
-// groups 1, 2, ..., followed by the coordinators and the catalog, and group g
-// prefers node g, wrapping around. What a node sends to itself does not cross
-// the network, so no fault touches it.
+// The nodes are the real ones. At first, node i has id i and address "ni". Shards
+// are groups 1, 2, ..., followed by the coordinators and the catalog, and group g
+// prefers node g, wrapping around. A wiped node returns under a new id, which
+// Host maps back. What a node sends to itself does not cross the network, so no
+// fault touches it.
 //
 // # Seeds
 //

@@ -22,6 +22,7 @@ type Node struct {
 	cluster *Cluster
 	id      txn.NodeID
 	offset  atomic.Int64 // a time.Duration
+	moves   atomic.Int64 // how often it has changed address
 	full    atomic.Bool
 	failure atomic.Pointer[DiskFailure]
 
@@ -46,11 +47,30 @@ type process struct {
 	echoes          echoes
 }
 
-// ID is the node's id in the cluster.
+// ID is the node's place in the simulation. That is its id in the cluster too,
+// unless it was wiped or joined out of order: see Cluster.Host.
 func (n *Node) ID() txn.NodeID { return n.id }
 
 // Address is where the node is dialled.
-func (n *Node) Address() string { return fmt.Sprintf("n%d", n.id) }
+func (n *Node) Address() string {
+	if moves := n.moves.Load(); moves > 0 {
+		return fmt.Sprintf("n%d-%d", n.id, moves)
+	}
+	return fmt.Sprintf("n%d", n.id)
+}
+
+// Readdress crashes the node and gives it a new address. Nobody has the old one.
+func (n *Node) Readdress() {
+	n.Crash()
+	n.moves.Add(1)
+}
+
+func (n *Node) zone() string {
+	if zones := n.cluster.config.Zones; int(n.id) <= len(zones) {
+		return zones[n.id-1]
+	}
+	return ""
+}
 
 func (n *Node) current() (p *process) {
 	n.cluster.locked(func() { p = n.process })
@@ -91,6 +111,7 @@ func (n *Node) start(ctx context.Context, join []string) error {
 	}
 	running, err := node.Start(ctx, node.Config{
 		Dir: Dir, Advertise: n.Address(), Join: join, History: c.config.History, Tuning: c.config.Tuning, Balance: *c.config.Balance,
+		Zone: n.zone(), CopyRate: c.config.CopyRate,
 		Logger: c.config.Logger.With("at", n.Address()), FS: disk{files, p}, Network: p, Failpoints: p.hit,
 		Wall: func() time.Time { return time.Now().Add(time.Duration(n.offset.Load())) },
 	})

@@ -75,7 +75,18 @@ func (c *Cluster) witness(ctx context.Context) (*Node, *wire.StatusReply, error)
 	return nil, nil, errors.New("no node reaches a majority")
 }
 
-// Groups lists the groups of a status in order of id.
+// Group returns a group of a status, retired or not, or the zero value.
+func Group(s *wire.StatusReply, id txn.GroupID) wire.GroupStatus {
+	for _, g := range append(Groups(s), s.Retired...) {
+		if g.ID == id {
+			return g
+		}
+	}
+	return wire.GroupStatus{}
+}
+
+// Groups lists the shards of a status, its coordinators and its catalog. That is
+// in order of id until a shard splits.
 func Groups(s *wire.StatusReply) []wire.GroupStatus {
 	return slices.Concat(s.Shards, s.Coordinators, []wire.GroupStatus{s.Catalog})
 }
@@ -94,11 +105,11 @@ func (c *Cluster) Await(ctx context.Context, check func(*wire.StatusReply) error
 
 // Leader waits for the group to have a leader that is none of except.
 func (c *Cluster) Leader(ctx context.Context, group txn.GroupID, except ...txn.NodeID) (leader txn.NodeID, err error) {
-	if group == 0 || group > c.Catalog() {
+	if group == 0 {
 		return 0, fmt.Errorf("there is no group %d", group)
 	}
 	err = c.Await(ctx, func(s *wire.StatusReply) error {
-		if leader = Groups(s)[group-1].Leader; leader == 0 || slices.Contains(except, leader) {
+		if leader = Group(s, group).Leader; leader == 0 || slices.Contains(except, leader) {
 			return fmt.Errorf("group %d has no new leader", group)
 		}
 		return nil
@@ -155,7 +166,7 @@ func (c *Cluster) AwaitQuiet(ctx context.Context) error {
 func (c *Cluster) Check(ctx context.Context) error {
 	var difference error
 	err := poll(ctx, func(ctx context.Context) error {
-		n, _, err := c.witness(ctx)
+		n, status, err := c.witness(ctx)
 		if err != nil {
 			return err
 		}
@@ -166,8 +177,8 @@ func (c *Cluster) Check(ctx context.Context) error {
 		for _, g := range reply.Groups {
 			var first []byte
 			for _, r := range g.Replicas {
-				switch {
-				case !c.Node(r.Node).Up():
+				switch host := c.Host(status, r.Node); {
+				case r.Problem != "" && (host == nil || !host.Up()):
 				case r.Problem != "":
 					err = fmt.Errorf("%s on node %d: %s", g.Name, r.Node, r.Problem)
 				case first == nil:
