@@ -66,6 +66,8 @@ const (
 	ErrorReason_NO_SPACE ErrorReason = 12
 	// Code PERMISSION_DENIED. The certificate does not allow the call, which did nothing.
 	ErrorReason_PERMISSION_DENIED ErrorReason = 13
+	// Code FAILED_PRECONDITION. A change of layout is unsafe or impossible now.
+	ErrorReason_REFUSED ErrorReason = 14
 )
 
 // Enum value maps for ErrorReason.
@@ -85,6 +87,7 @@ var (
 		11: "WRONG_CLUSTER",
 		12: "NO_SPACE",
 		13: "PERMISSION_DENIED",
+		14: "REFUSED",
 	}
 	ErrorReason_value = map[string]int32{
 		"ERROR_REASON_UNSPECIFIED": 0,
@@ -101,6 +104,7 @@ var (
 		"WRONG_CLUSTER":            11,
 		"NO_SPACE":                 12,
 		"PERMISSION_DENIED":        13,
+		"REFUSED":                  14,
 	}
 )
 
@@ -129,6 +133,62 @@ func (x ErrorReason) Number() protoreflect.EnumNumber {
 // Deprecated: Use ErrorReason.Descriptor instead.
 func (ErrorReason) EnumDescriptor() ([]byte, []int) {
 	return file_kvd_proto_rawDescGZIP(), []int{0}
+}
+
+// Health describes a group, or the cluster by its worst group.
+type Health int32
+
+const (
+	Health_HEALTH_UNSPECIFIED Health = 0
+	Health_HEALTH_HEALTHY     Health = 1
+	// It serves, with fewer live replicas than the replication factor. A cluster
+	// of one node is exempt. A node that is short of disk degrades the cluster too.
+	Health_HEALTH_DEGRADED Health = 2
+	// It has no leader with a majority.
+	Health_HEALTH_UNAVAILABLE Health = 3
+)
+
+// Enum value maps for Health.
+var (
+	Health_name = map[int32]string{
+		0: "HEALTH_UNSPECIFIED",
+		1: "HEALTH_HEALTHY",
+		2: "HEALTH_DEGRADED",
+		3: "HEALTH_UNAVAILABLE",
+	}
+	Health_value = map[string]int32{
+		"HEALTH_UNSPECIFIED": 0,
+		"HEALTH_HEALTHY":     1,
+		"HEALTH_DEGRADED":    2,
+		"HEALTH_UNAVAILABLE": 3,
+	}
+)
+
+func (x Health) Enum() *Health {
+	p := new(Health)
+	*p = x
+	return p
+}
+
+func (x Health) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Health) Descriptor() protoreflect.EnumDescriptor {
+	return file_kvd_proto_enumTypes[1].Descriptor()
+}
+
+func (Health) Type() protoreflect.EnumType {
+	return &file_kvd_proto_enumTypes[1]
+}
+
+func (x Health) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Health.Descriptor instead.
+func (Health) EnumDescriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{1}
 }
 
 type Trace_Kind int32
@@ -179,11 +239,11 @@ func (x Trace_Kind) String() string {
 }
 
 func (Trace_Kind) Descriptor() protoreflect.EnumDescriptor {
-	return file_kvd_proto_enumTypes[1].Descriptor()
+	return file_kvd_proto_enumTypes[2].Descriptor()
 }
 
 func (Trace_Kind) Type() protoreflect.EnumType {
-	return &file_kvd_proto_enumTypes[1]
+	return &file_kvd_proto_enumTypes[2]
 }
 
 func (x Trace_Kind) Number() protoreflect.EnumNumber {
@@ -193,6 +253,60 @@ func (x Trace_Kind) Number() protoreflect.EnumNumber {
 // Deprecated: Use Trace_Kind.Descriptor instead.
 func (Trace_Kind) EnumDescriptor() ([]byte, []int) {
 	return file_kvd_proto_rawDescGZIP(), []int{24, 0}
+}
+
+type Node_State int32
+
+const (
+	Node_STATE_UNSPECIFIED Node_State = 0
+	Node_STATE_ACTIVE      Node_State = 1
+	// It gives up its replicas, or has none left.
+	Node_STATE_DRAINING Node_State = 2
+	// It gives up its replicas, and then leaves the cluster.
+	Node_STATE_REMOVING Node_State = 3
+)
+
+// Enum value maps for Node_State.
+var (
+	Node_State_name = map[int32]string{
+		0: "STATE_UNSPECIFIED",
+		1: "STATE_ACTIVE",
+		2: "STATE_DRAINING",
+		3: "STATE_REMOVING",
+	}
+	Node_State_value = map[string]int32{
+		"STATE_UNSPECIFIED": 0,
+		"STATE_ACTIVE":      1,
+		"STATE_DRAINING":    2,
+		"STATE_REMOVING":    3,
+	}
+)
+
+func (x Node_State) Enum() *Node_State {
+	p := new(Node_State)
+	*p = x
+	return p
+}
+
+func (x Node_State) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Node_State) Descriptor() protoreflect.EnumDescriptor {
+	return file_kvd_proto_enumTypes[3].Descriptor()
+}
+
+func (Node_State) Type() protoreflect.EnumType {
+	return &file_kvd_proto_enumTypes[3]
+}
+
+func (x Node_State) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Node_State.Descriptor instead.
+func (Node_State) EnumDescriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{44, 0}
 }
 
 type Transaction_State int32
@@ -244,11 +358,11 @@ func (x Transaction_State) String() string {
 }
 
 func (Transaction_State) Descriptor() protoreflect.EnumDescriptor {
-	return file_kvd_proto_enumTypes[2].Descriptor()
+	return file_kvd_proto_enumTypes[4].Descriptor()
 }
 
 func (Transaction_State) Type() protoreflect.EnumType {
-	return &file_kvd_proto_enumTypes[2]
+	return &file_kvd_proto_enumTypes[4]
 }
 
 func (x Transaction_State) Number() protoreflect.EnumNumber {
@@ -257,7 +371,7 @@ func (x Transaction_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Transaction_State.Descriptor instead.
 func (Transaction_State) EnumDescriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{52, 0}
+	return file_kvd_proto_rawDescGZIP(), []int{64, 0}
 }
 
 type Transaction_Mode int32
@@ -296,11 +410,11 @@ func (x Transaction_Mode) String() string {
 }
 
 func (Transaction_Mode) Descriptor() protoreflect.EnumDescriptor {
-	return file_kvd_proto_enumTypes[3].Descriptor()
+	return file_kvd_proto_enumTypes[5].Descriptor()
 }
 
 func (Transaction_Mode) Type() protoreflect.EnumType {
-	return &file_kvd_proto_enumTypes[3]
+	return &file_kvd_proto_enumTypes[5]
 }
 
 func (x Transaction_Mode) Number() protoreflect.EnumNumber {
@@ -309,7 +423,7 @@ func (x Transaction_Mode) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Transaction_Mode.Descriptor instead.
 func (Transaction_Mode) EnumDescriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{52, 1}
+	return file_kvd_proto_rawDescGZIP(), []int{64, 1}
 }
 
 // Range is the keys from start up to, but not including, end. An empty bound
@@ -2470,7 +2584,7 @@ type InitRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The first key of each shard but the first.
 	SplitAt [][]byte `protobuf:"bytes,1,rep,name=split_at,json=splitAt,proto3" json:"split_at,omitempty"`
-	// Zero means three, or one on each node of a smaller cluster.
+	// Zero means three. Groups grow to this many as nodes join.
 	Replicas int32 `protobuf:"varint,2,opt,name=replicas,proto3" json:"replicas,omitempty"`
 	// The number of coordinator groups. Zero means one.
 	Coordinators  int32 `protobuf:"varint,3,opt,name=coordinators,proto3" json:"coordinators,omitempty"`
@@ -2602,12 +2716,22 @@ func (*StatusRequest) Descriptor() ([]byte, []int) {
 }
 
 type StatusResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	ClusterId     string                 `protobuf:"bytes,1,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
-	Nodes         []*Node                `protobuf:"bytes,2,rep,name=nodes,proto3" json:"nodes,omitempty"`
-	Catalog       *Group                 `protobuf:"bytes,3,opt,name=catalog,proto3" json:"catalog,omitempty"`
-	Coordinators  []*Group               `protobuf:"bytes,4,rep,name=coordinators,proto3" json:"coordinators,omitempty"`
-	Shards        []*Group               `protobuf:"bytes,5,rep,name=shards,proto3" json:"shards,omitempty"`
+	state        protoimpl.MessageState `protogen:"open.v1"`
+	ClusterId    string                 `protobuf:"bytes,1,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
+	Nodes        []*Node                `protobuf:"bytes,2,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	Catalog      *Group                 `protobuf:"bytes,3,opt,name=catalog,proto3" json:"catalog,omitempty"`
+	Coordinators []*Group               `protobuf:"bytes,4,rep,name=coordinators,proto3" json:"coordinators,omitempty"`
+	Shards       []*Group               `protobuf:"bytes,5,rep,name=shards,proto3" json:"shards,omitempty"`
+	// Shards that were merged away, and stay until their outcomes expire.
+	Retired []*Group `protobuf:"bytes,6,rep,name=retired,proto3" json:"retired,omitempty"`
+	Health  Health   `protobuf:"varint,7,opt,name=health,proto3,enum=kvd.v1.Health" json:"health,omitempty"`
+	// For people: the health and its causes, and what is being done about them.
+	Summary string   `protobuf:"bytes,8,opt,name=summary,proto3" json:"summary,omitempty"`
+	Notes   []string `protobuf:"bytes,9,rep,name=notes,proto3" json:"notes,omitempty"`
+	// How many replicas each group should have.
+	ReplicationFactor int32 `protobuf:"varint,10,opt,name=replication_factor,json=replicationFactor,proto3" json:"replication_factor,omitempty"`
+	// The silence after which a node's replicas are replaced.
+	DeadAfter     *durationpb.Duration `protobuf:"bytes,11,opt,name=dead_after,json=deadAfter,proto3" json:"dead_after,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2677,6 +2801,48 @@ func (x *StatusResponse) GetShards() []*Group {
 	return nil
 }
 
+func (x *StatusResponse) GetRetired() []*Group {
+	if x != nil {
+		return x.Retired
+	}
+	return nil
+}
+
+func (x *StatusResponse) GetHealth() Health {
+	if x != nil {
+		return x.Health
+	}
+	return Health_HEALTH_UNSPECIFIED
+}
+
+func (x *StatusResponse) GetSummary() string {
+	if x != nil {
+		return x.Summary
+	}
+	return ""
+}
+
+func (x *StatusResponse) GetNotes() []string {
+	if x != nil {
+		return x.Notes
+	}
+	return nil
+}
+
+func (x *StatusResponse) GetReplicationFactor() int32 {
+	if x != nil {
+		return x.ReplicationFactor
+	}
+	return 0
+}
+
+func (x *StatusResponse) GetDeadAfter() *durationpb.Duration {
+	if x != nil {
+		return x.DeadAfter
+	}
+	return nil
+}
+
 type Node struct {
 	state            protoimpl.MessageState `protogen:"open.v1"`
 	Id               uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -2684,8 +2850,12 @@ type Node struct {
 	Live             bool                   `protobuf:"varint,3,opt,name=live,proto3" json:"live,omitempty"`
 	DiskLow          bool                   `protobuf:"varint,4,opt,name=disk_low,json=diskLow,proto3" json:"disk_low,omitempty"`
 	OpenTransactions int64                  `protobuf:"varint,5,opt,name=open_transactions,json=openTransactions,proto3" json:"open_transactions,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	Zone             string                 `protobuf:"bytes,6,opt,name=zone,proto3" json:"zone,omitempty"`
+	State            Node_State             `protobuf:"varint,7,opt,name=state,proto3,enum=kvd.v1.Node_State" json:"state,omitempty"`
+	// How long it has not answered.
+	Silent        *durationpb.Duration `protobuf:"bytes,8,opt,name=silent,proto3" json:"silent,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Node) Reset() {
@@ -2753,6 +2923,27 @@ func (x *Node) GetOpenTransactions() int64 {
 	return 0
 }
 
+func (x *Node) GetZone() string {
+	if x != nil {
+		return x.Zone
+	}
+	return ""
+}
+
+func (x *Node) GetState() Node_State {
+	if x != nil {
+		return x.State
+	}
+	return Node_STATE_UNSPECIFIED
+}
+
+func (x *Node) GetSilent() *durationpb.Duration {
+	if x != nil {
+		return x.Silent
+	}
+	return nil
+}
+
 // Group is a Raft group.
 type Group struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -2767,7 +2958,18 @@ type Group struct {
 	// The transactions queued for one of those locks.
 	Waiting int64 `protobuf:"varint,6,opt,name=waiting,proto3" json:"waiting,omitempty"`
 	// A shard's prepared transactions, or a coordinator's unfinished decisions.
-	InDoubt       int64 `protobuf:"varint,7,opt,name=in_doubt,json=inDoubt,proto3" json:"in_doubt,omitempty"`
+	InDoubt int64  `protobuf:"varint,7,opt,name=in_doubt,json=inDoubt,proto3" json:"in_doubt,omitempty"`
+	Name    string `protobuf:"bytes,8,opt,name=name,proto3" json:"name,omitempty"`
+	Health  Health `protobuf:"varint,9,opt,name=health,proto3,enum=kvd.v1.Health" json:"health,omitempty"`
+	// The nodes that it is moving to, if it is, and the bytes sent for that so far.
+	MovingTo    []uint32 `protobuf:"varint,10,rep,packed,name=moving_to,json=movingTo,proto3" json:"moving_to,omitempty"`
+	CopiedBytes int64    `protobuf:"varint,11,opt,name=copied_bytes,json=copiedBytes,proto3" json:"copied_bytes,omitempty"`
+	// An estimate of a shard's size on disk.
+	Bytes int64 `protobuf:"varint,12,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	// The shard's start was chosen by hand, so it is never merged automatically.
+	Pinned bool `protobuf:"varint,13,opt,name=pinned,proto3" json:"pinned,omitempty"`
+	// Set while a shard splits or merges: "splitting", or a step of the merge.
+	Phase         string `protobuf:"bytes,14,opt,name=phase,proto3" json:"phase,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2851,6 +3053,578 @@ func (x *Group) GetInDoubt() int64 {
 	return 0
 }
 
+func (x *Group) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Group) GetHealth() Health {
+	if x != nil {
+		return x.Health
+	}
+	return Health_HEALTH_UNSPECIFIED
+}
+
+func (x *Group) GetMovingTo() []uint32 {
+	if x != nil {
+		return x.MovingTo
+	}
+	return nil
+}
+
+func (x *Group) GetCopiedBytes() int64 {
+	if x != nil {
+		return x.CopiedBytes
+	}
+	return 0
+}
+
+func (x *Group) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Group) GetPinned() bool {
+	if x != nil {
+		return x.Pinned
+	}
+	return false
+}
+
+func (x *Group) GetPhase() string {
+	if x != nil {
+		return x.Phase
+	}
+	return ""
+}
+
+type SplitShardRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SplitShardRequest) Reset() {
+	*x = SplitShardRequest{}
+	mi := &file_kvd_proto_msgTypes[46]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SplitShardRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SplitShardRequest) ProtoMessage() {}
+
+func (x *SplitShardRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[46]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SplitShardRequest.ProtoReflect.Descriptor instead.
+func (*SplitShardRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{46}
+}
+
+func (x *SplitShardRequest) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+type SplitShardResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SplitShardResponse) Reset() {
+	*x = SplitShardResponse{}
+	mi := &file_kvd_proto_msgTypes[47]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SplitShardResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SplitShardResponse) ProtoMessage() {}
+
+func (x *SplitShardResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[47]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SplitShardResponse.ProtoReflect.Descriptor instead.
+func (*SplitShardResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{47}
+}
+
+type MergeShardsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MergeShardsRequest) Reset() {
+	*x = MergeShardsRequest{}
+	mi := &file_kvd_proto_msgTypes[48]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MergeShardsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MergeShardsRequest) ProtoMessage() {}
+
+func (x *MergeShardsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[48]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MergeShardsRequest.ProtoReflect.Descriptor instead.
+func (*MergeShardsRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{48}
+}
+
+func (x *MergeShardsRequest) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+type MergeShardsResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// False if no shard started at the key when the call arrived.
+	BoundaryFound bool `protobuf:"varint,1,opt,name=boundary_found,json=boundaryFound,proto3" json:"boundary_found,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MergeShardsResponse) Reset() {
+	*x = MergeShardsResponse{}
+	mi := &file_kvd_proto_msgTypes[49]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MergeShardsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MergeShardsResponse) ProtoMessage() {}
+
+func (x *MergeShardsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[49]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MergeShardsResponse.ProtoReflect.Descriptor instead.
+func (*MergeShardsResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{49}
+}
+
+func (x *MergeShardsResponse) GetBoundaryFound() bool {
+	if x != nil {
+		return x.BoundaryFound
+	}
+	return false
+}
+
+type MoveReplicaRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Group         uint32                 `protobuf:"varint,1,opt,name=group,proto3" json:"group,omitempty"`
+	FromNode      uint32                 `protobuf:"varint,2,opt,name=from_node,json=fromNode,proto3" json:"from_node,omitempty"`
+	ToNode        uint32                 `protobuf:"varint,3,opt,name=to_node,json=toNode,proto3" json:"to_node,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MoveReplicaRequest) Reset() {
+	*x = MoveReplicaRequest{}
+	mi := &file_kvd_proto_msgTypes[50]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MoveReplicaRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MoveReplicaRequest) ProtoMessage() {}
+
+func (x *MoveReplicaRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[50]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MoveReplicaRequest.ProtoReflect.Descriptor instead.
+func (*MoveReplicaRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{50}
+}
+
+func (x *MoveReplicaRequest) GetGroup() uint32 {
+	if x != nil {
+		return x.Group
+	}
+	return 0
+}
+
+func (x *MoveReplicaRequest) GetFromNode() uint32 {
+	if x != nil {
+		return x.FromNode
+	}
+	return 0
+}
+
+func (x *MoveReplicaRequest) GetToNode() uint32 {
+	if x != nil {
+		return x.ToNode
+	}
+	return 0
+}
+
+type MoveReplicaResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MoveReplicaResponse) Reset() {
+	*x = MoveReplicaResponse{}
+	mi := &file_kvd_proto_msgTypes[51]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MoveReplicaResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MoveReplicaResponse) ProtoMessage() {}
+
+func (x *MoveReplicaResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[51]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MoveReplicaResponse.ProtoReflect.Descriptor instead.
+func (*MoveReplicaResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{51}
+}
+
+type DrainNodeRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Node          uint32                 `protobuf:"varint,1,opt,name=node,proto3" json:"node,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DrainNodeRequest) Reset() {
+	*x = DrainNodeRequest{}
+	mi := &file_kvd_proto_msgTypes[52]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DrainNodeRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DrainNodeRequest) ProtoMessage() {}
+
+func (x *DrainNodeRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[52]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DrainNodeRequest.ProtoReflect.Descriptor instead.
+func (*DrainNodeRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{52}
+}
+
+func (x *DrainNodeRequest) GetNode() uint32 {
+	if x != nil {
+		return x.Node
+	}
+	return 0
+}
+
+type DrainNodeResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Set if the other nodes are too few for the replication factor.
+	Warning       string `protobuf:"bytes,1,opt,name=warning,proto3" json:"warning,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DrainNodeResponse) Reset() {
+	*x = DrainNodeResponse{}
+	mi := &file_kvd_proto_msgTypes[53]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DrainNodeResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DrainNodeResponse) ProtoMessage() {}
+
+func (x *DrainNodeResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[53]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DrainNodeResponse.ProtoReflect.Descriptor instead.
+func (*DrainNodeResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{53}
+}
+
+func (x *DrainNodeResponse) GetWarning() string {
+	if x != nil {
+		return x.Warning
+	}
+	return ""
+}
+
+type RemoveNodeRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Node          uint32                 `protobuf:"varint,1,opt,name=node,proto3" json:"node,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RemoveNodeRequest) Reset() {
+	*x = RemoveNodeRequest{}
+	mi := &file_kvd_proto_msgTypes[54]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RemoveNodeRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RemoveNodeRequest) ProtoMessage() {}
+
+func (x *RemoveNodeRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[54]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RemoveNodeRequest.ProtoReflect.Descriptor instead.
+func (*RemoveNodeRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{54}
+}
+
+func (x *RemoveNodeRequest) GetNode() uint32 {
+	if x != nil {
+		return x.Node
+	}
+	return 0
+}
+
+type RemoveNodeResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Set if the other nodes are too few for the replication factor.
+	Warning       string `protobuf:"bytes,1,opt,name=warning,proto3" json:"warning,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RemoveNodeResponse) Reset() {
+	*x = RemoveNodeResponse{}
+	mi := &file_kvd_proto_msgTypes[55]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RemoveNodeResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RemoveNodeResponse) ProtoMessage() {}
+
+func (x *RemoveNodeResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[55]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RemoveNodeResponse.ProtoReflect.Descriptor instead.
+func (*RemoveNodeResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{55}
+}
+
+func (x *RemoveNodeResponse) GetWarning() string {
+	if x != nil {
+		return x.Warning
+	}
+	return ""
+}
+
+type CancelDrainRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Node          uint32                 `protobuf:"varint,1,opt,name=node,proto3" json:"node,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CancelDrainRequest) Reset() {
+	*x = CancelDrainRequest{}
+	mi := &file_kvd_proto_msgTypes[56]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CancelDrainRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CancelDrainRequest) ProtoMessage() {}
+
+func (x *CancelDrainRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[56]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CancelDrainRequest.ProtoReflect.Descriptor instead.
+func (*CancelDrainRequest) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{56}
+}
+
+func (x *CancelDrainRequest) GetNode() uint32 {
+	if x != nil {
+		return x.Node
+	}
+	return 0
+}
+
+type CancelDrainResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CancelDrainResponse) Reset() {
+	*x = CancelDrainResponse{}
+	mi := &file_kvd_proto_msgTypes[57]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CancelDrainResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CancelDrainResponse) ProtoMessage() {}
+
+func (x *CancelDrainResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[57]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CancelDrainResponse.ProtoReflect.Descriptor instead.
+func (*CancelDrainResponse) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{57}
+}
+
 type CheckRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -2859,7 +3633,7 @@ type CheckRequest struct {
 
 func (x *CheckRequest) Reset() {
 	*x = CheckRequest{}
-	mi := &file_kvd_proto_msgTypes[46]
+	mi := &file_kvd_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2871,7 +3645,7 @@ func (x *CheckRequest) String() string {
 func (*CheckRequest) ProtoMessage() {}
 
 func (x *CheckRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[46]
+	mi := &file_kvd_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2884,7 +3658,7 @@ func (x *CheckRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CheckRequest.ProtoReflect.Descriptor instead.
 func (*CheckRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{46}
+	return file_kvd_proto_rawDescGZIP(), []int{58}
 }
 
 type CheckResponse struct {
@@ -2896,7 +3670,7 @@ type CheckResponse struct {
 
 func (x *CheckResponse) Reset() {
 	*x = CheckResponse{}
-	mi := &file_kvd_proto_msgTypes[47]
+	mi := &file_kvd_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2908,7 +3682,7 @@ func (x *CheckResponse) String() string {
 func (*CheckResponse) ProtoMessage() {}
 
 func (x *CheckResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[47]
+	mi := &file_kvd_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2921,7 +3695,7 @@ func (x *CheckResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CheckResponse.ProtoReflect.Descriptor instead.
 func (*CheckResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{47}
+	return file_kvd_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *CheckResponse) GetGroups() []*GroupCheck {
@@ -2944,7 +3718,7 @@ type GroupCheck struct {
 
 func (x *GroupCheck) Reset() {
 	*x = GroupCheck{}
-	mi := &file_kvd_proto_msgTypes[48]
+	mi := &file_kvd_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2956,7 +3730,7 @@ func (x *GroupCheck) String() string {
 func (*GroupCheck) ProtoMessage() {}
 
 func (x *GroupCheck) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[48]
+	mi := &file_kvd_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2969,7 +3743,7 @@ func (x *GroupCheck) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GroupCheck.ProtoReflect.Descriptor instead.
 func (*GroupCheck) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{48}
+	return file_kvd_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *GroupCheck) GetId() uint32 {
@@ -3012,7 +3786,7 @@ type ReplicaCheck struct {
 
 func (x *ReplicaCheck) Reset() {
 	*x = ReplicaCheck{}
-	mi := &file_kvd_proto_msgTypes[49]
+	mi := &file_kvd_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3024,7 +3798,7 @@ func (x *ReplicaCheck) String() string {
 func (*ReplicaCheck) ProtoMessage() {}
 
 func (x *ReplicaCheck) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[49]
+	mi := &file_kvd_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3037,7 +3811,7 @@ func (x *ReplicaCheck) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReplicaCheck.ProtoReflect.Descriptor instead.
 func (*ReplicaCheck) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{49}
+	return file_kvd_proto_rawDescGZIP(), []int{61}
 }
 
 func (x *ReplicaCheck) GetNode() uint32 {
@@ -3069,7 +3843,7 @@ type ListTransactionsRequest struct {
 
 func (x *ListTransactionsRequest) Reset() {
 	*x = ListTransactionsRequest{}
-	mi := &file_kvd_proto_msgTypes[50]
+	mi := &file_kvd_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3081,7 +3855,7 @@ func (x *ListTransactionsRequest) String() string {
 func (*ListTransactionsRequest) ProtoMessage() {}
 
 func (x *ListTransactionsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[50]
+	mi := &file_kvd_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3094,7 +3868,7 @@ func (x *ListTransactionsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTransactionsRequest.ProtoReflect.Descriptor instead.
 func (*ListTransactionsRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{50}
+	return file_kvd_proto_rawDescGZIP(), []int{62}
 }
 
 // The parts of a listing are read at slightly different moments.
@@ -3116,7 +3890,7 @@ type ListTransactionsResponse struct {
 
 func (x *ListTransactionsResponse) Reset() {
 	*x = ListTransactionsResponse{}
-	mi := &file_kvd_proto_msgTypes[51]
+	mi := &file_kvd_proto_msgTypes[63]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3128,7 +3902,7 @@ func (x *ListTransactionsResponse) String() string {
 func (*ListTransactionsResponse) ProtoMessage() {}
 
 func (x *ListTransactionsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[51]
+	mi := &file_kvd_proto_msgTypes[63]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3141,7 +3915,7 @@ func (x *ListTransactionsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTransactionsResponse.ProtoReflect.Descriptor instead.
 func (*ListTransactionsResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{51}
+	return file_kvd_proto_rawDescGZIP(), []int{63}
 }
 
 func (x *ListTransactionsResponse) GetTransactions() []*Transaction {
@@ -3192,7 +3966,7 @@ type Transaction struct {
 
 func (x *Transaction) Reset() {
 	*x = Transaction{}
-	mi := &file_kvd_proto_msgTypes[52]
+	mi := &file_kvd_proto_msgTypes[64]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3204,7 +3978,7 @@ func (x *Transaction) String() string {
 func (*Transaction) ProtoMessage() {}
 
 func (x *Transaction) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[52]
+	mi := &file_kvd_proto_msgTypes[64]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3217,7 +3991,7 @@ func (x *Transaction) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Transaction.ProtoReflect.Descriptor instead.
 func (*Transaction) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{52}
+	return file_kvd_proto_rawDescGZIP(), []int{64}
 }
 
 func (x *Transaction) GetTransactionId() string {
@@ -3299,7 +4073,7 @@ type Lock struct {
 
 func (x *Lock) Reset() {
 	*x = Lock{}
-	mi := &file_kvd_proto_msgTypes[53]
+	mi := &file_kvd_proto_msgTypes[65]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3311,7 +4085,7 @@ func (x *Lock) String() string {
 func (*Lock) ProtoMessage() {}
 
 func (x *Lock) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[53]
+	mi := &file_kvd_proto_msgTypes[65]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3324,7 +4098,7 @@ func (x *Lock) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lock.ProtoReflect.Descriptor instead.
 func (*Lock) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{53}
+	return file_kvd_proto_rawDescGZIP(), []int{65}
 }
 
 func (x *Lock) GetTarget() isLock_Target {
@@ -3392,7 +4166,7 @@ type GetManyResponse_Result struct {
 
 func (x *GetManyResponse_Result) Reset() {
 	*x = GetManyResponse_Result{}
-	mi := &file_kvd_proto_msgTypes[54]
+	mi := &file_kvd_proto_msgTypes[66]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3404,7 +4178,7 @@ func (x *GetManyResponse_Result) String() string {
 func (*GetManyResponse_Result) ProtoMessage() {}
 
 func (x *GetManyResponse_Result) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[54]
+	mi := &file_kvd_proto_msgTypes[66]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3445,7 +4219,7 @@ type Write_Put struct {
 
 func (x *Write_Put) Reset() {
 	*x = Write_Put{}
-	mi := &file_kvd_proto_msgTypes[55]
+	mi := &file_kvd_proto_msgTypes[67]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3457,7 +4231,7 @@ func (x *Write_Put) String() string {
 func (*Write_Put) ProtoMessage() {}
 
 func (x *Write_Put) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[55]
+	mi := &file_kvd_proto_msgTypes[67]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3504,7 +4278,7 @@ type Write_Delete struct {
 
 func (x *Write_Delete) Reset() {
 	*x = Write_Delete{}
-	mi := &file_kvd_proto_msgTypes[56]
+	mi := &file_kvd_proto_msgTypes[68]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3516,7 +4290,7 @@ func (x *Write_Delete) String() string {
 func (*Write_Delete) ProtoMessage() {}
 
 func (x *Write_Delete) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[56]
+	mi := &file_kvd_proto_msgTypes[68]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3556,7 +4330,7 @@ type Write_DeleteRange struct {
 
 func (x *Write_DeleteRange) Reset() {
 	*x = Write_DeleteRange{}
-	mi := &file_kvd_proto_msgTypes[57]
+	mi := &file_kvd_proto_msgTypes[69]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3568,7 +4342,7 @@ func (x *Write_DeleteRange) String() string {
 func (*Write_DeleteRange) ProtoMessage() {}
 
 func (x *Write_DeleteRange) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[57]
+	mi := &file_kvd_proto_msgTypes[69]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3603,7 +4377,7 @@ type Write_Add struct {
 
 func (x *Write_Add) Reset() {
 	*x = Write_Add{}
-	mi := &file_kvd_proto_msgTypes[58]
+	mi := &file_kvd_proto_msgTypes[70]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3615,7 +4389,7 @@ func (x *Write_Add) String() string {
 func (*Write_Add) ProtoMessage() {}
 
 func (x *Write_Add) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[58]
+	mi := &file_kvd_proto_msgTypes[70]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3678,7 +4452,7 @@ type Trace_Step struct {
 
 func (x *Trace_Step) Reset() {
 	*x = Trace_Step{}
-	mi := &file_kvd_proto_msgTypes[59]
+	mi := &file_kvd_proto_msgTypes[71]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3690,7 +4464,7 @@ func (x *Trace_Step) String() string {
 func (*Trace_Step) ProtoMessage() {}
 
 func (x *Trace_Step) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[59]
+	mi := &file_kvd_proto_msgTypes[71]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3767,7 +4541,7 @@ type Transaction_Shard struct {
 
 func (x *Transaction_Shard) Reset() {
 	*x = Transaction_Shard{}
-	mi := &file_kvd_proto_msgTypes[60]
+	mi := &file_kvd_proto_msgTypes[72]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3779,7 +4553,7 @@ func (x *Transaction_Shard) String() string {
 func (*Transaction_Shard) ProtoMessage() {}
 
 func (x *Transaction_Shard) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[60]
+	mi := &file_kvd_proto_msgTypes[72]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3792,7 +4566,7 @@ func (x *Transaction_Shard) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Transaction_Shard.ProtoReflect.Descriptor instead.
 func (*Transaction_Shard) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{52, 0}
+	return file_kvd_proto_rawDescGZIP(), []int{64, 0}
 }
 
 func (x *Transaction_Shard) GetId() uint32 {
@@ -4017,20 +4791,36 @@ const file_kvd_proto_rawDesc = "" +
 	"\breplicas\x18\x02 \x01(\x05R\breplicas\x12\"\n" +
 	"\fcoordinators\x18\x03 \x01(\x05R\fcoordinators\"\x0e\n" +
 	"\fInitResponse\"\x0f\n" +
-	"\rStatusRequest\"\xd6\x01\n" +
+	"\rStatusRequest\"\xc0\x03\n" +
 	"\x0eStatusResponse\x12\x1d\n" +
 	"\n" +
 	"cluster_id\x18\x01 \x01(\tR\tclusterId\x12\"\n" +
 	"\x05nodes\x18\x02 \x03(\v2\f.kvd.v1.NodeR\x05nodes\x12'\n" +
 	"\acatalog\x18\x03 \x01(\v2\r.kvd.v1.GroupR\acatalog\x121\n" +
 	"\fcoordinators\x18\x04 \x03(\v2\r.kvd.v1.GroupR\fcoordinators\x12%\n" +
-	"\x06shards\x18\x05 \x03(\v2\r.kvd.v1.GroupR\x06shards\"\x8c\x01\n" +
+	"\x06shards\x18\x05 \x03(\v2\r.kvd.v1.GroupR\x06shards\x12'\n" +
+	"\aretired\x18\x06 \x03(\v2\r.kvd.v1.GroupR\aretired\x12&\n" +
+	"\x06health\x18\a \x01(\x0e2\x0e.kvd.v1.HealthR\x06health\x12\x18\n" +
+	"\asummary\x18\b \x01(\tR\asummary\x12\x14\n" +
+	"\x05notes\x18\t \x03(\tR\x05notes\x12-\n" +
+	"\x12replication_factor\x18\n" +
+	" \x01(\x05R\x11replicationFactor\x128\n" +
+	"\n" +
+	"dead_after\x18\v \x01(\v2\x19.google.protobuf.DurationR\tdeadAfter\"\xd7\x02\n" +
 	"\x04Node\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x12\n" +
 	"\x04live\x18\x03 \x01(\bR\x04live\x12\x19\n" +
 	"\bdisk_low\x18\x04 \x01(\bR\adiskLow\x12+\n" +
-	"\x11open_transactions\x18\x05 \x01(\x03R\x10openTransactions\"\xbb\x01\n" +
+	"\x11open_transactions\x18\x05 \x01(\x03R\x10openTransactions\x12\x12\n" +
+	"\x04zone\x18\x06 \x01(\tR\x04zone\x12(\n" +
+	"\x05state\x18\a \x01(\x0e2\x12.kvd.v1.Node.StateR\x05state\x121\n" +
+	"\x06silent\x18\b \x01(\v2\x19.google.protobuf.DurationR\x06silent\"X\n" +
+	"\x05State\x12\x15\n" +
+	"\x11STATE_UNSPECIFIED\x10\x00\x12\x10\n" +
+	"\fSTATE_ACTIVE\x10\x01\x12\x12\n" +
+	"\x0eSTATE_DRAINING\x10\x02\x12\x12\n" +
+	"\x0eSTATE_REMOVING\x10\x03\"\xfb\x02\n" +
 	"\x05Group\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12#\n" +
 	"\x05range\x18\x02 \x01(\v2\r.kvd.v1.RangeR\x05range\x12\x16\n" +
@@ -4038,7 +4828,38 @@ const file_kvd_proto_rawDesc = "" +
 	"\breplicas\x18\x04 \x03(\rR\breplicas\x12\x14\n" +
 	"\x05locks\x18\x05 \x01(\x03R\x05locks\x12\x18\n" +
 	"\awaiting\x18\x06 \x01(\x03R\awaiting\x12\x19\n" +
-	"\bin_doubt\x18\a \x01(\x03R\ainDoubt\"\x0e\n" +
+	"\bin_doubt\x18\a \x01(\x03R\ainDoubt\x12\x12\n" +
+	"\x04name\x18\b \x01(\tR\x04name\x12&\n" +
+	"\x06health\x18\t \x01(\x0e2\x0e.kvd.v1.HealthR\x06health\x12\x1b\n" +
+	"\tmoving_to\x18\n" +
+	" \x03(\rR\bmovingTo\x12!\n" +
+	"\fcopied_bytes\x18\v \x01(\x03R\vcopiedBytes\x12\x14\n" +
+	"\x05bytes\x18\f \x01(\x03R\x05bytes\x12\x16\n" +
+	"\x06pinned\x18\r \x01(\bR\x06pinned\x12\x14\n" +
+	"\x05phase\x18\x0e \x01(\tR\x05phase\"%\n" +
+	"\x11SplitShardRequest\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\"\x14\n" +
+	"\x12SplitShardResponse\"&\n" +
+	"\x12MergeShardsRequest\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\"<\n" +
+	"\x13MergeShardsResponse\x12%\n" +
+	"\x0eboundary_found\x18\x01 \x01(\bR\rboundaryFound\"`\n" +
+	"\x12MoveReplicaRequest\x12\x14\n" +
+	"\x05group\x18\x01 \x01(\rR\x05group\x12\x1b\n" +
+	"\tfrom_node\x18\x02 \x01(\rR\bfromNode\x12\x17\n" +
+	"\ato_node\x18\x03 \x01(\rR\x06toNode\"\x15\n" +
+	"\x13MoveReplicaResponse\"&\n" +
+	"\x10DrainNodeRequest\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\rR\x04node\"-\n" +
+	"\x11DrainNodeResponse\x12\x18\n" +
+	"\awarning\x18\x01 \x01(\tR\awarning\"'\n" +
+	"\x11RemoveNodeRequest\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\rR\x04node\".\n" +
+	"\x12RemoveNodeResponse\x12\x18\n" +
+	"\awarning\x18\x01 \x01(\tR\awarning\"(\n" +
+	"\x12CancelDrainRequest\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\rR\x04node\"\x15\n" +
+	"\x13CancelDrainResponse\"\x0e\n" +
 	"\fCheckRequest\";\n" +
 	"\rCheckResponse\x12*\n" +
 	"\x06groups\x18\x01 \x03(\v2\x12.kvd.v1.GroupCheckR\x06groups\"\x7f\n" +
@@ -4098,7 +4919,7 @@ const file_kvd_proto_rawDesc = "" +
 	"\x05range\x18\x02 \x01(\v2\r.kvd.v1.RangeH\x00R\x05range\x12\x1c\n" +
 	"\texclusive\x18\x03 \x01(\bR\texclusive\x12\x1c\n" +
 	"\ttruncated\x18\x04 \x01(\bR\ttruncatedB\b\n" +
-	"\x06target*\x91\x02\n" +
+	"\x06target*\x9e\x02\n" +
 	"\vErrorReason\x12\x1c\n" +
 	"\x18ERROR_REASON_UNSPECIFIED\x10\x00\x12\v\n" +
 	"\aINVALID\x10\x01\x12\r\n" +
@@ -4114,7 +4935,13 @@ const file_kvd_proto_rawDesc = "" +
 	"\x12\x11\n" +
 	"\rWRONG_CLUSTER\x10\v\x12\f\n" +
 	"\bNO_SPACE\x10\f\x12\x15\n" +
-	"\x11PERMISSION_DENIED\x10\r2\xbb\b\n" +
+	"\x11PERMISSION_DENIED\x10\r\x12\v\n" +
+	"\aREFUSED\x10\x0e*a\n" +
+	"\x06Health\x12\x16\n" +
+	"\x12HEALTH_UNSPECIFIED\x10\x00\x12\x12\n" +
+	"\x0eHEALTH_HEALTHY\x10\x01\x12\x13\n" +
+	"\x0fHEALTH_DEGRADED\x10\x02\x12\x16\n" +
+	"\x12HEALTH_UNAVAILABLE\x10\x032\xbb\b\n" +
 	"\x02KV\x12.\n" +
 	"\x03Get\x12\x12.kvd.v1.GetRequest\x1a\x13.kvd.v1.GetResponse\x12:\n" +
 	"\aGetMany\x12\x16.kvd.v1.GetManyRequest\x1a\x17.kvd.v1.GetManyResponse\x123\n" +
@@ -4132,12 +4959,20 @@ const file_kvd_proto_rawDesc = "" +
 	"\x13RollbackToSavepoint\x12\".kvd.v1.RollbackToSavepointRequest\x1a#.kvd.v1.RollbackToSavepointResponse\x12U\n" +
 	"\x10ReleaseSavepoint\x12\x1f.kvd.v1.ReleaseSavepointRequest\x1a .kvd.v1.ReleaseSavepointResponse\x12:\n" +
 	"\aPrepare\x12\x16.kvd.v1.PrepareRequest\x1a\x17.kvd.v1.PrepareResponse\x12I\n" +
-	"\fListPrepared\x12\x1b.kvd.v1.ListPreparedRequest\x1a\x1c.kvd.v1.ListPreparedResponse2\x82\x02\n" +
+	"\fListPrepared\x12\x1b.kvd.v1.ListPreparedRequest\x1a\x1c.kvd.v1.ListPreparedResponse2\xa6\x05\n" +
 	"\aCluster\x121\n" +
 	"\x04Init\x12\x13.kvd.v1.InitRequest\x1a\x14.kvd.v1.InitResponse\x127\n" +
 	"\x06Status\x12\x15.kvd.v1.StatusRequest\x1a\x16.kvd.v1.StatusResponse\x124\n" +
 	"\x05Check\x12\x14.kvd.v1.CheckRequest\x1a\x15.kvd.v1.CheckResponse\x12U\n" +
-	"\x10ListTransactions\x12\x1f.kvd.v1.ListTransactionsRequest\x1a .kvd.v1.ListTransactionsResponseB\x1bZ\x19github.com/kvd-db/kvd/apib\x06proto3"
+	"\x10ListTransactions\x12\x1f.kvd.v1.ListTransactionsRequest\x1a .kvd.v1.ListTransactionsResponse\x12C\n" +
+	"\n" +
+	"SplitShard\x12\x19.kvd.v1.SplitShardRequest\x1a\x1a.kvd.v1.SplitShardResponse\x12F\n" +
+	"\vMergeShards\x12\x1a.kvd.v1.MergeShardsRequest\x1a\x1b.kvd.v1.MergeShardsResponse\x12F\n" +
+	"\vMoveReplica\x12\x1a.kvd.v1.MoveReplicaRequest\x1a\x1b.kvd.v1.MoveReplicaResponse\x12@\n" +
+	"\tDrainNode\x12\x18.kvd.v1.DrainNodeRequest\x1a\x19.kvd.v1.DrainNodeResponse\x12C\n" +
+	"\n" +
+	"RemoveNode\x12\x19.kvd.v1.RemoveNodeRequest\x1a\x1a.kvd.v1.RemoveNodeResponse\x12F\n" +
+	"\vCancelDrain\x12\x1a.kvd.v1.CancelDrainRequest\x1a\x1b.kvd.v1.CancelDrainResponseB\x1bZ\x19github.com/kvd-db/kvd/apib\x06proto3"
 
 var (
 	file_kvd_proto_rawDescOnce sync.Once
@@ -4151,165 +4986,197 @@ func file_kvd_proto_rawDescGZIP() []byte {
 	return file_kvd_proto_rawDescData
 }
 
-var file_kvd_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
-var file_kvd_proto_msgTypes = make([]protoimpl.MessageInfo, 61)
+var file_kvd_proto_enumTypes = make([]protoimpl.EnumInfo, 6)
+var file_kvd_proto_msgTypes = make([]protoimpl.MessageInfo, 73)
 var file_kvd_proto_goTypes = []any{
 	(ErrorReason)(0),                    // 0: kvd.v1.ErrorReason
-	(Trace_Kind)(0),                     // 1: kvd.v1.Trace.Kind
-	(Transaction_State)(0),              // 2: kvd.v1.Transaction.State
-	(Transaction_Mode)(0),               // 3: kvd.v1.Transaction.Mode
-	(*Range)(nil),                       // 4: kvd.v1.Range
-	(*GetRequest)(nil),                  // 5: kvd.v1.GetRequest
-	(*GetResponse)(nil),                 // 6: kvd.v1.GetResponse
-	(*GetManyRequest)(nil),              // 7: kvd.v1.GetManyRequest
-	(*GetManyResponse)(nil),             // 8: kvd.v1.GetManyResponse
-	(*ScanRequest)(nil),                 // 9: kvd.v1.ScanRequest
-	(*Pair)(nil),                        // 10: kvd.v1.Pair
-	(*ScanResponse)(nil),                // 11: kvd.v1.ScanResponse
-	(*Condition)(nil),                   // 12: kvd.v1.Condition
-	(*PutRequest)(nil),                  // 13: kvd.v1.PutRequest
-	(*PutResponse)(nil),                 // 14: kvd.v1.PutResponse
-	(*DeleteRequest)(nil),               // 15: kvd.v1.DeleteRequest
-	(*DeleteResponse)(nil),              // 16: kvd.v1.DeleteResponse
-	(*DeleteRangeRequest)(nil),          // 17: kvd.v1.DeleteRangeRequest
-	(*DeleteRangeResponse)(nil),         // 18: kvd.v1.DeleteRangeResponse
-	(*AddRequest)(nil),                  // 19: kvd.v1.AddRequest
-	(*AddResponse)(nil),                 // 20: kvd.v1.AddResponse
-	(*Write)(nil),                       // 21: kvd.v1.Write
-	(*CommitWritesRequest)(nil),         // 22: kvd.v1.CommitWritesRequest
-	(*CommitWritesResponse)(nil),        // 23: kvd.v1.CommitWritesResponse
-	(*BeginRequest)(nil),                // 24: kvd.v1.BeginRequest
-	(*BeginResponse)(nil),               // 25: kvd.v1.BeginResponse
-	(*CommitRequest)(nil),               // 26: kvd.v1.CommitRequest
-	(*CommitResponse)(nil),              // 27: kvd.v1.CommitResponse
-	(*Trace)(nil),                       // 28: kvd.v1.Trace
-	(*SavepointRequest)(nil),            // 29: kvd.v1.SavepointRequest
-	(*SavepointResponse)(nil),           // 30: kvd.v1.SavepointResponse
-	(*RollbackToSavepointRequest)(nil),  // 31: kvd.v1.RollbackToSavepointRequest
-	(*RollbackToSavepointResponse)(nil), // 32: kvd.v1.RollbackToSavepointResponse
-	(*ReleaseSavepointRequest)(nil),     // 33: kvd.v1.ReleaseSavepointRequest
-	(*ReleaseSavepointResponse)(nil),    // 34: kvd.v1.ReleaseSavepointResponse
-	(*PrepareRequest)(nil),              // 35: kvd.v1.PrepareRequest
-	(*PrepareResponse)(nil),             // 36: kvd.v1.PrepareResponse
-	(*ListPreparedRequest)(nil),         // 37: kvd.v1.ListPreparedRequest
-	(*ListPreparedResponse)(nil),        // 38: kvd.v1.ListPreparedResponse
-	(*PreparedTransaction)(nil),         // 39: kvd.v1.PreparedTransaction
-	(*RollbackRequest)(nil),             // 40: kvd.v1.RollbackRequest
-	(*RollbackResponse)(nil),            // 41: kvd.v1.RollbackResponse
-	(*ResolveRequest)(nil),              // 42: kvd.v1.ResolveRequest
-	(*ResolveResponse)(nil),             // 43: kvd.v1.ResolveResponse
-	(*InitRequest)(nil),                 // 44: kvd.v1.InitRequest
-	(*InitResponse)(nil),                // 45: kvd.v1.InitResponse
-	(*StatusRequest)(nil),               // 46: kvd.v1.StatusRequest
-	(*StatusResponse)(nil),              // 47: kvd.v1.StatusResponse
-	(*Node)(nil),                        // 48: kvd.v1.Node
-	(*Group)(nil),                       // 49: kvd.v1.Group
-	(*CheckRequest)(nil),                // 50: kvd.v1.CheckRequest
-	(*CheckResponse)(nil),               // 51: kvd.v1.CheckResponse
-	(*GroupCheck)(nil),                  // 52: kvd.v1.GroupCheck
-	(*ReplicaCheck)(nil),                // 53: kvd.v1.ReplicaCheck
-	(*ListTransactionsRequest)(nil),     // 54: kvd.v1.ListTransactionsRequest
-	(*ListTransactionsResponse)(nil),    // 55: kvd.v1.ListTransactionsResponse
-	(*Transaction)(nil),                 // 56: kvd.v1.Transaction
-	(*Lock)(nil),                        // 57: kvd.v1.Lock
-	(*GetManyResponse_Result)(nil),      // 58: kvd.v1.GetManyResponse.Result
-	(*Write_Put)(nil),                   // 59: kvd.v1.Write.Put
-	(*Write_Delete)(nil),                // 60: kvd.v1.Write.Delete
-	(*Write_DeleteRange)(nil),           // 61: kvd.v1.Write.DeleteRange
-	(*Write_Add)(nil),                   // 62: kvd.v1.Write.Add
-	(*Trace_Step)(nil),                  // 63: kvd.v1.Trace.Step
-	(*Transaction_Shard)(nil),           // 64: kvd.v1.Transaction.Shard
-	(*durationpb.Duration)(nil),         // 65: google.protobuf.Duration
+	(Health)(0),                         // 1: kvd.v1.Health
+	(Trace_Kind)(0),                     // 2: kvd.v1.Trace.Kind
+	(Node_State)(0),                     // 3: kvd.v1.Node.State
+	(Transaction_State)(0),              // 4: kvd.v1.Transaction.State
+	(Transaction_Mode)(0),               // 5: kvd.v1.Transaction.Mode
+	(*Range)(nil),                       // 6: kvd.v1.Range
+	(*GetRequest)(nil),                  // 7: kvd.v1.GetRequest
+	(*GetResponse)(nil),                 // 8: kvd.v1.GetResponse
+	(*GetManyRequest)(nil),              // 9: kvd.v1.GetManyRequest
+	(*GetManyResponse)(nil),             // 10: kvd.v1.GetManyResponse
+	(*ScanRequest)(nil),                 // 11: kvd.v1.ScanRequest
+	(*Pair)(nil),                        // 12: kvd.v1.Pair
+	(*ScanResponse)(nil),                // 13: kvd.v1.ScanResponse
+	(*Condition)(nil),                   // 14: kvd.v1.Condition
+	(*PutRequest)(nil),                  // 15: kvd.v1.PutRequest
+	(*PutResponse)(nil),                 // 16: kvd.v1.PutResponse
+	(*DeleteRequest)(nil),               // 17: kvd.v1.DeleteRequest
+	(*DeleteResponse)(nil),              // 18: kvd.v1.DeleteResponse
+	(*DeleteRangeRequest)(nil),          // 19: kvd.v1.DeleteRangeRequest
+	(*DeleteRangeResponse)(nil),         // 20: kvd.v1.DeleteRangeResponse
+	(*AddRequest)(nil),                  // 21: kvd.v1.AddRequest
+	(*AddResponse)(nil),                 // 22: kvd.v1.AddResponse
+	(*Write)(nil),                       // 23: kvd.v1.Write
+	(*CommitWritesRequest)(nil),         // 24: kvd.v1.CommitWritesRequest
+	(*CommitWritesResponse)(nil),        // 25: kvd.v1.CommitWritesResponse
+	(*BeginRequest)(nil),                // 26: kvd.v1.BeginRequest
+	(*BeginResponse)(nil),               // 27: kvd.v1.BeginResponse
+	(*CommitRequest)(nil),               // 28: kvd.v1.CommitRequest
+	(*CommitResponse)(nil),              // 29: kvd.v1.CommitResponse
+	(*Trace)(nil),                       // 30: kvd.v1.Trace
+	(*SavepointRequest)(nil),            // 31: kvd.v1.SavepointRequest
+	(*SavepointResponse)(nil),           // 32: kvd.v1.SavepointResponse
+	(*RollbackToSavepointRequest)(nil),  // 33: kvd.v1.RollbackToSavepointRequest
+	(*RollbackToSavepointResponse)(nil), // 34: kvd.v1.RollbackToSavepointResponse
+	(*ReleaseSavepointRequest)(nil),     // 35: kvd.v1.ReleaseSavepointRequest
+	(*ReleaseSavepointResponse)(nil),    // 36: kvd.v1.ReleaseSavepointResponse
+	(*PrepareRequest)(nil),              // 37: kvd.v1.PrepareRequest
+	(*PrepareResponse)(nil),             // 38: kvd.v1.PrepareResponse
+	(*ListPreparedRequest)(nil),         // 39: kvd.v1.ListPreparedRequest
+	(*ListPreparedResponse)(nil),        // 40: kvd.v1.ListPreparedResponse
+	(*PreparedTransaction)(nil),         // 41: kvd.v1.PreparedTransaction
+	(*RollbackRequest)(nil),             // 42: kvd.v1.RollbackRequest
+	(*RollbackResponse)(nil),            // 43: kvd.v1.RollbackResponse
+	(*ResolveRequest)(nil),              // 44: kvd.v1.ResolveRequest
+	(*ResolveResponse)(nil),             // 45: kvd.v1.ResolveResponse
+	(*InitRequest)(nil),                 // 46: kvd.v1.InitRequest
+	(*InitResponse)(nil),                // 47: kvd.v1.InitResponse
+	(*StatusRequest)(nil),               // 48: kvd.v1.StatusRequest
+	(*StatusResponse)(nil),              // 49: kvd.v1.StatusResponse
+	(*Node)(nil),                        // 50: kvd.v1.Node
+	(*Group)(nil),                       // 51: kvd.v1.Group
+	(*SplitShardRequest)(nil),           // 52: kvd.v1.SplitShardRequest
+	(*SplitShardResponse)(nil),          // 53: kvd.v1.SplitShardResponse
+	(*MergeShardsRequest)(nil),          // 54: kvd.v1.MergeShardsRequest
+	(*MergeShardsResponse)(nil),         // 55: kvd.v1.MergeShardsResponse
+	(*MoveReplicaRequest)(nil),          // 56: kvd.v1.MoveReplicaRequest
+	(*MoveReplicaResponse)(nil),         // 57: kvd.v1.MoveReplicaResponse
+	(*DrainNodeRequest)(nil),            // 58: kvd.v1.DrainNodeRequest
+	(*DrainNodeResponse)(nil),           // 59: kvd.v1.DrainNodeResponse
+	(*RemoveNodeRequest)(nil),           // 60: kvd.v1.RemoveNodeRequest
+	(*RemoveNodeResponse)(nil),          // 61: kvd.v1.RemoveNodeResponse
+	(*CancelDrainRequest)(nil),          // 62: kvd.v1.CancelDrainRequest
+	(*CancelDrainResponse)(nil),         // 63: kvd.v1.CancelDrainResponse
+	(*CheckRequest)(nil),                // 64: kvd.v1.CheckRequest
+	(*CheckResponse)(nil),               // 65: kvd.v1.CheckResponse
+	(*GroupCheck)(nil),                  // 66: kvd.v1.GroupCheck
+	(*ReplicaCheck)(nil),                // 67: kvd.v1.ReplicaCheck
+	(*ListTransactionsRequest)(nil),     // 68: kvd.v1.ListTransactionsRequest
+	(*ListTransactionsResponse)(nil),    // 69: kvd.v1.ListTransactionsResponse
+	(*Transaction)(nil),                 // 70: kvd.v1.Transaction
+	(*Lock)(nil),                        // 71: kvd.v1.Lock
+	(*GetManyResponse_Result)(nil),      // 72: kvd.v1.GetManyResponse.Result
+	(*Write_Put)(nil),                   // 73: kvd.v1.Write.Put
+	(*Write_Delete)(nil),                // 74: kvd.v1.Write.Delete
+	(*Write_DeleteRange)(nil),           // 75: kvd.v1.Write.DeleteRange
+	(*Write_Add)(nil),                   // 76: kvd.v1.Write.Add
+	(*Trace_Step)(nil),                  // 77: kvd.v1.Trace.Step
+	(*Transaction_Shard)(nil),           // 78: kvd.v1.Transaction.Shard
+	(*durationpb.Duration)(nil),         // 79: google.protobuf.Duration
 }
 var file_kvd_proto_depIdxs = []int32{
-	58, // 0: kvd.v1.GetManyResponse.results:type_name -> kvd.v1.GetManyResponse.Result
-	4,  // 1: kvd.v1.ScanRequest.range:type_name -> kvd.v1.Range
-	10, // 2: kvd.v1.ScanResponse.pairs:type_name -> kvd.v1.Pair
-	12, // 3: kvd.v1.PutRequest.condition:type_name -> kvd.v1.Condition
-	12, // 4: kvd.v1.DeleteRequest.condition:type_name -> kvd.v1.Condition
-	4,  // 5: kvd.v1.DeleteRangeRequest.range:type_name -> kvd.v1.Range
-	12, // 6: kvd.v1.AddRequest.condition:type_name -> kvd.v1.Condition
-	59, // 7: kvd.v1.Write.put:type_name -> kvd.v1.Write.Put
-	60, // 8: kvd.v1.Write.delete:type_name -> kvd.v1.Write.Delete
-	61, // 9: kvd.v1.Write.delete_range:type_name -> kvd.v1.Write.DeleteRange
-	62, // 10: kvd.v1.Write.add:type_name -> kvd.v1.Write.Add
-	21, // 11: kvd.v1.CommitWritesRequest.writes:type_name -> kvd.v1.Write
-	28, // 12: kvd.v1.CommitWritesResponse.trace:type_name -> kvd.v1.Trace
-	65, // 13: kvd.v1.BeginRequest.idle_timeout:type_name -> google.protobuf.Duration
-	28, // 14: kvd.v1.CommitResponse.trace:type_name -> kvd.v1.Trace
-	63, // 15: kvd.v1.Trace.steps:type_name -> kvd.v1.Trace.Step
-	39, // 16: kvd.v1.ListPreparedResponse.transactions:type_name -> kvd.v1.PreparedTransaction
-	48, // 17: kvd.v1.StatusResponse.nodes:type_name -> kvd.v1.Node
-	49, // 18: kvd.v1.StatusResponse.catalog:type_name -> kvd.v1.Group
-	49, // 19: kvd.v1.StatusResponse.coordinators:type_name -> kvd.v1.Group
-	49, // 20: kvd.v1.StatusResponse.shards:type_name -> kvd.v1.Group
-	4,  // 21: kvd.v1.Group.range:type_name -> kvd.v1.Range
-	52, // 22: kvd.v1.CheckResponse.groups:type_name -> kvd.v1.GroupCheck
-	53, // 23: kvd.v1.GroupCheck.replicas:type_name -> kvd.v1.ReplicaCheck
-	56, // 24: kvd.v1.ListTransactionsResponse.transactions:type_name -> kvd.v1.Transaction
-	2,  // 25: kvd.v1.Transaction.state:type_name -> kvd.v1.Transaction.State
-	3,  // 26: kvd.v1.Transaction.mode:type_name -> kvd.v1.Transaction.Mode
-	65, // 27: kvd.v1.Transaction.age:type_name -> google.protobuf.Duration
-	65, // 28: kvd.v1.Transaction.idle:type_name -> google.protobuf.Duration
-	64, // 29: kvd.v1.Transaction.shards:type_name -> kvd.v1.Transaction.Shard
-	4,  // 30: kvd.v1.Lock.range:type_name -> kvd.v1.Range
-	12, // 31: kvd.v1.Write.Put.condition:type_name -> kvd.v1.Condition
-	12, // 32: kvd.v1.Write.Delete.condition:type_name -> kvd.v1.Condition
-	4,  // 33: kvd.v1.Write.DeleteRange.range:type_name -> kvd.v1.Range
-	12, // 34: kvd.v1.Write.Add.condition:type_name -> kvd.v1.Condition
-	1,  // 35: kvd.v1.Trace.Step.kind:type_name -> kvd.v1.Trace.Kind
-	65, // 36: kvd.v1.Trace.Step.start:type_name -> google.protobuf.Duration
-	65, // 37: kvd.v1.Trace.Step.duration:type_name -> google.protobuf.Duration
-	2,  // 38: kvd.v1.Transaction.Shard.state:type_name -> kvd.v1.Transaction.State
-	57, // 39: kvd.v1.Transaction.Shard.locks:type_name -> kvd.v1.Lock
-	57, // 40: kvd.v1.Transaction.Shard.waits_for:type_name -> kvd.v1.Lock
-	5,  // 41: kvd.v1.KV.Get:input_type -> kvd.v1.GetRequest
-	7,  // 42: kvd.v1.KV.GetMany:input_type -> kvd.v1.GetManyRequest
-	9,  // 43: kvd.v1.KV.Scan:input_type -> kvd.v1.ScanRequest
-	13, // 44: kvd.v1.KV.Put:input_type -> kvd.v1.PutRequest
-	15, // 45: kvd.v1.KV.Delete:input_type -> kvd.v1.DeleteRequest
-	17, // 46: kvd.v1.KV.DeleteRange:input_type -> kvd.v1.DeleteRangeRequest
-	19, // 47: kvd.v1.KV.Add:input_type -> kvd.v1.AddRequest
-	22, // 48: kvd.v1.KV.CommitWrites:input_type -> kvd.v1.CommitWritesRequest
-	24, // 49: kvd.v1.KV.Begin:input_type -> kvd.v1.BeginRequest
-	26, // 50: kvd.v1.KV.Commit:input_type -> kvd.v1.CommitRequest
-	40, // 51: kvd.v1.KV.Rollback:input_type -> kvd.v1.RollbackRequest
-	42, // 52: kvd.v1.KV.Resolve:input_type -> kvd.v1.ResolveRequest
-	29, // 53: kvd.v1.KV.Savepoint:input_type -> kvd.v1.SavepointRequest
-	31, // 54: kvd.v1.KV.RollbackToSavepoint:input_type -> kvd.v1.RollbackToSavepointRequest
-	33, // 55: kvd.v1.KV.ReleaseSavepoint:input_type -> kvd.v1.ReleaseSavepointRequest
-	35, // 56: kvd.v1.KV.Prepare:input_type -> kvd.v1.PrepareRequest
-	37, // 57: kvd.v1.KV.ListPrepared:input_type -> kvd.v1.ListPreparedRequest
-	44, // 58: kvd.v1.Cluster.Init:input_type -> kvd.v1.InitRequest
-	46, // 59: kvd.v1.Cluster.Status:input_type -> kvd.v1.StatusRequest
-	50, // 60: kvd.v1.Cluster.Check:input_type -> kvd.v1.CheckRequest
-	54, // 61: kvd.v1.Cluster.ListTransactions:input_type -> kvd.v1.ListTransactionsRequest
-	6,  // 62: kvd.v1.KV.Get:output_type -> kvd.v1.GetResponse
-	8,  // 63: kvd.v1.KV.GetMany:output_type -> kvd.v1.GetManyResponse
-	11, // 64: kvd.v1.KV.Scan:output_type -> kvd.v1.ScanResponse
-	14, // 65: kvd.v1.KV.Put:output_type -> kvd.v1.PutResponse
-	16, // 66: kvd.v1.KV.Delete:output_type -> kvd.v1.DeleteResponse
-	18, // 67: kvd.v1.KV.DeleteRange:output_type -> kvd.v1.DeleteRangeResponse
-	20, // 68: kvd.v1.KV.Add:output_type -> kvd.v1.AddResponse
-	23, // 69: kvd.v1.KV.CommitWrites:output_type -> kvd.v1.CommitWritesResponse
-	25, // 70: kvd.v1.KV.Begin:output_type -> kvd.v1.BeginResponse
-	27, // 71: kvd.v1.KV.Commit:output_type -> kvd.v1.CommitResponse
-	41, // 72: kvd.v1.KV.Rollback:output_type -> kvd.v1.RollbackResponse
-	43, // 73: kvd.v1.KV.Resolve:output_type -> kvd.v1.ResolveResponse
-	30, // 74: kvd.v1.KV.Savepoint:output_type -> kvd.v1.SavepointResponse
-	32, // 75: kvd.v1.KV.RollbackToSavepoint:output_type -> kvd.v1.RollbackToSavepointResponse
-	34, // 76: kvd.v1.KV.ReleaseSavepoint:output_type -> kvd.v1.ReleaseSavepointResponse
-	36, // 77: kvd.v1.KV.Prepare:output_type -> kvd.v1.PrepareResponse
-	38, // 78: kvd.v1.KV.ListPrepared:output_type -> kvd.v1.ListPreparedResponse
-	45, // 79: kvd.v1.Cluster.Init:output_type -> kvd.v1.InitResponse
-	47, // 80: kvd.v1.Cluster.Status:output_type -> kvd.v1.StatusResponse
-	51, // 81: kvd.v1.Cluster.Check:output_type -> kvd.v1.CheckResponse
-	55, // 82: kvd.v1.Cluster.ListTransactions:output_type -> kvd.v1.ListTransactionsResponse
-	62, // [62:83] is the sub-list for method output_type
-	41, // [41:62] is the sub-list for method input_type
-	41, // [41:41] is the sub-list for extension type_name
-	41, // [41:41] is the sub-list for extension extendee
-	0,  // [0:41] is the sub-list for field type_name
+	72, // 0: kvd.v1.GetManyResponse.results:type_name -> kvd.v1.GetManyResponse.Result
+	6,  // 1: kvd.v1.ScanRequest.range:type_name -> kvd.v1.Range
+	12, // 2: kvd.v1.ScanResponse.pairs:type_name -> kvd.v1.Pair
+	14, // 3: kvd.v1.PutRequest.condition:type_name -> kvd.v1.Condition
+	14, // 4: kvd.v1.DeleteRequest.condition:type_name -> kvd.v1.Condition
+	6,  // 5: kvd.v1.DeleteRangeRequest.range:type_name -> kvd.v1.Range
+	14, // 6: kvd.v1.AddRequest.condition:type_name -> kvd.v1.Condition
+	73, // 7: kvd.v1.Write.put:type_name -> kvd.v1.Write.Put
+	74, // 8: kvd.v1.Write.delete:type_name -> kvd.v1.Write.Delete
+	75, // 9: kvd.v1.Write.delete_range:type_name -> kvd.v1.Write.DeleteRange
+	76, // 10: kvd.v1.Write.add:type_name -> kvd.v1.Write.Add
+	23, // 11: kvd.v1.CommitWritesRequest.writes:type_name -> kvd.v1.Write
+	30, // 12: kvd.v1.CommitWritesResponse.trace:type_name -> kvd.v1.Trace
+	79, // 13: kvd.v1.BeginRequest.idle_timeout:type_name -> google.protobuf.Duration
+	30, // 14: kvd.v1.CommitResponse.trace:type_name -> kvd.v1.Trace
+	77, // 15: kvd.v1.Trace.steps:type_name -> kvd.v1.Trace.Step
+	41, // 16: kvd.v1.ListPreparedResponse.transactions:type_name -> kvd.v1.PreparedTransaction
+	50, // 17: kvd.v1.StatusResponse.nodes:type_name -> kvd.v1.Node
+	51, // 18: kvd.v1.StatusResponse.catalog:type_name -> kvd.v1.Group
+	51, // 19: kvd.v1.StatusResponse.coordinators:type_name -> kvd.v1.Group
+	51, // 20: kvd.v1.StatusResponse.shards:type_name -> kvd.v1.Group
+	51, // 21: kvd.v1.StatusResponse.retired:type_name -> kvd.v1.Group
+	1,  // 22: kvd.v1.StatusResponse.health:type_name -> kvd.v1.Health
+	79, // 23: kvd.v1.StatusResponse.dead_after:type_name -> google.protobuf.Duration
+	3,  // 24: kvd.v1.Node.state:type_name -> kvd.v1.Node.State
+	79, // 25: kvd.v1.Node.silent:type_name -> google.protobuf.Duration
+	6,  // 26: kvd.v1.Group.range:type_name -> kvd.v1.Range
+	1,  // 27: kvd.v1.Group.health:type_name -> kvd.v1.Health
+	66, // 28: kvd.v1.CheckResponse.groups:type_name -> kvd.v1.GroupCheck
+	67, // 29: kvd.v1.GroupCheck.replicas:type_name -> kvd.v1.ReplicaCheck
+	70, // 30: kvd.v1.ListTransactionsResponse.transactions:type_name -> kvd.v1.Transaction
+	4,  // 31: kvd.v1.Transaction.state:type_name -> kvd.v1.Transaction.State
+	5,  // 32: kvd.v1.Transaction.mode:type_name -> kvd.v1.Transaction.Mode
+	79, // 33: kvd.v1.Transaction.age:type_name -> google.protobuf.Duration
+	79, // 34: kvd.v1.Transaction.idle:type_name -> google.protobuf.Duration
+	78, // 35: kvd.v1.Transaction.shards:type_name -> kvd.v1.Transaction.Shard
+	6,  // 36: kvd.v1.Lock.range:type_name -> kvd.v1.Range
+	14, // 37: kvd.v1.Write.Put.condition:type_name -> kvd.v1.Condition
+	14, // 38: kvd.v1.Write.Delete.condition:type_name -> kvd.v1.Condition
+	6,  // 39: kvd.v1.Write.DeleteRange.range:type_name -> kvd.v1.Range
+	14, // 40: kvd.v1.Write.Add.condition:type_name -> kvd.v1.Condition
+	2,  // 41: kvd.v1.Trace.Step.kind:type_name -> kvd.v1.Trace.Kind
+	79, // 42: kvd.v1.Trace.Step.start:type_name -> google.protobuf.Duration
+	79, // 43: kvd.v1.Trace.Step.duration:type_name -> google.protobuf.Duration
+	4,  // 44: kvd.v1.Transaction.Shard.state:type_name -> kvd.v1.Transaction.State
+	71, // 45: kvd.v1.Transaction.Shard.locks:type_name -> kvd.v1.Lock
+	71, // 46: kvd.v1.Transaction.Shard.waits_for:type_name -> kvd.v1.Lock
+	7,  // 47: kvd.v1.KV.Get:input_type -> kvd.v1.GetRequest
+	9,  // 48: kvd.v1.KV.GetMany:input_type -> kvd.v1.GetManyRequest
+	11, // 49: kvd.v1.KV.Scan:input_type -> kvd.v1.ScanRequest
+	15, // 50: kvd.v1.KV.Put:input_type -> kvd.v1.PutRequest
+	17, // 51: kvd.v1.KV.Delete:input_type -> kvd.v1.DeleteRequest
+	19, // 52: kvd.v1.KV.DeleteRange:input_type -> kvd.v1.DeleteRangeRequest
+	21, // 53: kvd.v1.KV.Add:input_type -> kvd.v1.AddRequest
+	24, // 54: kvd.v1.KV.CommitWrites:input_type -> kvd.v1.CommitWritesRequest
+	26, // 55: kvd.v1.KV.Begin:input_type -> kvd.v1.BeginRequest
+	28, // 56: kvd.v1.KV.Commit:input_type -> kvd.v1.CommitRequest
+	42, // 57: kvd.v1.KV.Rollback:input_type -> kvd.v1.RollbackRequest
+	44, // 58: kvd.v1.KV.Resolve:input_type -> kvd.v1.ResolveRequest
+	31, // 59: kvd.v1.KV.Savepoint:input_type -> kvd.v1.SavepointRequest
+	33, // 60: kvd.v1.KV.RollbackToSavepoint:input_type -> kvd.v1.RollbackToSavepointRequest
+	35, // 61: kvd.v1.KV.ReleaseSavepoint:input_type -> kvd.v1.ReleaseSavepointRequest
+	37, // 62: kvd.v1.KV.Prepare:input_type -> kvd.v1.PrepareRequest
+	39, // 63: kvd.v1.KV.ListPrepared:input_type -> kvd.v1.ListPreparedRequest
+	46, // 64: kvd.v1.Cluster.Init:input_type -> kvd.v1.InitRequest
+	48, // 65: kvd.v1.Cluster.Status:input_type -> kvd.v1.StatusRequest
+	64, // 66: kvd.v1.Cluster.Check:input_type -> kvd.v1.CheckRequest
+	68, // 67: kvd.v1.Cluster.ListTransactions:input_type -> kvd.v1.ListTransactionsRequest
+	52, // 68: kvd.v1.Cluster.SplitShard:input_type -> kvd.v1.SplitShardRequest
+	54, // 69: kvd.v1.Cluster.MergeShards:input_type -> kvd.v1.MergeShardsRequest
+	56, // 70: kvd.v1.Cluster.MoveReplica:input_type -> kvd.v1.MoveReplicaRequest
+	58, // 71: kvd.v1.Cluster.DrainNode:input_type -> kvd.v1.DrainNodeRequest
+	60, // 72: kvd.v1.Cluster.RemoveNode:input_type -> kvd.v1.RemoveNodeRequest
+	62, // 73: kvd.v1.Cluster.CancelDrain:input_type -> kvd.v1.CancelDrainRequest
+	8,  // 74: kvd.v1.KV.Get:output_type -> kvd.v1.GetResponse
+	10, // 75: kvd.v1.KV.GetMany:output_type -> kvd.v1.GetManyResponse
+	13, // 76: kvd.v1.KV.Scan:output_type -> kvd.v1.ScanResponse
+	16, // 77: kvd.v1.KV.Put:output_type -> kvd.v1.PutResponse
+	18, // 78: kvd.v1.KV.Delete:output_type -> kvd.v1.DeleteResponse
+	20, // 79: kvd.v1.KV.DeleteRange:output_type -> kvd.v1.DeleteRangeResponse
+	22, // 80: kvd.v1.KV.Add:output_type -> kvd.v1.AddResponse
+	25, // 81: kvd.v1.KV.CommitWrites:output_type -> kvd.v1.CommitWritesResponse
+	27, // 82: kvd.v1.KV.Begin:output_type -> kvd.v1.BeginResponse
+	29, // 83: kvd.v1.KV.Commit:output_type -> kvd.v1.CommitResponse
+	43, // 84: kvd.v1.KV.Rollback:output_type -> kvd.v1.RollbackResponse
+	45, // 85: kvd.v1.KV.Resolve:output_type -> kvd.v1.ResolveResponse
+	32, // 86: kvd.v1.KV.Savepoint:output_type -> kvd.v1.SavepointResponse
+	34, // 87: kvd.v1.KV.RollbackToSavepoint:output_type -> kvd.v1.RollbackToSavepointResponse
+	36, // 88: kvd.v1.KV.ReleaseSavepoint:output_type -> kvd.v1.ReleaseSavepointResponse
+	38, // 89: kvd.v1.KV.Prepare:output_type -> kvd.v1.PrepareResponse
+	40, // 90: kvd.v1.KV.ListPrepared:output_type -> kvd.v1.ListPreparedResponse
+	47, // 91: kvd.v1.Cluster.Init:output_type -> kvd.v1.InitResponse
+	49, // 92: kvd.v1.Cluster.Status:output_type -> kvd.v1.StatusResponse
+	65, // 93: kvd.v1.Cluster.Check:output_type -> kvd.v1.CheckResponse
+	69, // 94: kvd.v1.Cluster.ListTransactions:output_type -> kvd.v1.ListTransactionsResponse
+	53, // 95: kvd.v1.Cluster.SplitShard:output_type -> kvd.v1.SplitShardResponse
+	55, // 96: kvd.v1.Cluster.MergeShards:output_type -> kvd.v1.MergeShardsResponse
+	57, // 97: kvd.v1.Cluster.MoveReplica:output_type -> kvd.v1.MoveReplicaResponse
+	59, // 98: kvd.v1.Cluster.DrainNode:output_type -> kvd.v1.DrainNodeResponse
+	61, // 99: kvd.v1.Cluster.RemoveNode:output_type -> kvd.v1.RemoveNodeResponse
+	63, // 100: kvd.v1.Cluster.CancelDrain:output_type -> kvd.v1.CancelDrainResponse
+	74, // [74:101] is the sub-list for method output_type
+	47, // [47:74] is the sub-list for method input_type
+	47, // [47:47] is the sub-list for extension type_name
+	47, // [47:47] is the sub-list for extension extendee
+	0,  // [0:47] is the sub-list for field type_name
 }
 
 func init() { file_kvd_proto_init() }
@@ -4325,18 +5192,18 @@ func file_kvd_proto_init() {
 		(*Write_DeleteRange_)(nil),
 		(*Write_Add_)(nil),
 	}
-	file_kvd_proto_msgTypes[53].OneofWrappers = []any{
+	file_kvd_proto_msgTypes[65].OneofWrappers = []any{
 		(*Lock_Key)(nil),
 		(*Lock_Range)(nil),
 	}
-	file_kvd_proto_msgTypes[58].OneofWrappers = []any{}
+	file_kvd_proto_msgTypes[70].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_kvd_proto_rawDesc), len(file_kvd_proto_rawDesc)),
-			NumEnums:      4,
-			NumMessages:   61,
+			NumEnums:      6,
+			NumMessages:   73,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

@@ -20,6 +20,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} finds no leader for {{ $value }} groups. See kvctl status."
+      - alert: KvdUnderReplicated
+        expr: kvd_under_replicated_groups > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} finds {{ $value }} groups short of replicas. kvctl status says whether they need another node."
       - alert: KvdTransactionInDoubt
         expr: kvd_in_doubt_oldest_age_seconds > 30
         for: 30s

@@ -28,8 +28,8 @@ func (g *globals) initCommand() *cobra.Command {
 		req.SplitAt = append(req.SplitAt, keys...)
 		return err
 	})
-	flags.IntVar(&req.Replicas, "replicas", 0, "keep `N` copies of each group (default 3, or one on each node if there are fewer)")
-	flags.IntVar(&req.Coordinators, "coordinators", 1, "run `N` coordinator groups")
+	flags.IntVar(&req.Replicas, "replicas", 0, "keep `N` copies of each group, once there are that many nodes (default 3)")
+	flags.IntVar(&req.Coordinators, "coordinators", 1, "start with `N` coordinator groups; more are added as the cluster grows")
 	return g.bind(cmd, outsideTxn, func([]string) (action, error) {
 		if req.Coordinators < 1 || req.Replicas < 1 && flags.Changed("replicas") {
 			return nil, txn.Invalid.Errorf("--replicas and --coordinators must be at least 1")
@@ -48,16 +48,20 @@ func (g *globals) statusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "status",
 		Short:   "Show the cluster's health, nodes, leaders and locks",
-		Long:    "Show the cluster's health, nodes, leaders and locks. One live node is enough.",
+		Long:    "Show whether the cluster is healthy, what it is doing if not, and its nodes,\nleaders and locks. Of a large cluster, it lists only what needs a look. One live\nnode is enough.",
 		Example: "  kvctl status\n  kvctl status -o json",
 		Args:    cobra.NoArgs,
 	}
+	return g.bindStatus(cmd, (*ctl.Printer).Status)
+}
+
+func (g *globals) bindStatus(cmd *cobra.Command, show func(*ctl.Printer, *wire.StatusReply) error) *cobra.Command {
 	return g.bind(cmd, outsideTxn, always(func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
 		status, err := s.Status(ctx)
 		if err != nil {
 			return err
 		}
-		return p.Status(status)
+		return show(p, status)
 	}))
 }
 

@@ -38,7 +38,7 @@ Each global flag has a variable: KVCTL_ENDPOINTS for --endpoints, and so on.
 
 Exit codes: 0 done, 1 key not found, 2 usage or a limit passed, 3 aborted (safe
 to run again), 4 unavailable and nothing applied, 5 outcome unknown,
-6 a condition failed, 7 anything else.`,
+6 a condition failed or a change was refused, 7 anything else.`,
 		Example: `  kvctl put alice 10
   kvctl get alice
 
@@ -51,10 +51,10 @@ to run again), 4 unavailable and nothing applied, 5 outcome unknown,
 	flags.StringVar(&g.endpoints, "endpoints", "127.0.0.1:7400", "the addresses `A,B,C` of any of the cluster's nodes")
 	flags.StringVar(&g.certs, "certs", "", "connect with TLS, and the client certificate in `DIR`")
 	flags.StringVar(&g.txn, "txn", "", "work inside the transaction `ID`, which begin printed")
-	flags.DurationVar(&g.timeout, "timeout", 0, "give up after this long (default 10s, and no limit on check, bench or a scan that makes progress)")
+	flags.DurationVar(&g.timeout, "timeout", 0, "give up after this long (default 10s, and no limit on check, bench, changes of layout or a scan that makes progress)")
 	flags.VarP(&g.format, "output", "o", "print as text, json or raw")
 	cmdline.SetChoices(flags.Lookup("output"), string(ctl.Text), string(ctl.JSON), string(ctl.Raw))
-	root.AddCommand(g.importCommand(), g.exportCommand())
+	root.AddCommand(g.importCommand(), g.exportCommand(), g.shardCommand(), g.nodeCommand())
 	if shell == nil {
 		root.AddCommand(g.shellCommand())
 	}
@@ -169,7 +169,7 @@ func (g *globals) transaction(cmd *cobra.Command, scope scope, args []string) (t
 // operands unescapes the arguments, of which there must be count.
 func operands(cmd *cobra.Command, args []string, count int) ([][]byte, error) {
 	if len(args) != count {
-		return nil, txn.Invalid.Errorf("wrong number of arguments; usage: kvctl %s\nSee '%s --help'.", cmd.Use, cmd.CommandPath())
+		return nil, txn.Invalid.Errorf("wrong number of arguments; usage: %s %s\nSee '%s --help'.", cmd.Parent().CommandPath(), cmd.Use, cmd.CommandPath())
 	}
 	return unescapeAll(args...)
 }

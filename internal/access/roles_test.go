@@ -111,6 +111,10 @@ func linkRows() []linkRow {
 		{wire.Init.ID, adminRole, nil},
 		{wire.Status.ID, noPrefix, nil},
 		{wire.Check.ID, adminRole, nil},
+		{wire.Split.ID, adminRole, nil},
+		{wire.Merge.ID, adminRole, nil},
+		{wire.Move.ID, adminRole, nil},
+		{wire.Drain.ID, adminRole, nil},
 		{wire.KeepAlive.ID, anyone, nil},
 		{wire.Snapshot.ID, anyone, nil},
 		{wire.Routes.ID, anyone, nil},
@@ -231,6 +235,8 @@ func apiRows() map[protoreflect.Name]map[string]needs {
 		"Savepoint": savepoint, "RollbackToSavepoint": savepoint, "ReleaseSavepoint": savepoint,
 		"ListPrepared": {``: anyone}, "Status": {``: noPrefix},
 		"Init": {``: adminRole}, "Check": {``: adminRole}, "ListTransactions": {``: adminRole},
+		"SplitShard": {``: adminRole}, "MergeShards": {``: adminRole}, "MoveReplica": {`"from_node":1,"to_node":2`: adminRole},
+		"DrainNode": {``: adminRole}, "RemoveNode": {``: adminRole}, "CancelDrain": {``: adminRole},
 	}
 }
 

@@ -71,10 +71,10 @@ func Verdict(report *wire.CheckReply) error {
 	switch {
 	case len(differing) > 0:
 		return advise(fmt.Errorf("%w in %s", ErrDiverged, strings.Join(differing, ", ")),
-			"Stop the node whose hash stands alone, and keep its data directory for diagnosis.")
+			"Stop the node whose hash stands alone, and keep its data directory for diagnosis. On an empty one, it rejoins and is refilled.")
 	case len(incomplete) > 0:
 		return advise(txn.Unavailable.Errorf("some replicas of %s gave no hash", strings.Join(incomplete, ", ")),
-			"Run check again when 'kvctl status' shows every node live.")
+			"Run check again when 'kvctl status' shows the cluster healthy.")
 	}
 	return nil
 }
@@ -102,76 +102,4 @@ func findingOf(g wire.GroupCheck) finding {
 		return partial
 	}
 	return identical
-}
-
-// Group is a Raft group under the name that users know it by.
-type Group struct {
-	wire.GroupStatus
-	Name string
-}
-
-// Groups lists the shards, then the coordinators, then the catalog.
-func Groups(status *wire.StatusReply) []Group {
-	var groups []Group
-	for i, g := range status.Shards {
-		groups = append(groups, Group{g, fmt.Sprintf("shard %d", i+1)})
-	}
-	for i, g := range status.Coordinators {
-		groups = append(groups, Group{g, fmt.Sprintf("coordinator %d", i+1)})
-	}
-	return append(groups, Group{status.Catalog, "catalog"})
-}
-
-// Health lists the nodes and groups that are in trouble.
-type Health struct {
-	Down, DiskLow, Leaderless []string
-}
-
-// HealthOf finds the trouble in a status.
-func HealthOf(status *wire.StatusReply) Health {
-	var h Health
-	live := make(map[txn.NodeID]bool)
-	for _, n := range status.Nodes {
-		name := fmt.Sprintf("node %d", n.ID)
-		if live[n.ID] = n.Live; !n.Live {
-			h.Down = append(h.Down, name)
-		} else if n.DiskLow {
-			h.DiskLow = append(h.DiskLow, name)
-		}
-	}
-	for _, g := range Groups(status) {
-		// A leader that has just lost its majority has yet to notice.
-		up := slices.DeleteFunc(slices.Clone(g.Replicas), func(n txn.NodeID) bool { return !live[n] })
-		if g.Leader == 0 || 2*len(up) <= len(g.Replicas) {
-			h.Leaderless = append(h.Leaderless, g.Name)
-		}
-	}
-	return h
-}
-
-// State sums the health up in a word.
-func (h Health) State() string {
-	switch {
-	case len(h.Leaderless) > 0:
-		return "unavailable"
-	case len(h.Down)+len(h.DiskLow) > 0:
-		return "degraded"
-	}
-	return "healthy"
-}
-
-func (h Health) String() string {
-	var troubles []string
-	note := func(trouble string, names []string) {
-		if len(names) > 0 {
-			troubles = append(troubles, trouble+": "+strings.Join(names, ", "))
-		}
-	}
-	note("down", h.Down)
-	note("short of disk", h.DiskLow)
-	note("no working leader", h.Leaderless)
-	if len(troubles) == 0 {
-		return h.State()
-	}
-	return fmt.Sprintf("%s (%s)", h.State(), strings.Join(troubles, "; "))
 }

@@ -39,7 +39,7 @@ func ExitCode(err error) Exit {
 		return ExitUnavailable
 	case txn.CommitUnknown:
 		return ExitUnknown
-	case txn.ConditionFailed:
+	case txn.ConditionFailed, txn.Refused:
 		return ExitCondition
 	default:
 		return ExitOther
@@ -92,6 +92,8 @@ func adviceFor(e *txn.Error) string {
 			return "Only 'kvctl commit' or 'kvctl abort' ends it. Until then it keeps its locks."
 		}
 		return fmt.Sprintf("Do not run it again yet. When the cluster answers, run: kvctl resolve %s", e.ID)
+	case txn.Refused:
+		return "The change was not made. 'kvctl status' shows the nodes, and where the replicas are."
 	case txn.TooOld:
 		return "Read at a later time, or keep more with 'kvd serve --history'."
 	case txn.AlreadyExists:

@@ -11,97 +11,12 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-type statusJSON struct {
-	Cluster      string      `json:"cluster"`
-	Health       string      `json:"health"`
-	Nodes        []nodeJSON  `json:"nodes"`
-	Shards       []shardJSON `json:"shards"`
-	Coordinators []groupJSON `json:"coordinators"`
-	Catalog      groupJSON   `json:"catalog"`
-}
-
-type nodeJSON struct {
-	ID      txn.NodeID `json:"id"`
-	Address string     `json:"address"`
-	Live    bool       `json:"live"`
-	DiskLow bool       `json:"disk_low"`
-	Open    int        `json:"open_transactions"`
-}
-
-type groupJSON struct {
-	ID       txn.GroupID  `json:"id"`
-	Leader   txn.NodeID   `json:"leader"`
-	Replicas []txn.NodeID `json:"replicas"`
-	InDoubt  int          `json:"in_doubt"`
-}
-
-type shardJSON struct {
-	groupJSON
-	Start   string `json:"start"`
-	End     string `json:"end"`
-	Locks   int    `json:"locks"`
-	Waiting int    `json:"waiting"`
-}
-
-func statusAsJSON(status *wire.StatusReply) statusJSON {
-	group := func(g wire.GroupStatus) groupJSON { return groupJSON{g.ID, g.Leader, g.Replicas, g.Load.InDoubt} }
-	s := statusJSON{Cluster: status.Cluster.String(), Health: HealthOf(status).State(), Catalog: group(status.Catalog)}
-	for _, n := range status.Nodes {
-		s.Nodes = append(s.Nodes, nodeJSON{n.ID, n.Address, n.Live, n.DiskLow, n.Open})
-	}
-	for _, g := range status.Shards {
-		s.Shards = append(s.Shards, shardJSON{group(g), cmdline.Escape(g.Range.Start), cmdline.Escape(g.Range.End), g.Load.Locks, g.Load.Waiting})
-	}
-	for _, g := range status.Coordinators {
-		s.Coordinators = append(s.Coordinators, group(g))
-	}
-	return s
-}
-
 func (p *Printer) table(rows []string) error {
 	table := tabwriter.NewWriter(p.out, 0, 0, 2, ' ', 0)
 	if _, err := fmt.Fprintln(table, strings.Join(rows, "\n")); err != nil {
 		return err
 	}
 	return table.Flush()
-}
-
-// Initialized prints the layout of a new cluster.
-func (p *Printer) Initialized(status *wire.StatusReply) error {
-	if p.format != JSON {
-		p.printf("initialized ")
-	}
-	return p.Status(status)
-}
-
-// Status prints the cluster's health, its nodes and its groups.
-func (p *Printer) Status(status *wire.StatusReply) error {
-	if p.format == JSON {
-		return printJSON(p, statusAsJSON(status))
-	}
-	rows := []string{fmt.Sprintf("cluster %s: %s", status.Cluster, HealthOf(status)), "", "NODE\tADDRESS\tSTATE\tOPEN TXNS"}
-	for _, n := range status.Nodes {
-		state := fmt.Sprintf("live\t%d", n.Open)
-		if !n.Live {
-			state = "down\t-"
-		} else if n.DiskLow {
-			state = fmt.Sprintf("short of disk\t%d", n.Open)
-		}
-		rows = append(rows, fmt.Sprintf("%d\t%s\t%s", n.ID, cmdline.Escape([]byte(n.Address)), state))
-	}
-	rows = append(rows, "", "GROUP\tKEYS\tLEADER\tREPLICAS\tLOCKS\tWAITING\tIN DOUBT")
-	for i, g := range Groups(status) {
-		keys, leader, load := "-", "none", "-\t-\t-"
-		if g.Leader != 0 {
-			leader, load = fmt.Sprint(g.Leader), fmt.Sprintf("%d\t%d\t%d", g.Load.Locks, g.Load.Waiting, g.Load.InDoubt)
-		}
-		if i < len(status.Shards) {
-			keys = fmt.Sprintf("[%s, %s)", bound(g.Range.Start, "start"), bound(g.Range.End, "end"))
-		}
-		replicas := strings.ReplaceAll(strings.Trim(fmt.Sprint(g.Replicas), "[]"), " ", ",")
-		rows = append(rows, strings.Join([]string{g.Name, keys, leader, replicas, load}, "\t"))
-	}
-	return p.table(rows)
 }
 
 func bound(key []byte, open string) string {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/internal/health"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -53,7 +54,7 @@ func (s *Session) groupNames(ctx context.Context) map[txn.GroupID]string {
 	defer cancel()
 	names := make(map[txn.GroupID]string)
 	if status, err := s.client.Status(ctx); err == nil {
-		for _, g := range Groups(status) {
+		for _, g := range health.Groups(status) {
 			names[g.ID] = g.Name
 		}
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/internal/health"
 	"github.com/kvd-db/kvd/internal/localcluster"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
@@ -108,7 +109,7 @@ func (d *demo) await(ctx context.Context, live int) (*wire.StatusReply, error) {
 		if err != nil {
 			return nil, err
 		}
-		if health := ctl.HealthOf(status); len(health.Leaderless) == 0 && len(status.Nodes)-len(health.Down) >= live {
+		if report := health.Of(status); len(report.Unavailable) == 0 && len(status.Nodes)-len(report.Down) >= live {
 			return status, nil
 		}
 		if !tasks.Sleep(ctx, pollPeriod) {
@@ -135,7 +136,7 @@ func (d *demo) start(ctx context.Context) error {
 	for _, n := range status.Nodes {
 		d.say("   node %d is process %d, at %s", n.ID, d.cluster.Nodes[n.ID-1].PID(), n.Address)
 	}
-	for _, g := range ctl.Groups(status) {
+	for _, g := range health.Groups(status) {
 		d.say("   %-13s  leader: node %d  replicas: %v", g.Name, g.Leader, g.Replicas)
 	}
 	return nil
@@ -172,7 +173,7 @@ func (d *demo) crashTransfer(ctx context.Context) error {
 	if status, err = d.await(ctx, len(d.cluster.Nodes)-1); err != nil {
 		return err
 	}
-	d.say("   node %d now leads the coordinator; the cluster is %s", status.Coordinators[0].Leader, ctl.HealthOf(status))
+	d.say("   node %d now leads the coordinator; the cluster is %s", status.Coordinators[0].Leader, health.Of(status))
 	return d.audit(ctx)
 }
 
@@ -185,7 +186,7 @@ func (d *demo) restart(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	d.say("   the cluster is %s", ctl.HealthOf(status))
+	d.say("   the cluster is %s", health.Of(status))
 	for {
 		report, err := d.client.Check(ctx)
 		if err != nil {

@@ -46,6 +46,8 @@ func classify(code txn.Code) (codes.Code, api.ErrorReason) {
 		return codes.FailedPrecondition, api.ErrorReason_WRONG_CLUSTER
 	case txn.NoSpace:
 		return codes.ResourceExhausted, api.ErrorReason_NO_SPACE
+	case txn.Refused:
+		return codes.FailedPrecondition, api.ErrorReason_REFUSED
 	case txn.Denied:
 		return codes.PermissionDenied, api.ErrorReason_PERMISSION_DENIED
 	default:

@@ -2,7 +2,6 @@ package metrics
 
 import (
 	"net/http"
-	"slices"
 	"strconv"
 	"time"
 
@@ -10,6 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/kvd-db/kvd/internal/health"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -77,7 +77,8 @@ func (read reader) Collect(ch chan<- prometheus.Metric) {
 		out <- prometheus.MustNewConstMetric(lag, prometheus.GaugeValue, float64(entries), strconv.FormatUint(uint64(node), 10))
 	}
 	out.nodes(r.Status.Nodes, r.Self)
-	out.groups(slices.Concat(r.Status.Shards, r.Status.Coordinators, []wire.GroupStatus{r.Status.Catalog}), r.Self)
+	out.groups(health.Groups(r.Status), r.Self)
+	out.gauge("kvd_under_replicated_groups", "Groups with fewer live replicas than the replication factor.", float64(len(health.Of(r.Status).UnderReplicated)))
 	out.gauge("kvd_shards", "Shards in the cluster.", float64(len(r.Status.Shards)))
 }
 
@@ -113,8 +114,11 @@ func (out series) nodes(nodes []wire.NodeStatus, self txn.NodeID) {
 }
 
 func (out series) groups(groups []wire.GroupStatus, self txn.NodeID) {
-	var led, leaderless, locks, waiting int
+	var led, leaderless, moving, locks, waiting int
 	for _, g := range groups {
+		if len(g.Target) > 0 {
+			moving++
+		}
 		switch g.Leader {
 		case 0:
 			leaderless++
@@ -124,6 +128,7 @@ func (out series) groups(groups []wire.GroupStatus, self txn.NodeID) {
 	}
 	out.gauge("kvd_led_groups", "Groups that this node leads.", float64(led))
 	out.gauge("kvd_leaderless_groups", "Groups for which this node can reach no leader.", float64(leaderless))
+	out.gauge("kvd_moving_groups", "Groups whose replicas are being moved.", float64(moving))
 	out.gauge("kvd_locks", "Locked keys and ranges, on the shards that this node leads.", float64(locks))
 	out.gauge("kvd_waiting_transactions", "Transactions that are queued for one of those locks.", float64(waiting))
 }

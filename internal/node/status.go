@@ -8,7 +8,6 @@ import (
 	"github.com/kvd-db/kvd/internal/catalog"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
-	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
@@ -153,27 +152,4 @@ func (m *member) awaitLeaders(ctx context.Context) error {
 			return txn.Internal.Errorf("the cluster was founded, but does not serve yet; check the status")
 		}
 	}
-}
-
-// check has the replicas of each group hash their state at one log index.
-func (m *member) check(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.CheckReply, error) {
-	groups := slices.Collect(m.topology().Groups())
-	reply := &wire.CheckReply{Groups: make([]wire.GroupCheck, len(groups))}
-	return reply, m.tasks.Each(len(groups), func(i int) error {
-		g := groups[i]
-		index, failure := replica.Checkpoint(ctx, m.router.To(g.ID))
-		replicas := make([]wire.ReplicaCheck, len(g.Members))
-		reply.Groups[i] = wire.GroupCheck{ID: g.ID, Name: g.Name, Index: uint64(index), Replicas: replicas}
-		members := sortedNodes(g.Members)
-		return m.tasks.Each(len(members), func(k int) error {
-			r, err := &replicas[k], failure
-			if r.Node = members[k]; err == nil {
-				r.Hash, err = replica.Hash(ctx, m.peers.To(r.Node, g.ID), index)
-			}
-			if err != nil {
-				r.Problem = txn.Detail(err)
-			}
-			return nil
-		})
-	})
 }

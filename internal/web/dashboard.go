@@ -5,11 +5,11 @@ import (
 	"context"
 	"embed"
 	"encoding/json"
-	"fmt"
 	"net/http"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/internal/health"
 	"github.com/kvd-db/kvd/internal/metrics"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"
@@ -52,6 +52,9 @@ func serveState(overview func(context.Context) (*Overview, error)) http.HandlerF
 // are spelt as kvctl spells them, and times are in seconds.
 type state struct {
 	Cluster       string       `json:"cluster"`
+	Health        health.State `json:"health"`
+	Summary       string       `json:"summary"`
+	Notes         []string     `json:"notes"`
 	LatencyBounds []float64    `json:"latencyBounds"`
 	Nodes         []nodeState  `json:"nodes"`
 	Shards        []groupState `json:"shards"`
@@ -65,6 +68,8 @@ type state struct {
 type nodeState struct {
 	ID       txn.NodeID     `json:"id"`
 	Address  string         `json:"address"`
+	Zone     string         `json:"zone"`
+	State    string         `json:"state"`
 	Live     bool           `json:"live"`
 	DiskLow  bool           `json:"diskLow"`
 	Open     int            `json:"open"`
@@ -101,6 +106,8 @@ type groupState struct {
 	End      string       `json:"end"`
 	Leader   txn.NodeID   `json:"leader"`
 	Replicas []txn.NodeID `json:"replicas"`
+	Target   []txn.NodeID `json:"target"`
+	Change   string       `json:"change"`
 }
 
 // stuckState is a transaction that waits, or that another waits for.
@@ -114,19 +121,23 @@ type stuckState struct {
 }
 
 func newState(o *Overview) state {
-	s := state{Cluster: o.Status.Cluster.String(), LatencyBounds: metrics.LatencyBounds(), Stuck: []stuckState{}}
+	report := health.Of(o.Status)
+	s := state{
+		Cluster: o.Status.Cluster.String(), Health: report.State(), Summary: report.String(), Notes: report.Notes(),
+		LatencyBounds: metrics.LatencyBounds(), Stuck: []stuckState{},
+	}
 	for _, n := range o.Status.Nodes {
 		s.Nodes = append(s.Nodes, nodeState{
-			ID: n.ID, Address: n.Address, Live: n.Live, DiskLow: n.DiskLow, Open: n.Open, Activity: newActivity(o.Activity[n.ID]),
+			ID: n.ID, Address: n.Address, Zone: n.Zone, State: n.State, Live: n.Live, DiskLow: n.DiskLow, Open: n.Open, Activity: newActivity(o.Activity[n.ID]),
 		})
 	}
-	for i, g := range o.Status.Shards {
-		s.Shards = append(s.Shards, newGroup(g, fmt.Sprintf("shard %d", i+1)))
+	for i, g := range health.Groups(o.Status) {
+		if i < len(o.Status.Shards) {
+			s.Shards = append(s.Shards, newGroup(g))
+		} else if i <= len(o.Status.Shards)+len(o.Status.Coordinators) {
+			s.Services = append(s.Services, newGroup(g))
+		}
 	}
-	for i, g := range o.Status.Coordinators {
-		s.Services = append(s.Services, newGroup(g, fmt.Sprintf("coordinator %d", i+1)))
-	}
-	s.Services = append(s.Services, newGroup(o.Status.Catalog, "catalog"))
 	for _, t := range o.Transactions.Transactions {
 		// Every two-phase commit is in doubt for a moment, which is no news.
 		if passing := t.State == wire.TxnInDoubt && t.Age < time.Second; !t.Blocking && (passing || t.State < wire.TxnWaiting) {
@@ -140,8 +151,11 @@ func newState(o *Overview) state {
 	return s
 }
 
-func newGroup(g wire.GroupStatus, name string) groupState {
-	return groupState{ID: g.ID, Name: name, Start: spell(g.Range.Start), End: spell(g.Range.End), Leader: g.Leader, Replicas: g.Replicas}
+func newGroup(g wire.GroupStatus) groupState {
+	return groupState{
+		ID: g.ID, Name: g.Name, Start: spell(g.Range.Start), End: spell(g.Range.End),
+		Leader: g.Leader, Replicas: g.Replicas, Target: g.Target, Change: health.Change(g),
+	}
 }
 
 func spell(key []byte) string {

@@ -8,7 +8,7 @@ const maxHeadings = 6;
 function describe(group) {
   const leader = group.leader ? `led by node ${group.leader}` : "no leader";
   const keys = group.start || group.end ? `\nfrom ${group.start || "the start"}\nto ${group.end || "the end"}` : "";
-  return `${group.name}: ${leader}${keys}`;
+  return `${group.name}: ${leader}${group.change ? `, ${group.change}` : ""}${keys}`;
 }
 
 function strip(groups, children) {
@@ -30,15 +30,17 @@ function cells(groups, node) {
   return strip(groups, groups.map((group) => {
     let role = "";
     if (group.replicas?.includes(node.id)) role = !node.live ? "down" : group.leader === node.id ? "leader" : "follower";
+    else if (group.target?.includes(node.id)) role = "arriving";
     return titled(describe(group), element("div", `cell ${role}`));
   }));
 }
 
 function label(node) {
-  const [tone, note] = !node.live ? ["bad", "down"] : node.diskLow ? ["warn", "disk nearly full"] : ["good", ""];
-  return titled(`${node.address}: ${note || "up"}`, element("div", "node",
+  const [tone, note] = !node.live ? ["bad", "down"] : node.diskLow ? ["warn", "disk nearly full"] : node.state !== "active" ? ["warn", node.state] : ["good", ""];
+  const place = node.zone ? `${node.address} in ${node.zone}` : node.address;
+  return titled(`${place}: ${note || "up"}`, element("div", "node",
     element("span", tone, "●"), element("b", "", `node ${node.id}`),
-    note ? element("span", `note ${tone}`, note) : element("span", "note key faint cut", node.address)));
+    note ? element("span", `note ${tone}`, note) : element("span", "note key faint cut", place)));
 }
 
 export function showKeySpace({ nodes, shards, services }) {

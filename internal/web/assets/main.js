@@ -5,7 +5,7 @@ import { count, fill } from "./dom.js";
 import { showKeySpace } from "./keyspace.js";
 import { Timelines } from "./timelines.js";
 import { Traffic } from "./traffic.js";
-import { Events, health, showHealth, showStuck } from "./trouble.js";
+import { Events, showHealth, showJudgement, showStuck } from "./trouble.js";
 
 const periodMillis = 1000;
 const patienceMillis = 5000;
@@ -29,7 +29,7 @@ function show(state) {
   const names = new Map([...state.shards, ...state.services].map((g) => [g.id, g.name]));
   const open = state.nodes.reduce((total, n) => total + n.open, 0);
   fill("summary", [`cluster ${state.cluster}`, count(state.nodes.length, "node"), count(state.shards.length, "shard"), count(open, "open transaction")].join(" · "));
-  showHealth(...health(state));
+  showJudgement(state);
   showKeySpace(state);
   showStuck(state, names);
   traffic.show(before, state);

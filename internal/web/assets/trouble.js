@@ -11,14 +11,9 @@ export function showHealth(tone, text) {
   fill("health", text);
 }
 
-export function health({ nodes, shards, services }) {
-  const live = new Set(nodes.filter((n) => n.live).map((n) => n.id));
-  // A leader that has just lost its majority has yet to notice.
-  const lost = [...shards, ...services].filter((g) => !g.leader || 2 * g.replicas.filter((id) => live.has(id)).length <= g.replicas.length);
-  if (lost.length > 0) return ["bad", `unavailable: ${count(lost.length, "group")} without a leader`];
-  if (live.size < nodes.length) return ["warn", `degraded: ${count(nodes.length - live.size, "node")} down`];
-  if (nodes.some((n) => n.diskLow)) return ["warn", "degraded: a disk is nearly full"];
-  return ["good", "healthy"];
+export function showJudgement({ health, summary, notes }) {
+  showHealth({ healthy: "good", degraded: "warn" }[health] ?? "bad", summary);
+  fill("notes", ...notes.map((note) => element("li", "", note)));
 }
 
 export function showStuck({ stuck, moreStuck }, names) {
@@ -38,6 +33,7 @@ function* nodeChanges(before, state) {
     earlier.delete(node.id);
     if (!was) yield ["good", `node ${node.id} joined`];
     else if (was.live !== node.live) yield node.live ? ["good", `node ${node.id} is back`] : ["bad", `node ${node.id} is down`];
+    if (was && was.state !== node.state) yield ["", `node ${node.id} is now ${node.state}`];
   }
   for (const id of earlier.keys()) yield ["", `node ${id} left`];
 }
