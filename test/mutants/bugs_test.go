@@ -32,7 +32,7 @@ func mutants() []mutant { return slices.Concat(commitBugs(), featureBugs(), doub
 func commitBugs() []mutant {
 	return []mutant{{
 		"no-leader-confirmation", "replica/confirm.go",
-		"if len(l.voters) > 0 && !witnessed {", "if witnessed && false {",
+		"if len(voters) > 0 && !witnessed {", "if witnessed && false {",
 		[]catcher{script("rules/a-replaced-leader-serves-no-stale-read")},
 	}, {
 		"no-term-check-on-entries", "replica/fsm.go",
