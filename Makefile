@@ -14,6 +14,20 @@ TOOLS := $(CURDIR)/bin/tools
 build:
 	go build -o bin/ ./cmd/kvd ./cmd/kvctl
 
+# dist writes an archive of static binaries for each platform, and their checksums.
+.PHONY: dist
+PLATFORMS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
+
+dist:
+	rm -rf out/dist
+	set -e; for platform in $(PLATFORMS); do \
+		dir=out/dist/kvd-$$platform; mkdir -p $$dir; \
+		CGO_ENABLED=0 GOOS=$${platform%-*} GOARCH=$${platform#*-} go build -trimpath -ldflags=-s -o $$dir/ ./cmd/kvd ./cmd/kvctl; \
+		cp -R LICENSE README.md deploy docs $$dir; \
+		tar -C out/dist -czf $$dir.tar.gz kvd-$$platform; \
+	done
+	cd out/dist && $(if $(shell command -v sha256sum),sha256sum,shasum -a 256) *.tar.gz > SHA256SUMS
+
 test:
 	go test ./...
 
@@ -45,17 +59,21 @@ bench: build
 	bin/bench $(call option,ROUNDS,rounds) $(call option,DURATION,duration) $(or $(SUITES),compare)
 
 # Faults. docs/testing.md describes the variables.
-.PHONY: jepsen soak sim failover
+.PHONY: jepsen soak journey sim failover
 option = $(if $($(1)),'--$(2)=$($(1))')
 
 jepsen:
 	go build -o bin/ ./test/jepsen/cmd/jepsen ./test/jepsen/cmd/testnode
 	@bin/jepsen $(call option,SEED,seed) $(call option,DURATION,duration) $(call option,NODES,nodes) \
 		$(call option,RATE,rate) $(call option,WORKLOADS,workloads) $(call option,FAULTS,faults) \
-		$(call option,MIN_FAULTS,min-faults) $(call option,EVERY_FAULT,every-fault) $(call option,NETNS,netns)
+		$(call option,MIN_FAULTS,min-faults) $(call option,EVERY_FAULT,every-fault) $(call option,NETNS,netns) \
+		$(call option,JOURNEY,journey)
 
 soak:
 	$(MAKE) jepsen DURATION=$(or $(DURATION),30m) MIN_FAULTS=$(or $(MIN_FAULTS),1000) RATE=$(or $(RATE),400)
+
+journey:
+	$(MAKE) jepsen JOURNEY=$(or $(SHARDS),32) RATE=$(or $(RATE),200)
 
 sim:
 	go test ./test/jepsen -run '^TestSimulation$$' -count=1 -timeout=0 -v -seed=$(or $(SEED),1) -seeds=$(or $(SEEDS),100)

@@ -83,15 +83,23 @@ func (c *Cluster) issueCertificates(dir string) (err error) {
 }
 
 // ReserveHTTP gives each node a port for HTTP, from its next Start on.
-func (c *Cluster) ReserveHTTP() error {
+func (c *Cluster) ReserveHTTP() (err error) {
 	for _, n := range c.Nodes {
-		port, err := ReservePort()
-		if err != nil {
+		if n.HTTP, err = c.ReserveAddress(); err != nil {
 			return err
 		}
-		c.ports, n.HTTP = append(c.ports, port), port.Address()
 	}
 	return nil
+}
+
+// ReserveAddress returns a free address that is the cluster's until Close.
+func (c *Cluster) ReserveAddress() (string, error) {
+	port, err := ReservePort()
+	if err != nil {
+		return "", err
+	}
+	c.ports = append(c.ports, port)
+	return port.Address(), nil
 }
 
 // Launch returns a new cluster that serves.

@@ -29,6 +29,8 @@ type Node struct {
 	HTTP string
 	// Advertise, if set, is where the other nodes reach it, such as a proxy.
 	Advertise string
+	// Join, if set, replaces the addresses of all the nodes as --join.
+	Join []string
 	// Args follow the usual flags, and so override them. Env is added to this
 	// process's environment, from which KVD_ variables are dropped.
 	Args, Env []string
@@ -73,9 +75,11 @@ func (n *Node) Start(ctx context.Context) error {
 
 // ServeArgs returns the arguments that Start gives to the binary.
 func (n *Node) ServeArgs() []string {
-	var join []string
-	for _, member := range n.cluster.Nodes {
-		join = append(join, cmp.Or(member.Advertise, member.Address))
+	join := n.Join
+	if join == nil {
+		for _, member := range n.cluster.Nodes {
+			join = append(join, cmp.Or(member.Advertise, member.Address))
+		}
 	}
 	args := []string{"serve", "--data-dir", n.Dir, "--listen", n.Address, "--http", cmp.Or(n.HTTP, "off"), "--join", strings.Join(join, ",")}
 	if n.Advertise != "" {

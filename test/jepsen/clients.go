@@ -10,39 +10,67 @@ import (
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/kv"
 	"github.com/kvd-db/kvd/test/jepsen/workload"
+	"github.com/kvd-db/kvd/txn"
 )
 
-// clients holds two DBs for each node. A roaming one starts there and fails
-// over. A pinned one knows no other node, so somebody always goes on asking
-// the wrong side of a partition.
+// clients holds two DBs for each founding node. A roaming one starts there and
+// fails over. A pinned one knows no other machine, so somebody always goes on
+// asking the wrong side of a partition.
+//
+// On a journey they all roam, and are told only of the first node.
 type clients struct {
+	fleet           *fleet
 	roaming, pinned []*kv.DB
 	admin           *client.Client
 }
 
-func connect(ctx context.Context, cluster Cluster) (_ *clients, err error) {
-	c := &clients{}
+const journeyClients = 6
+
+func connect(ctx context.Context, f *fleet, config Config) (_ *clients, err error) {
+	c := &clients{fleet: f}
 	defer func() {
 		if err != nil {
 			c.close()
 		}
 	}()
-	all := cluster.Endpoints()
-	for i := range all {
-		db, err := kv.Open(ctx, slices.Concat(all[i:], all[:i]), cluster.Connect)
+	known, reach, roaming, pinned := f.all(), client.OnlyGiven, config.Nodes, config.Nodes
+	if config.journey() {
+		known, reach, roaming, pinned = known[:1], client.AnyNode, journeyClients, 0
+	}
+	for i := range roaming {
+		db, err := c.open(ctx, reach, slices.Concat(known[i%len(known):], known[:i%len(known)])...)
 		if err != nil {
 			return nil, err
 		}
 		c.roaming = append(c.roaming, db)
-		if db, err = kv.Open(ctx, all[i:i+1], cluster.Connect); err != nil {
+	}
+	for _, id := range known[:pinned] {
+		db, err := c.open(ctx, client.OnlyGiven, id)
+		if err != nil {
 			return nil, err
 		}
 		c.pinned = append(c.pinned, db)
 	}
-	var settings client.Settings
-	cluster.Connect(&settings)
-	c.admin, err = client.Open(ctx, all, settings)
+	c.admin, err = client.Open(ctx, c.addresses(known), c.settings(reach))
 	return c, err
+}
+
+func (c *clients) addresses(machines []txn.NodeID) (addresses []string) {
+	for _, id := range machines {
+		addresses = append(addresses, c.fleet.Address(id))
+	}
+	return addresses
+}
+
+// settings lets an address follow its machine, as a host name would.
+func (c *clients) settings(reach client.Reach) client.Settings {
+	return client.Settings{ConnectFor: patience, Reach: reach, Dial: func(ctx context.Context, address string) (client.Conn, error) {
+		return c.fleet.Dial(ctx, c.fleet.Address(c.fleet.Machine(address)))
+	}}
+}
+
+func (c *clients) open(ctx context.Context, reach client.Reach, machines ...txn.NodeID) (*kv.DB, error) {
+	return kv.Open(ctx, c.addresses(machines), func(s *client.Settings) { *s = c.settings(reach) })
 }
 
 func (c *clients) close() {
@@ -59,13 +87,13 @@ func (c *clients) close() {
 // The DBs start a workload's operations on a common beat, which bounds the
 // rate and still makes them collide when it is low.
 func (c *clients) drive(ctx context.Context, workloads []*workload.Workload, config Config) (stop func()) {
-	beat := time.Duration(2*config.Nodes*len(workloads)) * time.Second / time.Duration(config.Rate)
+	beat := time.Duration((len(c.roaming)+len(c.pinned))*len(workloads)) * time.Second / time.Duration(config.Rate)
 	running, start, seeds := tasks.New(), time.Now(), rand.New(rand.NewPCG(config.Seed, 2))
 	call := func(w *workload.Workload, db *kv.DB, period, phase time.Duration) {
 		random := rand.New(rand.NewPCG(seeds.Uint64(), 0))
 		running.Go(func() {
 			for tasks.Sleep(running.Context(), period-(time.Since(start)+phase)%period+upTo(random, beat/8)) {
-				limited, cancel := context.WithTimeout(ctx, timeout(random))
+				limited, cancel := context.WithTimeout(ctx, timeout(random, config))
 				w.Step(limited, db, random)
 				cancel()
 			}
@@ -73,10 +101,12 @@ func (c *clients) drive(ctx context.Context, workloads []*workload.Workload, con
 	}
 	for i, w := range workloads {
 		phase := beat * time.Duration(i) / time.Duration(len(workloads))
-		for node := range config.Nodes {
-			call(w, c.roaming[node], beat, phase)
+		for _, db := range c.roaming {
+			call(w, db, beat, phase)
+		}
+		for _, db := range c.pinned {
 			for turn := range config.pinnedCallers() {
-				call(w, c.pinned[node], time.Duration(config.pinnedCallers())*beat, phase+beat*time.Duration(turn))
+				call(w, db, time.Duration(config.pinnedCallers())*beat, phase+beat*time.Duration(turn))
 			}
 		}
 	}
@@ -85,8 +115,10 @@ func (c *clients) drive(ctx context.Context, workloads []*workload.Workload, con
 
 // timeout mixes callers who give up in the middle of a commit, before an
 // election, and only after one.
-func timeout(random *rand.Rand) time.Duration {
+func timeout(random *rand.Rand, config Config) time.Duration {
 	switch n := random.IntN(20); {
+	case config.journey():
+		return patience
 	case n == 0:
 		return time.Millisecond + upTo(random, 30*time.Millisecond)
 	case n < 10:

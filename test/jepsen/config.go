@@ -7,6 +7,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/balancer"
+	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
 	"github.com/kvd-db/kvd/test/jepsen/workload"
@@ -31,6 +33,37 @@ type Config struct {
 	// Insistent clients go on asking their node while earlier operations hang.
 	// They meet more stale leaders, but can swamp a cluster in real time.
 	Insistent bool
+	// JourneyShards is set by Journey.
+	JourneyShards int
+}
+
+func (c Config) journey() bool { return c.JourneyShards > 0 }
+
+// changes returns the faults that are the operator's, and not the nemesis's.
+func (c Config) changes() []nemesis.Kind {
+	return slices.DeleteFunc(slices.Clone(c.Faults), func(k nemesis.Kind) bool { return !slices.Contains(LayoutKinds(), k) })
+}
+
+// machines counts the nodes and the spares.
+func (c Config) machines() int {
+	if c.journey() {
+		return journeyMachines
+	}
+	return c.Nodes + min(len(c.changes()), 1)
+}
+
+// balance returns thresholds that the run will reach, or nil if its layout is to stay.
+func (c Config) balance() *balancer.Settings {
+	if c.machines() == c.Nodes {
+		return nil
+	}
+	b := &balancer.Settings{DeadAfter: 3 * time.Second, SplitBytes: node.DefaultSplitBytes, SplitRate: node.DefaultSplitRate, Sustain: 30 * time.Second}
+	if !c.journey() {
+		// The size grows with the data, so that a long run gets no more shards than a short one.
+		b.SplitBytes = max(32<<10, uint64(c.Duration.Seconds())*uint64(c.Rate))
+		b.SplitRate, b.Sustain = float64(max(c.Rate/4, 1)), 500*time.Millisecond
+	}
+	return b
 }
 
 // pinnedCallers is how many callers of each workload take turns on a pinned DB.
@@ -53,12 +86,14 @@ func (c Config) Validate(offered []nemesis.Kind) error {
 	switch {
 	case c.Duration < time.Second || c.Duration > 24*time.Hour:
 		return fmt.Errorf("the duration is %v; it must be from 1s to 24h", c.Duration)
-	case c.Nodes < 3 || c.Nodes > 9:
+	case !c.journey() && (c.Nodes < 3 || c.Nodes > 9):
 		return fmt.Errorf("the number of nodes is %d; it must be from 3 to 9", c.Nodes)
 	case c.Rate < 1 || c.Rate > 1_000_000:
 		return fmt.Errorf("the rate is %d; it must be from 1 to 1000000 operations a second", c.Rate)
 	case c.MinFaults < 0 || c.MinFaults > 0 && len(c.Faults) == 0:
 		return fmt.Errorf("a minimum of %d faults cannot be met", c.MinFaults)
+	case slices.Equal(c.changes(), []nemesis.Kind{Failpoint}):
+		return errors.New("the fault failpoint needs another that changes the layout")
 	case len(c.Workloads) == 0:
 		return errors.New("a run needs at least one workload")
 	}
@@ -93,6 +128,9 @@ const coordinators = 2
 
 // layout gives a large cluster five replicas of each group on odd seeds.
 func (c Config) layout() wire.InitRequest {
+	if c.journey() {
+		return wire.InitRequest{}
+	}
 	layout := wire.InitRequest{SplitAt: workload.SplitKeys(), Replicas: 3, Coordinators: coordinators}
 	if c.Nodes >= 5 && c.Seed%2 == 1 {
 		layout.Replicas = 5
@@ -100,5 +138,11 @@ func (c Config) layout() wire.InitRequest {
 	return layout
 }
 
-// keepOutcomes lets the end of a run resolve an outcome from its start.
-func (c Config) keepOutcomes() time.Duration { return c.Duration + 10*time.Minute }
+// keepOutcomes lets the end of a run resolve an outcome from its start. But
+// a shard that is merged away stays that long, so merges need a shorter time.
+func (c Config) keepOutcomes() time.Duration {
+	if len(c.changes()) > 0 {
+		return 90 * time.Second
+	}
+	return c.Duration + 10*time.Minute
+}

@@ -5,13 +5,20 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
+	"strings"
+	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/localcluster"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
 	"github.com/kvd-db/kvd/test/jepsen/netns"
 	"github.com/kvd-db/kvd/txn"
@@ -36,19 +43,24 @@ type Processes struct {
 		Close()
 	}
 	admin *client.Client
+	dir   string
+	// addresses holds the two of each machine, and moved says which is in use.
+	addresses [][]string
+	moved     []atomic.Bool
 }
 
 // Launch starts and founds the cluster that a run needs.
 func Launch(ctx context.Context, host Host, config Config) (_ *Processes, err error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	cluster, err := localcluster.New(localcluster.Config{Binary: host.Binary, Dir: host.Dir, Nodes: config.Nodes, Args: []string{
+	cluster, err := localcluster.New(localcluster.Config{Binary: host.Binary, Dir: host.Dir, Nodes: config.machines(), Args: []string{
 		"--history", keptHistory.String(), "--snapshot-bytes", strconv.Itoa(snapshotBytes), "--keep-outcomes", config.keepOutcomes().String(),
+		"--trap-file", filepath.Join(host.Dir, trapFile),
 	}})
 	if err != nil {
 		return nil, err
 	}
-	p := &Processes{cluster: cluster, proxies: proxies{}}
+	p := &Processes{cluster: cluster, proxies: proxies{}, dir: host.Dir, moved: make([]atomic.Bool, config.machines())}
 	p.network = p.proxies
 	defer func() {
 		if err != nil {
@@ -57,23 +69,44 @@ func Launch(ctx context.Context, host Host, config Config) (_ *Processes, err er
 	}()
 	for _, n := range cluster.Nodes {
 		n.Args = append(n.Args, "--clock-file", clockFile(n))
+		if b := config.balance(); b != nil {
+			n.Args = append(n.Args, "--dead-after", b.DeadAfter.String(), "--shard-size", fmt.Sprint(b.SplitBytes),
+				"--shard-load", fmt.Sprint(b.SplitRate), "--sustain", b.Sustain.String())
+		}
 	}
 	if err := p.wire(ctx, host); err != nil {
 		return nil, err
 	}
-	if err := cluster.Start(ctx); err != nil {
-		return nil, err
+	return p, p.found(ctx, config)
+}
+
+func (p *Processes) found(ctx context.Context, config Config) (err error) {
+	founders := p.cluster.Endpoints()[:config.Nodes]
+	for _, n := range p.cluster.Nodes[:config.Nodes] {
+		n.Join = founders
+		if err := n.Start(ctx); err != nil {
+			return err
+		}
 	}
-	if err := cluster.Init(ctx, config.layout()); err != nil {
-		return nil, err
+	for _, n := range p.cluster.Nodes {
+		n.Join = slices.Concat(p.addresses...)
 	}
-	p.admin, err = client.Open(ctx, cluster.Endpoints(), client.Settings{ConnectFor: patience})
-	return p, err
+	if p.admin, err = client.Open(ctx, slices.Concat(p.addresses...), client.Settings{ConnectFor: patience, Reach: client.OnlyGiven}); err != nil {
+		return err
+	}
+	return p.admin.Init(ctx, config.layout())
 }
 
 func (p *Processes) wire(ctx context.Context, host Host) error {
 	if !host.Namespaces {
-		return p.proxies.interpose(p.cluster.Nodes)
+		for _, n := range p.cluster.Nodes {
+			other, err := p.cluster.ReserveAddress()
+			if err != nil {
+				return err
+			}
+			p.addresses = append(p.addresses, []string{n.Address, other})
+		}
+		return p.proxies.interpose(p.cluster.Nodes, p.addresses)
 	}
 	network, err := netns.New(ctx, len(p.cluster.Nodes))
 	if err != nil {
@@ -81,7 +114,8 @@ func (p *Processes) wire(ctx context.Context, host Host) error {
 	}
 	p.network = network
 	for i, n := range p.cluster.Nodes {
-		n.Address, n.Wrapper = network.Address(txn.NodeID(i+1)), network.Enter(txn.NodeID(i+1))
+		p.addresses = append(p.addresses, network.Addresses(txn.NodeID(i+1)))
+		n.Address, n.Wrapper = p.addresses[i][0], network.Enter(txn.NodeID(i+1))
 		n.Args = append(n.Args, "--insecure")
 	}
 	return nil
@@ -106,20 +140,52 @@ func (p *Processes) RemoveData() (err error) {
 	return err
 }
 
-// Endpoints implements Cluster.
-func (p *Processes) Endpoints() []string { return p.cluster.Endpoints() }
+// Machine implements Cluster.
+func (p *Processes) Machine(address string) txn.NodeID {
+	return txn.NodeID(1 + slices.IndexFunc(p.addresses, func(both []string) bool { return slices.Contains(both, address) }))
+}
 
-// Connect implements Cluster.
-func (p *Processes) Connect(settings *client.Settings) { settings.ConnectFor = patience }
+// Address implements Cluster.
+func (p *Processes) Address(id txn.NodeID) string {
+	if p.moved[id-1].Load() {
+		return p.addresses[id-1][1]
+	}
+	return p.addresses[id-1][0]
+}
 
-// Health reports a node that is not running, or whose log shows a crash.
-func (p *Processes) Health() (err error) {
+// Readdress implements Cluster.
+func (p *Processes) Readdress(id txn.NodeID) error {
+	p.moved[id-1].Store(!p.moved[id-1].Load())
+	p.cluster.Nodes[id-1].Address = p.Address(id)
+	return nil
+}
+
+// Wipe implements Cluster.
+func (p *Processes) Wipe(id txn.NodeID) error { return os.RemoveAll(p.cluster.Nodes[id-1].Dir) }
+
+// Dial implements Cluster.
+func (p *Processes) Dial(ctx context.Context, address string) (client.Conn, error) {
+	return rpc.Dial(ctx, address, rpc.ClientPort, nil)
+}
+
+// Status implements Cluster.
+func (p *Processes) Status(ctx context.Context) (*wire.StatusReply, error) {
+	return p.admin.Status(ctx)
+}
+
+// Health reports a node that is not running, and any whose log shows a crash.
+func (p *Processes) Health(running []txn.NodeID) (err error) {
 	alarm := regexp.MustCompile(`(?m)^(panic: |fatal error: |WARNING: DATA RACE|.*the node has failed" ).*`)
-	for i, n := range p.cluster.Nodes {
-		if line := alarm.FindString(n.Log()); line != "" {
-			err = errors.Join(err, fmt.Errorf("%s has %q", n.LogPath, line))
+	for _, n := range p.cluster.Nodes {
+		lines := slices.DeleteFunc(alarm.FindAllString(n.Log(), -1), func(line string) bool {
+			return strings.Contains(line, "this node has been removed")
+		})
+		if len(lines) > 0 {
+			err = errors.Join(err, fmt.Errorf("%s has %q", n.LogPath, lines[0]))
 		}
-		_, exited := p.running(txn.NodeID(i + 1))
+	}
+	for _, id := range running {
+		_, exited := p.running(id)
 		err = errors.Join(err, exited)
 	}
 	return err
@@ -185,9 +251,38 @@ func (p *Processes) SetClock(id txn.NodeID, offset time.Duration) error {
 	return os.WriteFile(clockFile(p.cluster.Nodes[id-1]), []byte(offset.String()), 0o600)
 }
 
-// Leaders implements nemesis.Target.
-func (p *Processes) Leaders(ctx context.Context) []txn.NodeID {
-	ctx, cancel := context.WithTimeout(ctx, time.Second)
-	defer cancel()
-	return leaders(p.admin.Status(ctx))
+// trapFile lists the armed points. The node that reaches one renames the file,
+// to its data directory's name, sprungMark and the point, and kills itself.
+const trapFile, sprungMark = "traps", ".sprung."
+
+// SetTraps implements Cluster.
+func (p *Processes) SetTraps(points []failpoint.Point) error {
+	path := filepath.Join(p.dir, trapFile)
+	if len(points) == 0 {
+		return os.RemoveAll(path)
+	}
+	return os.WriteFile(path, []byte(List(points)), 0o600)
+}
+
+func (p *Processes) sprung() (crash Crash, path string) {
+	entries, _ := os.ReadDir(p.dir) // without it, every other call fails too
+	for _, e := range entries {
+		if dir, point, ok := strings.Cut(e.Name(), sprungMark); ok {
+			i := slices.IndexFunc(p.cluster.Nodes, func(n *localcluster.Node) bool { return filepath.Base(n.Dir) == dir })
+			return Crash{txn.NodeID(i + 1), failpoint.Point("layout/" + point)}, filepath.Join(p.dir, e.Name())
+		}
+	}
+	return Crash{}, ""
+}
+
+// Sprung implements Cluster.
+func (p *Processes) Sprung() Crash {
+	crash, _ := p.sprung()
+	return crash
+}
+
+// ForgetSprung implements Cluster.
+func (p *Processes) ForgetSprung() error {
+	_, path := p.sprung()
+	return os.Remove(path)
 }

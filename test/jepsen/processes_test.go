@@ -14,37 +14,50 @@ import (
 	"github.com/kvd-db/kvd/test/jepsen"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
 	"github.com/kvd-db/kvd/test/jepsen/workload"
+	"github.com/kvd-db/kvd/txn"
 )
 
 var realRate = race.Pick(360, 120)
 
 func TestProcesses(t *testing.T) {
-	dir := t.TempDir()
-	host := jepsen.Host{Binary: filepath.Join(dir, "testnode"), Dir: dir}
-	if out, err := exec.CommandContext(t.Context(), "go", "build", race.Flag(), "-buildvcs=false", "-o", host.Binary, "./cmd/testnode").CombinedOutput(); err != nil {
+	binary := filepath.Join(t.TempDir(), "testnode")
+	if out, err := exec.CommandContext(t.Context(), "go", "build", race.Flag(), "-buildvcs=false", "-o", binary, "./cmd/testnode").CombinedOutput(); err != nil {
 		t.Fatalf("building testnode: %v\n%s", err, out)
 	}
 	t.Setenv("GORACE", "atexit_sleep_ms=0")
-	config := jepsen.Config{
-		Seed: 1, Duration: 10 * time.Second, Nodes: 3, Rate: realRate,
-		Workloads: workload.Names(), Faults: nemesis.Kinds(), EveryFault: true,
-	}
+	t.Run("faults", func(t *testing.T) { testFaults(t, jepsen.Host{Binary: binary, Dir: t.TempDir()}) })
+	t.Run("journey", func(t *testing.T) {
+		config := jepsen.Journey(1, race.Pick(8, 3), realRate/3)
+		expectValid(t, launch(t, jepsen.Host{Binary: binary, Dir: t.TempDir()}, config), config)
+	})
+}
+
+func launch(t *testing.T, host jepsen.Host, config jepsen.Config) *jepsen.Processes {
 	cluster, err := jepsen.Launch(t.Context(), host, config)
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer cluster.Close()
+	t.Cleanup(cluster.Close)
+	return cluster
+}
+
+func testFaults(t *testing.T, host jepsen.Host) {
+	config := jepsen.Config{
+		Seed: 1, Duration: 10 * time.Second, Nodes: 3, Rate: realRate, Workloads: workload.Names(), EveryFault: true,
+		Faults: append(nemesis.Kinds(), jepsen.Split, jepsen.Merge, jepsen.Wipe, jepsen.Readdress, jepsen.Failpoint),
+	}
+	cluster := launch(t, host, config)
 	expectValid(t, cluster, config)
 
 	// The verdict on the nodes can be bad too.
 	if err := cluster.Kill(1); err != nil {
 		t.Fatal(err)
 	}
-	if err := os.WriteFile(filepath.Join(dir, "node2.log"), []byte("serving\npanic: planted\n"), 0o600); err != nil {
+	if err := os.WriteFile(filepath.Join(host.Dir, "node2.log"), []byte("serving\npanic: planted\n"), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	for _, want := range []string{"node 1 has exited", "panic: planted"} {
-		if err := cluster.Health(); err == nil || !strings.Contains(err.Error(), want) {
+		if err := cluster.Health([]txn.NodeID{1}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("Health() = %v, want %q", err, want)
 		}
 	}

@@ -11,29 +11,32 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// proxies holds, for each link, the proxy through which From dials To.
-type proxies map[nemesis.Link]*proxy.Proxy
+// proxies holds the link that each proxy is part of. From dials To through one
+// proxy for each address of To.
+type proxies map[*proxy.Proxy]nemesis.Link
 
 // interpose makes the proxies and tells the nodes to use them.
-func (ps proxies) interpose(nodes []*localcluster.Node) error {
+func (ps proxies) interpose(nodes []*localcluster.Node, addresses [][]string) error {
 	for i, from := range nodes {
-		for k, to := range nodes {
+		for k := range nodes {
 			if i == k {
 				continue
 			}
-			p, err := proxy.Listen(to.Address)
-			if err != nil {
-				return err
+			for _, address := range addresses[k] {
+				p, err := proxy.Listen(address)
+				if err != nil {
+					return err
+				}
+				ps[p] = nemesis.Link{From: txn.NodeID(i + 1), To: txn.NodeID(k + 1)}
+				from.Args = append(from.Args, "--proxy", address+"="+p.Address())
 			}
-			ps[nemesis.Link{From: txn.NodeID(i + 1), To: txn.NodeID(k + 1)}] = p
-			from.Args = append(from.Args, "--proxy", to.Address+"="+p.Address())
 		}
 	}
 	return nil
 }
 
 func (ps proxies) SetPartition(_ context.Context, cut nemesis.Partition) error {
-	for link, p := range ps {
+	for p, link := range ps {
 		out, back := slices.Contains(cut.Links, link), slices.Contains(cut.Links, nemesis.Link{From: link.To, To: link.From})
 		p.Change(func(c *proxy.Condition) {
 			c.Reset, c.StallOut, c.StallBack = out && cut.Reset, out && !cut.Reset, back && !cut.Reset
@@ -43,13 +46,13 @@ func (ps proxies) SetPartition(_ context.Context, cut nemesis.Partition) error {
 }
 
 func (ps proxies) setDelay(delay time.Duration) {
-	for _, p := range ps {
+	for p := range ps {
 		p.Change(func(c *proxy.Condition) { c.Delay = delay })
 	}
 }
 
 func (ps proxies) Close() {
-	for _, p := range ps {
+	for p := range ps {
 		p.Close()
 	}
 }

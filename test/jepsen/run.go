@@ -1,8 +1,8 @@
 // Package jepsen runs workloads against a cluster while faults are injected,
 // heals it, and judges what the clients saw.
 //
-//	workload -- kv.DB --> Cluster <-- nemesis      Processes: real nodes, behind
-//	    |                                |           proxies or in namespaces
+//	workload -- kv.DB --> Cluster <-- nemesis,     Processes: real nodes, behind
+//	    |                             operator       proxies or in namespaces
 //	    +---------> history <------------+         Simulation: internal/sim, in
 //	                   |                             virtual time
 //	            checkers, report
@@ -12,26 +12,40 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/test/jepsen/history"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
 	"github.com/kvd-db/kvd/test/jepsen/report"
 	"github.com/kvd-db/kvd/test/jepsen/workload"
+	"github.com/kvd-db/kvd/txn"
 )
 
-// Cluster is a founded, empty cluster under test.
+// Cluster is a founded, empty cluster under test. Its machines are numbered
+// from 1, and those past Config.Nodes are spares that have not been started.
 type Cluster interface {
 	nemesis.Target
-	// Endpoints returns the address of each node, in order of id.
-	Endpoints() []string
-	// Connect adjusts a client's settings to reach those addresses.
-	Connect(*client.Settings)
-	// Health reports the nodes that broke without being told to.
-	Health() error
+	Address(txn.NodeID) string
+	// Machine returns the one that has or had an address, or zero.
+	Machine(address string) txn.NodeID
+	// Readdress and Wipe act on a machine that is down.
+	Readdress(txn.NodeID) error
+	Wipe(txn.NodeID) error
+	Dial(ctx context.Context, address string) (client.Conn, error)
+	Status(context.Context) (*wire.StatusReply, error)
+	// SetTraps kills the first node to reach one of the points, and no other.
+	// Sprung names that node until ForgetSprung.
+	SetTraps([]failpoint.Point) error
+	Sprung() Crash
+	ForgetSprung() error
+	// Health reports the nodes that broke without being told to, given those that should run.
+	Health(running []txn.NodeID) error
 }
 
 // patience bounds each step before and after the faults. It only ends a run
@@ -42,7 +56,8 @@ const patience = time.Minute
 // else goes wrong is in the report.
 func Run(ctx context.Context, cluster Cluster, config Config) (report.Run, error) {
 	run := report.Run{Seed: config.Seed, Settings: settings(config), History: history.NewRecorder()}
-	clients, err := connect(ctx, cluster)
+	machines := newFleet(cluster, config)
+	clients, err := connect(ctx, machines, config)
 	if err != nil {
 		return run, err
 	}
@@ -52,13 +67,15 @@ func Run(ctx context.Context, cluster Cluster, config Config) (report.Run, error
 		return run, err
 	}
 	stop := clients.drive(ctx, workloads, config)
-	err = nemesis.Run(ctx, cluster, schedule(config, run.History), run.History)
-	stop()
-	injected := len(run.History.Faults())
-	if err == nil && injected < config.MinFaults {
-		err = fmt.Errorf("there must be at least %d", config.MinFaults)
+	o := &operator{fleet: machines, clients: clients, workloads: workloads, recorder: run.History, completed: make(map[nemesis.Kind]int)}
+	if config.journey() {
+		err := o.travel(ctx, config)
+		stop()
+		run.Checks = append(run.Checks, o.verdict(err), noUpdateFailed(workloads))
+	} else {
+		run.Checks = inject(ctx, o, config)
+		stop()
 	}
-	run.Checks = append(run.Checks, report.Check{Name: "faults were injected and healed", Detail: fmt.Sprint(injected, " faults"), Err: err})
 	for _, w := range workloads {
 		limited, cancel := context.WithTimeout(ctx, patience)
 		w.Conclude(limited, clients.roaming[0])
@@ -72,12 +89,39 @@ func Run(ctx context.Context, cluster Cluster, config Config) (report.Run, error
 			cancel()
 		}
 	}
-	run.Checks = append(run.Checks, report.Check{Name: "no node failed by itself", Err: cluster.Health()})
+	run.Checks = append(run.Checks, report.Check{Name: "no node failed by itself", Err: cluster.Health(machines.serving())})
 	return run, ctx.Err()
 }
 
+// inject runs the nemesis and the operator side by side. If one fails, the other stops.
+func inject(ctx context.Context, o *operator, config Config) []report.Check {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	over, operated := make(chan struct{}), make(chan error, 1)
+	go func() {
+		err := o.run(ctx, config, over)
+		if operated <- err; err != nil {
+			cancel()
+		}
+	}()
+	err := nemesis.Run(ctx, o.fleet, schedule(config, o.recorder), o.recorder)
+	if close(over); err != nil {
+		cancel()
+	}
+	changed, injected := o.verdict(<-operated), len(o.recorder.Faults())
+	if err == nil && injected < config.MinFaults {
+		err = fmt.Errorf("there must be at least %d", config.MinFaults)
+	}
+	checks := []report.Check{{Name: "faults were injected and healed", Detail: fmt.Sprint(injected, " faults"), Err: err}}
+	if len(config.changes()) > 0 {
+		checks = append(checks, changed)
+	}
+	return checks
+}
+
 func schedule(c Config, recorder *history.Recorder) nemesis.Config {
-	s := nemesis.Config{Seed: c.Seed, Nodes: c.Nodes, Kinds: c.Faults, Duration: c.Duration, AtLeast: c.MinFaults, EveryKind: c.EveryFault}
+	kinds := slices.DeleteFunc(slices.Clone(c.Faults), func(k nemesis.Kind) bool { return slices.Contains(LayoutKinds(), k) })
+	s := nemesis.Config{Seed: c.Seed, Nodes: c.machines(), Kinds: kinds, Duration: c.Duration, AtLeast: c.MinFaults, EveryKind: c.EveryFault}
 	if c.EveryFault {
 		s.AfterCalm = (&progress{recorder: recorder}).await
 	}
@@ -101,6 +145,13 @@ func setUp(ctx context.Context, clients *clients, config Config, recorder *histo
 }
 
 func settings(c Config) []report.Setting {
+	if c.journey() {
+		return []report.Setting{
+			{Name: "Journey", Value: fmt.Sprintf("from 1 node to 5, and to %d shards and back", c.JourneyShards)},
+			{Name: "Rate", Value: fmt.Sprintf("at most %d operations a second", c.Rate)},
+			{Name: "Workloads", Value: List(c.Workloads)},
+		}
+	}
 	layout := c.layout()
 	return []report.Setting{
 		{Name: "Duration", Value: c.Duration.String()},

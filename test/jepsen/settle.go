@@ -9,12 +9,10 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
-	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/kv"
 	"github.com/kvd-db/kvd/test/jepsen/report"
-	"github.com/kvd-db/kvd/test/jepsen/workload"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -29,23 +27,66 @@ func settle(ctx context.Context, c *clients) []report.Check {
 		return report.Check{Name: name, Detail: fmt.Sprint("took ", time.Since(start).Round(time.Millisecond)), Err: err}
 	}
 	return []report.Check{
-		check("commits resume through every node", func(ctx context.Context) error { return commitEverywhere(ctx, c.pinned) }),
+		check("the layout comes to rest", func(ctx context.Context) error { return awaitRest(ctx, c.admin) }),
+		check("commits resume through every node", func(ctx context.Context) error { return commitEverywhere(ctx, c) }),
 		check("no lock, waiter, open or in-doubt transaction remains", func(ctx context.Context) error { return awaitQuiet(ctx, c.admin) }),
 		check("replicas hash alike", func(ctx context.Context) error { return compareReplicas(ctx, c.admin) }),
 	}
 }
 
-// commitEverywhere deletes a missing key on every shard: a write that no workload sees.
-func commitEverywhere(ctx context.Context, dbs []*kv.DB) error {
-	for i, db := range dbs {
-		_, err := db.Update(ctx, func(tx *kv.Tx) (err error) {
-			for _, start := range append(workload.SplitKeys(), nil) {
-				err = errors.Join(err, tx.Delete(slices.Concat(start, []byte("\x00probe"))))
-			}
-			return err
-		})
+// restTime is how long a layout must stay the same, which is several of the balancer's plans.
+const restTime = 1500 * time.Millisecond
+
+func awaitRest(ctx context.Context, admin *client.Client) error {
+	var version txn.Version
+	var since time.Time
+	return poll(ctx, func() error {
+		status, err := admin.Status(ctx)
 		if err != nil {
-			return fmt.Errorf("through node %d: %w", i+1, err)
+			return err
+		}
+		if status.Version != version {
+			version, since = status.Version, time.Now()
+		}
+		if err = atRest(status); err == nil && version > 1 && time.Since(since) < restTime {
+			err = fmt.Errorf("it keeps changing, and is at version %d", version)
+		}
+		return err
+	})
+}
+
+func atRest(s *wire.StatusReply) error {
+	for _, g := range groups(s) {
+		if len(g.Target) > 0 || g.Phase != "" || g.Leader == 0 || len(g.Replicas) > s.Replicas {
+			return fmt.Errorf("%s is on %v with leader %d, is bound for %v, and has the phase %q", g.Name, g.Replicas, g.Leader, g.Target, g.Phase)
+		}
+	}
+	return whole(s)
+}
+
+// commitEverywhere deletes a missing key on every shard: a write that no workload sees.
+func commitEverywhere(ctx context.Context, c *clients) error {
+	status, err := c.admin.Status(ctx)
+	if err != nil {
+		return err
+	}
+	probe := func(tx *kv.Tx) (err error) {
+		for _, s := range status.Shards {
+			err = errors.Join(err, tx.Delete(slices.Concat(s.Range.Start, []byte("\x00probe"))))
+		}
+		return err
+	}
+	for _, id := range c.fleet.serving() {
+		if int(id) <= len(c.pinned) {
+			_, err = c.pinned[id-1].Update(ctx, probe)
+		} else if db, refused := c.open(ctx, client.OnlyGiven, id); refused != nil {
+			err = refused
+		} else {
+			_, err = db.Update(ctx, probe)
+			_ = db.Close()
+		}
+		if err != nil {
+			return fmt.Errorf("through node%d: %w", id, err)
 		}
 	}
 	return nil
@@ -81,7 +122,7 @@ func unfinished(status *wire.StatusReply) error {
 			return fmt.Errorf("node %d has %d open transactions", n.ID, n.Open)
 		}
 	}
-	for _, g := range sim.Groups(status) {
+	for _, g := range groups(status) {
 		if g.Leader == 0 {
 			return fmt.Errorf("group %d has no leader", g.ID)
 		}
@@ -124,17 +165,4 @@ func compare(reply *wire.CheckReply) (difference, missing error) {
 		}
 	}
 	return difference, missing
-}
-
-// leaders lists the known leaders of a status, once for each group.
-func leaders(status *wire.StatusReply, err error) (nodes []txn.NodeID) {
-	if err != nil {
-		return nil
-	}
-	for _, g := range sim.Groups(status) {
-		if g.Leader != 0 {
-			nodes = append(nodes, g.Leader)
-		}
-	}
-	return nodes
 }

@@ -3,13 +3,17 @@ package jepsen
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/internal/sim"
+	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
@@ -24,12 +28,14 @@ type Simulation struct {
 	mu     sync.Mutex
 	random *rand.Rand
 	muted  []*sim.Rule // while the coordinators have no quorum
+	traps  []*sim.Trap
+	sprung atomic.Pointer[Crash]
 }
 
 // SimConfig describes the simulated cluster that a run needs.
 func (c Config) SimConfig() sim.Config {
 	return sim.Config{
-		Nodes: c.Nodes, Init: c.layout(), Seed: c.Seed, History: keptHistory,
+		Nodes: c.Nodes, Spares: c.machines() - c.Nodes, Balance: c.balance(), Init: c.layout(), Seed: c.Seed, History: keptHistory,
 		Tuning: node.Tuning{SnapshotBytes: snapshotBytes, KeepOutcomes: c.keepOutcomes()},
 	}
 }
@@ -46,14 +52,39 @@ func Simulate(cluster *sim.Cluster, seed uint64) *Simulation {
 	return &Simulation{cluster: cluster, random: rand.New(rand.NewPCG(seed, 0))}
 }
 
-// Endpoints implements Cluster.
-func (s *Simulation) Endpoints() []string { return s.cluster.Addresses() }
+// Machine implements Cluster.
+func (s *Simulation) Machine(address string) (id txn.NodeID) {
+	_, _ = fmt.Sscanf(address, "n%d", &id) // it stays zero on failure
+	return id
+}
 
-// Connect implements Cluster.
-func (s *Simulation) Connect(settings *client.Settings) { settings.Dial = s.cluster.Dial }
+// Address implements Cluster.
+func (s *Simulation) Address(id txn.NodeID) string { return s.cluster.Node(id).Address() }
+
+// Readdress implements Cluster.
+func (s *Simulation) Readdress(id txn.NodeID) error {
+	s.cluster.Node(id).Readdress()
+	return nil
+}
+
+// Wipe implements Cluster.
+func (s *Simulation) Wipe(id txn.NodeID) error {
+	s.cluster.Node(id).Wipe()
+	return nil
+}
+
+// Dial implements Cluster.
+func (s *Simulation) Dial(ctx context.Context, address string) (client.Conn, error) {
+	return s.cluster.Dial(ctx, address)
+}
+
+// Status implements Cluster.
+func (s *Simulation) Status(ctx context.Context) (*wire.StatusReply, error) {
+	return s.cluster.Status(ctx)
+}
 
 // Health implements Cluster.
-func (s *Simulation) Health() (err error) {
+func (s *Simulation) Health([]txn.NodeID) (err error) {
 	for _, n := range s.cluster.Nodes() {
 		err = errors.Join(err, n.Err())
 	}
@@ -143,5 +174,38 @@ func (s *Simulation) SetClock(id txn.NodeID, offset time.Duration) error {
 	return nil
 }
 
-// Leaders implements nemesis.Target.
-func (s *Simulation) Leaders(ctx context.Context) []txn.NodeID { return leaders(s.cluster.Status(ctx)) }
+// SetTraps implements Cluster.
+func (s *Simulation) SetTraps(points []failpoint.Point) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, t := range s.traps {
+		t.Release()
+	}
+	s.traps = nil
+	spent := new(atomic.Bool)
+	for _, point := range points {
+		s.traps = append(s.traps, s.cluster.At(point, 0, func(h sim.Hit) {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			if len(s.traps) > 0 && !spent.Swap(true) {
+				s.sprung.Store(&Crash{h.Node, h.Point})
+				s.cluster.Node(h.Node).Crash()
+			}
+		}))
+	}
+	return nil
+}
+
+// Sprung implements Cluster.
+func (s *Simulation) Sprung() Crash {
+	if crash := s.sprung.Load(); crash != nil {
+		return *crash
+	}
+	return Crash{}
+}
+
+// ForgetSprung implements Cluster.
+func (s *Simulation) ForgetSprung() error {
+	s.sprung.Store(nil)
+	return nil
+}

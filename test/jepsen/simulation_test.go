@@ -34,6 +34,9 @@ func TestSimulation(t *testing.T) {
 		if seed%3 == 0 {
 			config.Nodes = 5
 		}
+		if seed%4 != 1 {
+			config.Faults = append(config.Faults, jepsen.LayoutKinds()...)
+		}
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			simtest.Virtual(t, config.SimConfig(), func(t *testing.T, c *sim.Cluster) {
 				if expectValid(t, jepsen.Simulate(c, seed), config); t.Failed() {
@@ -63,7 +66,7 @@ func expectValid(t *testing.T, cluster jepsen.Cluster, config jepsen.Config) {
 			t.Logf("%v to %v: %s %s", f.Start.Round(time.Millisecond), f.End.Round(time.Millisecond), f.Kind, f.Detail)
 		}
 	}
-	if len(injected) != len(config.Faults) {
+	if len(injected) < len(config.Faults) {
 		t.Errorf("injected only %v", injected)
 	}
 }

@@ -52,7 +52,7 @@ func Start(ctx context.Context, binary, dir string) (_ *Rig, err error) {
 	if r.cluster, err = localcluster.Launch(launching, localcluster.Config{Binary: binary, Dir: dir, Nodes: Nodes}, layout); err != nil {
 		return nil, err
 	}
-	if r.admin, err = client.Open(launching, r.cluster.Endpoints(), client.Settings{ConnectFor: patience}); err == nil {
+	if r.admin, err = client.Open(launching, r.cluster.Endpoints(), client.Settings{ConnectFor: patience, Reach: client.OnlyGiven}); err == nil {
 		if r.load, err = startLoad(ctx, r.cluster.Endpoints()); err == nil {
 			return r, nil
 		}

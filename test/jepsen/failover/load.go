@@ -46,7 +46,7 @@ type Tally struct {
 func startLoad(ctx context.Context, endpoints []string) (*load, error) {
 	l := &load{clients: tasks.New()}
 	for i := range endpoints {
-		db, err := kv.Open(ctx, slices.Concat(endpoints[i:], endpoints[:i]))
+		db, err := kv.Open(ctx, slices.Concat(endpoints[i:], endpoints[:i]), kv.OnlyEndpoints())
 		if err != nil {
 			l.stop()
 			return nil, err

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -23,7 +24,8 @@ func toggle[T any](detail string, set func(T) error, faulty T) injection {
 	return injection{detail, func() error { return set(faulty) }, func() error { return set(healthy) }}
 }
 
-func prepare(ctx context.Context, t Target, f fault) (injection, error) {
+func prepare(ctx context.Context, t Fleet, f fault) (injection, error) {
+	f.nodes = slices.DeleteFunc(slices.Clone(f.nodes), func(n txn.NodeID) bool { return !t.InService(n) })
 	switch f.kind {
 	case KillOne:
 		return takeDown(ctx, t, f.nodes[:1], t.Kill), nil
@@ -51,8 +53,9 @@ func prepare(ctx context.Context, t Target, f fault) (injection, error) {
 	}
 }
 
-func simulate(ctx context.Context, t Target, f fault) (injection, error) {
-	switch s, ok := t.(Simulator); {
+func simulate(ctx context.Context, t Fleet, f fault) (injection, error) {
+	s := t.Simulator()
+	switch ok := s != nil; {
 	case ok && f.kind == Noise:
 		chance := 0.02 + 0.2*f.strength
 		detail := fmt.Sprintf("%.0f%% of messages", 100*chance)
@@ -68,13 +71,13 @@ func simulate(ctx context.Context, t Target, f fault) (injection, error) {
 	}
 }
 
-func takeDown(ctx context.Context, t Target, victims []txn.NodeID, end func(txn.NodeID) error) injection {
+func takeDown(ctx context.Context, t Fleet, victims []txn.NodeID, end func(txn.NodeID) error) injection {
 	start := func(n txn.NodeID) error { return t.Start(ctx, n) }
 	return injection{names(victims), func() error { return each(victims, end) }, func() error { return each(victims, start) }}
 }
 
 // jump moves one clock, since two could be a majority of the catalog.
-func jump(t Target, f fault) injection {
+func jump(t Fleet, f fault) injection {
 	hours := 1 + int(f.strength*12)
 	if f.coin {
 		hours = -hours
@@ -84,10 +87,10 @@ func jump(t Target, f fault) injection {
 }
 
 // leaderFirst moves the leader of some group to the front, if there is one.
-func leaderFirst(ctx context.Context, t Target, f fault) []txn.NodeID {
+func leaderFirst(ctx context.Context, t Fleet, f fault) []txn.NodeID {
 	nodes := slices.Clone(f.nodes)
 	if leaders := t.Leaders(ctx); len(leaders) > 0 {
-		i := slices.Index(nodes, leaders[int(f.strength*float64(len(leaders)))])
+		i := max(0, slices.Index(nodes, leaders[int(f.strength*float64(len(leaders)))]))
 		nodes[0], nodes[i] = nodes[i], nodes[0]
 	}
 	return nodes
@@ -126,7 +129,7 @@ func names(nodes []txn.NodeID) (text string) {
 	for _, n := range slices.Sorted(slices.Values(nodes)) {
 		text += fmt.Sprintf("+node%d", n)
 	}
-	return text[1:]
+	return strings.TrimPrefix(text, "+")
 }
 
 // each acts on all the nodes at once.

@@ -95,13 +95,22 @@ type Target interface {
 	// SetDelay bounds the random time that traffic between nodes is held up.
 	SetDelay(time.Duration)
 	SetClock(node txn.NodeID, offset time.Duration) error
-	// Leaders returns the leader of each group that is known to have one.
-	Leaders(context.Context) []txn.NodeID
 }
 
-// Simulator is a Target that sees single messages.
-type Simulator interface {
+// Fleet is a Target whose membership changes. Nodes are named by their machine,
+// from 1 up, whatever id they have in the cluster.
+type Fleet interface {
 	Target
+	// InService is false for a spare, and for a node that somebody else keeps down.
+	InService(txn.NodeID) bool
+	// Leaders returns the leader of each group that is known to have one.
+	Leaders(context.Context) []txn.NodeID
+	// Simulator returns nil unless the cluster is simulated.
+	Simulator() Simulator
+}
+
+// Simulator sees single messages.
+type Simulator interface {
 	// SetNoise sets the chance that a message is lost, and that it is doubled.
 	SetNoise(chance float64)
 	// Strand lasts until the next SetPartition.

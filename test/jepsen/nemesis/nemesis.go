@@ -32,7 +32,7 @@ type Config struct {
 const warmUp = time.Second
 
 // Run injects faults and records them. Unless it fails, it leaves the target healed.
-func Run(ctx context.Context, target Target, config Config, recorder *history.Recorder) error {
+func Run(ctx context.Context, target Fleet, config Config, recorder *history.Recorder) error {
 	if len(config.Kinds) == 0 {
 		tasks.Sleep(ctx, config.Duration)
 		return ctx.Err()
@@ -65,7 +65,7 @@ func Run(ctx context.Context, target Target, config Config, recorder *history.Re
 	return ctx.Err()
 }
 
-func play(ctx context.Context, target Target, r round, recorder *history.Recorder) error {
+func play(ctx context.Context, target Fleet, r round, recorder *history.Recorder) error {
 	errs := make([]error, len(r.faults))
 	var playing sync.WaitGroup
 	for i, f := range r.faults {
@@ -75,7 +75,7 @@ func play(ctx context.Context, target Target, r round, recorder *history.Recorde
 	return errors.Join(errs...)
 }
 
-func (f fault) play(ctx context.Context, target Target, recorder *history.Recorder) error {
+func (f fault) play(ctx context.Context, target Fleet, recorder *history.Recorder) error {
 	if !tasks.Sleep(ctx, f.after) {
 		return ctx.Err()
 	}

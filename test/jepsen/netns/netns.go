@@ -23,7 +23,8 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-const port = 7400
+// A node listens on one of these.
+const port, otherPort = 7400, 7401
 
 // Network is a bridge in this process's namespace, and a namespace for each node.
 type Network struct {
@@ -87,8 +88,10 @@ func (n *Network) path(node txn.NodeID) string {
 	return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), n.spaces[node-1].Fd())
 }
 
-// Address is where a node is to listen.
-func (n *Network) Address(node txn.NodeID) string { return fmt.Sprintf("%s:%d", host(node), port) }
+// Addresses returns the two at which a node may listen.
+func (n *Network) Addresses(node txn.NodeID) []string {
+	return []string{fmt.Sprintf("%s:%d", host(node), port), fmt.Sprintf("%s:%d", host(node), otherPort)}
+}
 
 // Enter returns the words that run a command in a node's namespace.
 func (n *Network) Enter(node txn.NodeID) []string {
@@ -99,7 +102,7 @@ func (n *Network) Enter(node txn.NodeID) []string {
 func (n *Network) SetPartition(ctx context.Context, p nemesis.Partition) error {
 	verdict := "drop"
 	if p.Reset {
-		verdict = fmt.Sprintf("tcp dport %d reject with tcp reset", port)
+		verdict = fmt.Sprintf("tcp dport %d-%d reject with tcp reset", port, otherPort)
 	}
 	for i := range n.spaces {
 		node := txn.NodeID(i + 1)

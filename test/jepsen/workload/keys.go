@@ -1,7 +1,10 @@
 package workload
 
 import (
+	"context"
 	"fmt"
+	"math"
+	"math/rand/v2"
 	"strconv"
 
 	"github.com/kvd-db/kvd/kv"
@@ -27,6 +30,28 @@ func span(space string, start, end int) []kv.Range {
 		ranges[shard] = kv.Range{Start: key(shard, space, start), End: key(shard, space, end)}
 	}
 	return ranges
+}
+
+// busyKeys is how many of the last keys of a range BusyKey chooses from.
+const busyKeys = 4
+
+// BusyKey returns a key that the workload has written and is likely to use
+// again, or nil if it cannot find one now.
+func (w *Workload) BusyKey(ctx context.Context, db *kv.DB, rng *rand.Rand) (busy []byte) {
+	if _, ok := w.model.(bank); ok {
+		return accountKey(rng.IntN(accounts))
+	}
+	keys := span(w.Name(), 0, math.MaxInt32)[rng.IntN(shards)]
+	_ = db.View(ctx, func(s *kv.Snapshot) error { // any key that was seen will do
+		for pair, err := range s.Scan(ctx, keys, kv.Reverse(), kv.KeysOnly(), kv.Limit(1+rng.IntN(busyKeys))) {
+			if err != nil {
+				return err
+			}
+			busy = pair.Key
+		}
+		return nil
+	})
+	return busy
 }
 
 func encode(n int) []byte { return strconv.AppendInt(nil, int64(n), 10) }

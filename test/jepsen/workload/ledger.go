@@ -1,6 +1,7 @@
 package workload
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -38,6 +39,21 @@ type ledger struct {
 	promises []promise                // likewise
 	answers  map[history.Index]answer // by invocation
 	found    history.Anomalies
+	updates  Updates
+}
+
+// Updates counts the calls of Update. A condition that does not hold is no failure.
+type Updates struct {
+	Calls, Failed int
+	First         error
+}
+
+func (l *ledger) countUpdate(err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.updates.Calls++; err != nil && !errors.Is(err, kv.ErrConditionFailed) {
+		l.updates.Failed, l.updates.First = l.updates.Failed+1, cmp.Or(l.updates.First, err)
+	}
 }
 
 func newLedger(log *history.Log) *ledger {
@@ -120,15 +136,19 @@ func (l *ledger) settle(d doubt, outcome history.Outcome) {
 	l.answers[d.op.Invoked] = answer{outcome, l.log.Latest()}
 }
 
-// resolveAll reports whether every outcome is now known. It and applyAnswers
-// run after the last step, alone.
-func (l *ledger) resolveAll(ctx context.Context, db resolver) bool {
+// resolveRest, resolveAll and applyAnswers run after the last step, alone.
+func (l *ledger) resolveRest(ctx context.Context, db resolver) {
 	for len(l.doubts) > 0 && ctx.Err() == nil {
 		before := len(l.doubts)
 		if l.resolveOne(ctx, db, l.doubts[0].due); len(l.doubts) == before {
 			pause(ctx)
 		}
 	}
+}
+
+// resolveAll reports whether every outcome is now known.
+func (l *ledger) resolveAll(ctx context.Context, db resolver) bool {
+	l.resolveRest(ctx, db)
 	open := len(l.doubts)
 	for _, a := range l.answers {
 		if a.outcome == history.Info {

@@ -63,6 +63,7 @@ func transact[I, O value](ctx context.Context, c client, rng *rand.Rand, f strin
 		})
 	default:
 		_, err = c.db.Update(ctx, attempt, options...)
+		c.countUpdate(err)
 	}
 	c.complete(call, output, err)
 }

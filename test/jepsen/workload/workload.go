@@ -123,8 +123,15 @@ func (w *Workload) Step(ctx context.Context, db *kv.DB, rng *rand.Rand) {
 }
 
 // Conclude commits or aborts whatever the steps have left prepared, for as long
-// as ctx allows. Until then those transactions hold their locks.
-func (w *Workload) Conclude(ctx context.Context, db *kv.DB) { w.ledger.concludeAll(ctx, db) }
+// as ctx allows. Until then those transactions hold their locks. It also resolves
+// the unknown outcomes, which the cluster keeps only for a while.
+func (w *Workload) Conclude(ctx context.Context, db *kv.DB) {
+	w.ledger.concludeAll(ctx, db)
+	w.ledger.resolveRest(ctx, db)
+}
+
+// Updates may be called while no Step runs.
+func (w *Workload) Updates() Updates { return w.ledger.updates }
 
 // Finish is called once, after the faults have healed and every Step has
 // returned. It runs steps of its own to see that commits resume, resolves every

@@ -33,8 +33,10 @@ func parse(args []string) (o options, err error) {
 	flags.IntVar(&c.Rate, "rate", 600, "the most operations to start in a second")
 	flags.IntVar(&c.MinFaults, "min-faults", 0, "fail if fewer faults were injected")
 	flags.BoolVar(&c.EveryFault, "every-fault", false, "go on until each kind of fault has been injected")
+	offered := append(nemesis.Kinds(), jepsen.LayoutKinds()...)
 	workloads := flags.String("workloads", "all", "all, or some of "+jepsen.List(workload.Names()))
-	faults := flags.String("faults", "all", "all, none, or some of "+jepsen.List(nemesis.Kinds()))
+	faults := flags.String("faults", "all", "all, none, or some of "+jepsen.List(offered))
+	journey := flags.Int("journey", 0, "in place of faults, grow from one node to five, split into `N` shards, replace nodes and merge back")
 	flags.BoolVar(&o.host.Namespaces, "netns", false, "partition with network namespaces and nftables, as root; delay is then left out")
 	flags.StringVar(&o.host.Binary, "testnode", "bin/testnode", "the `PATH` of the testnode command")
 	flags.StringVar(&o.host.Dir, "out", "out", "make the run's directory in `DIR`")
@@ -48,8 +50,14 @@ func parse(args []string) (o options, err error) {
 	if !flags.Changed("seed") {
 		c.Seed = rand.Uint64N(1_000_000)
 	}
-	offered := slices.DeleteFunc(nemesis.Kinds(), func(k nemesis.Kind) bool { return o.host.Namespaces && k == nemesis.Delay })
+	offered = slices.DeleteFunc(offered, func(k nemesis.Kind) bool { return o.host.Namespaces && k == nemesis.Delay })
 	c.Workloads, c.Faults = choose(*workloads, workload.Names()), choose(*faults, offered)
+	if flags.Changed("journey") {
+		if *journey < 2 || *journey > 256 {
+			return o, fmt.Errorf("a journey to %d shards cannot be made; choose from 2 to 256", *journey)
+		}
+		*c = jepsen.Journey(c.Seed, *journey, c.Rate)
+	}
 	if err := c.Validate(offered); err != nil {
 		return o, err
 	}
@@ -78,6 +86,9 @@ func choose[T ~string](list string, all []T) (chosen []T) {
 // command repeats the run.
 func (o options) command() string {
 	c := o.config
+	if c.JourneyShards > 0 {
+		return fmt.Sprintf("make journey SEED=%d SHARDS=%d RATE=%d", c.Seed, c.JourneyShards, c.Rate)
+	}
 	text := fmt.Sprintf("make jepsen SEED=%d DURATION=%v NODES=%d RATE=%d WORKLOADS=%s FAULTS=%s",
 		c.Seed, c.Duration, c.Nodes, c.Rate, jepsen.List(c.Workloads), jepsen.List(c.Faults))
 	if c.MinFaults > 0 {

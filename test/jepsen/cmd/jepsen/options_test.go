@@ -19,6 +19,8 @@ func TestBadArguments(t *testing.T) {
 		"--faults=delay --netns":       `no fault "delay"`,
 		"--faults=none --min-faults=1": "cannot be met",
 		"--testnode=./missing":         "make jepsen builds it",
+		"--faults=failpoint,pause":     "needs another",
+		"--journey=1":                  "from 2 to 256",
 		"bank":                         "not a flag",
 	} {
 		if _, err := parse(strings.Fields(args)); err == nil || !strings.Contains(err.Error(), want) {

@@ -6,15 +6,19 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/kvd-db/kvd/internal/daemon"
+	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
 )
 
 func main() {
@@ -22,11 +26,14 @@ func main() {
 		clock   clock
 		proxies map[string]string
 		tuning  node.Tuning
+		traps   string
+		sustain time.Duration
 	)
 	serve := daemon.Command(func(c *node.Config) {
 		clock.read()
 		go clock.follow() // for the life of the process, like the network
 		c.Wall, c.Tuning = clock.now, tuning
+		c.Balance.Sustain, c.Failpoints = sustain, trap(traps, c.Dir)
 		c.Network = detour{rpc.NewTCPNetwork(nil, c.Logger), proxies}
 	})
 	flags := serve.Flags()
@@ -34,11 +41,28 @@ func main() {
 	flags.StringToStringVar(&proxies, "proxy", nil, "reach a node through a proxy, as `NODE=PROXY`")
 	flags.Int64Var(&tuning.SnapshotBytes, "snapshot-bytes", 0, "cut a group's log after this many bytes")
 	flags.DurationVar(&tuning.KeepOutcomes, "keep-outcomes", 0, "how long an outcome can be resolved")
+	flags.DurationVar(&sustain, "sustain", 0, "how long a shard must be hot to split")
+	flags.StringVar(&traps, "trap-file", "", "die at the points of layout changes that `FILE` lists")
 	root := &cobra.Command{Use: "testnode", SilenceUsage: true, SilenceErrors: true}
 	root.AddCommand(serve)
 	if err := root.Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "testnode:", err)
 		os.Exit(1)
+	}
+}
+
+// trap kills the process at a point that the file lists. Of all the nodes that
+// share the file, only one can rename it.
+func trap(file, dir string) failpoint.Hook {
+	return func(point failpoint.Point, _ txn.GroupID, _ txn.ID) {
+		name, ok := strings.CutPrefix(string(point), "layout/")
+		if !ok {
+			return
+		}
+		armed, _ := os.ReadFile(file)
+		if slices.Contains(strings.Split(string(armed), ","), string(point)) && os.Rename(file, dir+".sprung."+name) == nil {
+			os.Exit(1) // which, like SIGKILL, flushes nothing
+		}
 	}
 }
 

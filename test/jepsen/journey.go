@@ -1,0 +1,88 @@
+package jepsen
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/test/jepsen/report"
+	"github.com/kvd-db/kvd/test/jepsen/workload"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// journeyMachines are five nodes, and the replacement of the one that is lost.
+const journeyMachines = 6
+
+// Journey describes the life of a cluster, in place of random faults. It grows
+// from one node to three and five, splits into the given number of shards, loses
+// a node for good, drains the rest of the first three, and merges into one
+// shard. Its clients are patient, and no Update of theirs may fail.
+func Journey(seed uint64, shards, rate int) Config {
+	return Config{Seed: seed, Duration: time.Minute, Nodes: 1, Workloads: []string{"bank", "inserts"}, Rate: rate, JourneyShards: shards}
+}
+
+func (o *operator) travel(ctx context.Context, config Config) error {
+	random := rand.New(rand.NewPCG(config.Seed, 3))
+	for _, stage := range []func(context.Context) error{
+		func(ctx context.Context) error { return errors.Join(o.join(ctx, 2), o.join(ctx, 3)) },
+		func(ctx context.Context) error { return errors.Join(o.join(ctx, 4), o.join(ctx, 5)) },
+		func(ctx context.Context) error { return o.reshapeTo(ctx, config.JourneyShards, random) },
+		func(ctx context.Context) error { return o.lose(ctx, 2, true) },
+		func(ctx context.Context) error { return o.join(ctx, 6) },
+		func(ctx context.Context) error { return o.retire(ctx, 1) },
+		func(ctx context.Context) error { return o.retire(ctx, 3) },
+		func(ctx context.Context) error { return o.reshapeTo(ctx, 1, random) },
+	} {
+		limited, cancel := context.WithTimeout(ctx, changeTime)
+		err := stage(limited)
+		if err == nil {
+			_, err = o.await(limited, atRest)
+		}
+		if cancel(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// retire drains a node, and then removes it.
+func (o *operator) retire(ctx context.Context, machine txn.NodeID) error {
+	return o.alter(ctx, Drain, machine, func(id txn.NodeID) error {
+		if err := o.drain(ctx, id); err != nil {
+			return err
+		}
+		return o.discard(ctx, machine, id)
+	})
+}
+
+func (o *operator) reshapeTo(ctx context.Context, shards int, random *rand.Rand) error {
+	for {
+		s, err := o.await(ctx)
+		switch {
+		case err != nil || len(s.Shards) == shards:
+			return err
+		case len(s.Shards) < shards:
+			err = o.split(ctx, random)
+		default:
+			err = o.merge(ctx, pick(random, s.Shards[1:]))
+		}
+		if err != nil && (!errors.Is(err, errNotNow) || !tasks.Sleep(ctx, 50*time.Millisecond)) {
+			return fmt.Errorf("with %d shards: %w", len(s.Shards), err)
+		}
+	}
+}
+
+func noUpdateFailed(workloads []*workload.Workload) report.Check {
+	check, total := report.Check{Name: "no Update failed"}, 0
+	for _, w := range workloads {
+		u := w.Updates()
+		if total += u.Calls; u.Failed > 0 {
+			check.Err = errors.Join(check.Err, fmt.Errorf("%d of %s failed, the first with: %w", u.Failed, w.Name(), u.First))
+		}
+	}
+	check.Detail = fmt.Sprint(total, " calls")
+	return check
+}

@@ -1,0 +1,226 @@
+package jepsen
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/test/jepsen/history"
+	"github.com/kvd-db/kvd/test/jepsen/nemesis"
+	"github.com/kvd-db/kvd/test/jepsen/report"
+	"github.com/kvd-db/kvd/test/jepsen/workload"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// The faults that change the layout.
+const (
+	Split     nemesis.Kind = "split"
+	Merge     nemesis.Kind = "merge"
+	Move      nemesis.Kind = "move"
+	Join      nemesis.Kind = "join"
+	Drain     nemesis.Kind = "drain"
+	Remove    nemesis.Kind = "remove"
+	Wipe      nemesis.Kind = "wipe"
+	Lose      nemesis.Kind = "lose"
+	Readdress nemesis.Kind = "readdress"
+	// Failpoint kills a node at a step of one of the others.
+	Failpoint nemesis.Kind = "failpoint"
+)
+
+// LayoutKinds returns the faults that change the layout.
+func LayoutKinds() []nemesis.Kind {
+	return []nemesis.Kind{Split, Merge, Move, Join, Drain, Remove, Wipe, Lose, Readdress, Failpoint}
+}
+
+const (
+	// changeTime bounds one change, which may have to outlast many faults.
+	changeTime = 3 * time.Minute
+	// requestTime is how long one node is waited for, which may be cut off.
+	requestTime = 5 * time.Second
+)
+
+// errNotNow ends a change that was refused, or had nothing to act on.
+var errNotNow = errors.New("the change cannot be made now")
+
+// operator changes the layout, in lanes that wait neither for each other nor
+// for the nemesis:
+//
+//	shards   [split] [merge]   [merge] [split]  [split]
+//	nodes    [-- wipe --] [move] [---- drain ----]
+//	traps       x           x            x
+type operator struct {
+	fleet     *fleet
+	clients   *clients
+	workloads []*workload.Workload
+	recorder  *history.Recorder
+
+	mu sync.Mutex
+	// version is the latest layout seen. An earlier one is never believed again.
+	version   txn.Version
+	completed map[nemesis.Kind]int
+}
+
+type change func(context.Context, *rand.Rand) error
+
+// run makes changes until over is closed and each kind has been completed. It
+// leaves every machine in service.
+func (o *operator) run(ctx context.Context, config Config, over <-chan struct{}) error {
+	ctx, abandon := context.WithCancelCause(ctx)
+	defer abandon(nil)
+	var changing, trapping sync.WaitGroup
+	for i, changes := range []map[nemesis.Kind]change{
+		{Split: o.splitSome, Merge: o.mergeSome},
+		{Move: o.move, Join: o.joinSome, Drain: o.drainSome, Remove: o.removeSome, Wipe: o.wipe, Lose: o.loseSome, Readdress: o.readdress},
+	} {
+		changing.Go(func() {
+			if err := o.lane(ctx, config, changes, rand.New(rand.NewPCG(config.Seed, uint64(3+i))), over); err != nil {
+				abandon(err)
+			}
+		})
+	}
+	armed, disarm := context.WithCancel(ctx)
+	if slices.Contains(config.Faults, Failpoint) {
+		trapping.Go(func() {
+			if err := o.trap(ctx, armed, rand.New(rand.NewPCG(config.Seed, 5))); err != nil {
+				abandon(err)
+			}
+		})
+	}
+	changing.Wait()
+	disarm()
+	trapping.Wait()
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	ctx, cancel := context.WithTimeout(ctx, changeTime)
+	defer cancel()
+	return errors.Join(o.fill(ctx), o.lacks(config.changes()...))
+}
+
+// lane deals changes from a shuffled deck. Once the run is over, it goes on for
+// a while with those that have never been completed.
+func (o *operator) lane(ctx context.Context, config Config, changes map[nemesis.Kind]change, random *rand.Rand, over <-chan struct{}) error {
+	kinds := slices.DeleteFunc(config.changes(), func(k nemesis.Kind) bool { return changes[k] == nil })
+	var ended time.Time
+	for len(kinds) > 0 {
+		random.Shuffle(len(kinds), func(i, k int) { kinds[i], kinds[k] = kinds[k], kinds[i] })
+		for _, kind := range kinds {
+			select {
+			case <-over:
+				if ended.IsZero() {
+					ended = time.Now()
+				}
+				if o.lacks(kinds...) == nil || time.Since(ended) > changeTime {
+					return nil
+				} else if o.lacks(kind) == nil {
+					continue
+				}
+			default:
+			}
+			if !tasks.Sleep(ctx, 100*time.Millisecond+upTo(random, min(config.Duration/20, 3*time.Second))) {
+				return nil
+			}
+			limited, cancel := context.WithTimeout(ctx, changeTime)
+			err := changes[kind](limited, random)
+			if cancel(); err != nil && !errors.Is(err, errNotNow) {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// record shows a change among the faults, and counts it if it is completed.
+func (o *operator) record(kind nemesis.Kind, detail string, do func() error) error {
+	defer o.recorder.BeginFault(string(kind), detail)()
+	if err := do(); err != nil {
+		return fmt.Errorf("%s (%s): %w", kind, detail, err)
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.completed[kind]++
+	return nil
+}
+
+func (o *operator) lacks(kinds ...nemesis.Kind) error {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if missing := slices.DeleteFunc(slices.Clone(kinds), func(k nemesis.Kind) bool { return o.completed[k] > 0 }); len(missing) > 0 {
+		return fmt.Errorf("never completed: %s", List(missing))
+	}
+	return nil
+}
+
+// verdict is called when the operator has ended.
+func (o *operator) verdict(err error) report.Check {
+	var counts []string
+	for _, kind := range LayoutKinds() {
+		if n := o.completed[kind]; n > 0 {
+			counts = append(counts, fmt.Sprint(n, " ", kind))
+		}
+	}
+	return report.Check{Name: "changes of layout were completed", Detail: strings.Join(counts, ", "), Err: err}
+}
+
+// await returns the first status that every check accepts.
+func (o *operator) await(ctx context.Context, checks ...func(*wire.StatusReply) error) (status *wire.StatusReply, err error) {
+	err = poll(ctx, func() (err error) {
+		limited, cancel := context.WithTimeout(ctx, requestTime)
+		defer cancel()
+		if status, err = o.fleet.Status(limited); err != nil {
+			return err
+		}
+		o.mu.Lock()
+		defer o.mu.Unlock()
+		if o.version = max(o.version, status.Version); status.Version < o.version {
+			return errors.New("the status is out of date")
+		}
+		for _, check := range checks {
+			err = errors.Join(err, check(status))
+		}
+		return err
+	})
+	return status, err
+}
+
+// request repeats an admin's call until it is answered. A refusal is errNotNow.
+func request[Q any](ctx context.Context, call func(context.Context, Q) error, q Q) error {
+	var answer error
+	err := poll(ctx, func() error {
+		limited, cancel := context.WithTimeout(ctx, requestTime)
+		defer cancel()
+		switch answer = call(limited, q); {
+		case answer == nil:
+		case errors.Is(answer, txn.Refused):
+			answer = fmt.Errorf("%w: %w", errNotNow, answer)
+		case limited.Err() != nil, errors.Is(answer, txn.Unavailable):
+			return answer
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return answer
+}
+
+// insist repeats a request that faults can get refused, but only while they last.
+func insist[Q any](ctx context.Context, call func(context.Context, Q) error, q Q) error {
+	for {
+		err := request(ctx, call, q)
+		if !errors.Is(err, errNotNow) {
+			return err
+		} else if !tasks.Sleep(ctx, 200*time.Millisecond) {
+			return fmt.Errorf("refused to the end: %s", err.Error())
+		}
+	}
+}
+
+func pick[T any](random *rand.Rand, from []T) T { return from[random.IntN(len(from))] }
