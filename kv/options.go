@@ -12,6 +12,11 @@ type Option func(*client.Settings)
 // kvd certs writes them. Each new connection reads them again.
 func Certs(dir string) Option { return func(s *client.Settings) { s.Certs = dir } }
 
+// OnlyEndpoints keeps the DB to the endpoints that Open was given. Without it,
+// the DB also connects to the addresses that the cluster's nodes advertise, where
+// it can reach them, and so outlives the nodes that it started with.
+func OnlyEndpoints() Option { return func(s *client.Settings) { s.Reach = client.OnlyGiven } }
+
 // TxOption configures Update and Begin.
 type TxOption interface{ txOption() client.TxnOption }
 

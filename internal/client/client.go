@@ -4,6 +4,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,6 +32,8 @@ type Conn interface {
 type Settings struct {
 	// Dial replaces the network, and leaves the form of addresses free.
 	Dial func(ctx context.Context, address string) (Conn, error)
+	// Reach says whether the client learns of other nodes.
+	Reach Reach
 	// Certs is the directory of the client's certificate, or empty for no TLS.
 	Certs string
 	// ConnectFor is how long Open keeps trying; zero means three seconds.
@@ -67,7 +70,8 @@ func (localConn) Close() error { return nil }
 // Client talks to one cluster. It is safe for concurrent use.
 type Client struct {
 	settings  Settings
-	endpoints []*endpoint
+	given     []*endpoint
+	roster    roster
 	current   atomic.Pointer[endpoint]
 	cluster   atomic.Uint64 // the pinned txn.ClusterID
 	clock     clock
@@ -89,6 +93,7 @@ func Open(ctx context.Context, addresses []string, settings Settings) (*Client, 
 				return nil, err
 			}
 		}
+		settings.Reach = cmp.Or(settings.Reach, AnyNode)
 		var err error
 		if settings.Dial, err = overTCP(settings.Certs); err != nil {
 			return nil, err
@@ -102,14 +107,15 @@ func Open(ctx context.Context, addresses []string, settings Settings) (*Client, 
 	}
 	c := &Client{settings: settings, tasks: tasks.New()}
 	for i, address := range addresses {
-		c.endpoints = append(c.endpoints, &endpoint{client: c, index: i, address: address})
+		c.given = append(c.given, &endpoint{client: c, index: i, address: address})
 	}
+	c.roster.all.Store(&c.given)
 	if err := c.discover(ctx); err != nil {
 		c.disconnect()
 		return nil, err
 	}
 	c.tasks.Every(c.tasks.Context(), wire.KeepAlivePeriod, c.keepAlive)
-	c.tasks.Every(c.tasks.Context(), wire.KeepAlivePeriod, c.refreshRoutes)
+	c.followRoutes()
 	return c, nil
 }
 
@@ -149,10 +155,8 @@ func (c *Client) Close() (err error) {
 
 func (c *Client) disconnect() {
 	c.tasks.Close()
-	for _, e := range c.endpoints {
-		if s := e.session.Load(); s != nil {
-			_ = s.conn.Close()
-		}
+	for _, e := range c.endpoints() {
+		e.hangUp()
 	}
 }
 

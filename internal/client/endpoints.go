@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -18,13 +19,18 @@ import (
 // endpoint is an address and the latest connection to it.
 type endpoint struct {
 	client  *Client
-	index   int
+	index   int // among the given
 	address string
 	session atomic.Pointer[session]
 	shunned atomic.Bool // it failed since the routes were refreshed
+	// unlisted says that the routes leave its node out, as down or leaving.
+	unlisted  atomic.Bool
+	redialing atomic.Bool
+	useless   int // refreshes in a row; under the roster's mutex
 
 	mu      sync.Mutex
 	dialing *dial
+	dropped bool
 }
 
 type dial struct {
@@ -66,7 +72,22 @@ func (l lingering) Call(ctx context.Context, req rpc.Request) ([]byte, error) {
 func (e *endpoint) skip() {
 	c := e.client
 	e.shunned.Store(true)
-	c.current.CompareAndSwap(e, c.endpoints[(e.index+1)%len(c.endpoints)])
+	if c.learns() {
+		c.routes.used.Store(true)
+	}
+	if c.current.Load() == e {
+		c.current.CompareAndSwap(e, c.turns(e, true)[0])
+	}
+}
+
+// hangUp closes the connection, and any that a dial under way comes back with.
+func (e *endpoint) hangUp() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.dropped = true
+	if s := e.session.Load(); s != nil {
+		_ = s.conn.Close()
+	}
 }
 
 // connect returns a session, making one if needed. A node that awaited init,
@@ -103,7 +124,9 @@ func (e *endpoint) dial(d *dial) {
 	}
 	e.mu.Lock()
 	e.session.Store(d.session)
-	e.dialing = nil
+	if e.dialing = nil; e.dropped && d.session != nil {
+		_ = d.session.conn.Close()
+	}
 	e.mu.Unlock()
 	close(d.done)
 }
@@ -135,14 +158,18 @@ func (e *endpoint) greet(ctx context.Context) (*session, error) {
 // session returns a connection to a node of the pinned cluster, trying each
 // endpoint at most once.
 func (c *Client) session(ctx context.Context) (*session, error) {
+	first := c.current.Load()
+	if s := first.ready(); s != nil && s.hello.Now != 0 && !c.closed() {
+		return s, c.admit(s)
+	}
 	var problems []string
 	strangers, denials := 0, 0
-	first := c.current.Load().index
-	for i := range c.endpoints {
-		e := c.endpoints[(first+i)%len(c.endpoints)]
+	turns := c.turns(first, false)
+	for _, e := range turns {
 		s, err := e.connect(ctx)
 		if err == nil {
 			if err = c.admit(s); err == nil {
+				c.current.CompareAndSwap(first, e)
 				return s, nil
 			}
 			e.skip()
@@ -153,15 +180,17 @@ func (c *Client) session(ctx context.Context) (*session, error) {
 		case txn.WrongCluster:
 			strangers++
 		case txn.Denied:
-			denials++
+			if slices.Contains(c.given, e) {
+				denials++
+			}
 		default:
 		}
 		problems = append(problems, txn.Detail(err))
 	}
-	if denials == len(c.endpoints) {
+	if denials == len(c.given) {
 		return nil, txn.Denied.Errorf("%s", strings.Join(problems, "; "))
 	}
-	if strangers == len(c.endpoints) {
+	if strangers == len(turns) {
 		return nil, txn.WrongCluster.Errorf("%s", strings.Join(problems, "; "))
 	}
 	return nil, txn.Unavailable.Errorf("%s", strings.Join(problems, "; "))
@@ -188,7 +217,7 @@ func (c *Client) admit(s *session) error {
 
 // discover pins the cluster that most endpoints name.
 func (c *Client) discover(ctx context.Context) error {
-	c.current.Store(c.endpoints[0])
+	c.current.Store(c.given[0])
 	limited, cancel := context.WithTimeout(ctx, c.settings.ConnectFor)
 	defer cancel()
 	for {
@@ -196,7 +225,7 @@ func (c *Client) discover(ctx context.Context) error {
 		if len(sessions) > 0 {
 			return c.elect(sessions)
 		}
-		if denials == len(c.endpoints) {
+		if denials == len(c.given) {
 			return txn.Denied.Errorf("%s", strings.Join(problems, "; "))
 		}
 		if !tasks.Sleep(limited, 50*time.Millisecond) {
@@ -212,8 +241,8 @@ func (c *Client) poll(ctx context.Context) (sessions []*session, problems []stri
 	defer cancel()
 	var mu sync.Mutex
 	votes := make(map[txn.ClusterID]int)
-	_ = c.tasks.Each(len(c.endpoints), func(i int) error {
-		s, err := c.endpoints[i].connect(ctx)
+	_ = c.tasks.Each(len(c.given), func(i int) error {
+		s, err := c.given[i].connect(ctx)
 		mu.Lock()
 		defer mu.Unlock()
 		if err != nil {
@@ -223,7 +252,7 @@ func (c *Client) poll(ctx context.Context) (sessions []*session, problems []stri
 			return nil
 		}
 		sessions = append(sessions, s)
-		if votes[s.hello.Cluster]++; votes[s.hello.Cluster] == len(c.endpoints)/2+1 {
+		if votes[s.hello.Cluster]++; votes[s.hello.Cluster] == len(c.given)/2+1 {
 			time.AfterFunc(100*time.Millisecond, cancel)
 		}
 		return nil

@@ -98,7 +98,7 @@ func (c *Client) keepAlive() {
 	if req.OldestSnapshot != 0 || len(req.IDs) > 0 {
 		c.tasks.Go(func() { _, _ = c.session(ctx) }) // reconnects, if the node in use is gone
 	}
-	for _, e := range c.endpoints {
+	for _, e := range c.endpoints() {
 		s := e.session.Load()
 		if s == nil || s.hello.Cluster != c.Cluster() || s.hello.Cluster == 0 || s.conn.Broken() || !s.renewing.CompareAndSwap(false, true) {
 			continue
