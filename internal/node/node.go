@@ -59,7 +59,16 @@ type Node struct {
 
 // Start opens the directory and serves. It does not wait for the cluster: a
 // node that is to join one may still be waiting for init.
-func Start(ctx context.Context, config Config) (_ *Node, err error) {
+func Start(ctx context.Context, config Config) (*Node, error) {
+	n, err := start(ctx, config, nil)
+	if storage.IsDamage(err) && len(config.Join) > 0 {
+		return start(ctx, config, err)
+	}
+	return n, err
+}
+
+// start first sets the directory's files aside, if an earlier start met damage.
+func start(ctx context.Context, config Config, damage error) (_ *Node, err error) {
 	config.fillDefaults()
 	if err := config.check(); err != nil {
 		return nil, err
@@ -89,6 +98,11 @@ func Start(ctx context.Context, config Config) (_ *Node, err error) {
 		n.closers = append(n.closers, func() error { network.Close(); return nil })
 	}
 	n.handleLobby()
+	if damage != nil {
+		if err := n.setAside(ctx, damage); err != nil {
+			return nil, err
+		}
+	}
 	if err := n.open(ctx); err != nil {
 		return nil, err
 	}
@@ -173,7 +187,9 @@ func (n *Node) reportFailure(err error) {
 	if n.failed.Err() == nil {
 		n.config.Logger.Error("the node has failed", "error", err)
 	}
-	n.fail(err)
+	if n.fail(err); errors.Is(n.Err(), err) {
+		n.remember(err)
+	}
 }
 
 // Clients serves the requests of package wire.

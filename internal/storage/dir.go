@@ -41,13 +41,18 @@ type envelope struct {
 }
 
 // OpenDir creates the directory if needed, and locks it.
-func OpenDir(files vfs.FS, path string) (*Dir, error) {
+func OpenDir(files vfs.FS, path string) (*Dir, error) { return openDir(files, path, false) }
+
+// OpenDamagedDir is OpenDir, but accepts a damaged identity.
+func OpenDamagedDir(files vfs.FS, path string) (*Dir, error) { return openDir(files, path, true) }
+
+func openDir(files vfs.FS, path string, damaged bool) (*Dir, error) {
 	if path == "" {
 		return nil, errors.New("the data directory has no name")
 	}
 	d := &Dir{path: path}
 	d.fs = countingFS{files, &d.syncs}
-	if _, err := d.readEnvelope(); err != nil {
+	if _, err := d.readEnvelope(); err != nil && !d.has(movingFile) && !(damaged && IsDamage(err)) {
 		return nil, err // before anything is written into a directory that is not ours
 	}
 	if err := d.create(path); err != nil {
@@ -58,6 +63,11 @@ func OpenDir(files vfs.FS, path string) (*Dir, error) {
 		return nil, fmt.Errorf("locking the data directory %s: %w", path, err)
 	} else if err != nil {
 		return nil, fmt.Errorf("the data directory %s is in use by another kvd; stop that one, or choose another directory (%w)", path, err)
+	}
+	if d.has(movingFile) {
+		if err := d.finishSettingAside(); err != nil {
+			return nil, errors.Join(fmt.Errorf("setting the damaged files of %s aside: %w", path, err), d.Close())
+		}
 	}
 	return d, nil
 }
@@ -91,14 +101,12 @@ func (d *Dir) Space() (free, total uint64, err error) {
 	return usage.AvailBytes, usage.TotalBytes, err
 }
 
-// Damaged describes a fault in the directory's files.
-func (d *Dir) Damaged(cause error) error {
-	return fmt.Errorf("the data directory %s is damaged, so this node will not serve; its groups go on if their other replicas are a majority: %w", d.path, cause)
-}
-
 func (d *Dir) readEnvelope() (*envelope, error) {
 	text, err := d.read(identityFile)
 	if errors.Is(err, fs.ErrNotExist) {
+		if d.has(logDir) && d.has(dataDir) && d.has(markFile) {
+			return nil, d.Damaged(errors.New(identityFile + " is missing"))
+		}
 		// A fresh start clears these names, which must not cost anybody's files.
 		for _, name := range []string{logDir, dataDir, incomingDir, markFile} {
 			if _, err := d.fs.Stat(d.join(name)); err == nil {
@@ -157,7 +165,12 @@ func (d *Dir) read(name string) ([]byte, error) {
 	return text, errors.Join(err, f.Close())
 }
 
-func (d *Dir) replace(name string, text []byte) error {
+func (d *Dir) replace(name string, text []byte) (err error) {
+	defer func() {
+		if err != nil {
+			err = writeError{err}
+		}
+	}()
 	temporary := d.join(name + ".new")
 	f, err := d.fs.Create(temporary, vfs.WriteCategoryUnspecified)
 	if err != nil {

@@ -43,7 +43,9 @@ type Engines struct {
 func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail func(error)) (*Engines, error) {
 	stale := []string{incomingDir}
 	if fresh {
-		stale = append(stale, logDir, dataDir, markFile)
+		stale = append(stale, logDir, dataDir, markFile, faultFile)
+	} else if err := d.recall(); err != nil {
+		return nil, err
 	}
 	for _, name := range stale {
 		if err := d.fs.RemoveAll(d.join(name)); err != nil {

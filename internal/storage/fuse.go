@@ -45,7 +45,7 @@ func (f *fuse) err() error { return context.Cause(f.blown) }
 func (f *fuse) try(name string, change func() error) error {
 	if f.err() == nil {
 		if err := change(); err != nil {
-			err = fmt.Errorf("cannot write %s, so this node has stopped; restart it when the disk works and has space: %w", name, err)
+			err = fmt.Errorf("cannot write %s, so this node has stopped; restart it when the disk works and has space: %w", name, writeError{err})
 			f.report(err)
 			f.blow(err)
 		}

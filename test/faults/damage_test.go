@@ -1,17 +1,21 @@
 package faults
 
 import (
+	"fmt"
 	"io"
 	"path"
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/txn"
 )
 
 // find lists node 1's files that match a pattern within its directory, oldest first.
@@ -82,9 +86,35 @@ func smallCache() sim.Config {
 	return config
 }
 
-// outlive reads everything, with node 1 leading if it can. That node must say
+func (w *world) setAside() bool { return errOf(w.Node(1).Files().Stat(sim.Dir+"/damaged")) == nil }
+
+// refused starts node 1, which must stop, say why, and keep its files in place.
+func (w *world) refused(why string) {
+	w.Helper()
+	err := w.Node(1).Start(w.ctx)
+	if err == nil || !strings.Contains(err.Error(), "is damaged") || !strings.Contains(err.Error(), why) {
+		w.Fatalf("the start returned %v, want %q", err, why)
+	}
+	w.find("log/MANIFEST-*")
+}
+
+// awaitRefill waits until a new node has taken node 1's place in every group.
+func (w *world) awaitRefill() {
+	w.Helper()
+	w.must(w.Await(w.ctx, func(s *wire.StatusReply) error {
+		for _, g := range slices.Concat(s.Shards, s.Coordinators, []wire.GroupStatus{s.Catalog}) {
+			if !slices.Equal(g.Replicas, []txn.NodeID{2, 3, 4}) || len(g.Target) > 0 || len(s.Nodes) != 3 {
+				return fmt.Errorf("%s is on %v, of %d nodes", g.Name, g.Replicas, len(s.Nodes))
+			}
+		}
+		return nil
+	}))
+	w.find("damaged/data/*")
+}
+
+// complaint reads everything, with node 1 leading if it can. That node must say
 // what is wrong, or else prove to be a faithful replica.
-func (w *world) outlive(complaint error) error {
+func (w *world) complaint() (complaint error) {
 	n := w.Node(1)
 	for round := 0; complaint == nil && round < 4; round++ {
 		time.Sleep(time.Second)
@@ -97,18 +127,30 @@ func (w *world) outlive(complaint error) error {
 		err := w.Check(w.within(5 * time.Second))
 		if complaint = n.Err(); complaint == nil {
 			w.must(err)
+			return nil
 		}
 	}
-	w.Logf("the node says: %.300v", complaint)
-	if complaint != nil {
-		if text := complaint.Error(); !strings.Contains(text, "damaged") || !strings.Contains(text, sim.Dir) {
-			w.Error("that does not name the damage")
-		}
-		n.Crash()
+	if text := complaint.Error(); !strings.Contains(text, "is damaged") || !strings.Contains(text, sim.Dir) {
+		w.Errorf("the node does not name the damage: %.300s", text)
+	}
+	synctest.Wait() // for it to write that down
+	return complaint
+}
+
+// outlive reports whether node 1 notices damage, at its start or later. If so, it
+// must come back as a new node.
+func (w *world) outlive() (noticed bool) {
+	if noticed = w.setAside(); !noticed && w.complaint() != nil {
+		w.Node(1).Crash()
+		w.must(w.Node(1).Start(w.ctx))
+		noticed = true
+	}
+	if noticed {
+		w.awaitRefill()
 	}
 	w.increment(w.db)
 	w.verify()
-	return complaint
+	return noticed
 }
 
 func TestFilesDamagedWhileStopped(t *testing.T) {
@@ -128,8 +170,9 @@ func TestFilesDamagedWhileStopped(t *testing.T) {
 					for _, file := range w.find(pattern) {
 						harm(w, file)
 					}
+					w.must(w.Node(1).Start(w.ctx))
 					// Damage elsewhere may be in bytes that nothing needs any more.
-					if w.outlive(w.Node(1).Start(w.ctx)) == nil && (pattern == "IDENTITY" || pattern == "log/*.log" || pattern == "data/*.sst") {
+					if !w.outlive() && (pattern == "IDENTITY" || pattern == "log/*.log" || pattern == "data/*.sst") {
 						w.Error("the damage went unnoticed")
 					}
 				})
@@ -144,8 +187,48 @@ func TestATableDamagedWhileRunning(t *testing.T) {
 		for _, file := range w.find("data/*.sst") {
 			w.flip(file)
 		}
-		if w.outlive(nil) == nil {
+		if !w.outlive() {
 			w.Error("the damage went unnoticed")
 		}
 	})
+}
+
+// Only nodes 1 and 3 have the last commit, and node 3 is down.
+func TestADamagedNodeRejoinsOnlyWhenItIsNotNeeded(t *testing.T) {
+	virtual(t, twoShards(), func(w *world) {
+		w.Node(2).Crash()
+		w.increment(w.db)
+		w.Node(1).Crash()
+		w.Node(3).Crash()
+		w.remove(sim.Dir + "/MARK")
+		if err := w.Node(1).StartAlone(w.ctx); !storage.IsDamage(err) {
+			w.Fatalf("without nodes to join, the start returned %v", err)
+		}
+		w.refused("no other node of --join is serving")
+		w.must(w.Node(2).Start(w.ctx))
+		w.refused("no live majority without it")
+
+		w.must(w.Node(3).Start(w.ctx))
+		w.must(w.Node(1).Start(w.ctx))
+		w.awaitRefill()
+		w.increment(w.db)
+		w.verify()
+
+		w.Node(1).Crash()
+		w.remove(sim.Dir + "/MARK")
+		w.refused("files of an earlier damage")
+	})
+}
+
+func TestADamagedNodeDoesNotRejoinAnotherCluster(t *testing.T) {
+	for file, why := range map[string]string{"MARK": "belongs to cluster", "IDENTITY": "does not list this node"} {
+		virtual(t, twoShards(), func(w *world) {
+			w.Node(1).Crash()
+			w.Node(2).Wipe()
+			w.Node(3).Crash()
+			w.must(w.Node(2).StartAlone(w.ctx))
+			w.remove(sim.Dir + "/" + file)
+			w.refused(why)
+		})
+	}
 }

@@ -1,0 +1,74 @@
+package storage
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"syscall"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+
+	"github.com/kvd-db/kvd/txn"
+)
+
+func TestOnlyBadFilesAreDamage(t *testing.T) {
+	d, _ := newDir(t)
+	for cause, want := range map[error]bool{
+		errors.New("checksum mismatch"):                                           true,
+		&fs.PathError{Err: syscall.ENOENT}:                                        true,
+		&fs.PathError{Err: syscall.ENOSPC}:                                        false,
+		&fs.PathError{Err: syscall.EACCES}:                                        false,
+		&fs.PathError{Err: syscall.EMFILE}:                                        false,
+		writeError{errors.New("no")}:                                              false,
+		txn.WrongCluster.Errorf("removed"):                                        false,
+		errors.New("the shard command is of an unknown kind; use a newer kvd"):    false,
+		errors.New("pebble: database written in unknown format major version 99"): false,
+	} {
+		err := d.Damaged(fmt.Errorf("group 1: %w", cause))
+		must(t, d.Remember(err))
+		if IsDamage(err) != want || IsDamage(d.recall()) != want {
+			t.Errorf("%v: got %v, and then %v", cause, err, d.recall())
+		}
+		must(t, d.fs.RemoveAll(d.join(faultFile)))
+	}
+}
+
+func TestSettingAsideLosesNothingToAPowerCut(t *testing.T) {
+	names := []string{identityFile, markFile, faultFile, logDir + "/1", dataDir + "/1"}
+	for steps, done := 0, false; !done; steps++ {
+		d, files := newDir(t)
+		must(t, errors.Join(d.create(d.join(logDir)), d.create(d.join(dataDir))))
+		for _, name := range names {
+			must(t, d.replace(name, []byte(name)))
+		}
+		must(t, errors.Join(d.syncDir(d.join(logDir)), d.syncDir(d.join(dataDir))))
+		left := steps
+		d.fs = errorfs.Wrap(files, errorfs.InjectorFunc(func(errorfs.Op) error {
+			if left--; left < 0 {
+				return syscall.EIO
+			}
+			return nil
+		}))
+		done = d.SetAside() == nil
+		for _, kept := range []int{0, 100} {
+			after, err := OpenDamagedDir(files.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: kept, RNG: rand.New(rand.NewPCG(1, 1))}), testPath)
+			must(t, err)
+			place := ""
+			if done || after.CanSetAside() != nil {
+				place = asideDir + "/"
+				expectError(t, after.SetAside(), "earlier damage")
+				if e, err := after.readEnvelope(); e != nil || err != nil {
+					t.Fatalf("after %d steps the directory is not new: %v", steps, err)
+				}
+			}
+			for _, name := range names {
+				if text, err := after.read(place + name); string(text) != name {
+					t.Fatalf("after %d steps %s holds %q: %v", steps, place+name, text, err)
+				}
+			}
+		}
+	}
+}
