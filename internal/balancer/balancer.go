@@ -7,7 +7,8 @@
 //
 //	repair   the replicas that are missing, dead or on a node that is leaving
 //	zones    the pairs of a group's replicas that share a zone
-//	even     the sum of the squares of the nodes' counts
+//	even     the sum of the squares of the nodes' counts: of replicas, then
+//	         of leaders of hot shards, then of all leaders
 //
 // Splits and merges are kept apart by a factor of four in size and of ten in load.
 package balancer
@@ -96,12 +97,15 @@ func Plan(v View) []Step {
 	p := newPlanner(v)
 	p.drop()
 	p.repair()
+	if v.Settings.Still {
+		return p.steps
+	}
+	p.split()
 	// Moves for tidiness wait until it is known who is there.
-	if v.Settings.Still || p.unsettled {
+	if p.unsettled {
 		return p.steps
 	}
 	p.addCoordinator()
-	p.split()
 	p.merge()
 	p.spread()
 	p.spreadLeaders()

@@ -23,6 +23,8 @@ type planner struct {
 	nodes map[txn.NodeID]*node
 	// open are the nodes that can take replicas, by id.
 	open []*node
+	// zones has them again, each zone's with the fewest replicas first.
+	zones [][]*node
 	// groups are those that a step may concern, longest unmoved first, so that
 	// a move made by hand is the last to be undone.
 	groups []*catalog.Group
@@ -34,43 +36,75 @@ type planner struct {
 type node struct {
 	catalog.Node
 	NodeView
+	zone                              int // its place in zones
 	dead                              bool
 	replicas, leads, arrivals, hosted int
+	hotLeads                          int
 }
 
 func (n *node) up() bool      { return n.Silent == 0 }
 func (n *node) leaving() bool { return n.State != catalog.Active }
+func (n *node) hasRoom() bool { return n.arrivals < maxArrivals }
 
 func newPlanner(v View) *planner {
 	t := v.Topology
 	p := &planner{View: v, nodes: make(map[txn.NodeID]*node), taken: make(map[txn.GroupID]bool)}
+	zones := make(map[string]int)
 	for _, listed := range t.Nodes {
-		n := &node{Node: listed, NodeView: v.Nodes[listed.ID]}
+		if _, known := zones[listed.Zone]; !known {
+			zones[listed.Zone], p.zones = len(p.zones), append(p.zones, nil)
+		}
+		n := &node{Node: listed, NodeView: v.Nodes[listed.ID], zone: zones[listed.Zone]}
 		n.dead = n.Silent >= v.Settings.DeadAfter
 		p.unsettled = p.unsettled || !n.up() && !n.dead && !n.leaving()
 		if p.nodes[n.ID] = n; n.up() && !n.leaving() && !n.DiskLow {
-			p.open = append(p.open, n)
+			p.open, p.zones[n.zone] = append(p.open, n), append(p.zones[n.zone], n)
 		}
 	}
-	for i, s := range t.Shards {
-		p.taken[s.ID] = t.ChangeOf(i) != nil
+	for i := range t.Shards {
+		if t.ChangeOf(i) != nil {
+			p.taken[t.Shards[i].ID] = true
+		}
 	}
-	for g := range t.Groups() {
-		p.nodes[g.Preferred].leads++
+	p.tally()
+	return p
+}
+
+func (p *planner) tally() {
+	for g := range p.Topology.Groups() {
+		p.countLead(g, p.nodes[g.Preferred], 1)
 		for _, m := range g.Hosts() {
 			p.nodes[m.Node].hosted++
 		}
 		for _, m := range g.Intended() {
-			if p.nodes[m.Node].replicas++; !slices.Contains(g.Members, m) && v.Leaders[g.ID] != 0 {
+			if p.nodes[m.Node].replicas++; !slices.Contains(g.Members, m) && p.Leaders[g.ID] != 0 {
 				p.nodes[m.Node].arrivals++
 			}
 		}
-		if v.Leaders[g.ID] != 0 {
+		if p.Leaders[g.ID] != 0 {
 			p.groups = append(p.groups, g)
 		}
 	}
-	slices.SortStableFunc(p.groups, func(a, b *catalog.Group) int { return cmp.Compare(a.Placed, b.Placed) })
-	return p
+	slices.SortFunc(p.groups, func(a, b *catalog.Group) int { return cmp.Or(cmp.Compare(a.Placed, b.Placed), cmp.Compare(a.ID, b.ID)) })
+	p.rank()
+}
+
+// rank puts the zones back in order after the counts have changed.
+func (p *planner) rank() {
+	for _, zone := range p.zones {
+		slices.SortFunc(zone, func(a, b *node) int { return cmp.Or(a.replicas-b.replicas, cmp.Compare(a.ID, b.ID)) })
+	}
+}
+
+func (p *planner) hot(g *catalog.Group) bool {
+	hotFor := p.Shards[g.ID].HotFor
+	return hotFor > 0 && hotFor >= p.Settings.Sustain
+}
+
+func (p *planner) countLead(g *catalog.Group, at *node, delta int) {
+	if at.leads += delta; p.hot(g) {
+		at.hotLeads += delta
+	}
 }
 
 func (p *planner) add(s Step) {
@@ -107,18 +141,23 @@ func count(nodes []*node, is func(*node) bool) (n int) {
 	return n
 }
 
+func filter(nodes []*node, is func(*node) bool) []*node {
+	return slices.DeleteFunc(slices.Clone(nodes), func(n *node) bool { return !is(n) })
+}
+
 // company counts those of the nodes that are in n's zone.
 func company(n *node, nodes []*node) int {
-	return count(nodes, func(o *node) bool { return o.Zone == n.Zone })
+	return count(nodes, func(o *node) bool { return o.zone == n.zone })
 }
 
 // best returns the open node to join the given ones, or nil.
 func (p *planner) best(with []*node, eligible func(*node) bool) (best *node) {
-	for _, n := range p.open {
-		if slices.Contains(with, n) || !eligible(n) {
+	for _, zone := range p.zones {
+		i := slices.IndexFunc(zone, func(n *node) bool { return eligible(n) && !slices.Contains(with, n) })
+		if i < 0 {
 			continue
 		}
-		if best == nil || cmp.Or(company(n, with)-company(best, with), n.replicas-best.replicas) < 0 {
+		if n := zone[i]; best == nil || cmp.Or(company(n, with)-company(best, with), n.replicas-best.replicas) < 0 {
 			best = n
 		}
 	}
@@ -130,7 +169,7 @@ func always(*node) bool { return true }
 // place adds the move, unless a node that it needs has enough to receive.
 func (p *planner) place(g *catalog.Group, to []*node) {
 	from := p.on(g.Intended())
-	if slices.ContainsFunc(to, func(n *node) bool { return n.arrivals >= maxArrivals && !slices.Contains(from, n) }) {
+	if slices.ContainsFunc(to, func(n *node) bool { return !n.hasRoom() && !slices.Contains(from, n) }) {
 		return
 	}
 	for _, n := range from {
@@ -140,6 +179,13 @@ func (p *planner) place(g *catalog.Group, to []*node) {
 		if n.replicas++; !slices.Contains(from, n) {
 			n.arrivals++
 		}
+	}
+	p.rank()
+	// Topology.Place passes the lead to the last of the nodes.
+	if old := p.nodes[g.Preferred]; !slices.Contains(to, old) {
+		to = slices.Concat(filter(to, func(n *node) bool { return !n.up() }), filter(to, (*node).up))
+		p.countLead(g, old, -1)
+		p.countLead(g, to[len(to)-1], 1)
 	}
 	p.add(Step{Kind: Place, Group: g.ID, Nodes: ids(to)})
 }

@@ -1,6 +1,7 @@
 package balancer
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/kvd-db/kvd/internal/catalog"
@@ -15,8 +16,9 @@ func (p *planner) repair() {
 		if p.taken[g.ID] {
 			continue
 		}
-		if to := p.repaired(g); keepsMajority(to) && !slices.Equal(ids(to), txn.NodesOf(g.Intended())) {
+		if to := p.repaired(g); keepsMajority(to) && !slices.Equal(to, p.on(g.Intended())) {
 			p.place(g, to)
+			p.taken[g.ID] = true // if it has to wait, then not for a less urgent step
 		}
 	}
 }
@@ -40,10 +42,15 @@ func (p *planner) repaired(g *catalog.Group) (to []*node) {
 	if len(to) == p.Topology.Replicas {
 		return to
 	}
+	// A group that has lost a copy does not queue for the emptiest node.
+	urgent := len(dead) > 0 || count(p.on(g.Members), (*node).up) < p.Topology.Replicas
 	for len(to) < p.Topology.Replicas {
 		n := p.best(to, always)
 		if n == nil {
 			break
+		}
+		if ready := p.best(to, (*node).hasRoom); urgent && ready != nil && company(ready, to) == company(n, to) {
+			n = ready
 		}
 		to = append(to, n)
 	}
@@ -84,6 +91,7 @@ func Strands(v View, node txn.NodeID) *catalog.Group {
 // spread swaps one replica of a group for one in a zone that has fewer of them
 // or, failing that, on a node that has at least two replicas fewer.
 func (p *planner) spread() {
+	var others []*node
 	for _, g := range p.groups {
 		members := p.on(g.Members)
 		if !p.free(g) || count(members, (*node).up) < len(members) {
@@ -92,14 +100,14 @@ func (p *planner) spread() {
 		var move []*node
 		bestZones, bestCount := 0, 1
 		for i, from := range members {
-			others := slices.Delete(slices.Clone(members), i, i+1)
+			others = append(append(others[:0], members[:i]...), members[i+1:]...)
 			to := p.best(others, func(n *node) bool { return n != from })
 			if to == nil {
 				break
 			}
 			zones, gap := company(from, others)-company(to, others), from.replicas-to.replicas
 			if zones > bestZones || zones == bestZones && gap > bestCount {
-				move, bestZones, bestCount = append(others, to), zones, gap
+				move, bestZones, bestCount = append(slices.Clone(others), to), zones, gap
 			}
 		}
 		if move != nil {
@@ -108,20 +116,33 @@ func (p *planner) spread() {
 	}
 }
 
+// spreadLeaders evens out the leaders of hot shards, or else the halves of one
+// that split could stay on one node, and within that all leaders.
 func (p *planner) spreadLeaders() {
 	for _, g := range p.groups {
 		if !p.free(g) {
 			continue
 		}
-		from := p.nodes[g.Preferred]
+		from, hot := p.nodes[g.Preferred], p.hot(g)
+		// gain compares the counts before and after the lead goes to n.
+		gain := func(n *node) (hotLeads, leads int) {
+			if hot {
+				hotLeads = from.hotLeads - n.hotLeads - 1
+			}
+			return hotLeads, from.leads - n.leads - 1
+		}
 		var to *node
-		for _, n := range p.on(g.Members) {
-			if n.up() && !n.leaving() && (to == nil || n.leads < to.leads) {
-				to = n
+		var bestHot, bestLeads int
+		for _, m := range g.Members {
+			if n := p.nodes[m.Node]; n.up() && !n.leaving() {
+				if hotLeads, leads := gain(n); to == nil || cmp.Or(hotLeads-bestHot, leads-bestLeads) > 0 {
+					to, bestHot, bestLeads = n, hotLeads, leads
+				}
 			}
 		}
-		if to != nil && (from.dead || from.leads-to.leads >= 2) {
-			from.leads, to.leads = from.leads-1, to.leads+1
+		if to != nil && (from.dead || from.leaving() || cmp.Or(bestHot, bestLeads) > 0) {
+			p.countLead(g, from, -1)
+			p.countLead(g, to, 1)
 			p.add(Step{Kind: Prefer, Group: g.ID, Nodes: []txn.NodeID{to.ID}})
 		}
 	}
@@ -137,6 +158,7 @@ func (p *planner) addCoordinator() {
 		n := p.best(on, always)
 		on, n.replicas = append(on, n), n.replicas+1
 	}
+	p.rank()
 	on[0].leads++
 	p.add(Step{Kind: AddCoordinator, Nodes: ids(on)})
 }

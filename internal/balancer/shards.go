@@ -44,7 +44,7 @@ func (p *planner) merge() {
 	}
 	idle := func(s *catalog.Shard) bool {
 		return p.free(&s.Group) && p.Shards[s.ID].ColdFor >= 10*p.Settings.Sustain &&
-			!slices.ContainsFunc(p.on(s.Members), func(n *node) bool { return !n.up() || n.leaving() })
+			!slices.ContainsFunc(p.on(s.Members), func(n *node) bool { return !n.up() || n.leaving() || n.DiskLow })
 	}
 	for i := 1; i < len(t.Shards) && room > 0; i++ {
 		left, right := &t.Shards[i-1], &t.Shards[i]
