@@ -35,6 +35,8 @@ type Tenant interface {
 	// Occupy runs fn while no other group of this node has any of the keys, or
 	// fails if one has.
 	Occupy(ctx context.Context, spans []storage.Span, fn func() error) error
+	// Pins reports whether the log must not be cut now.
+	Pins() bool
 	// Comparable passes visit the part of them on which replicas must agree.
 	Comparable(view pebble.Reader, visit func(key, value []byte) error) error
 }

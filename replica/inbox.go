@@ -77,6 +77,18 @@ func (r *Replica) serveAppend(ctx context.Context, node txn.NodeID, req *appendR
 	return &appendReply{Term: Term(resp.Term), LastIndex: Index(resp.LastLog), Success: resp.Success}, nil
 }
 
+// candidate introduces a candidate to raft as one of the voters that it knows.
+// Raft refuses any other, so a replica that has missed a change of members could
+// never elect the newcomer that alone has the whole log. The vote itself goes
+// to the address.
+func (in *instance) candidate(from txn.Member) raft.RPCHeader {
+	h := header(from)
+	if voters := in.members().Voters; len(voters) > 0 {
+		h.ID = []byte(serverID(voters[0]))
+	}
+	return h
+}
+
 func (r *Replica) serveVote(ctx context.Context, node txn.NodeID, req *voteRequest) (*voteReply, error) {
 	from, err := r.sender(node, req.Ends)
 	if err != nil {
@@ -85,7 +97,7 @@ func (r *Replica) serveVote(ctx context.Context, node txn.NodeID, req *voteReque
 	in := r.instance.Load()
 	if req.Trial {
 		resp, err := deliver[raft.RequestPreVoteResponse](ctx, in, &raft.RequestPreVoteRequest{
-			RPCHeader: header(from), Term: uint64(req.Term), LastLogIndex: uint64(req.LastIndex), LastLogTerm: uint64(req.LastTerm),
+			RPCHeader: in.candidate(from), Term: uint64(req.Term), LastLogIndex: uint64(req.LastIndex), LastLogTerm: uint64(req.LastTerm),
 		})
 		if err != nil {
 			return nil, err
@@ -93,7 +105,7 @@ func (r *Replica) serveVote(ctx context.Context, node txn.NodeID, req *voteReque
 		return &voteReply{Term: Term(resp.Term), Granted: resp.Granted}, nil
 	}
 	resp, err := deliver[raft.RequestVoteResponse](ctx, in, &raft.RequestVoteRequest{
-		RPCHeader: header(from), Term: uint64(req.Term), LastLogIndex: uint64(req.LastIndex), LastLogTerm: uint64(req.LastTerm),
+		RPCHeader: in.candidate(from), Term: uint64(req.Term), LastLogIndex: uint64(req.LastIndex), LastLogTerm: uint64(req.LastTerm),
 		LeadershipTransfer: req.Transfer,
 	})
 	if err != nil {

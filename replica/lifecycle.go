@@ -118,7 +118,12 @@ func (h *Host) Erase(group txn.GroupID) error {
 		return err
 	}
 	h.config.Failpoints.Hit(failpoint.ReplicaDuringErase, group, txn.ID{})
-	return h.disk.write(func(b *pebble.Batch) error { return b.DeleteRange(span.Start, span.End, nil) })
+	if err := h.disk.write(func(b *pebble.Batch) error { return b.DeleteRange(span.Start, span.End, nil) }); err != nil {
+		return err
+	}
+	// A drained node logs nothing more, so Pebble would never get to this.
+	h.tasks.Go(func() { _ = h.config.Engines.Log.Compact(h.tasks.Context(), span.Start, span.End, false) })
+	return nil
 }
 
 // Context ends when the replica is stopped.

@@ -240,7 +240,7 @@ func (r *Replica) tick() {
 	}
 	r.rebalance()
 	r.incoming.expire()
-	if r.unsnapshotted.Load() >= r.host.config.SnapshotBytes && r.snapshotting.CompareAndSwap(false, true) {
+	if r.unsnapshotted.Load() >= r.host.config.SnapshotBytes && (r.tenant == nil || !r.tenant.Pins()) && r.snapshotting.CompareAndSwap(false, true) {
 		r.host.tasks.Go(func() {
 			defer r.snapshotting.Store(false)
 			covered := r.unsnapshotted.Load()

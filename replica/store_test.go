@@ -5,7 +5,6 @@ import (
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/raft"
 
 	"github.com/kvd-db/kvd/internal/codec"
@@ -117,9 +116,11 @@ func (c *cluster) expectNoStart(n *node, want string) {
 
 func TestMissingStateDoesNotBootstrap(t *testing.T) {
 	run(t, layout{voters: 1}, func(c *cluster) {
+		c.write(c.lead(), 1, 0)
 		c.stop(1)
-		c.disks[1] = vfs.NewCrashableMem()
-		n := c.open(1, true)
+		n := c.open(1, false)
+		span := storage.GroupSpan(testGroup)
+		c.must(n.engines.Log.DeleteRange(span.Start, span.End, nil))
 		for range 2 {
 			c.expectNoStart(n, "its Raft state is missing")
 		}

@@ -44,6 +44,8 @@ var toySpan = storage.Span{Start: []byte{storage.UserPrefix}, End: []byte{storag
 
 func (*toy) Spans(pebble.Reader) ([]storage.Span, error) { return []storage.Span{toySpan}, nil }
 
+func (*toy) Pins() bool { return false }
+
 func (*toy) Occupy(_ context.Context, _ []storage.Span, fn func() error) error { return fn() }
 
 func (m *toy) Load() error {

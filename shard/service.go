@@ -21,6 +21,8 @@ type Config struct {
 	Host  *replica.Host
 	DB    *pebble.DB
 	Tasks *tasks.Group
+	// Outruns reports whether the topology has yet to reach a shard's generation.
+	Outruns func(txn.GroupID, txn.Version) bool
 	// Flush makes all that has been applied durable.
 	Flush func() error
 	// Peers is where the methods of the node itself are served.

@@ -65,6 +65,11 @@ func (m *machine) Occupy(ctx context.Context, spans []storage.Span, fn func() er
 	})
 }
 
+// Pins keeps a Split in the log until it is on record, and so its child on a
+// majority. A replica that passed it by snapshot would delete the child's keys,
+// and be blank in that group.
+func (m *machine) Pins() bool { return m.service.config.Outruns(m.group, m.shape.Load().Generation) }
+
 func (m *machine) Comparable(view pebble.Reader, visit func(key, value []byte) error) error {
 	d, err := readDescriptor(view, m.group)
 	if err != nil || !d.serves() {

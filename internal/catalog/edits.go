@@ -104,14 +104,28 @@ func (t *Topology) BeginSplit(i int, key []byte, pin bool) error {
 // EndSplit records that the shard has carried out its split, or has refused to.
 func (t *Topology) EndSplit(i int, made bool) {
 	s := &t.Shards[i]
-	change := s.Change
-	if s.Change, s.Generation = nil, change.Version; !made {
-		return
+	child := s.child()
+	if s.Change, s.Generation = nil, child.Generation; made {
+		s.Keys.End = child.Keys.Start
+		t.Shards = slices.Insert(t.Shards, i+1, child)
 	}
-	child := *s
-	child.ID, child.Name, child.Born, child.Pinned = change.Child, ShardName(change.Child), change.Version, change.Pin
-	s.Keys.End, child.Keys.Start = change.Key, change.Key
-	t.Shards = slices.Insert(t.Shards, i+1, child)
+}
+
+func (s *Shard) child() Shard {
+	c := s.Change
+	child := Shard{Group: s.Group, Keys: txn.Range{Start: c.Key, End: s.Keys.End}, Generation: c.Version, Pinned: c.Pin}
+	child.ID, child.Name, child.Born = c.Child, ShardName(c.Child), c.Version
+	return child
+}
+
+// Unborn returns the shards that the splits under way are to make.
+func (t *Topology) Unborn() (children []Shard) {
+	for i := range t.Shards {
+		if s := &t.Shards[i]; s.Change != nil && s.Change.Phase == Splitting {
+			children = append(children, s.child())
+		}
+	}
+	return children
 }
 
 // BeginMerge starts to merge the shard at a place with the next, neither of

@@ -56,9 +56,7 @@ func (t *transaction) participants(topology *catalog.Topology) (parts []*partici
 	}
 	add := func(s *catalog.Shard, writes ...txn.Write) {
 		p := on(s.ID)
-		if p.group == nil {
-			p.group, moved = &s.Group, cmp.Or(moved, steady(topology, s))
-		}
+		p.group, moved = &s.Group, cmp.Or(moved, steady(topology, s, &writes[0]))
 		if p.writes = append(p.writes, writes...); writes[0].Op.Changes() {
 			p.cover(writes[0].Range())
 		}
@@ -89,7 +87,7 @@ func (t *transaction) participants(topology *catalog.Topology) (parts []*partici
 	}
 	for _, c := range t.buffer.within(txn.Range{}) {
 		if c.size > maxChainBytes {
-			return nil, txn.TooLarge.Errorf("the adds and conditional writes of key %.64q pass the limit of 12 MiB", c.key())
+			return nil, txn.TooLarge.Errorf("the adds and conditional writes of key %s pass the limit of 12 MiB", txn.Quote(c.key()))
 		}
 		add(topology.ShardOf(c.key()), c.writes...)
 	}

@@ -33,11 +33,15 @@ func (g *Gateway) routed(ctx context.Context, attempt func(*catalog.Topology) er
 	}
 }
 
-// steady fails with Moved if a shard is in the part of a split or merge that
-// would void whatever is sent to it now.
-func steady(t *catalog.Topology, s *catalog.Shard) error {
-	if change := t.ChangeOf(t.IndexOf(s.Keys.Start)); change != nil && change.Phase != catalog.Gathering {
-		return txn.Moved.Errorf("%s is being split or merged", s.Name)
+// steady fails with Moved if a write's keys are just changing hands, which would
+// abort a commit that was sent now.
+func steady(t *catalog.Topology, s *catalog.Shard, w *txn.Write) error {
+	if own := s.Change; own != nil && own.Phase == catalog.Splitting {
+		if !w.Range().Overlaps(txn.Range{Start: own.Key}) {
+			return nil
+		}
+	} else if i := t.IndexOf(s.Keys.Start); i == 0 || !t.Shards[i-1].Merging() || t.Shards[i-1].Change.Phase == catalog.Gathering {
+		return nil
 	}
-	return nil
+	return txn.Moved.Errorf("%s is being split or merged", s.Name)
 }

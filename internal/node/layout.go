@@ -23,7 +23,11 @@ func (m *member) prepare(t *catalog.Topology) {
 	for _, node := range t.Nodes {
 		addresses[node.ID] = node.Address
 	}
-	for g := range t.Groups() {
+	groups := slices.Collect(t.Groups())
+	for _, unborn := range t.Unborn() {
+		groups = append(groups, &unborn.Group)
+	}
+	for _, g := range groups {
 		nodes := txn.NodesOf(g.Hosts())
 		if i := slices.Index(nodes, g.Preferred); i > 0 {
 			nodes[0], nodes[i] = nodes[i], nodes[0]
@@ -33,6 +37,14 @@ func (m *member) prepare(t *catalog.Topology) {
 	m.peers.List(addresses)
 	m.router.List(routes)
 	m.monitor.List(t)
+}
+
+func (m *member) outruns(group txn.GroupID, generation txn.Version) bool {
+	t := m.topology()
+	if i := t.ShardIndex(group); i >= 0 {
+		return generation > t.Shards[i].Generation
+	}
+	return generation > t.Version
 }
 
 // publish takes a topology from the catalog's leader here to every node.

@@ -124,7 +124,7 @@ func (m *member) wire(topology *catalog.Topology) {
 	m.shards = shard.NewService(shard.Config{
 		LockWaited: m.node.recorder.LockWaited,
 		LockBudget: &txn.LockBudget{MaxLocks: config.Tuning.MaxLocks, MaxBytes: config.Tuning.MaxLockBytes},
-		Host:       m.host, DB: m.engines.Data, Tasks: m.tasks, Flush: m.flush, Peers: &m.peers.Mux, Logger: config.Logger,
+		Host:       m.host, DB: m.engines.Data, Tasks: m.tasks, Outruns: m.outruns, Flush: m.flush, Peers: &m.peers.Mux, Logger: config.Logger,
 		Timestamp: m.stamper.Next, Now: m.monitor.Now, Ask: m.ask, Inquire: m.inquire, Policy: policy, Failpoints: config.Failpoints,
 	})
 	m.gateway = gateway.New(gateway.Config{

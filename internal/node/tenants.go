@@ -89,7 +89,7 @@ func (m *member) settle(t *catalog.Topology) error {
 	if err := m.evict(t, stored); err != nil {
 		return err
 	}
-	for _, s := range [][]catalog.Shard{t.Shards, t.Retired} {
+	for _, s := range [][]catalog.Shard{t.Shards, t.Retired, t.Unborn()} {
 		for i := range s {
 			if _, has := stored[s[i].ID]; has || !awaitsSplit(s[i].Keys.Start, s[i].Born) {
 				err = errors.Join(err, m.run(&s[i].Group, m.shards.Start))
@@ -150,19 +150,13 @@ func (m *member) startCoordinator(g *catalog.Group, o replica.Options, fresh boo
 	return err
 }
 
-// startNewborn starts the shards that a split has made here, and t does not list yet.
+// startNewborn starts the shards that a split has made here, before t knew of it.
 func (m *member) startNewborn(t *catalog.Topology, stored map[txn.GroupID]txn.Member) (err error) {
 	for group, member := range stored {
 		if m.host.Runs(group) || !t.Foresees(group) {
 			continue
 		}
-		o := replica.Options{Group: group, Name: catalog.ShardName(group), Since: member.Since}
-		for _, parent := range t.Shards {
-			if parent.Change != nil && parent.Change.Child == group {
-				o.Preferred = parent.Preferred
-			}
-		}
-		err = errors.Join(err, m.shards.Start(o))
+		err = errors.Join(err, m.shards.Start(replica.Options{Group: group, Name: catalog.ShardName(group), Since: member.Since}))
 	}
 	return err
 }

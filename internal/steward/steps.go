@@ -111,6 +111,9 @@ func (s *steward) split(parent *catalog.Shard) error {
 	var refusal error
 	if !bytes.Equal(d.Keys.End, change.Key) {
 		refusal = errLarge
+	} else if _, err := rpc.Probe.Call(s.ctx, s.Router.To(change.Child), &rpc.Empty{}); err != nil {
+		// Until a majority have the child, the parent must neither move nor cut its log.
+		return err
 	}
 	return s.record(parent, refusal, func(next *catalog.Topology, i int) { next.EndSplit(i, refusal == nil) })
 }

@@ -4,7 +4,7 @@
 // from there and may be repeated. So a new leader finishes what it finds.
 //
 //	move   Target ─► the group's leader changes its voters ─► Members
-//	split  Splitting ─► the shard logs Split ─► two shards
+//	split  Splitting ─► the shard logs Split ─► the child has a leader ─► two shards
 //	merge  Gathering   the right shard moves to the left one's nodes
 //	       Freezing    the left logs Expect, the right Freeze; every node says Ready
 //	       Absorbing   the left logs Absorb, the right Retire ─► one shard

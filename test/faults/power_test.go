@@ -2,7 +2,7 @@ package faults
 
 import (
 	"fmt"
-	"strings"
+	"slices"
 	"testing"
 	"time"
 
@@ -10,6 +10,8 @@ import (
 	"github.com/kvd-db/kvd/internal/race"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/sim/simtest"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/txn"
 )
 
 var powerCuts = race.Pick(12, 4)
@@ -105,11 +107,15 @@ func TestAWipedNodeNeverVotes(t *testing.T) {
 		if value, err := w.db.Get(w.within(10*time.Second), counters()[0]); err == nil {
 			w.Fatalf("read %s without a majority", value)
 		}
-		if err := w.Node(3).Err(); err == nil || !strings.Contains(err.Error(), "wiped") {
-			w.Errorf("the wiped node says: %v", err)
-		}
-		w.Node(3).Crash()
 		w.must(w.Node(1).Start(w.ctx))
+		w.must(w.Await(w.ctx, func(s *wire.StatusReply) error {
+			for _, g := range sim.Groups(s) {
+				if !slices.Equal(g.Replicas, []txn.NodeID{1, 2, 4}) {
+					return fmt.Errorf("%s is on %v, and not yet on the wiped node under a new id", g.Name, g.Replicas)
+				}
+			}
+			return nil
+		}))
 		w.increment(w.db)
 		w.verify()
 	})
