@@ -13,6 +13,7 @@ import (
 
 func main() {
 	root := rootCommand(nil)
+	root.Version = cmdline.Version()
 	cmdline.OfferCompletion(root)
 	err := cmdline.Execute(root, cmdline.ProtectNumbers(root, os.Args[1:]))
 	if _, reported := errors.AsType[shell.ReportedError](err); err != nil && !reported {

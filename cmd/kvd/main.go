@@ -22,6 +22,7 @@ func main() {
 		Use:     "kvd",
 		Short:   "kvd is a sharded, replicated key-value store with serializable transactions",
 		Example: "  kvd demo\n  kvd serve",
+		Version: cmdline.Version(),
 	}
 	root.AddCommand(daemon.Command(nil), demoCommand(), restoreCommand(), certsCommand())
 	cmdline.OfferCompletion(root)
