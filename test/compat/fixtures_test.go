@@ -91,7 +91,7 @@ func TestFixturesOpen(t *testing.T) {
 			must(t, err)
 			defer func() { _ = file.Close() }()
 			dir := filepath.Join(t.TempDir(), "restored")
-			_, err = restore.Job{Source: file, Dir: dir}.Run(t.Context())
+			_, err = restore.Job{Source: file, Dir: dir, Progress: func(restore.Phase, int64) {}}.Run(t.Context())
 			must(t, err)
 			expect(t, open(t, dir), 0, backedUp())
 		})
