@@ -78,6 +78,9 @@ journey:
 sim:
 	go test ./test/jepsen -run '^TestSimulation$$' -count=1 -timeout=0 -v -seed=$(or $(SEED),1) -seeds=$(or $(SEEDS),100)
 
+layout:
+	go test ./test/layout -count=1 -timeout=0 -full
+
 failover: build
 	go run ./test/jepsen/cmd/failover bin/kvd
 
@@ -90,6 +93,12 @@ clients: build
 
 browser: build
 	$(PYTHON) -B test/web/dashboard.py
+
+# docs runs the examples of the README and the manual. It needs bash, curl and jq.
+.PHONY: docs
+
+docs: build
+	go test -count=1 ./test/docs -examples
 
 # spec needs Spin and a C compiler.
 .PHONY: spec fuzz mutants
