@@ -2,6 +2,7 @@ package cli_test
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -14,16 +15,16 @@ func TestClusterSizes(t *testing.T) {
 			c, u := newCluster(t, size)
 			check(t, c.Start(bounded(t)))
 			u.kvctl("get", "alice").fails(4, "waiting for init", "kvctl init")
-			u.kvctl("init", "--replicas", "6").fails(2, "6 replicas")
+			u.kvctl("init", "--replicas", "10").fails(2, "10 replicas")
 			u.kvctl("init", "--split-at", "n,n").fails(2, "twice")
 			u.kvctl("init", "--split-at", `t,g,n,w\x2c`).ok()
 
 			var s status
-			eventually(t, "every node leads a shard", func() bool {
+			eventually(t, "every node leads a group", func() bool {
 				s = u.status()
 				leaders := make(map[int]bool)
-				for _, shard := range s.Shards {
-					leaders[shard.Leader] = true
+				for _, g := range slices.Concat(s.Shards, s.Coordinators, []group{s.Catalog}) {
+					leaders[g.Leader] = true
 				}
 				return s.Health == "healthy" && len(leaders) == size
 			})
@@ -52,7 +53,8 @@ func TestClusterSizes(t *testing.T) {
 			}
 			eventually(t, "replicas agree", func() bool {
 				r := u.kvctl("check")
-				return r.code == 0 && strings.Count(r.stdout, "identical") == 7*min(size, 3)
+				coordinators := (size + 2) / 3
+				return r.code == 0 && strings.Count(r.stdout, "identical") == (6+coordinators)*min(size, 3)
 			})
 		})
 	}

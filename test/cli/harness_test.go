@@ -135,6 +135,7 @@ type status struct {
 		Live    bool
 	}
 	Shards, Coordinators []group
+	Catalog              group
 }
 
 func (u user) status() (s status) {

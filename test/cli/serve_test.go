@@ -66,6 +66,8 @@ func TestServeRefusesBadFlags(t *testing.T) {
 		"--history=0": "at least 1s", "--history=-1h": "at least 1s", "--history=soon": "--history",
 		"--listen=": "--listen is empty", "--listen=7400": "HOST:PORT", "--advertise=here": "HOST:PORT",
 		"--join=": "--join is empty", "--join=,": "HOST:PORT", "--data-dir=": "--data-dir is empty",
+		"--dead-after=0": "at least 1s", "--shard-size=512": "such as 64MiB", "--shard-size=9EiB": "1PiB", "--copy-rate=fast": "--copy-rate",
+		"--shard-load=0": "at least 1", "--shard-load=-1": "--shard-load", "--zone=a b": "zone",
 		"--log-level=loud": "log level", "--nope": "kvd serve --help", "extra": "extra",
 	} {
 		u.run("kvd", "serve", flag).fails(2, phrase)
@@ -104,16 +106,16 @@ func TestServeRefusesWhatIsNotItsOwn(t *testing.T) {
 	u.kvctl("scan").prints("alice\t1\n")
 }
 
-func TestWipedNodeStaysOut(t *testing.T) {
+func TestWipedNodeRejoinsUnderANewID(t *testing.T) {
 	t.Parallel()
 	c, u := launch(t, 3)
 	u.kvctl("put", "alice", "1").ok()
 	n := c.Nodes[0]
 	n.Kill()
 	check(t, os.RemoveAll(n.Dir))
-	u.run("kvd", n.ServeArgs()...).fails(1, "wiped node")
-	u.kvctl("get", "alice").prints("1\n")
-	if s := u.status(); s.Nodes[0].Live || s.Health == "healthy" {
-		t.Errorf("the wiped node counts as a member: %+v", s)
-	}
+	check(t, n.Start(bounded(t)))
+	u = u.at(c.Nodes[1].Address)
+	u.shows(`^NODE.*\n2 .*\n3 .*\n4 +`+n.Address+` +- +live +4 .*$`, "node", "list")
+	u.awaitAgreement()
+	u.at(n.Address).kvctl("get", "alice").prints("1\n")
 }

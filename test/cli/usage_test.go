@@ -25,6 +25,14 @@ func TestBadInputIsRefusedBeforeConnecting(t *testing.T) {
 		{"key is empty", []string{"put", "", "v"}},
 		{"key is empty", []string{"init", "--split-at", "a,,b"}},
 		{"at least 1", []string{"init", "--replicas", "0"}},
+		{"needs a command", []string{"shard"}},
+		{"unknown command", []string{"node", "drian", "1"}},
+		{"usage: kvctl shard split KEY", []string{"shard", "split"}},
+		{"key is empty", []string{"shard", "merge", ""}},
+		{"16 KiB", []string{"shard", "split", long}},
+		{"ids of two nodes", []string{"shard", "move", "1", "--to", "2"}},
+		{`"-1" is not the id of a node`, []string{"node", "remove", "-1"}},
+		{"not the id of a node", []string{"node", "drain", "4294967297"}},
 		{"usage: kvctl put KEY", []string{"put", "k"}},
 		{"bad escape", []string{"put", "k", `C:\dir`}},
 		{"--txn is empty", []string{"put", "--txn", "", "k", "v"}},
@@ -68,7 +76,7 @@ func TestUnreachableCluster(t *testing.T) {
 	t.Parallel()
 	address, id := vacantAddress(t), txn.NewID(1, 1, txn.Traits{}).String()
 	u := user{t: t}.at(address).with("KVCTL_TIMEOUT=200ms")
-	for _, args := range [][]string{{"get", "k"}, {"put", "k", "v"}, {"scan"}, {"begin"}, {"status"}, {"check"}, {"init"}} {
+	for _, args := range [][]string{{"get", "k"}, {"put", "k", "v"}, {"scan"}, {"begin"}, {"status"}, {"check"}, {"init"}, {"node", "drain", "1"}} {
 		u.kvctl(args...).fails(4, address, "--endpoints")
 	}
 	u.kvctl("abort", id).fails(4, "may still be open")
@@ -82,7 +90,7 @@ func TestUnreachableCluster(t *testing.T) {
 
 func TestEveryHelpHasAnExample(t *testing.T) {
 	t.Parallel()
-	for name, commands := range map[string]string{"kvd": "serve demo", "kvctl": "init begin get put del scan commit abort resolve status check add savepoint rollback-to release prepare txns"} {
+	for name, commands := range map[string]string{"kvd": "serve demo", "kvctl": "init begin get put del scan commit abort resolve status check add savepoint rollback-to release prepare txns shard node"} {
 		for command := range strings.FieldsSeq(commands) {
 			_, examples, _ := strings.Cut(user{t: t}.run(name, command, "--help").ok(), "Examples:")
 			if !strings.Contains(examples, name+" "+command) {
