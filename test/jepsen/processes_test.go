@@ -25,8 +25,12 @@ func TestProcesses(t *testing.T) {
 		t.Fatalf("building testnode: %v\n%s", err, out)
 	}
 	t.Setenv("GORACE", "atexit_sleep_ms=0")
-	t.Run("faults", func(t *testing.T) { testFaults(t, jepsen.Host{Binary: binary, Dir: t.TempDir()}) })
+	t.Run("faults", func(t *testing.T) {
+		t.Parallel()
+		testFaults(t, jepsen.Host{Binary: binary, Dir: t.TempDir()})
+	})
 	t.Run("journey", func(t *testing.T) {
+		t.Parallel()
 		config := jepsen.Journey(1, race.Pick(8, 3), realRate/3)
 		expectValid(t, launch(t, jepsen.Host{Binary: binary, Dir: t.TempDir()}, config), config)
 	})
