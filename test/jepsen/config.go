@@ -60,7 +60,7 @@ func (c Config) balance() *balancer.Settings {
 	b := &balancer.Settings{DeadAfter: 3 * time.Second, SplitBytes: node.DefaultSplitBytes, SplitRate: node.DefaultSplitRate, Sustain: 30 * time.Second}
 	if !c.journey() {
 		// The size grows with the data, so that a long run gets no more shards than a short one.
-		b.SplitBytes = max(64<<10, uint64(c.Duration.Seconds())*uint64(c.Rate))
+		b.SplitBytes = max(64<<10, uint64(c.Duration.Seconds())*uint64(c.Rate)/2)
 		b.SplitRate, b.Sustain = float64(max(c.Rate/4, 1)), 500*time.Millisecond
 	}
 	return b
