@@ -81,7 +81,7 @@ func (p *planner) expectsRoom(with []*node) bool {
 func Strands(v View, node txn.NodeID) *catalog.Group {
 	p := newPlanner(v)
 	for g := range v.Topology.Groups() {
-		if _, hosted := txn.MemberOn(g.Hosts(), node); hosted && !(keepsMajority(p.on(g.Members)) && keepsMajority(p.repaired(g))) {
+		if _, hosted := txn.MemberOn(g.Hosts(), node); hosted && (!keepsMajority(p.on(g.Members)) || !keepsMajority(p.repaired(g))) {
 			return g
 		}
 	}

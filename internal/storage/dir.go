@@ -52,7 +52,7 @@ func openDir(files vfs.FS, path string, damaged bool) (*Dir, error) {
 	}
 	d := &Dir{path: path}
 	d.fs = countingFS{files, &d.syncs}
-	if _, err := d.readEnvelope(); err != nil && !d.has(movingFile) && !(damaged && IsDamage(err)) {
+	if _, err := d.readEnvelope(); err != nil && !d.has(movingFile) && (!damaged || !IsDamage(err)) {
 		return nil, err // before anything is written into a directory that is not ours
 	}
 	if err := d.create(path); err != nil {
