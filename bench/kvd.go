@@ -13,20 +13,22 @@ import (
 	"github.com/kvd-db/kvd/kv"
 )
 
-// kvdCluster is three kvd processes with default settings, and a client.
+// kvdCluster is kvd processes, and a client.
 type kvdCluster struct {
 	*localcluster.Cluster
 	deployment
 	db *kv.DB
 }
 
-// startKVD splits data evenly over the shards.
-func (s *settings) startKVD(ctx context.Context, dir string, data workload.Data, shards int, args ...string) (*kvdCluster, error) {
+// startKVD splits data evenly over the shards. Every setting is the default, except
+// that shards do not split by themselves. Those of init never merge.
+func (s *settings) startKVD(ctx context.Context, dir string, nodes int, data workload.Data, shards int, args ...string) (*kvdCluster, error) {
+	args = append([]string{"--shard-size", "1024GiB", "--shard-load", "1000000000"}, args...)
 	var layout wire.InitRequest
 	for i := 1; i < shards; i++ {
 		layout.SplitAt = append(layout.SplitAt, data.Key(i*data.Keys/shards))
 	}
-	cluster, err := localcluster.Launch(ctx, localcluster.Config{Binary: s.kvd, Dir: dir, Nodes: 3, Args: args}, layout)
+	cluster, err := localcluster.Launch(ctx, localcluster.Config{Binary: s.kvd, Dir: dir, Nodes: nodes, Args: args}, layout)
 	if err != nil {
 		return nil, err
 	}
@@ -49,7 +51,7 @@ func (s *settings) startKVD(ctx context.Context, dir string, data workload.Data,
 
 func (s *settings) kvdSystem() system {
 	return system{name: "kvd", start: func(ctx context.Context, dir string) (*deployment, error) {
-		c, err := s.startKVD(ctx, dir, accounts(), 4)
+		c, err := s.startKVD(ctx, dir, 3, accounts(), 4)
 		if err != nil {
 			return nil, err
 		}
@@ -57,10 +59,14 @@ func (s *settings) kvdSystem() system {
 	}}
 }
 
-// withKVD runs fn on a new cluster that holds data.
+// withKVD runs fn on a new cluster of three that holds data.
 func (s *settings) withKVD(ctx context.Context, data workload.Data, shards int, args []string, fn func(*kvdCluster) error) error {
+	return s.withNodes(ctx, 3, data, shards, args, fn)
+}
+
+func (s *settings) withNodes(ctx context.Context, nodes int, data workload.Data, shards int, args []string, fn func(*kvdCluster) error) error {
 	return s.inScratch(func(dir string) error {
-		c, err := s.startKVD(ctx, dir, data, shards, args...)
+		c, err := s.startKVD(ctx, dir, nodes, data, shards, args...)
 		if err != nil {
 			return err
 		}
@@ -72,6 +78,14 @@ func (s *settings) withKVD(ctx context.Context, data workload.Data, shards int, 
 	})
 }
 
+func (c *kvdCluster) withAdmin(ctx context.Context, fn func(*client.Client) error) error {
+	admin, err := client.Open(ctx, c.Endpoints(), client.Settings{ConnectFor: time.Minute})
+	if err != nil {
+		return err
+	}
+	return errors.Join(fn(admin), admin.Close())
+}
+
 // tally is the sum of the nodes' counters, and of the groups' terms.
 type tally struct {
 	wire.Counters
@@ -79,12 +93,11 @@ type tally struct {
 }
 
 func (c *kvdCluster) tally(ctx context.Context) (t tally, err error) {
-	admin, err := client.Open(ctx, c.Endpoints(), client.Settings{ConnectFor: time.Minute})
-	if err != nil {
-		return t, err
-	}
-	status, err := admin.Status(ctx)
-	if err = errors.Join(err, admin.Close()); err != nil {
+	var status *wire.StatusReply
+	if err := c.withAdmin(ctx, func(admin *client.Client) (err error) {
+		status, err = admin.Status(ctx)
+		return err
+	}); err != nil {
 		return t, err
 	}
 	for _, n := range status.Nodes {

@@ -34,18 +34,22 @@ func (s *settings) overload(ctx context.Context) error {
 // idle measures what the busiest node uses when nobody asks for anything.
 func (s *settings) idle(ctx context.Context) error {
 	return s.withKVD(ctx, accounts(), 16, nil, func(c *kvdCluster) error {
-		time.Sleep(2 * time.Second)
-		used := make([]time.Duration, len(c.servers))
-		for i := range used {
-			used[i] = cpuTime(c.servers[i : i+1])
-		}
-		start := time.Now()
-		time.Sleep(2 * s.duration)
-		var most time.Duration
-		for i := range used {
-			most = max(most, cpuTime(c.servers[i:i+1])-used[i])
-		}
-		s.table("Idle", "Shards", "Busiest node, % of a core").row("16", figure(100*most.Seconds()/time.Since(start).Seconds()))
+		s.table("Idle", "Shards", "Busiest node, % of a core").row("16", figure(s.idlePercent(c)))
 		return ctx.Err()
 	})
+}
+
+func (s *settings) idlePercent(c *kvdCluster) float64 {
+	time.Sleep(2 * time.Second)
+	used := make([]time.Duration, len(c.servers))
+	for i := range used {
+		used[i] = cpuTime(c.servers[i : i+1])
+	}
+	start := time.Now()
+	time.Sleep(2 * s.duration)
+	var most time.Duration
+	for i := range used {
+		most = max(most, cpuTime(c.servers[i:i+1])-used[i])
+	}
+	return 100 * most.Seconds() / time.Since(start).Seconds()
 }

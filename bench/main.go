@@ -21,7 +21,7 @@ import (
 
 type settings struct {
 	kvd, etcd, scratch, outDir string
-	rounds                     int
+	rounds, moveMiB            int
 	duration, churnFor         time.Duration
 	postgres                   bool
 	out                        io.Writer
@@ -34,7 +34,7 @@ func suites() map[string]suite {
 		"compare": (*settings).compare, "shards": (*settings).fanOut, "counts": (*settings).counts,
 		"large": (*settings).large, "overload": (*settings).overload, "idle": (*settings).idle,
 		"embedded": (*settings).embedded, "scale": (*settings).scale, "churn": (*settings).churn,
-		"contention": (*settings).contention,
+		"contention": (*settings).contention, "move": (*settings).move, "density": (*settings).density,
 	}
 }
 
@@ -47,6 +47,7 @@ func main() {
 	flag.IntVar(&s.rounds, "rounds", 3, "rounds of each comparison")
 	flag.DurationVar(&s.duration, "duration", 4*time.Second, "the length of a measurement, after a warm-up of a quarter of that")
 	flag.DurationVar(&s.churnFor, "churn", 10*time.Minute, "the length of the churn suite")
+	flag.IntVar(&s.moveMiB, "move", 1024, "the MiB of the shard in the move suite")
 	flag.BoolVar(&s.postgres, "postgres", true, "include PostgreSQL, if Debian's is installed")
 	flag.Parse()
 	if err := s.run(flag.Args()); err != nil {
@@ -59,8 +60,8 @@ func (s *settings) run(names []string) (err error) {
 	if len(names) == 0 || slices.ContainsFunc(names, func(name string) bool { return known[name] == nil }) {
 		return fmt.Errorf("name one or more suites: %s", strings.Join(slices.Sorted(maps.Keys(known)), ", "))
 	}
-	if s.rounds < 1 || s.duration <= 0 || s.churnFor <= 0 {
-		return errors.New("the rounds and durations must be positive")
+	if s.rounds < 1 || s.moveMiB < 1 || s.duration <= 0 || s.churnFor <= 0 {
+		return errors.New("the rounds, sizes and durations must be positive")
 	}
 	var kvdErr, etcdErr error
 	s.kvd, kvdErr = filepath.Abs(s.kvd)
