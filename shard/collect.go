@@ -17,6 +17,13 @@ import (
 // sweepRest is how many times longer a sweep rests than it works.
 const sweepRest = 9
 
+const (
+	// minCompactBytes is the least that is worth a compaction, which flushes the engine.
+	minCompactBytes = 64 << 10
+	// A shard that is being written would pay for compactions again and again.
+	busyDeadShare, idleDeadShare = 2, 8
+)
+
 // unknownWrites is machine.unswept after a load, when any version may be there.
 const unknownWrites = math.MaxInt64
 
@@ -40,6 +47,8 @@ type sweeper struct {
 	swept   txn.Timestamp // the horizon of the last full pass
 	// newest is at or above every version that the last pass had to keep.
 	newest txn.Timestamp
+	// dead is the bytes deleted since the last compaction.
+	dead uint64
 }
 
 // pass sweeps the shard once, unless nothing can have died since the last time.
@@ -56,26 +65,45 @@ func (s *sweeper) pass(ctx context.Context) error {
 		written = m.service.config.Now().Add(time.Minute)
 	}
 	if s.newest = max(s.newest, written); written == 0 && s.newest <= s.swept {
-		return nil
+		return s.compact(ctx, idleDeadShare)
 	}
-	for rest, more := (txn.Range{}), true; more; {
+	dead := s.dead
+	for last := (mvcc.Swept{More: true}); last.More; s.dead += last.Bytes {
 		start := time.Now()
 		err := m.service.exclusively(ctx, func() error {
 			return s.replica.Exclusively(ctx, func() error {
 				// Whoever gets these keys later gets at least this horizon too.
 				d, err := readDescriptor(m.db, m.group)
-				keys := rest.Intersect(d.Keys)
-				if more = err == nil && d.serves() && !keys.Empty(); more {
-					rest, more, err = mvcc.Sweep(m.db, keys, horizon)
+				keys := last.Rest.Intersect(d.Keys)
+				if last = (mvcc.Swept{}); err == nil && d.serves() && !keys.Empty() {
+					last, err = mvcc.Sweep(m.db, keys, horizon)
 				}
 				return err
 			})
 		})
-		if err != nil || more && !tasks.Sleep(ctx, sweepRest*time.Since(start)) {
+		if err != nil || last.More && !tasks.Sleep(ctx, sweepRest*time.Since(start)) {
 			m.noteWrite(s.newest)
 			return err
 		}
 	}
-	s.swept = horizon
-	return nil
+	if s.swept = horizon; s.dead == dead {
+		return s.compact(ctx, idleDeadShare)
+	}
+	return s.compact(ctx, busyDeadShare)
+}
+
+// compact rewrites the shard if one part in share of it is dead. Without further
+// writes Pebble would not, and the shard would keep its disk space and never look
+// small enough to merge.
+func (s *sweeper) compact(ctx context.Context, share uint64) error {
+	if s.dead < minCompactBytes {
+		return nil
+	}
+	db, span := s.machine.db, mvcc.Span(s.machine.shape.Load().Keys)
+	size, err := db.EstimateDiskUsage(span.Start, span.End)
+	if err != nil || s.dead < size/share {
+		return err
+	}
+	s.dead = 0
+	return db.Compact(ctx, span.Start, span.End, false)
 }

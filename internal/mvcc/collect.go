@@ -12,10 +12,19 @@ import (
 // sweepVisits bounds the versions that one call of Sweep looks at.
 const sweepVisits = 8192
 
+// Swept is what one call of Sweep has done.
+type Swept struct {
+	// Rest is the keys that are left, if More says that any are.
+	Rest txn.Range
+	More bool
+	// Bytes is about the size of the deleted versions, before compression.
+	Bytes uint64
+}
+
 // Sweep deletes, from the start of keys, versions that no read at or above the
 // horizon can see: all but a key's newest version at or below it, and that one
-// too if it is a deletion. It returns the keys that are left, and whether any are.
-func Sweep(db *pebble.DB, keys txn.Range, horizon txn.Timestamp) (rest txn.Range, more bool, err error) {
+// too if it is a deletion.
+func Sweep(db *pebble.DB, keys txn.Range, horizon txn.Timestamp) (swept Swept, err error) {
 	batch := db.NewBatch()
 	defer func() { _ = batch.Close() }()
 	err = storage.Iterate(db, Span(keys), func(it *pebble.Iterator) error {
@@ -23,10 +32,10 @@ func Sweep(db *pebble.DB, keys txn.Range, horizon txn.Timestamp) (rest txn.Range
 		for ok := it.First(); ok; ok = it.Valid() {
 			prefix, _ := splitVersion(it.Key())
 			if visits >= sweepVisits {
-				rest, more = txn.Range{Start: userKey(prefix), End: keys.End}, true
+				swept.Rest, swept.More = txn.Range{Start: userKey(prefix), End: keys.End}, true
 				return nil
 			}
-			n, err := sweepKey(batch, it, horizon)
+			n, err := swept.sweepKey(batch, it, horizon)
 			if err != nil {
 				return err
 			}
@@ -37,11 +46,11 @@ func Sweep(db *pebble.DB, keys txn.Range, horizon txn.Timestamp) (rest txn.Range
 	if err == nil {
 		err = batch.Commit(pebble.NoSync)
 	}
-	return rest, more, err
+	return swept, err
 }
 
 // sweepKey sweeps the key under the iterator, and leaves that on the next key.
-func sweepKey(batch *pebble.Batch, it *pebble.Iterator, horizon txn.Timestamp) (visits int, err error) {
+func (s *Swept) sweepKey(batch *pebble.Batch, it *pebble.Iterator, horizon txn.Timestamp) (visits int, err error) {
 	prefix, stamp := splitVersion(it.Key())
 	prefix = bytes.Clone(prefix)
 	if stamp > horizon && (!it.SeekGE(appendStamp(prefix, horizon)) || !bytes.HasPrefix(it.Key(), prefix)) {
@@ -56,6 +65,8 @@ func sweepKey(batch *pebble.Batch, it *pebble.Iterator, horizon txn.Timestamp) (
 		tombstone = bytes.Clone(it.Key())
 	}
 	for visits = 1; it.Next() && bytes.HasPrefix(it.Key(), prefix); visits++ {
+		value := it.LazyValue()
+		s.Bytes += uint64(len(it.Key()) + value.Len())
 		if err := batch.Delete(it.Key(), nil); err != nil {
 			return 0, err
 		}

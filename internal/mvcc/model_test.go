@@ -153,9 +153,9 @@ func (m *model) versions(keys txn.Range, readableOnly bool) (list []string) {
 // sweep checks that exactly the readable versions of keys are left.
 func (m *model) sweep(keys txn.Range) (calls int) {
 	before := m.versions(txn.Range{}, true)
-	for rest, more := keys, true; more; calls++ {
+	for swept := (Swept{Rest: keys, More: true}); swept.More; calls++ {
 		var err error
-		rest, more, err = Sweep(m.db, rest, m.horizon)
+		swept, err = Sweep(m.db, swept.Rest, m.horizon)
 		m.must(err)
 	}
 	if !slices.Equal(m.versions(txn.Range{}, true), before) || !slices.Equal(m.versions(keys, false), m.versions(keys, true)) {
