@@ -78,6 +78,7 @@ journey:
 sim:
 	go test ./test/jepsen -run '^TestSimulation$$' -count=1 -timeout=0 -v -seed=$(or $(SEED),1) -seeds=$(or $(SEEDS),100)
 
+.PHONY: layout
 layout:
 	go test ./test/layout -count=1 -timeout=0 -full
 

@@ -24,13 +24,16 @@ const (
 func poll(ctx context.Context, check func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	for {
+	for complaint := error(nil); ; {
 		err := check(ctx)
 		if err == nil {
 			return nil
 		}
+		if complaint == nil || ctx.Err() == nil { // else it is only about the deadline
+			complaint = err
+		}
 		if !tasks.Sleep(ctx, pollPeriod) {
-			return fmt.Errorf("%w (%w)", err, ctx.Err())
+			return fmt.Errorf("%w (%w)", complaint, ctx.Err())
 		}
 	}
 }
