@@ -142,7 +142,7 @@ func (c Config) layout() wire.InitRequest {
 // a shard that is merged away stays that long, so merges need a shorter time.
 func (c Config) keepOutcomes() time.Duration {
 	if len(c.changes()) > 0 {
-		return 90 * time.Second
+		return 2 * time.Minute
 	}
 	return c.Duration + 10*time.Minute
 }

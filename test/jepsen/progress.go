@@ -3,8 +3,11 @@ package jepsen
 import (
 	"context"
 	"fmt"
+	"time"
 
+	"github.com/kvd-db/kvd/kv"
 	"github.com/kvd-db/kvd/test/jepsen/history"
+	"github.com/kvd-db/kvd/test/jepsen/workload"
 )
 
 // writesPerRound gives a run of a few rounds the commits that its workloads demand.
@@ -38,4 +41,20 @@ func acknowledgedWrites(log *history.Log) (n int) {
 		}
 	}
 	return n
+}
+
+// oldestDoubt is well within Config.keepOutcomes.
+const oldestDoubt = 20 * time.Second
+
+// catchUp holds the next round back until old unknown outcomes are resolved.
+// Fault after fault could otherwise keep them unknown until they are forgotten.
+func catchUp(ctx context.Context, workloads []*workload.Workload, db *kv.DB) error {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	for _, w := range workloads {
+		if !w.CatchUp(ctx, db, oldestDoubt) {
+			return fmt.Errorf("%s cannot resolve an outcome, though the nemesis is idle", w.Name())
+		}
+	}
+	return nil
 }

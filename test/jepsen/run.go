@@ -104,7 +104,7 @@ func inject(ctx context.Context, o *operator, config Config) []report.Check {
 			cancel()
 		}
 	}()
-	err := nemesis.Run(ctx, o.fleet, schedule(config, o.recorder), o.recorder)
+	err := nemesis.Run(ctx, o.fleet, schedule(config, o), o.recorder)
 	if close(over); err != nil {
 		cancel()
 	}
@@ -119,13 +119,18 @@ func inject(ctx context.Context, o *operator, config Config) []report.Check {
 	return checks
 }
 
-func schedule(c Config, recorder *history.Recorder) nemesis.Config {
+func schedule(c Config, o *operator) nemesis.Config {
 	kinds := slices.DeleteFunc(slices.Clone(c.Faults), func(k nemesis.Kind) bool { return slices.Contains(LayoutKinds(), k) })
-	s := nemesis.Config{Seed: c.Seed, Nodes: c.machines(), Kinds: kinds, Duration: c.Duration, AtLeast: c.MinFaults, EveryKind: c.EveryFault}
-	if c.EveryFault {
-		s.AfterCalm = (&progress{recorder: recorder}).await
+	p := &progress{recorder: o.recorder}
+	return nemesis.Config{
+		Seed: c.Seed, Nodes: c.machines(), Kinds: kinds, Duration: c.Duration, AtLeast: c.MinFaults, EveryKind: c.EveryFault,
+		AfterCalm: func(ctx context.Context) error {
+			if err := catchUp(ctx, o.workloads, o.clients.roaming[0]); err != nil || !c.EveryFault {
+				return err
+			}
+			return p.await(ctx)
+		},
 	}
-	return s
 }
 
 func setUp(ctx context.Context, clients *clients, config Config, recorder *history.Recorder) (workloads []*workload.Workload, err error) {

@@ -20,7 +20,7 @@ type Config struct {
 	Kinds []Kind
 	// Duration is the time after which no round begins.
 	Duration time.Duration
-	// AtLeast is a number of faults to keep pace with, by shortening the calms.
+	// AtLeast is a number of recorded faults to keep pace with, by shortening the calms.
 	AtLeast int
 	// EveryKind goes on past Duration until each kind has been injected.
 	EveryKind bool
@@ -37,7 +37,7 @@ func Run(ctx context.Context, target Fleet, config Config, recorder *history.Rec
 		tasks.Sleep(ctx, config.Duration)
 		return ctx.Err()
 	}
-	start, injected := time.Now(), 0
+	start := time.Now()
 	plan, missing := newPlanner(config.Seed, config.Nodes, config.Kinds), slices.Clone(config.Kinds)
 	for calm := min(warmUp, config.Duration/2); tasks.Sleep(ctx, calm); {
 		if config.AfterCalm != nil {
@@ -56,9 +56,9 @@ func Run(ctx context.Context, target Fleet, config Config, recorder *history.Rec
 		for _, f := range r.faults {
 			missing = slices.DeleteFunc(missing, func(k Kind) bool { return k == f.kind })
 		}
-		injected, calm = injected+len(r.faults), r.calm
+		calm = r.calm
 		// The margin absorbs long faults near the end.
-		if float64(injected) < 1.05*progress*float64(config.AtLeast) {
+		if float64(len(recorder.Faults())) < 1.05*progress*float64(config.AtLeast) {
 			calm /= 2
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,9 +19,10 @@ const resolveDelay = 3 * time.Second
 
 // doubt is an operation whose outcome is unknown.
 type doubt struct {
-	op  history.Op
-	id  kv.TxID
-	due time.Time
+	op history.Op
+	id kv.TxID
+	// since is when it arose, and due when to ask next.
+	since, due time.Time
 }
 
 // answer is what Resolve said, and by when.
@@ -81,7 +83,7 @@ func (l *ledger) complete(call history.Call, output value, err error) bool {
 		return true
 	}
 	if unknown, ok := errors.AsType[*kv.UnknownError](err); ok {
-		l.postpone(doubt{op: call.Complete(history.Info, output, err), id: unknown.ID})
+		l.postpone(doubt{op: call.Complete(history.Info, output, err), id: unknown.ID, since: time.Now()})
 	} else if op := call.Complete(history.Fail, nil, err); !excusable(err) {
 		l.flag("unexpected-error", "%v failed with %q, which no fault excuses.", op, err)
 	}
@@ -98,6 +100,13 @@ func (l *ledger) postpone(d doubt) {
 	defer l.mu.Unlock()
 	d.due = time.Now().Add(resolveDelay)
 	l.doubts = append(l.doubts, d)
+}
+
+// overdue reports whether a doubt has been waiting for longer than age.
+func (l *ledger) overdue(age time.Duration) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.ContainsFunc(l.doubts, func(d doubt) bool { return time.Since(d.since) > age })
 }
 
 // resolver is the part of kv.DB that settles outcomes.

@@ -130,6 +130,17 @@ func (w *Workload) Conclude(ctx context.Context, db *kv.DB) {
 	w.ledger.resolveRest(ctx, db)
 }
 
+// CatchUp resolves unknown outcomes until none is older than age, and reports
+// whether ctx allowed that. Steps may run meanwhile.
+func (w *Workload) CatchUp(ctx context.Context, db *kv.DB, age time.Duration) bool {
+	for w.ledger.overdue(age) {
+		if !w.ledger.resolveOne(ctx, db, time.Now()) && !pause(ctx) || ctx.Err() != nil {
+			return false
+		}
+	}
+	return true
+}
+
 // Updates may be called while no Step runs.
 func (w *Workload) Updates() Updates { return w.ledger.updates }
 
