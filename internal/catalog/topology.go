@@ -172,7 +172,7 @@ func (t *Topology) Check() error {
 	var end []byte
 	for i, s := range t.Shards {
 		last := i == len(t.Shards)-1
-		ok = ok && bytes.Equal(s.Keys.Start, end) && !s.Keys.Empty() && last == (len(s.Keys.End) == 0) && !(last && s.Merging())
+		ok = ok && bytes.Equal(s.Keys.Start, end) && !s.Keys.Empty() && last == (len(s.Keys.End) == 0) && (!last || !s.Merging())
 		end = s.Keys.End
 	}
 	if !ok {

@@ -30,6 +30,9 @@ func run(ctx context.Context, config node.Config) error {
 	}
 	select {
 	case <-n.Failed():
+		if errors.Is(n.Err(), node.ErrRemoved) {
+			return n.Close() // it was asked for, and a service manager must not start it again
+		}
 		return errors.Join(fmt.Errorf("the node cannot serve: %w", n.Err()), n.Close())
 	case <-stopping.Done():
 	}

@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -91,8 +92,11 @@ func (m *member) lookAround() {
 	}
 }
 
+// ErrRemoved is why a node stops when it learns that it is no longer a member.
+var ErrRemoved = errors.New("this node has been removed")
+
 func (n *Node) removed(t *catalog.Topology) error {
-	return txn.WrongCluster.Errorf("this node has been removed from cluster %s; to use it again, empty the data directory %s and start it with --join", t.Cluster, n.dir.Path())
+	return fmt.Errorf("%w from cluster %s; to use it again, empty the data directory %s and start it with --join", ErrRemoved, t.Cluster, n.dir.Path())
 }
 
 // checkBelonging refuses a directory of another cluster than most of --join

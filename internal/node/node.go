@@ -184,7 +184,9 @@ func (n *Node) Err() error { return context.Cause(n.failed) }
 // reportFailure takes the node out of service. The rest of the cluster then
 // treats it as down, which is safer than a node that half works.
 func (n *Node) reportFailure(err error) {
-	if n.failed.Err() == nil {
+	if n.failed.Err() == nil && errors.Is(err, ErrRemoved) {
+		n.config.Logger.Info("stopping", "reason", err)
+	} else if n.failed.Err() == nil {
 		n.config.Logger.Error("the node has failed", "error", err)
 	}
 	if n.fail(err); errors.Is(n.Err(), err) {

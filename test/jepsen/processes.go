@@ -177,11 +177,8 @@ func (p *Processes) Status(ctx context.Context) (*wire.StatusReply, error) {
 func (p *Processes) Health(running []txn.NodeID) (err error) {
 	alarm := regexp.MustCompile(`(?m)^(panic: |fatal error: |WARNING: DATA RACE|.*the node has failed" ).*`)
 	for _, n := range p.cluster.Nodes {
-		lines := slices.DeleteFunc(alarm.FindAllString(n.Log(), -1), func(line string) bool {
-			return strings.Contains(line, "this node has been removed")
-		})
-		if len(lines) > 0 {
-			err = errors.Join(err, fmt.Errorf("%s has %q", n.LogPath, lines[0]))
+		if line := alarm.FindString(n.Log()); line != "" {
+			err = errors.Join(err, fmt.Errorf("%s has %q", n.LogPath, line))
 		}
 	}
 	for _, id := range running {
