@@ -59,7 +59,7 @@ func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, erro
 	defer m.count()
 	outcomes := make([]txn.Outcome, len(commands))
 	for i, data := range commands {
-		c, err := codec.Decode[command](data)
+		c, err := codec.DecodeOwn[command](data)
 		switch {
 		case err != nil:
 		case c.Decide != nil:

@@ -657,7 +657,7 @@ func (z *entry) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				z.Commands = make([][]byte, zb0002)
 			}
 			for za0001 := range z.Commands {
-				z.Commands[za0001], bts, err = msgp.ReadBytesBytes(bts, z.Commands[za0001])
+				z.Commands[za0001], bts, err = msgp.ReadBytesZC(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Commands", za0001)
 					return

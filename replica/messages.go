@@ -160,7 +160,7 @@ type entry struct {
 	Term txn.Term `msg:"t"`
 	// Serial lets the proposer recognise its entry.
 	Serial   uint64   `msg:"s"`
-	Commands [][]byte `msg:"c"`
+	Commands [][]byte `msg:"c,zerocopy"`
 	// Checkpoint has every replica hash its state after this entry.
 	Checkpoint bool `msg:"h,omitempty"`
 	// Order is that of the Placement which the leader is about to act on.

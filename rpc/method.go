@@ -66,8 +66,14 @@ func NewMethod[Q, R any, PQ codec.Pointer[Q], PR codec.Pointer[R]](id MethodID) 
 	}
 }
 
-// Call sends q through c.
+// Call sends q through c. A leader on this node is handed q itself, so neither
+// side may change a request or a reply afterwards.
 func (m Method[Q, R]) Call(ctx context.Context, c Caller, q *Q) (*R, error) {
+	if g, ok := c.(*Group); ok && g.local() {
+		if reply, served, err := m.callHere(ctx, g, q); served {
+			return reply, err
+		}
+	}
 	body, err := c.Call(ctx, Request{Header: Header{Method: m.ID}, Body: m.encodeRequest(q)})
 	if err != nil {
 		return nil, err
@@ -79,22 +85,46 @@ func (m Method[Q, R]) Call(ctx context.Context, c Caller, q *Q) (*R, error) {
 	return reply, nil
 }
 
+// callHere spares a call to a leader on this node its encoding, both ways.
+func (m Method[Q, R]) callHere(ctx context.Context, g *Group, q *Q) (reply *R, served bool, err error) {
+	p := g.peers
+	fn, ok := p.Mux.typed[m.ID].(typedHandler[Q, R])
+	if !ok {
+		return nil, false, nil
+	}
+	reply, err = fn(ctx, Header{Method: m.ID, Cluster: p.cluster, From: p.self, To: p.self, Group: g.id}, q)
+	return reply, err == nil || !Undelivered(err), err
+}
+
+// typedHandler returns a reply that is not nil, or a *txn.Error.
+type typedHandler[Q, R any] func(context.Context, Header, *Q) (*R, error)
+
+func (typedHandler[Q, R]) handles() {}
+
 // Handle makes fn the handler of m. A nil reply stands for the zero one.
 func (m Method[Q, R]) Handle(mux *Mux, fn func(context.Context, Header, *Q) (*R, error)) {
 	if mux.handlers[m.ID] != nil {
 		panic(fmt.Sprintf("rpc: method %d has two handlers", m.ID))
 	}
-	mux.handlers[m.ID] = func(ctx context.Context, req Request) ([]byte, error) {
-		q, err := m.decodeRequest(req.Body)
-		if err != nil {
-			return nil, txn.Invalid.Errorf("unreadable request for method %d: %v", m.ID, err)
-		}
-		reply, err := fn(ctx, req.Header, q)
+	typed := typedHandler[Q, R](func(ctx context.Context, h Header, q *Q) (*R, error) {
+		reply, err := fn(ctx, h, q)
 		if err != nil {
 			return nil, txn.AsError(err)
 		}
 		if reply == nil {
 			reply = new(R)
+		}
+		return reply, nil
+	})
+	mux.typed[m.ID] = typed
+	mux.handlers[m.ID] = func(ctx context.Context, req Request) ([]byte, error) {
+		q, err := m.decodeRequest(req.Body)
+		if err != nil {
+			return nil, txn.Invalid.Errorf("unreadable request for method %d: %v", m.ID, err)
+		}
+		reply, err := typed(ctx, req.Header, q)
+		if err != nil {
+			return nil, err
 		}
 		return m.encodeReply(reply), nil
 	}
@@ -104,6 +134,7 @@ func (m Method[Q, R]) Handle(mux *Mux, fn func(context.Context, Header, *Q) (*R,
 // the first call.
 type Mux struct {
 	handlers [256]CallerFunc
+	typed    [256]interface{ handles() }
 }
 
 // Call runs the handler.

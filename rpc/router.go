@@ -77,6 +77,11 @@ type Group struct {
 // Answering reports whether the last attempt to call the group reached a leader.
 func (g *Group) Answering() bool { return g.answered.Load() }
 
+// local reports whether this node answered the last call.
+func (g *Group) local() bool {
+	return g.answered.Load() && txn.NodeID(g.guess.Load()) == g.peers.self && g.route.Load() != nil && !g.peers.closed.Load()
+}
+
 // Call repeats req until a leader answers it. It gives up with NoReply, since
 // any copy that was sent may still be carried out.
 func (g *Group) Call(ctx context.Context, req Request) ([]byte, error) {

@@ -83,7 +83,7 @@ func (m *machine) eachChunk(in *intent, visit func([]txn.Write) error) error {
 func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, error) {
 	outcomes := make([]txn.Outcome, len(commands))
 	for i, data := range commands {
-		c, err := codec.Decode[command](data)
+		c, err := codec.DecodeOwn[command](data)
 		if err == nil {
 			outcomes[i], err = m.apply(b, c)
 		}

@@ -32,7 +32,7 @@ func Encode(m Message) []byte {
 	return b
 }
 
-// Decode reads one T, which shares no memory with b.
+// Decode reads one T, which shares no memory with b but in fields tagged zerocopy.
 func Decode[T any, P Pointer[T]](b []byte) (*T, error) {
 	// Generated code allocates whatever length an array claims. Walking the
 	// input first proves that the elements are really there.
@@ -43,6 +43,12 @@ func Decode[T any, P Pointer[T]](b []byte) (*T, error) {
 	if len(rest) > 0 {
 		return nil, errors.New("bytes follow the message")
 	}
+	return DecodeOwn[T, P](b)
+}
+
+// DecodeOwn is Decode for bytes that a node of the cluster has encoded and a
+// checksum has kept, whose lengths need no proof.
+func DecodeOwn[T any, P Pointer[T]](b []byte) (*T, error) {
 	v := new(T)
 	if _, err := P(v).UnmarshalMsg(b); err != nil {
 		return nil, err
