@@ -32,7 +32,14 @@ test:
 	go test ./...
 
 race:
-	go test -race ./...
+	go test -race -timeout=0 ./...
+
+# race-core is the part of that which fits in CI: the protocol and its changes of layout.
+.PHONY: race-core
+
+race-core:
+	go test -race ./rpc ./replica ./test/script
+	go test -race ./test/layout -run FromOneNode
 
 vet:
 	go vet ./...
@@ -78,9 +85,9 @@ journey:
 sim:
 	go test ./test/jepsen -run '^TestSimulation$$' -count=1 -timeout=0 -v -seed=$(or $(SEED),1) -seeds=$(or $(SEEDS),100)
 
-.PHONY: layout
-layout:
-	go test ./test/layout -count=1 -timeout=0 -full
+.PHONY: thorough
+thorough:
+	go test ./test/matrix ./test/faults ./test/layout -count=1 -timeout=0 -full
 
 failover: build
 	go run ./test/jepsen/cmd/failover bin/kvd

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"hash/crc32"
 	"math/rand/v2"
@@ -13,7 +14,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/race"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/sim/simtest"
 	"github.com/kvd-db/kvd/internal/tasks"
@@ -21,7 +21,7 @@ import (
 	"github.com/kvd-db/kvd/kv"
 )
 
-var oneCaseIn = race.Pick(1, 5)
+var full = flag.Bool("full", false, "run every case of the long lists")
 
 // twoShards has three nodes. They lead the first shard and the catalog, the
 // second shard, and the coordinator.
@@ -195,9 +195,9 @@ func (w *world) verify() {
 	w.must(w.Check(w.ctx))
 }
 
-// sample is t.Run for a long list of cases, of which the race detector gets a fixed few.
+// sample is t.Run for a long list of cases, of which a fixed few run without -full.
 func sample(t *testing.T, name string, fn func(*testing.T)) {
-	if int(crc32.ChecksumIEEE([]byte(name))>>1)%oneCaseIn == 0 {
+	if *full || crc32.ChecksumIEEE([]byte(name))>>1%3 == 0 {
 		t.Run(name, fn)
 	}
 }

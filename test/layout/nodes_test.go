@@ -2,12 +2,14 @@ package layout
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/balancer"
 	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"
@@ -97,7 +99,9 @@ func TestChangesThatWouldCostAMajorityAreRefused(t *testing.T) {
 
 		if err := r.c.Node(3).Start(r.ctx); err == nil {
 			r.await("node 3 to learn of its removal", func(*wire.StatusReply) bool { return r.c.Node(3).Err() != nil })
-			r.fails(r.c.Node(3).Err(), txn.WrongCluster)
+			if err := r.c.Node(3).Err(); !errors.Is(err, node.ErrRemoved) {
+				r.Errorf("the removed node says: %v", err)
+			}
 			r.c.Node(3).Crash()
 		}
 		r.checkPast(p)

@@ -4,5 +4,5 @@
 // Routes through recovery begin with a fault of their own. A cell is one route,
 // one of its points and one fault, on a new cluster in virtual time:
 //
-//	go test ./test/matrix -run 'Matrix/commit/coordinator.after-decide/partition'
+//	go test ./test/matrix -full -run 'Matrix/commit/coordinator.after-decide/partition'
 package matrix

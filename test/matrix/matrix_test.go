@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/race"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/sim/simtest"
 	"github.com/kvd-db/kvd/internal/tasks"
@@ -21,7 +20,7 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-var faultsPerPoint = race.Pick(3, 1)
+var full = flag.Bool("full", false, "apply every fault at each point, and not one in rotation")
 
 var seed = flag.Uint64("seed", 1, "seeds the delays of messages")
 
@@ -34,7 +33,10 @@ func TestMatrix(t *testing.T) {
 	for _, r := range routes() {
 		for _, point := range r.points {
 			row++
-			for i := range faultsPerPoint {
+			for i := range kinds {
+				if i > 0 && !*full {
+					break
+				}
 				f := kinds[(row+i)%len(kinds)]
 				t.Run(r.name+"/"+strings.ReplaceAll(string(point), "/", ".")+"/"+f.name, func(t *testing.T) {
 					simtest.Virtual(t, config, func(t *testing.T, c *sim.Cluster) {

@@ -37,7 +37,8 @@ func sources(t *testing.T, packages ...string) []string {
 	return strings.FieldsFunc(string(out), func(r rune) bool { return r == '\n' })
 }
 
-// The points of snapshot catch-up belong to no transaction. test/faults has them.
+// The points of snapshot catch-up and of layout belong to no transaction.
+// test/faults and test/layout have them.
 func TestEveryFailpointIsInACell(t *testing.T) {
 	var covered, declared []failpoint.Point
 	for _, r := range routes() {
@@ -50,7 +51,7 @@ func TestEveryFailpointIsInACell(t *testing.T) {
 		}
 	})
 	for _, point := range slices.Concat(declared, covered) {
-		if !strings.HasPrefix(string(point), "snapshot/") && slices.Contains(covered, point) != slices.Contains(declared, point) {
+		if !strings.HasPrefix(string(point), "snapshot/") && !strings.HasPrefix(string(point), "layout/") && slices.Contains(covered, point) != slices.Contains(declared, point) {
 			t.Errorf("%s must be both declared and on a route", point)
 		}
 	}
