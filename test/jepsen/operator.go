@@ -127,6 +127,9 @@ func (o *operator) lane(ctx context.Context, config Config, changes map[nemesis.
 			if !tasks.Sleep(ctx, 100*time.Millisecond+upTo(random, min(config.Duration/20, 3*time.Second))) {
 				return nil
 			}
+			if err := o.catchUp(ctx); err != nil {
+				return err
+			}
 			limited, cancel := context.WithTimeout(ctx, changeTime)
 			err := changes[kind](limited, random)
 			if cancel(); err != nil && !errors.Is(err, errNotNow) {

@@ -5,9 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/kvd-db/kvd/kv"
 	"github.com/kvd-db/kvd/test/jepsen/history"
-	"github.com/kvd-db/kvd/test/jepsen/workload"
 )
 
 // writesPerRound gives a run of a few rounds the commits that its workloads demand.
@@ -46,14 +44,14 @@ func acknowledgedWrites(log *history.Log) (n int) {
 // oldestDoubt is well within Config.keepOutcomes.
 const oldestDoubt = 20 * time.Second
 
-// catchUp holds the next round back until old unknown outcomes are resolved.
+// catchUp holds the nemesis, and each lane of the operator, back until old unknown outcomes are resolved.
 // Fault after fault could otherwise keep them unknown until they are forgotten.
-func catchUp(ctx context.Context, workloads []*workload.Workload, db *kv.DB) error {
+func (o *operator) catchUp(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	for _, w := range workloads {
-		if !w.CatchUp(ctx, db, oldestDoubt) {
-			return fmt.Errorf("%s cannot resolve an outcome, though the nemesis is idle", w.Name())
+	for _, w := range o.workloads {
+		if !w.CatchUp(ctx, o.clients.roaming[0], oldestDoubt) {
+			return fmt.Errorf("%s cannot resolve an outcome, though no fault has begun for a minute", w.Name())
 		}
 	}
 	return nil

@@ -125,7 +125,7 @@ func schedule(c Config, o *operator) nemesis.Config {
 	return nemesis.Config{
 		Seed: c.Seed, Nodes: c.machines(), Kinds: kinds, Duration: c.Duration, AtLeast: c.MinFaults, EveryKind: c.EveryFault,
 		AfterCalm: func(ctx context.Context) error {
-			if err := catchUp(ctx, o.workloads, o.clients.roaming[0]); err != nil || !c.EveryFault {
+			if err := o.catchUp(ctx); err != nil || !c.EveryFault {
 				return err
 			}
 			return p.await(ctx)

@@ -38,6 +38,9 @@ const rarePointTime = 30 * time.Second
 func (o *operator) trap(ctx, armed context.Context, random *rand.Rand) error {
 	points := layoutPoints()
 	for armed.Err() == nil {
+		if err := o.catchUp(ctx); err != nil {
+			return err
+		}
 		// Half at a time, or the steps of a change would always come in order.
 		random.Shuffle(len(points), func(i, k int) { points[i], points[k] = points[k], points[i] })
 		crash, err := o.awaitCrash(armed, points[:max(len(points)/2, min(len(points), 8))])
