@@ -34,11 +34,11 @@ test:
 race:
 	go test -race -timeout=0 ./...
 
-# race-core is the part of that which fits in CI: the protocol and its changes of layout.
+# race-core is the part of that which fits in CI.
 .PHONY: race-core
 
 race-core:
-	go test -race ./rpc ./replica ./test/script
+	go test -race ./rpc ./replica ./kv
 	go test -race ./test/layout -run FromOneNode
 
 vet:
