@@ -106,14 +106,14 @@ func (s *snapshotSender) send() (_ *appendReply, err error) {
 	return snapshotEndMethod.Call(s.in.ctx, s, &s.end)
 }
 
-func (s *snapshotSender) stream(view pebble.Reader, spans []storage.Span) (err error) {
+func (s *snapshotSender) stream(view *pebble.Snapshot, spans []storage.Span) (err error) {
 	r := s.in.replica
 	if s.end.Applied, err = storage.ReadNumber[Index](view, storage.Key(r.group, storage.Applied)); err != nil {
 		return err
 	}
 	r.logger.Info("sending a snapshot", "to", s.to.Node, "index", s.end.Applied)
 	for _, span := range spans {
-		if err := storage.Walk(view, span, s.add); err != nil {
+		if err := storage.WalkSlowly(view, span, s.add); err != nil {
 			return err
 		}
 	}

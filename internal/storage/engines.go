@@ -25,7 +25,7 @@ type Sizes struct {
 }
 
 // DefaultSizes suit a server.
-func DefaultSizes() Sizes { return Sizes{Cache: 160 << 20, Memtable: 16 << 20} }
+func DefaultSizes() Sizes { return Sizes{Cache: 128 << 20, Memtable: 16 << 20} }
 
 // Engines are the open stores of a directory.
 type Engines struct {

@@ -94,3 +94,24 @@ func TestUnreadableRecordsAreErrors(t *testing.T) {
 	_, err = ReadNumber[uint64](e.Data, key)
 	expectError(t, err, "not 8")
 }
+
+func TestASlowWalkVisitsEachVersionOfItsViewOnce(t *testing.T) {
+	e, _ := newEngines(t)
+	version := func(n uint64) []byte { return append([]byte("dk"+Terminator), Number(n)...) }
+	const versions = 40
+	for n := range uint64(versions) {
+		must(t, e.Data.Set(version(n), make([]byte, stretchBytes/16), pebble.NoSync))
+	}
+	view, seen := e.Data.NewSnapshot(), uint64(0)
+	defer func() { must(t, view.Close()) }()
+	must(t, WalkSlowly(view, Span{[]byte("d"), []byte("e")}, func(key, _ []byte) error {
+		if !bytes.Equal(key, version(seen)) {
+			t.Fatalf("version %d is %q", seen, key)
+		}
+		seen++
+		return e.Data.Delete(version(seen), pebble.NoSync)
+	}))
+	if seen != versions {
+		t.Fatalf("it saw %d of %d versions", seen, versions)
+	}
+}

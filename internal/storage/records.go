@@ -104,5 +104,28 @@ func Walk(r pebble.Reader, span Span, visit func(key, value []byte) error) error
 	})
 }
 
+// stretchBytes is how much WalkSlowly reads with one iterator.
+const stretchBytes = 4 << 20
+
+// WalkSlowly is Walk for a visit that may take minutes. An iterator keeps the
+// memtables and tables that it started with, so it takes a new one now and then.
+func WalkSlowly(view *pebble.Snapshot, span Span, visit func(key, value []byte) error) error {
+	errStretched := errors.New("the stretch has ended")
+	for {
+		read := 0
+		err := Walk(view, span, func(key, value []byte) error {
+			if read >= stretchBytes {
+				span.Start = bytes.Clone(key)
+				return errStretched
+			}
+			read += len(key) + len(value)
+			return visit(key, value)
+		})
+		if !errors.Is(err, errStretched) {
+			return err
+		}
+	}
+}
+
 // ParseNumber is the inverse of Number.
 func ParseNumber[N ~uint64 | ~int64](b []byte) N { return N(binary.BigEndian.Uint64(b)) }
