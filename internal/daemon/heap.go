@@ -14,6 +14,10 @@ import (
 // second, and each time scan the stack of every request.
 const heapRoom = 64 << 20
 
+// minPercent is the room beside a large heap, as a share of it. Go's default of
+// 100 would double the caches, which in a build without cgo include Pebble's.
+const minPercent = 25
+
 // paceCollector keeps that much room until group is closed, unless the operator
 // has set GOGC.
 func paceCollector(group *tasks.Group) {
@@ -24,6 +28,6 @@ func paceCollector(group *tasks.Group) {
 	group.Every(group.Context(), 250*time.Millisecond, func() {
 		metrics.Read(samples)
 		base := max(samples[0].Value.Uint64()+samples[1].Value.Uint64(), heapRoom/8)
-		debug.SetGCPercent(int(max(100, 100*heapRoom/base)))
+		debug.SetGCPercent(int(max(minPercent, 100*heapRoom/base)))
 	})
 }
