@@ -258,6 +258,14 @@ func (m *Monitor) Silence(node txn.NodeID) time.Duration {
 	}
 }
 
+// Awaited reports whether a node is too new to the monitor to have answered.
+func (m *Monitor) Awaited(node txn.NodeID) bool {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	o := m.nodes[node]
+	return o != nil && o.at.IsZero() && time.Since(o.known) < liveFor
+}
+
 // MajorityUp reports whether most of the nodes answered their last ping.
 func (m *Monitor) MajorityUp(members []txn.Member) bool {
 	m.mu.RLock()

@@ -10,6 +10,7 @@ import (
 	"github.com/kvd-db/kvd/internal/balancer"
 	"github.com/kvd-db/kvd/internal/catalog"
 	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -26,6 +27,12 @@ func (s *steward) pursue(ctx context.Context, look func(next *catalog.Topology) 
 	// A deposed leader must not call something done, or refuse it, from old news.
 	if err := s.editor.Lead.Confirm(ctx); err != nil {
 		return nil, err
+	}
+	// A node that has only just joined, or founded, would pass for one that is down.
+	for slices.ContainsFunc(s.editor.Topology().Nodes, func(n catalog.Node) bool { return s.Monitor.Awaited(n.ID) }) {
+		if !tasks.Sleep(ctx, retryPause/5) {
+			return nil, txn.NotSent.Errorf("the request was cancelled")
+		}
 	}
 	for {
 		seen, done := s.editor.Topology().Version, false

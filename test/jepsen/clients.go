@@ -97,6 +97,9 @@ func (c *clients) drive(ctx context.Context, workloads []*workload.Workload, con
 				w.Step(limited, db, random)
 				cancel()
 			}
+			limited, cancel := context.WithTimeout(ctx, requestTime)
+			defer cancel()
+			w.Leave(limited, c.roaming[0])
 		})
 	}
 	for i, w := range workloads {

@@ -122,6 +122,10 @@ func (w *Workload) Step(ctx context.Context, db *kv.DB, rng *rand.Rand) {
 	}
 }
 
+// Leave is a client's last call. It ends what is prepared, since the steps that
+// still run may be waiting for that, and no other is to come.
+func (w *Workload) Leave(ctx context.Context, db *kv.DB) { w.ledger.concludeAll(ctx, db) }
+
 // Conclude commits or aborts whatever the steps have left prepared, for as long
 // as ctx allows. Until then those transactions hold their locks. It also resolves
 // the unknown outcomes, which the cluster keeps only for a while.
