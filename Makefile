@@ -22,7 +22,7 @@ dist:
 	rm -rf out/dist
 	set -e; for platform in $(PLATFORMS); do \
 		dir=out/dist/kvd-$$platform; mkdir -p $$dir; \
-		CGO_ENABLED=0 GOOS=$${platform%-*} GOARCH=$${platform#*-} go build -trimpath -ldflags=-s -o $$dir/ ./cmd/kvd ./cmd/kvctl; \
+		CGO_ENABLED=0 GOOS=$${platform%-*} GOARCH=$${platform#*-} go build -trimpath -buildvcs=true -ldflags=-s -o $$dir/ ./cmd/kvd ./cmd/kvctl; \
 		cp -R LICENSE README.md deploy docs $$dir; \
 		tar -C out/dist -czf $$dir.tar.gz kvd-$$platform; \
 	done
