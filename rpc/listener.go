@@ -75,7 +75,7 @@ func (l *Listener) run() {
 			continue
 		}
 		l.greeting <- struct{}{} // Close frees every place
-		if !l.tasks.Go(func() { l.serve(conn) }) {
+		if !l.tasks.Go(func() { l.serve(direct(conn)) }) {
 			_ = conn.Close()
 			return
 		}

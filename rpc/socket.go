@@ -87,6 +87,7 @@ func Dial(ctx context.Context, address string, port Port, store *certs.Store) (*
 	if err != nil {
 		return nil, dialError(address, err)
 	}
+	raw = direct(raw)
 	hangUp := func() { _ = raw.Close() } // fails only if already closed
 	detach := context.AfterFunc(ctx, hangUp)
 	s := &socket{conn: raw}
