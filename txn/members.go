@@ -22,6 +22,9 @@ func NodesOf(members []Member) []NodeID {
 	return nodes
 }
 
+// SortedNodesOf returns them in the order of their ids.
+func SortedNodesOf(members []Member) []NodeID { return slices.Sorted(slices.Values(NodesOf(members))) }
+
 // MemberOn returns the member on a node, if there is one.
 func MemberOn(members []Member, node NodeID) (Member, bool) {
 	if i := slices.IndexFunc(members, func(m Member) bool { return m.Node == node }); i >= 0 {

@@ -139,7 +139,7 @@ func (t *Topology) BeginMerge(i int) {
 
 // SameNodes reports whether two lists of members are on the same nodes.
 func SameNodes(a, b []txn.Member) bool {
-	return slices.Equal(slices.Sorted(slices.Values(txn.NodesOf(a))), slices.Sorted(slices.Values(txn.NodesOf(b))))
+	return slices.Equal(txn.SortedNodesOf(a), txn.SortedNodesOf(b))
 }
 
 // SetPhase moves a merge on.

@@ -64,7 +64,7 @@ func differ(replicas []wire.ReplicaCheck) bool {
 // checkGroup leaves out the replicas that are still being filled.
 func (m *member) checkGroup(ctx context.Context, g *catalog.Group) (wire.GroupCheck, error) {
 	index, failure := replica.Checkpoint(ctx, m.router.To(g.ID))
-	members := sortedNodes(g.Members)
+	members := txn.SortedNodesOf(g.Members)
 	c := wire.GroupCheck{ID: g.ID, Name: g.Name, Index: uint64(index), Replicas: make([]wire.ReplicaCheck, len(members))}
 	return c, m.tasks.Each(len(members), func(k int) error {
 		r, err := &c.Replicas[k], failure

@@ -108,7 +108,7 @@ func (m *member) status(ctx context.Context) *wire.StatusReply {
 	describe := func(g catalog.Group) wire.GroupStatus {
 		c := claims[g.ID]
 		return wire.GroupStatus{
-			ID: g.ID, Name: g.Name, Preferred: g.Preferred, Replicas: sortedNodes(g.Members), Target: sortedNodes(g.Target),
+			ID: g.ID, Name: g.Name, Preferred: g.Preferred, Replicas: txn.SortedNodesOf(g.Members), Target: txn.SortedNodesOf(g.Target),
 			Leader: c.node, Term: c.Term, Load: c.Load, Bytes: c.Weight.Bytes, Copied: c.Copied,
 		}
 	}
@@ -128,10 +128,6 @@ func (m *member) status(ctx context.Context) *wire.StatusReply {
 		reply.Retired = append(reply.Retired, describe(s.Group))
 	}
 	return reply
-}
-
-func sortedNodes(members []txn.Member) []txn.NodeID {
-	return slices.Sorted(slices.Values(txn.NodesOf(members)))
 }
 
 // awaitLeaders returns when every group serves and, if that comes soon, from
