@@ -97,7 +97,7 @@ func (id ID) Coordinator() int { return int(id[12] >> 4) }
 func (id ID) Owner() Owner { return Owner(binary.BigEndian.Uint32(id[13:])) }
 
 // Hash spreads ids evenly over the integers.
-func (id ID) Hash() uint32 { return binary.BigEndian.Uint32(id[24:]) }
+func (id ID) Hash() uint64 { return binary.BigEndian.Uint64(id[20:]) }
 
 // IsZero reports whether id names no transaction.
 func (id ID) IsZero() bool { return id == ID{} }

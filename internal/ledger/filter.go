@@ -3,9 +3,9 @@ package ledger
 import "github.com/kvd-db/kvd/txn"
 
 const (
-	filterBits = 1 << 18
-	// filterIDs keeps false alarms to a few in a hundred.
-	filterIDs = filterBits / 16
+	filterWords = 1 << 12
+	// filterIDs keeps a generation's false alarms to about one in two hundred.
+	filterIDs = 4 * filterWords
 )
 
 // filter spares nearly every commit a look at the disk for an earlier outcome.
@@ -18,24 +18,25 @@ type filter struct {
 	untracked    txn.Timestamp
 }
 
-// generation is a Bloom filter with two probes. An id's hash is random bits.
+// generation is a Bloom filter that keeps each id's bits in one word.
 type generation struct {
-	bits   []uint64
+	words  []uint64
 	count  int
 	latest txn.Timestamp // birth
 }
 
-func probes(id txn.ID) [2]uint32 {
-	return [2]uint32{id.Hash() % filterBits, id.Hash() / (1 << 32 / filterBits)}
+// probes cuts an id's hash, which is random bits, into a word and five places in it.
+func probes(id txn.ID) (word, bits uint64) {
+	word = id.Hash()
+	for range 5 {
+		bits, word = bits|1<<(word%64), word/64
+	}
+	return word % filterWords, bits
 }
 
 func (g *generation) mayHold(id txn.ID) bool {
-	for _, bit := range probes(id) {
-		if g.bits == nil || g.bits[bit/64]&(1<<(bit%64)) == 0 {
-			return false
-		}
-	}
-	return true
+	word, bits := probes(id)
+	return g.words != nil && g.words[word]&bits == bits
 }
 
 func (f *filter) mayHold(id txn.ID) bool {
@@ -43,12 +44,11 @@ func (f *filter) mayHold(id txn.ID) bool {
 }
 
 func (f *filter) add(id txn.ID) {
-	if f.newer.bits == nil || f.newer.count == filterIDs {
+	if f.newer.words == nil || f.newer.count == filterIDs {
 		f.untracked = max(f.untracked, f.older.latest)
-		f.newer, f.older = generation{bits: make([]uint64, filterBits/64)}, f.newer
+		f.newer, f.older = generation{words: make([]uint64, filterWords)}, f.newer
 	}
-	for _, bit := range probes(id) {
-		f.newer.bits[bit/64] |= 1 << (bit % 64)
-	}
+	word, bits := probes(id)
+	f.newer.words[word] |= bits
 	f.newer.count, f.newer.latest = f.newer.count+1, max(f.newer.latest, id.Birth())
 }
