@@ -7,6 +7,7 @@ import (
 
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -16,6 +17,8 @@ const (
 	voteTimeout = 30 * time.Second
 	resendPause = 100 * time.Millisecond
 )
+
+var errNoVote = errors.New("a shard did not vote in time")
 
 // twoPhaseCommit is the protocol. It returns at the commit point; finish.go
 // does the rest in the background.
@@ -52,31 +55,33 @@ func (l *leader) twoPhaseCommit(req *CommitRequest) (*txn.Decided, error) {
 // prepare asks every participant for its vote, and returns the first no. A
 // shard that cannot be reached has voted no.
 func (l *leader) prepare(req *CommitRequest, writers []txn.Range, trace *txn.Tracer) (no error) {
-	ctx, refuse := context.WithCancelCause(l.lead.Context())
-	defer refuse(nil)
-	defer time.AfterFunc(voteTimeout, func() { refuse(errors.New("a shard did not vote in time")) }).Stop()
+	ctx, cancel := context.WithTimeoutCause(l.lead.Context(), voteTimeout, errNoVote)
+	defer cancel()
 	keys := make([][]byte, len(writers))
 	for i, w := range writers {
 		keys[i] = w.Start
 	}
 	keys, _ = txn.Chunk(keys, func(key []byte) int { return len(key) }) // asking only some is safe
-	if l.config.Tasks.Each(len(req.Participants), func(i int) error {
-		p, start := req.Participants[i], trace.Now()
+	asks := make([]rpc.Leg[shard.PrepareRequest], len(req.Participants))
+	for i, p := range req.Participants {
 		ask := &shard.PrepareRequest{ID: req.ID, Token: p.Token, Timestamp: req.Timestamp, Coordinator: l.lead.Group()}
 		if p.Writes != nil {
 			ask.Writers = keys
 		}
-		vote, err := shard.Prepare.Call(ctx, l.config.Router.To(p.Shard), ask)
-		if err != nil {
-			vote = &shard.Vote{}
-			refuse(err)
-		}
-		trace.End(txn.Span{Stage: txn.StageVote, Group: p.Shard, Index: vote.Index, Start: start, Failed: err != nil})
-		return err
-	}) == nil {
-		return nil
+		asks[i] = rpc.Leg[shard.PrepareRequest]{Group: p.Shard, Request: ask, Alone: p.Writes == nil}
 	}
-	return context.Cause(ctx)
+	start := trace.Now()
+	no = l.machine.service.prepares.Each(ctx, asks, func(i int, vote *shard.Vote, err error) {
+		span := txn.Span{Stage: txn.StageVote, Group: asks[i].Group, Start: start, Failed: err != nil}
+		if err == nil {
+			span.Index = vote.Index
+		}
+		trace.End(span)
+	})
+	if no != nil && ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return no
 }
 
 // decide logs a decision, and returns the one that stands: the first in the log.

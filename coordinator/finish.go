@@ -58,17 +58,20 @@ func (l *leader) finish(decisions []*decision) {
 	}
 	for {
 		debts = l.tell(debts)
+		owing := make(map[*decision]bool, len(debts))
+		for _, o := range debts {
+			owing[o.decision] = true
+		}
 		var done []txn.ID
 		decisions = slices.DeleteFunc(decisions, func(d *decision) bool {
-			paid := !slices.ContainsFunc(debts, func(o debt) bool { return o.decision == d })
-			if paid {
+			if !owing[d] {
 				l.hit(failpoint.CoordinatorAfterFinish, d.ID)
 				done = append(done, d.ID)
 			}
-			return paid
+			return !owing[d]
 		})
 		if len(done) > 0 {
-			l.logDone(done)
+			l.config.Tasks.Go(func() { l.logDone(done) })
 		}
 		if len(decisions) == 0 || !tasks.Sleep(l.lead.Context(), resendPause) {
 			return

@@ -9,7 +9,7 @@ import (
 
 	"github.com/kvd-db/kvd/internal/codec"
 	"github.com/kvd-db/kvd/internal/ledger"
-	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/pending"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -22,29 +22,28 @@ type machine struct {
 
 	// Only the applying goroutine uses these.
 	ledger    *ledger.Ledger
-	pending   map[txn.ID]*decision
+	pending   *pending.Set[decision, *decision]
 	held      int      // among pending
 	lingering []txn.ID // among pending
 
 	undone atomic.Int64 // decisions without a DONE, for others to read
 }
 
-func (m *machine) pendingKey(id txn.ID) []byte {
-	return storage.Key(m.group, storage.Pending, id[:]...)
-}
-
 func (m *machine) eachPending(visit func(*decision) error) error {
-	return storage.ReadAll(m.db, storage.KindSpan(m.group, storage.Pending), visit)
+	return pending.Each(m.db, m.group, visit)
 }
 
 func (m *machine) Load() (err error) {
 	if m.ledger, err = ledger.Load(m.db, m.group); err != nil {
 		return err
 	}
-	m.pending, m.held, m.lingering = make(map[txn.ID]*decision), 0, nil
+	if m.pending, err = pending.Load[decision](m.db, m.group); err != nil {
+		return err
+	}
+	m.held, m.lingering = 0, nil
 	defer m.count()
 	return m.eachPending(func(d *decision) error {
-		if m.pending[d.ID] = d; d.Outcome.Verdict == txn.Held {
+		if d.Outcome.Verdict == txn.Held {
 			m.held++
 		} else if d.Linger > 0 {
 			m.lingering = append(m.lingering, d.ID)
@@ -53,7 +52,7 @@ func (m *machine) Load() (err error) {
 	})
 }
 
-func (m *machine) count() { m.undone.Store(int64(len(m.pending) - len(m.lingering))) }
+func (m *machine) count() { m.undone.Store(int64(m.pending.Len() - len(m.lingering))) }
 
 func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, error) {
 	defer m.count()
@@ -63,12 +62,12 @@ func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, erro
 		switch {
 		case err != nil:
 		case c.Decide != nil:
-			outcomes[i], err = m.decide(b, c.Decide)
+			outcomes[i], err = m.decide(c.Decide)
 		case c.Conclude != nil:
-			outcomes[i], err = m.conclude(b, c.Conclude)
+			outcomes[i], err = m.conclude(c.Conclude)
 		case c.Done != nil:
 			for _, id := range c.Done {
-				err = errors.Join(err, m.done(b, id))
+				m.done(id)
 			}
 		case c.Advance != nil:
 			err = m.advance(b, *c.Advance)
@@ -79,16 +78,19 @@ func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, erro
 			return nil, err
 		}
 	}
-	return outcomes, m.ledger.Flush(b)
+	return outcomes, errors.Join(m.ledger.Flush(b), m.pending.Flush(b))
 }
 
-func (m *machine) store(b *pebble.Batch, d *decision) error {
-	m.pending[d.ID] = d
-	return b.Set(m.pendingKey(d.ID), codec.Encode(d), nil)
+func (m *machine) store(d *decision) {
+	if d.Outside {
+		m.pending.PutAlone(d) // see outside
+	} else {
+		m.pending.Put(d)
+	}
 }
 
-func (m *machine) decide(b *pebble.Batch, d *decision) (txn.Outcome, error) {
-	if earlier := m.pending[d.ID]; earlier != nil {
+func (m *machine) decide(d *decision) (txn.Outcome, error) {
+	if earlier := m.pending.Get(d.ID); earlier != nil {
 		return earlier.Outcome, nil
 	}
 	if d.Outside && m.held >= MaxHeld {
@@ -101,37 +103,34 @@ func (m *machine) decide(b *pebble.Batch, d *decision) (txn.Outcome, error) {
 	if d.Outside {
 		m.held++
 	}
-	return outcome, m.store(b, d)
+	m.store(d)
+	return outcome, nil
 }
 
-func (m *machine) conclude(b *pebble.Batch, c *ConcludeRequest) (txn.Outcome, error) {
-	d := m.pending[c.ID]
+func (m *machine) conclude(c *ConcludeRequest) (txn.Outcome, error) {
+	d := m.pending.Get(c.ID)
 	if d == nil || d.Outcome.Verdict != txn.Held {
-		return m.decide(b, &decision{ID: c.ID, Outcome: txn.Outcome{Verdict: txn.Abort, Reason: "it was not prepared", Cause: txn.CauseResolved}})
+		return m.decide(&decision{ID: c.ID, Outcome: txn.Outcome{Verdict: txn.Abort, Reason: "it was not prepared", Cause: txn.CauseResolved}})
 	}
 	if d.Outcome.Verdict = txn.Commit; !c.Commit {
 		d.Outcome = txn.Outcome{Verdict: txn.Abort, Reason: "it was prepared, and then aborted by its caller", Cause: txn.CauseCaller}
 	}
 	m.held--
 	m.ledger.Overrule(d.ID, d.Outcome)
-	return d.Outcome, m.store(b, d)
+	m.store(d)
+	return d.Outcome, nil
 }
 
-func (m *machine) done(b *pebble.Batch, id txn.ID) error {
-	switch d := m.pending[id]; {
+func (m *machine) done(id txn.ID) {
+	switch d := m.pending.Get(id); {
 	case d == nil || d.Linger > 0 || d.Outcome.Verdict == txn.Held:
-		return nil
 	case d.Outside && m.ledger.Doomed(id):
 		// The floor has not waited for it, and its caller may yet ask again.
 		d.Linger, m.lingering = 2, append(m.lingering, id)
-		return m.store(b, d)
-	case d.Outside:
-		delete(m.pending, id)
-		return b.Delete(m.pendingKey(id), nil)
+		m.store(d)
+	default:
+		m.pending.Remove(id)
 	}
-	delete(m.pending, id)
-	// The record was set exactly once, so it can vanish without a trace.
-	return b.SingleDelete(m.pendingKey(id), nil)
 }
 
 func (m *machine) advance(b *pebble.Batch, a ledger.Advance) error {
@@ -140,13 +139,12 @@ func (m *machine) advance(b *pebble.Batch, a ledger.Advance) error {
 		return err
 	}
 	m.lingering = slices.DeleteFunc(m.lingering, func(id txn.ID) bool {
-		d := m.pending[id]
+		d := m.pending.Get(id)
 		if d.Linger--; d.Linger > 0 {
-			err = errors.Join(err, m.store(b, d))
+			m.store(d)
 			return false
 		}
-		delete(m.pending, id)
-		err = errors.Join(err, b.Delete(m.pendingKey(id), nil))
+		m.pending.Remove(id)
 		return true
 	})
 	return err

@@ -83,3 +83,5 @@ type decision struct {
 	// Linger counts the steps of the floor for which a record outlasts its DONE.
 	Linger int `msg:"l,omitempty"`
 }
+
+func (d *decision) Txn() txn.ID { return d.ID }

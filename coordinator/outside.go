@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/pending"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
@@ -25,7 +25,7 @@ func (l *leader) conclude(ctx context.Context, req *ConcludeRequest) (*txn.Outco
 	}
 	outcome, err := l.propose(command{Conclude: req}, replica.Prompt, func() {
 		// The writers are in the record. If that cannot be read, they will ask.
-		if d, _ := l.machine.stored(req.ID); d != nil && d.Outside && d.Linger == 0 {
+		if d, _ := l.machine.outside(req.ID); d != nil && d.Linger == 0 {
 			l.announce(d)
 		}
 	}).Wait(ctx)
@@ -42,14 +42,20 @@ func (l *leader) list(ctx context.Context, _ *rpc.Empty) (*HeldReply, error) {
 	if err := l.lead.Confirm(ctx); err != nil {
 		return nil, err
 	}
-	return reply, l.machine.eachPending(func(d *decision) error {
+	err := l.machine.eachPending(func(d *decision) error {
 		if d.Outcome.Verdict == txn.Held {
 			reply.Transactions = append(reply.Transactions, Prepared{ID: d.ID, Timestamp: d.Outcome.Timestamp})
 		}
 		return nil
 	})
+	return reply, err
 }
 
-func (m *machine) stored(id txn.ID) (*decision, error) {
-	return storage.Read[decision](m.db, m.pendingKey(id))
+// outside reads the stored record of a transaction that is or was held, or nil.
+func (m *machine) outside(id txn.ID) (*decision, error) {
+	d, err := pending.Find[decision](m.db, m.group, id)
+	if d == nil || !d.Outside {
+		return nil, err
+	}
+	return d, nil
 }

@@ -39,7 +39,7 @@ func (l *leader) ask(ctx context.Context, q *Question) (*txn.Outcome, error) {
 		return &txn.Outcome{Verdict: txn.Undecided}, nil
 	}
 	// Held only tells the participant to wait, so it needs no confirmation.
-	if d, _ := l.machine.stored(q.ID); d != nil && d.Outcome.Verdict == txn.Held {
+	if d, _ := l.machine.outside(q.ID); d != nil && d.Outcome.Verdict == txn.Held {
 		return &d.Outcome, nil
 	}
 	return l.fence(ctx, &Question{ID: q.ID, Cause: txn.CauseLocksLost, Reason: "the coordinator's leader changed before it had decided"})

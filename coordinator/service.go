@@ -14,6 +14,7 @@ import (
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -31,13 +32,14 @@ type Config struct {
 
 // Service runs the coordinator groups of one node.
 type Service struct {
-	config  Config
-	leaders *replica.Leaders[leader]
+	config   Config
+	leaders  *replica.Leaders[leader]
+	prepares *rpc.Fanout[shard.PrepareRequest, shard.Vote]
 }
 
 // NewService registers the coordinator methods.
 func NewService(config Config) *Service {
-	s := &Service{config: config, leaders: replica.NewLeaders[leader](config.Host)}
+	s := &Service{config: config, leaders: replica.NewLeaders[leader](config.Host), prepares: rpc.NewFanout(shard.Prepare, config.Router, config.Tasks)}
 	replica.Handle(s.leaders, Commit, (*leader).commit)
 	replica.Handle(s.leaders, Ask, (*leader).ask)
 	replica.Handle(s.leaders, Fence, (*leader).fence)

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"context"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -121,6 +122,11 @@ func (l *Lead) Await(ctx context.Context, done <-chan struct{}) error {
 	select {
 	case <-done:
 		return nil
+	default: // one channel is much cheaper to look at than three
+	}
+	select {
+	case <-done:
+		return nil
 	case <-l.ctx.Done():
 		return l.replica.notLeader()
 	case <-ctx.Done():
@@ -186,6 +192,7 @@ func (l *Lead) run() {
 	timer := time.NewTimer(lazyDelay)
 	defer timer.Stop()
 	for {
+		runtime.Gosched() // lets the proposers that are ready to run share the entry
 		batch, lazy := l.take()
 		if len(batch) > 0 {
 			if !l.commit(batch) || batch[0].marks.Last {

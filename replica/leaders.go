@@ -72,3 +72,14 @@ func Handle[T, Q, R any](ls *Leaders[T], m rpc.Method[Q, R], fn func(*T, context
 		return fn(state, ctx, q)
 	})
 }
+
+// HandleBundles does the same for the method's requests that come in bundles.
+func HandleBundles[T, Q, R any](ls *Leaders[T], m rpc.Method[Q, R], begin func(*T, context.Context, *Q) rpc.Later[R]) {
+	m.HandleBundles(&ls.host.config.Peers.Mux, func(ctx context.Context, h rpc.Header, q *Q) rpc.Later[R] {
+		state, err := ls.Get(h.Group)
+		if err != nil {
+			return func() (*R, error) { return nil, err }
+		}
+		return begin(state, ctx, q)
+	})
+}

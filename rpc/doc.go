@@ -1,6 +1,7 @@
 // Package rpc carries calls between nodes, and from Go clients to nodes.
 //
 //	Method   a typed call: encodes the request, decodes the reply
+//	Fanout   calls several leaders at once, in bundles that callers share
 //	Router   finds a group's leader, and follows it when it changes
 //	Peers    addresses a node; relays through a third when a link is cut
 //	Network  delivers to an address; tests replace it

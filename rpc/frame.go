@@ -36,6 +36,12 @@ const (
 	maxQueuedBytes = 8 << 20
 )
 
+// The flags of a request's header.
+const (
+	flagRelay  = 1
+	flagBundle = 2
+)
+
 type callID uint64
 
 type record struct {
@@ -52,11 +58,14 @@ type Stream interface {
 }
 
 func appendHeader(b []byte, h Header) []byte {
-	var relay byte
+	var flags byte
 	if h.Relay {
-		relay = 1
+		flags |= flagRelay
 	}
-	b = append(b, byte(h.Method), relay)
+	if h.Bundle {
+		flags |= flagBundle
+	}
+	b = append(b, byte(h.Method), flags)
 	b = binary.BigEndian.AppendUint64(b, uint64(h.Cluster))
 	b = binary.BigEndian.AppendUint32(b, uint32(h.From))
 	b = binary.BigEndian.AppendUint32(b, uint32(h.To))
@@ -70,7 +79,8 @@ func parseRequest(b []byte) (Request, error) {
 	return Request{
 		Header: Header{
 			Method:  MethodID(b[0]),
-			Relay:   b[1] == 1,
+			Relay:   b[1]&flagRelay != 0,
+			Bundle:  b[1]&flagBundle != 0,
 			Cluster: txn.ClusterID(binary.BigEndian.Uint64(b[2:])),
 			From:    txn.NodeID(binary.BigEndian.Uint32(b[10:])),
 			To:      txn.NodeID(binary.BigEndian.Uint32(b[14:])),

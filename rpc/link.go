@@ -161,7 +161,8 @@ const maxServedCalls = 32 << 10
 // returns when the stream has failed and they have all returned.
 func ServeLink(ctx context.Context, s Stream, handler Caller, workers *tasks.Group) error {
 	ctx, stop := context.WithCancel(ctx)
-	server := &linkServer{ctx: ctx, handler: handler, workers: workers, out: newOutbox(), calls: make(map[callID]context.CancelFunc)}
+	server := &linkServer{ctx: ctx, detached: context.WithoutCancel(ctx), handler: handler, workers: workers, out: newOutbox(), calls: make(map[callID]context.CancelFunc)}
+	context.AfterFunc(ctx, server.cancelAll)
 	server.running.Go(func() {
 		_ = server.out.run(ctx, s) // the reader meets, and reports, the same failure
 		stop()
@@ -177,11 +178,13 @@ func ServeLink(ctx context.Context, s Stream, handler Caller, workers *tasks.Gro
 }
 
 type linkServer struct {
-	ctx     context.Context
-	handler Caller
-	workers *tasks.Group
-	out     *outbox
-	running sync.WaitGroup
+	ctx context.Context
+	// detached is the parent of the calls, which spares ctx a second list of them.
+	detached context.Context
+	handler  Caller
+	workers  *tasks.Group
+	out      *outbox
+	running  sync.WaitGroup
 
 	mu    sync.Mutex
 	calls map[callID]context.CancelFunc
@@ -211,6 +214,9 @@ func (s *linkServer) start(r record) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if err := s.ctx.Err(); err != nil {
+		return err
+	}
 	if s.calls[r.id] != nil {
 		return fmt.Errorf("call id %d is in use", r.id)
 	}
@@ -218,7 +224,7 @@ func (s *linkServer) start(r record) error {
 		s.reply(r.id, nil, txn.NotSent.Errorf("overloaded: %d calls are running for this connection", maxServedCalls))
 		return nil
 	}
-	ctx, cancel := context.WithCancel(s.ctx)
+	ctx, cancel := context.WithCancel(s.detached)
 	s.calls[r.id] = cancel
 	s.running.Add(1)
 	if !s.workers.Go(func() {
@@ -255,6 +261,14 @@ func (s *linkServer) cancel(id callID, finished bool) {
 	}
 	s.mu.Unlock()
 	if cancel != nil {
+		cancel()
+	}
+}
+
+func (s *linkServer) cancelAll() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, cancel := range s.calls {
 		cancel()
 	}
 }

@@ -22,6 +22,8 @@ type Header struct {
 	Group    txn.GroupID
 	// Relay lets a node other than To pass the request on, once.
 	Relay bool
+	// Bundle says that the body holds several requests: see bundle.go.
+	Bundle bool
 }
 
 // Request is an encoded call.
@@ -49,20 +51,24 @@ func (f CallerFunc) Call(ctx context.Context, req Request) ([]byte, error) { ret
 // Method is a call that takes a Q and returns an R.
 type Method[Q, R any] struct {
 	ID            MethodID
-	encodeRequest func(*Q) []byte
-	encodeReply   func(*R) []byte
+	request       func(*Q) codec.Message
+	reply         func(*R) codec.Message
 	decodeRequest func([]byte) (*Q, error)
 	decodeReply   func([]byte) (*R, error)
+	firstRequest  func([]byte) (*Q, []byte, error)
+	firstReply    func([]byte) (*R, []byte, error)
 }
 
 // NewMethod declares a method.
 func NewMethod[Q, R any, PQ codec.Pointer[Q], PR codec.Pointer[R]](id MethodID) Method[Q, R] {
 	return Method[Q, R]{
 		ID:            id,
-		encodeRequest: func(q *Q) []byte { return codec.Encode(PQ(q)) },
-		encodeReply:   func(r *R) []byte { return codec.Encode(PR(r)) },
+		request:       func(q *Q) codec.Message { return PQ(q) },
+		reply:         func(r *R) codec.Message { return PR(r) },
 		decodeRequest: codec.Decode[Q, PQ],
 		decodeReply:   codec.Decode[R, PR],
+		firstRequest:  codec.DecodeFirst[Q, PQ],
+		firstReply:    codec.DecodeFirst[R, PR],
 	}
 }
 
@@ -74,7 +80,7 @@ func (m Method[Q, R]) Call(ctx context.Context, c Caller, q *Q) (*R, error) {
 			return reply, err
 		}
 	}
-	body, err := c.Call(ctx, Request{Header: Header{Method: m.ID}, Body: m.encodeRequest(q)})
+	body, err := c.Call(ctx, Request{Header: Header{Method: m.ID}, Body: codec.Encode(m.request(q))})
 	if err != nil {
 		return nil, err
 	}
@@ -87,12 +93,11 @@ func (m Method[Q, R]) Call(ctx context.Context, c Caller, q *Q) (*R, error) {
 
 // callHere spares a call to a leader on this node its encoding, both ways.
 func (m Method[Q, R]) callHere(ctx context.Context, g *Group, q *Q) (reply *R, served bool, err error) {
-	p := g.peers
-	fn, ok := p.Mux.typed[m.ID].(typedHandler[Q, R])
+	fn, ok := g.peers.Mux.plain[m.ID].typed.(typedHandler[Q, R])
 	if !ok {
 		return nil, false, nil
 	}
-	reply, err = fn(ctx, Header{Method: m.ID, Cluster: p.cluster, From: p.self, To: p.self, Group: g.id}, q)
+	reply, err = fn(ctx, g.headerHere(m.ID), q)
 	return reply, err == nil || !Undelivered(err), err
 }
 
@@ -103,7 +108,7 @@ func (typedHandler[Q, R]) handles() {}
 
 // Handle makes fn the handler of m. A nil reply stands for the zero one.
 func (m Method[Q, R]) Handle(mux *Mux, fn func(context.Context, Header, *Q) (*R, error)) {
-	if mux.handlers[m.ID] != nil {
+	if mux.plain[m.ID].encoded != nil {
 		panic(fmt.Sprintf("rpc: method %d has two handlers", m.ID))
 	}
 	typed := typedHandler[Q, R](func(ctx context.Context, h Header, q *Q) (*R, error) {
@@ -116,8 +121,7 @@ func (m Method[Q, R]) Handle(mux *Mux, fn func(context.Context, Header, *Q) (*R,
 		}
 		return reply, nil
 	})
-	mux.typed[m.ID] = typed
-	mux.handlers[m.ID] = func(ctx context.Context, req Request) ([]byte, error) {
+	mux.plain[m.ID] = handler{typed: typed, encoded: func(ctx context.Context, req Request) ([]byte, error) {
 		q, err := m.decodeRequest(req.Body)
 		if err != nil {
 			return nil, txn.Invalid.Errorf("unreadable request for method %d: %v", m.ID, err)
@@ -126,22 +130,30 @@ func (m Method[Q, R]) Handle(mux *Mux, fn func(context.Context, Header, *Q) (*R,
 		if err != nil {
 			return nil, err
 		}
-		return m.encodeReply(reply), nil
-	}
+		return codec.Encode(m.reply(reply)), nil
+	}}
 }
 
 // Mux hands each request to its method's handler. Handlers are added before
 // the first call.
 type Mux struct {
-	handlers [256]CallerFunc
-	typed    [256]interface{ handles() }
+	plain, bundles [256]handler
+}
+
+// handler serves a method for other nodes, and without encoding for this one.
+type handler struct {
+	encoded CallerFunc
+	typed   interface{ handles() }
 }
 
 // Call runs the handler.
 func (m *Mux) Call(ctx context.Context, req Request) ([]byte, error) {
-	handler := m.handlers[req.Method]
-	if handler == nil {
+	serve := m.plain[req.Method].encoded
+	if req.Bundle {
+		serve = m.bundles[req.Method].encoded
+	}
+	if serve == nil {
 		return nil, txn.Invalid.Errorf("this node does not know method %d; it may need an upgrade", req.Method)
 	}
-	return handler(ctx, req)
+	return serve(ctx, req)
 }

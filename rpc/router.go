@@ -82,6 +82,10 @@ func (g *Group) local() bool {
 	return g.answered.Load() && txn.NodeID(g.guess.Load()) == g.peers.self && g.route.Load() != nil && !g.peers.closed.Load()
 }
 
+func (g *Group) headerHere(method MethodID) Header {
+	return Header{Method: method, Cluster: g.peers.cluster, From: g.peers.self, To: g.peers.self, Group: g.id}
+}
+
 // Call repeats req until a leader answers it. It gives up with NoReply, since
 // any copy that was sent may still be carried out.
 func (g *Group) Call(ctx context.Context, req Request) ([]byte, error) {

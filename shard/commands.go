@@ -30,10 +30,10 @@ type intent struct {
 	Staged      bool        `msg:"s,omitempty"`
 	Writes      []txn.Write `msg:"w"`
 	Coordinator txn.GroupID `msg:"c,omitempty"`
-	// Rewritten says that a split or a merge has stored the record again.
-	Rewritten bool     `msg:"r,omitempty"`
-	Writers   [][]byte `msg:"p,omitempty"`
+	Writers     [][]byte    `msg:"p,omitempty"`
 }
+
+func (in *intent) Txn() txn.ID { return in.ID }
 
 type decision struct {
 	ID      txn.ID      `msg:"i"`

@@ -1413,20 +1413,16 @@ func (z *decision) Msgsize() (s int) {
 func (z *intent) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(8)
-	var zb0001Mask uint8 /* 8 bits */
+	zb0001Len := uint32(7)
+	var zb0001Mask uint8 /* 7 bits */
 	_ = zb0001Mask
 	if z.Staged == false {
 		zb0001Len--
 		zb0001Mask |= 0x8
 	}
-	if z.Rewritten == false {
-		zb0001Len--
-		zb0001Mask |= 0x40
-	}
 	if z.Writers == nil {
 		zb0001Len--
-		zb0001Mask |= 0x80
+		zb0001Mask |= 0x40
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -1477,11 +1473,6 @@ func (z *intent) MarshalMsg(b []byte) (o []byte, err error) {
 			return
 		}
 		if (zb0001Mask & 0x40) == 0 { // if not omitted
-			// string "r"
-			o = append(o, 0xa1, 0x72)
-			o = msgp.AppendBool(o, z.Rewritten)
-		}
-		if (zb0001Mask & 0x80) == 0 { // if not omitted
 			// string "p"
 			o = append(o, 0xa1, 0x70)
 			o = msgp.AppendArrayHeader(o, uint32(len(z.Writers)))
@@ -1560,12 +1551,6 @@ func (z *intent) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Coordinator")
 				return
 			}
-		case "r":
-			z.Rewritten, bts, err = msgp.ReadBoolBytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Rewritten")
-				return
-			}
 		case "p":
 			var zb0003 uint32
 			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
@@ -1603,7 +1588,7 @@ func (z *intent) Msgsize() (s int) {
 	for za0001 := range z.Writes {
 		s += z.Writes[za0001].Msgsize()
 	}
-	s += 2 + z.Coordinator.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.ArrayHeaderSize
+	s += 2 + z.Coordinator.Msgsize() + 2 + msgp.ArrayHeaderSize
 	for za0002 := range z.Writers {
 		s += msgp.BytesPrefixSize + len(z.Writers[za0002])
 	}

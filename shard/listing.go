@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/kvd-db/kvd/internal/pending"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -16,7 +17,7 @@ func (s *Service) List(group txn.GroupID) (list wire.TransactionsReply, err erro
 		return l.list(), nil
 	}
 	m := &machine{db: s.config.DB, group: group}
-	err = m.eachPrepared(func(in *intent) error {
+	err = pending.Each(m.db, m.group, func(in *intent) error {
 		if list.Truncated = len(list.Transactions) == wire.MaxListed; list.Truncated {
 			return nil
 		}

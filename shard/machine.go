@@ -10,6 +10,7 @@ import (
 	"github.com/kvd-db/kvd/internal/codec"
 	"github.com/kvd-db/kvd/internal/ledger"
 	"github.com/kvd-db/kvd/internal/mvcc"
+	"github.com/kvd-db/kvd/internal/pending"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -24,7 +25,7 @@ type machine struct {
 
 	// Only the applying goroutine uses these.
 	ledger   *ledger.Ledger
-	prepared map[txn.ID]*intent
+	prepared *pending.Set[intent, *intent]
 
 	// horizon rises before any version is swept, so a read that finds itself
 	// at or above it after reading has missed nothing.
@@ -34,10 +35,6 @@ type machine struct {
 }
 
 func (m *machine) horizonKey() []byte { return storage.Key(m.group, storage.Horizon) }
-
-func (m *machine) preparedKey(id txn.ID) []byte {
-	return storage.Key(m.group, storage.Pending, id[:]...)
-}
 
 func (m *machine) stagedSpan(token txn.Token) storage.Span {
 	start := storage.Key(m.group, storage.Staged, slices.Concat(storage.Number(token.Lead), storage.Number(token.Serial))...)
@@ -59,15 +56,8 @@ func (m *machine) Load() (err error) {
 	m.shape.Store(shape)
 	m.horizon.Store(horizon)
 	m.unswept.Store(unknownWrites)
-	m.prepared = make(map[txn.ID]*intent)
-	return m.eachPrepared(func(p *intent) error {
-		m.prepared[p.ID] = p
-		return nil
-	})
-}
-
-func (m *machine) eachPrepared(visit func(*intent) error) error {
-	return storage.ReadAll(m.db, storage.KindSpan(m.group, storage.Pending), visit)
+	m.prepared, err = pending.Load[intent](m.db, m.group)
+	return err
 }
 
 // eachChunk passes visit all of an intent's writes, in order.
@@ -91,7 +81,11 @@ func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, erro
 			return nil, err
 		}
 	}
-	return outcomes, m.ledger.Flush(b)
+	return outcomes, m.flush(b)
+}
+
+func (m *machine) flush(b *pebble.Batch) error {
+	return errors.Join(m.ledger.Flush(b), m.prepared.Flush(b))
 }
 
 func (m *machine) apply(b *pebble.Batch, c *command) (outcome txn.Outcome, err error) {
@@ -99,7 +93,7 @@ func (m *machine) apply(b *pebble.Batch, c *command) (outcome txn.Outcome, err e
 	case c.Commit != nil:
 		return m.commit(b, c.Commit)
 	case c.Prepare != nil:
-		err = m.prepare(b, c.Prepare)
+		m.prepare(c.Prepare)
 	case c.Finish != nil:
 		err = m.finish(b, c.Finish)
 	case c.Fence != nil:
@@ -141,7 +135,7 @@ func (m *machine) fence(b *pebble.Batch, d *decision) (txn.Outcome, error) {
 
 // refuse says Abort only if the transaction cannot have committed on these keys.
 func (m *machine) refuse(d *decision) (txn.Outcome, error) {
-	if m.prepared[d.ID] != nil {
+	if m.prepared.Get(d.ID) != nil {
 		return txn.Outcome{}, nil
 	}
 	outcome, _, err := m.ledger.Record(d.ID, d.Outcome)
@@ -151,29 +145,23 @@ func (m *machine) refuse(d *decision) (txn.Outcome, error) {
 	return outcome, err
 }
 
-func (m *machine) prepare(b *pebble.Batch, in *intent) error {
-	if m.prepared[in.ID] != nil {
-		return nil
+func (m *machine) prepare(in *intent) {
+	if m.prepared.Get(in.ID) == nil {
+		m.prepared.Put(in)
 	}
-	m.prepared[in.ID] = in
-	return b.Set(m.preparedKey(in.ID), codec.Encode(in), nil)
 }
 
 func (m *machine) finish(b *pebble.Batch, d *decision) error {
-	in := m.prepared[d.ID]
+	in := m.prepared.Get(d.ID)
 	if in == nil {
 		return nil
 	}
-	delete(m.prepared, d.ID)
+	m.prepared.Remove(d.ID)
 	if d.Outcome.Verdict == txn.Commit {
 		// Without this record the shard would later pass for one that never voted.
 		m.ledger.Overrule(d.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})
 	}
-	remove := b.SingleDelete // a record that was set exactly once can vanish without a trace
-	if in.Rewritten {
-		remove = b.Delete
-	}
-	return errors.Join(remove(m.preparedKey(d.ID), nil), m.settle(b, in, d.Outcome.Verdict == txn.Commit))
+	return m.settle(b, in, d.Outcome.Verdict == txn.Commit)
 }
 
 // settle turns an intent's writes into versions, or drops them.

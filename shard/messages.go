@@ -42,6 +42,9 @@ type View struct {
 	Witness   txn.Witness   `msg:"w"`
 	// Impatient fails the read instead of waiting for an outside prepare.
 	Impatient bool `msg:"p,omitempty"`
+
+	// hasty declines to wait for a lock.
+	hasty bool `msg:"-"`
 }
 
 // GetRequest reads keys.

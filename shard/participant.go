@@ -5,34 +5,47 @@ import (
 
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
 
-// prepare votes. A shard that was only read has nothing to promise: it checks
-// its locks, which have now been held past the timestamp, and lets them go.
+// prepare votes.
 func (l *leader) prepare(ctx context.Context, req *PrepareRequest) (*Vote, error) {
+	return l.beginVote(ctx, req)()
+}
+
+// beginVote proposes PREPARE, and leaves the wait for it until later, so that
+// the votes of a bundle share an entry.
+func (l *leader) beginVote(ctx context.Context, req *PrepareRequest) rpc.Later[Vote] {
 	l.hit(failpoint.ShardBeforePrepare, req.ID)
 	if len(req.Writers) == 0 {
-		if err := l.check(ctx, req.ID, req.Token); err != nil {
-			return nil, err
-		}
-		l.drop(req.ID, nil)
-		l.hit(failpoint.ShardAfterReadOnlyVote, req.ID)
-		return nil, nil
+		return func() (*Vote, error) { return nil, l.voteAsReader(ctx, req) }
 	}
 	entry, err := l.promise(req)
-	if err != nil {
-		return nil, err
-	}
-	var vote Vote
-	if entry != nil {
-		if _, err := entry.Wait(ctx); err != nil {
+	return func() (*Vote, error) {
+		var vote Vote
+		if entry != nil {
+			if _, err = entry.Wait(ctx); err == nil {
+				vote.Index = uint64(entry.Index())
+			}
+		}
+		if err != nil {
 			return nil, err
 		}
-		vote.Index = uint64(entry.Index())
+		l.hit(failpoint.ShardAfterPrepare, req.ID)
+		return &vote, nil
 	}
-	l.hit(failpoint.ShardAfterPrepare, req.ID)
-	return &vote, nil
+}
+
+// voteAsReader has nothing to promise: it checks the locks, which have now been
+// held past the timestamp, and lets them go.
+func (l *leader) voteAsReader(ctx context.Context, req *PrepareRequest) error {
+	if err := l.check(ctx, req.ID, req.Token); err != nil {
+		return err
+	}
+	l.drop(req.ID, nil)
+	l.hit(failpoint.ShardAfterReadOnlyVote, req.ID)
+	return nil
 }
 
 // promise pins a sealed transaction and proposes its PREPARE, once.

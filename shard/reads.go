@@ -6,6 +6,7 @@ import (
 
 	"github.com/kvd-db/kvd/internal/mvcc"
 	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -44,6 +45,9 @@ func (l *leader) secure(ctx context.Context, v View, locks []txn.Lock, then func
 			for _, lock := range locks {
 				if lock.Key == nil && h.Ranges() >= txn.MaxRanges {
 					return txn.TooLarge.Errorf("the transaction has scanned %d separate ranges on one shard, which is the limit; use fewer, wider scans", txn.MaxRanges)
+				}
+				if v.hasty && (h.Phase != txn.Open || h.Waiting() || !l.try(h, lock)) {
+					return rpc.ErrDeclined
 				}
 				if err := l.acquire(ctx, h, lock); err != nil {
 					return err

@@ -8,6 +8,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/pending"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
@@ -44,7 +45,7 @@ func (m *machine) Lead(lead *replica.Lead) error {
 	defer func() { context.AfterFunc(lead.Context(), l.refund) }()
 	// A frozen shard must not finish what it is about to hand over.
 	if l.shape.serves() {
-		if err := m.eachPrepared(l.recover); err != nil {
+		if err := pending.Each(m.db, m.group, l.recover); err != nil {
 			return err
 		}
 	}

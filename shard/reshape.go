@@ -10,6 +10,7 @@ import (
 	"github.com/kvd-db/kvd/internal/codec"
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/ledger"
+	"github.com/kvd-db/kvd/internal/pending"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
@@ -96,8 +97,10 @@ func (m *machine) reshape(b *pebble.Batch, req *ReshapeRequest) (err error) {
 		err = m.inherit(b, &d, req.Bequest)
 	case req.Op == Retire:
 		d.Frozen, d.Retired = false, true
-		span := storage.KindSpan(m.group, storage.Pending)
-		err, m.prepared = b.DeleteRange(span.Start, span.End, nil), make(map[txn.ID]*intent)
+		err = pending.Each(m.db, m.group, func(in *intent) error {
+			m.prepared.Remove(in.ID)
+			return nil
+		})
 	case req.Op == Reset:
 		d.Frozen, d.Expects = false, nil
 	}
@@ -111,7 +114,7 @@ func (m *machine) bequest(r pebble.Reader, d *Descriptor) (*Bequest, error) {
 	legacy.Latest = max(legacy.Latest, d.Inherited)
 	horizon, horizonErr := storage.ReadNumber[txn.Timestamp](r, m.horizonKey())
 	bequest := &Bequest{Legacy: legacy, Horizon: horizon}
-	return bequest, errors.Join(err, horizonErr, storage.ReadAll(r, storage.KindSpan(m.group, storage.Pending), func(in *intent) error {
+	return bequest, errors.Join(err, horizonErr, pending.Each(r, m.group, func(in *intent) error {
 		bequest.Prepared = append(bequest.Prepared, in)
 		return nil
 	}))
@@ -130,15 +133,13 @@ func (m *machine) split(b *pebble.Batch, d *Descriptor, req *ReshapeRequest) err
 	d.Keys.End = req.Keys.Start
 	for i, in := range bequest.Prepared {
 		bequest.Prepared[i] = in.within(given.Keys)
-		if err := m.replace(b, in.within(d.Keys)); err != nil {
-			return err
-		}
+		m.replace(in.within(d.Keys))
 	}
 	child := &machine{db: m.db, group: req.Child}
 	if err := child.Load(); err != nil {
 		return err
 	}
-	return errors.Join(child.inherit(b, given, bequest), child.ledger.Flush(b), Seed(b, req.Child, given),
+	return errors.Join(child.inherit(b, given, bequest), child.flush(b), Seed(b, req.Child, given),
 		replica.Seed(b, req.Child, replica.Members{Voters: req.Members}))
 }
 
@@ -159,13 +160,12 @@ func (in *intent) within(keys txn.Range) *intent {
 }
 
 // replace stores an intent in place of any with its id, or drops both if it is empty.
-func (m *machine) replace(b *pebble.Batch, in *intent) error {
+func (m *machine) replace(in *intent) {
 	if len(in.Writes) == 0 && !in.Staged {
-		delete(m.prepared, in.ID)
-		return b.Delete(m.preparedKey(in.ID), nil)
+		m.prepared.Remove(in.ID)
+	} else {
+		m.prepared.Put(in)
 	}
-	in.Rewritten, m.prepared[in.ID] = true, in
-	return b.Set(m.preparedKey(in.ID), codec.Encode(in), nil)
 }
 
 func (m *machine) freeze(d *Descriptor) error {
@@ -184,7 +184,7 @@ func (m *machine) inherit(b *pebble.Batch, d *Descriptor, bequest *Bequest) erro
 		// Its token was another group's, and must not pass for one of this group's:
 		// that would be a yes for writes that were never prepared here.
 		in.Token = txn.Token{}
-		switch own := m.prepared[in.ID]; {
+		switch own := m.prepared.Get(in.ID); {
 		case own == nil:
 		case own.Timestamp == in.Timestamp:
 			joined := *own
@@ -193,7 +193,7 @@ func (m *machine) inherit(b *pebble.Batch, d *Descriptor, bequest *Bequest) erro
 		case own.Timestamp < in.Timestamp:
 			continue // the later one comes from a copy of the client's requests
 		}
-		err = errors.Join(err, m.replace(b, in))
+		m.replace(in)
 	}
 	return err
 }

@@ -113,8 +113,7 @@ func (l *leader) tryWrites(h *holder, writes []txn.Write) bool {
 	// A request still queued is a late copy of a read; it has no one to answer.
 	l.locks.Cancel(&h.Holder)
 	for _, w := range writes {
-		if l.locks.Afford(&h.Holder, w.Lock()) != nil || !l.locks.Acquire(&h.Holder, w.Lock()) {
-			l.locks.Cancel(&h.Holder)
+		if !l.try(h, w.Lock()) {
 			return false
 		}
 	}

@@ -23,8 +23,11 @@ type Pointer[T any] interface {
 }
 
 // Encode returns m's bytes.
-func Encode(m Message) []byte {
-	b, err := m.MarshalMsg(nil)
+func Encode(m Message) []byte { return Append(nil, m) }
+
+// Append adds m's bytes to b.
+func Append(b []byte, m Message) []byte {
+	b, err := m.MarshalMsg(b)
 	if err != nil {
 		// Generated code fails only on field types that kvd does not use.
 		panic(fmt.Sprintf("codec: encoding %T: %v", m, err))
@@ -34,16 +37,24 @@ func Encode(m Message) []byte {
 
 // Decode reads one T, which shares no memory with b but in fields tagged zerocopy.
 func Decode[T any, P Pointer[T]](b []byte) (*T, error) {
-	// Generated code allocates whatever length an array claims. Walking the
-	// input first proves that the elements are really there.
-	rest, err := msgp.Skip(b)
-	if err != nil {
-		return nil, err
-	}
+	v, rest, err := DecodeFirst[T, P](b)
 	if len(rest) > 0 {
 		return nil, errors.New("bytes follow the message")
 	}
-	return DecodeOwn[T, P](b)
+	return v, err
+}
+
+// DecodeFirst is Decode for the first of several messages.
+func DecodeFirst[T any, P Pointer[T]](b []byte) (v *T, rest []byte, err error) {
+	// Generated code allocates whatever length an array claims. Walking the
+	// input first proves that the elements are really there.
+	if rest, err = msgp.Skip(b); err == nil {
+		v, err = DecodeOwn[T, P](b[:len(b)-len(rest)])
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	return v, rest, nil
 }
 
 // DecodeOwn is Decode for bytes that a node of the cluster has encoded and a

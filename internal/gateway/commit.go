@@ -171,41 +171,37 @@ func (c *commitment) chunk(writes []txn.Write) shard.Writes {
 	return shard.Writes{List: writes, ReadAt: txn.Timestamp(c.readAt.Load())}
 }
 
-// onEach sends one round of lock requests, in parallel.
-func (c *commitment) onEach(ctx context.Context, stage txn.Stage, parts []*participant, ask func(context.Context, *participant) (*shard.LockReply, error)) error {
-	return firstFailure(ctx, func(ctx context.Context, failed func(error) error) error {
-		return c.gateway.Tasks.Each(len(parts), func(n int) error {
-			p := parts[n]
-			span := txn.Span{Stage: stage, Group: p.shard, Start: c.trace.Now(), Failed: true}
-			reply, err := ask(ctx, p)
-			if err == nil {
-				c.granted(p.shard, reply.Token)
-				p.sealed, p.unmet = reply.Sealed, reply.Unmet
-				span.Index, span.Failed = reply.Index, p.unmet != nil || stage == txn.StageSeal && !p.sealed
-			}
-			c.trace.End(span)
-			return failed(err)
-		})
-	})
+// note returns what takes in the answers to one round of lock requests.
+func (c *commitment) note(stage txn.Stage, parts []*participant) func(int, *shard.LockReply, error) {
+	start := c.trace.Now()
+	return func(i int, reply *shard.LockReply, err error) {
+		p := parts[i]
+		span := txn.Span{Stage: stage, Group: p.shard, Start: start, Failed: true}
+		if err == nil {
+			c.granted(p.shard, reply.Token)
+			p.sealed, p.unmet = reply.Sealed, reply.Unmet
+			span.Index, span.Failed = reply.Index, p.unmet != nil || stage == txn.StageSeal && !p.sealed
+		}
+		c.trace.End(span)
+	}
 }
 
 // stage logs all but the last chunk of each shard's writes.
 func (c *commitment) stage(ctx context.Context, lockers []*participant) error {
 	for number := 0; ; number++ {
 		var large []*participant
+		var chunks []rpc.Leg[shard.StageRequest]
 		for _, p := range lockers {
-			if _, rest := txn.ChunkChains(p.writes); len(rest) > 0 {
-				large = append(large, p)
+			if head, rest := txn.ChunkChains(p.writes); len(rest) > 0 {
+				req := &shard.StageRequest{Claim: c.claim(p.shard), Number: number, Writes: c.chunk(head)}
+				p.writes, large = rest, append(large, p)
+				chunks = append(chunks, rpc.Leg[shard.StageRequest]{Group: p.shard, Request: req, Alone: true})
 			}
 		}
 		if len(large) == 0 {
 			return nil
 		}
-		if err := c.onEach(ctx, txn.StageChunk, large, func(ctx context.Context, p *participant) (*shard.LockReply, error) {
-			var head []txn.Write
-			head, p.writes = txn.ChunkChains(p.writes)
-			return shard.Stage.Call(ctx, c.gateway.Router.To(p.shard), &shard.StageRequest{Claim: c.claim(p.shard), Number: number, Writes: c.chunk(head)})
-		}); err != nil {
+		if err := c.gateway.stages.Each(ctx, chunks, c.note(txn.StageChunk, large)); err != nil {
 			return err
 		}
 	}
@@ -219,9 +215,12 @@ func (c *commitment) seal(ctx context.Context, lockers []*participant) error {
 		if step == shard.Unseal {
 			stage = txn.StageWait
 		}
-		if err := c.onEach(ctx, stage, lockers, func(ctx context.Context, p *participant) (*shard.LockReply, error) {
-			return shard.Seal.Call(ctx, c.gateway.Router.To(p.shard), &shard.SealRequest{Claim: c.claim(p.shard), Step: step, Writes: c.chunk(p.writes)})
-		}); err != nil {
+		seals := make([]rpc.Leg[shard.SealRequest], len(lockers))
+		for i, p := range lockers {
+			req := &shard.SealRequest{Claim: c.claim(p.shard), Step: step, Writes: c.chunk(p.writes)}
+			seals[i] = rpc.Leg[shard.SealRequest]{Group: p.shard, Request: req, Alone: req.Slow()}
+		}
+		if err := c.gateway.seals.Each(ctx, seals, c.note(stage, lockers)); err != nil {
 			return err
 		}
 		if step == shard.Unseal || slices.ContainsFunc(lockers, func(p *participant) bool { return !p.sealed }) {

@@ -44,6 +44,9 @@ type Gateway struct {
 	Config
 	txnHolds, snapshotHolds, backupHolds holds
 	reads, starts                        admission
+	gets                                 *rpc.Fanout[shard.GetRequest, shard.GetReply]
+	stages                               *rpc.Fanout[shard.StageRequest, shard.LockReply]
+	seals                                *rpc.Fanout[shard.SealRequest, shard.LockReply]
 
 	mu       sync.Mutex
 	open     map[txn.ID]*transaction
@@ -57,6 +60,9 @@ type Gateway struct {
 // those that another gateway may pass on.
 func New(config Config, clients *rpc.Mux) *Gateway {
 	g := &Gateway{Config: config, open: make(map[txn.ID]*transaction), touching: make(map[txn.GroupID]bool)}
+	g.gets = rpc.NewFanout(shard.Get, g.Router, g.Tasks)
+	g.stages = rpc.NewFanout(shard.Stage, g.Router, g.Tasks)
+	g.seals = rpc.NewFanout(shard.Seal, g.Router, g.Tasks)
 	wire.KeepAlive.Handle(clients, g.keepAlive)
 	wire.Snapshot.Handle(clients, g.snapshot)
 	wire.Begin.Handle(clients, g.begin)

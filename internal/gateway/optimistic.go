@@ -85,6 +85,9 @@ func (s *readSet) addRange(r txn.Range) error {
 
 // checks returns the read set as writes.
 func (s *readSet) checks() (checks []txn.Write) {
+	if len(s.keys)+len(s.ranges) == 0 {
+		return nil
+	}
 	for _, key := range slices.Sorted(maps.Keys(s.keys)) {
 		checks = append(checks, txn.Write{Op: txn.Unchanged, Key: []byte(key)})
 	}

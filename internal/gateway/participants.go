@@ -19,7 +19,7 @@ const (
 // participant is a shard that a committing transaction has read or writes.
 type participant struct {
 	shard txn.GroupID
-	// group is set once a write has been routed to it.
+	// group is set once a write has been routed to it, which spares a search of all groups.
 	group *catalog.Group
 	// writes are optimistic reads, range deletions and chains, in that order.
 	// After staging they are the last chunk.

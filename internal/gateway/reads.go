@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"context"
-	"slices"
 
 	"github.com/kvd-db/kvd/internal/catalog"
 	"github.com/kvd-db/kvd/internal/wire"
@@ -60,18 +59,28 @@ func (g *Gateway) getUnlocked(ctx context.Context, source wire.Source, keys [][]
 	if err := g.issued(ctx, source.At); err != nil {
 		return nil, err
 	}
+	if len(keys) == 1 {
+		return g.getOne(ctx, source, keys)
+	}
 	reply, err := g.getAt(ctx, source, keys, &contents{})
 	return reply, unavailable(err)
 }
 
-func (g *Gateway) getAt(ctx context.Context, source wire.Source, keys [][]byte, own *contents) (reply *wire.GetReply, err error) {
-	err = g.routed(ctx, func(topology *catalog.Topology) (err error) {
-		reply, err = g.gather(topology, keys, own, func(i txn.GroupID, keys [][]byte) (*shard.GetReply, error) {
-			return shard.Get.Call(ctx, g.Router.To(i), &shard.GetRequest{View: g.viewAt(i, source), Keys: keys})
-		})
+// getOne is the commonest request of all, and has nothing to gather.
+func (g *Gateway) getOne(ctx context.Context, source wire.Source, keys [][]byte) (*wire.GetReply, error) {
+	var reply *shard.GetReply
+	if err := g.routed(ctx, func(topology *catalog.Topology) (err error) {
+		i := topology.ShardOf(keys[0]).ID
+		reply, err = shard.Get.Call(ctx, g.Router.To(i), &shard.GetRequest{View: g.viewAt(i, source), Keys: keys})
 		return err
-	})
-	return reply, err
+	}); err != nil {
+		return nil, unavailable(err)
+	}
+	return &wire.GetReply{Values: reply.Values}, nil
+}
+
+func (g *Gateway) getAt(ctx context.Context, source wire.Source, keys [][]byte, own *contents) (*wire.GetReply, error) {
+	return g.gather(ctx, keys, own, func(i txn.GroupID) shard.View { return g.viewAt(i, source) }, func(txn.GroupID, txn.Token) {})
 }
 
 func (g *Gateway) scanUnlocked(ctx context.Context, source wire.Source, q txn.Query) (*wire.ScanReply, error) {
@@ -103,48 +112,6 @@ func (g *Gateway) scanFirst(ctx context.Context, q txn.Query, view func(txn.Grou
 	return from, reply, err
 }
 
-// gather reads the keys that own has not overwritten from their shards, in
-// parallel, and returns as many leading values as came back and fit in a chunk.
-func (g *Gateway) gather(topology *catalog.Topology, keys [][]byte, own *contents, fetch func(txn.GroupID, [][]byte) (*shard.GetReply, error)) (*wire.GetReply, error) {
-	type part struct {
-		shard  txn.GroupID
-		keys   [][]byte
-		places []int
-	}
-	var parts []part
-	values, known := make([]txn.Value, len(keys)), make([]bool, len(keys))
-	for place, key := range keys {
-		if _, stored := own.of(key); !stored {
-			known[place] = true
-			continue
-		}
-		i := topology.ShardOf(key).ID
-		n := slices.IndexFunc(parts, func(p part) bool { return p.shard == i })
-		if n < 0 {
-			n, parts = len(parts), append(parts, part{shard: i})
-		}
-		parts[n].keys, parts[n].places = append(parts[n].keys, key), append(parts[n].places, place)
-	}
-	err := g.Tasks.Each(len(parts), func(n int) error {
-		reply, err := fetch(parts[n].shard, parts[n].keys)
-		if err != nil {
-			return err
-		}
-		for k, value := range reply.Values {
-			values[parts[n].places[k]], known[parts[n].places[k]] = value, true
-		}
-		return nil
-	})
-	if missing := slices.Index(known, false); missing >= 0 {
-		values = values[:missing]
-	}
-	for place := 0; place < len(values) && err == nil; place++ {
-		values[place], err = own.view(keys[place], values[place])
-	}
-	values, _ = txn.Chunk(values, func(v txn.Value) int { return len(v.Data) })
-	return &wire.GetReply{Values: values}, err
-}
-
 // mayLock refuses a locking read that the transaction cannot make.
 func (t *transaction) mayLock(bytes int, forUpdate bool) error {
 	switch {
@@ -173,10 +140,7 @@ func (t *transaction) get(ctx context.Context, keys [][]byte, forUpdate bool) (r
 	case id.Optimistic():
 		reply, err = t.getOptimistically(ctx, keys)
 	default:
-		err = t.gateway.routed(ctx, func(topology *catalog.Topology) (err error) {
-			reply, err = t.getLocked(ctx, topology, keys, forUpdate)
-			return err
-		})
+		reply, err = t.gateway.gather(ctx, keys, &t.buffer.contents, t.locking(forUpdate), t.granted)
 	}
 	if err != nil {
 		return nil, t.fail(ctx, err)
@@ -185,38 +149,9 @@ func (t *transaction) get(ctx context.Context, keys [][]byte, forUpdate bool) (r
 	return reply, nil
 }
 
-func (t *transaction) getLocked(ctx context.Context, topology *catalog.Topology, keys [][]byte, forUpdate bool) (reply *wire.GetReply, err error) {
-	g := t.gateway
-	err = firstFailure(ctx, func(ctx context.Context, failed func(error) error) (err error) {
-		reply, err = g.gather(topology, keys, &t.buffer.contents, func(i txn.GroupID, keys [][]byte) (*shard.GetReply, error) {
-			claim := t.claim(i)
-			reply, err := shard.Get.Call(ctx, g.Router.To(i), &shard.GetRequest{View: shard.View{Claim: &claim, ForUpdate: forUpdate}, Keys: keys})
-			if err == nil {
-				t.granted(i, reply.Token)
-			}
-			return reply, failed(err)
-		})
-		return failed(err)
-	})
-	return reply, err
-}
-
-// firstFailure runs parallel requests, each of which passes its error through
-// failed. The first failure cancels the others, which may be waiting for locks
-// that are of no use any more, and is the one returned.
-func firstFailure(ctx context.Context, run func(ctx context.Context, failed func(error) error) error) error {
-	inner, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	err := run(inner, func(err error) error {
-		if err != nil {
-			cancel(err)
-		}
-		return err
-	})
-	if err != nil && ctx.Err() == nil {
-		return context.Cause(inner)
-	}
-	return err
+// locking returns how each shard is read under the transaction's locks.
+func (t *transaction) locking(forUpdate bool) func(txn.GroupID) shard.View {
+	return func(i txn.GroupID) shard.View { return shard.View{Claim: new(t.claim(i)), ForUpdate: forUpdate} }
 }
 
 func (t *transaction) scan(ctx context.Context, q txn.Query, forUpdate bool) (_ *wire.ScanReply, err error) {
@@ -244,7 +179,7 @@ func (t *transaction) scan(ctx context.Context, q txn.Query, forUpdate bool) (_ 
 }
 
 func (t *transaction) scanLocked(ctx context.Context, q txn.Query, forUpdate bool) (txn.Page, error) {
-	i, reply, err := t.gateway.scanFirst(ctx, q, func(i txn.GroupID) shard.View { return shard.View{Claim: new(t.claim(i)), ForUpdate: forUpdate} })
+	i, reply, err := t.gateway.scanFirst(ctx, q, t.locking(forUpdate))
 	if err != nil {
 		return txn.Page{}, err
 	}

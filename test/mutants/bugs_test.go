@@ -65,7 +65,9 @@ func commitBugs() []mutant {
 	}, {
 		"abort-answered-before-logged", "coordinator/recovery.go",
 		"return l.fence(ctx, &Question{", `return func(ctx context.Context, q *Question) (*txn.Outcome, error) {
-			if _, record, err := l.machine.db.Get(l.machine.pendingKey(q.ID)); err == nil && record.Close() == nil {
+			logged := false
+			_ = l.machine.eachPending(func(d *decision) error { logged = logged || d.ID == q.ID; return nil })
+			if logged {
 				return l.fence(ctx, q)
 			}
 			l.hit(failpoint.CoordinatorBeforePresume, q.ID)
@@ -89,6 +91,14 @@ func commitBugs() []mutant {
 		"decisions-not-resent", "coordinator/recovery.go",
 		"l.announce(d)", "",
 		[]catcher{test("test/matrix", "TestMatrix/new-coordinator/.*[fF]inish")},
+	}, {
+		"page-set-twice", "internal/pending/pending.go",
+		"p.changed = false; p.key != nil {", "p.changed = false; p.key != nil && (len(p.records) == 0 || !slices.Equal(p.key, keyOf(s.group, p.records[len(p.records)-1].Txn()))) {",
+		[]catcher{test("internal/pending", "TestReplicasStoreTheSamePages")},
+	}, {
+		"bundle-waits-for-a-lock", "shard/bundles.go",
+		"hasty.View.hasty = true", "",
+		[]catcher{test("test/faults", "TestAWaitForALockHoldsUpNoBundle")},
 	}, {
 		"forgotten-called-aborted", "internal/ledger/ledger.go",
 		"Verdict: txn.Forgotten", "Verdict: txn.Abort",
@@ -145,7 +155,7 @@ func doubtBugs() []mutant {
 		[]catcher{script("termination/a-refusal-is-final")},
 	}, {
 		"held-record-expires", "coordinator/machine.go",
-		"if earlier := m.pending[d.ID]; earlier != nil {", "if earlier := m.pending[d.ID]; earlier != nil && !earlier.Outside {",
+		"if earlier := m.pending.Get(d.ID); earlier != nil {", "if earlier := m.pending.Get(d.ID); earlier != nil && !earlier.Outside {",
 		[]catcher{script("outside/survives-restarts-and-floors")},
 	}, {
 		"long-hold-forgotten-at-once", "coordinator/machine.go",

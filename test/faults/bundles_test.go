@@ -1,0 +1,67 @@
+package faults
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/kvd-db/kvd/internal/sim"
+	"github.com/kvd-db/kvd/internal/sim/simtest"
+	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/kv"
+)
+
+// Virtual time stands still unless every goroutine waits, so a transaction that
+// is bundled behind one that waits for a lock runs out of it.
+func TestAWaitForALockHoldsUpNoBundle(t *testing.T) {
+	for name, read := range map[string]bool{"reads": true, "seals": false} {
+		t.Run(name, func(t *testing.T) {
+			simtest.Virtual(t, sim.Config{Init: wire.InitRequest{SplitAt: [][]byte{[]byte("n")}}}, func(t *testing.T, c *sim.Cluster) {
+				ctx, db := t.Context(), simtest.Open(t, c)
+				update := func(ctx context.Context, left string, i int) error {
+					keys := [][]byte{[]byte(left), fmt.Appendf(nil, "z%d", i)}
+					_, err := db.Update(ctx, func(tx *kv.Tx) (err error) {
+						if read {
+							_, err = tx.GetMany(ctx, keys, kv.ForUpdate())
+						}
+						return errors.Join(err, tx.Put(keys[0], nil), tx.Put(keys[1], nil))
+					})
+					return err
+				}
+				warmErr := update(ctx, "hot", 0)
+				holder, err := db.Begin(ctx)
+				if err == nil {
+					_, err = holder.Get(ctx, []byte("hot"), kv.ForUpdate())
+				}
+				if err := errors.Join(warmErr, err); err != nil {
+					t.Fatal(err)
+				}
+				time.Sleep(time.Second) // so that the holder is the oldest
+				limited, cancel := context.WithTimeout(ctx, 2*time.Second)
+				defer cancel()
+				var waiters, others sync.WaitGroup
+				for i := range 64 {
+					group, ctx, left := &others, limited, fmt.Sprint("cold", i)
+					if i%2 == 0 {
+						group, ctx, left = &waiters, t.Context(), "hot"
+					}
+					group.Go(func() {
+						if err := update(ctx, left, i); err != nil {
+							t.Errorf("updating %s: %v", left, err)
+						}
+					})
+				}
+				others.Wait()
+				synctest.Wait()
+				if _, err := holder.Commit(ctx); err != nil {
+					t.Error(err)
+				}
+				waiters.Wait()
+			})
+		})
+	}
+}
