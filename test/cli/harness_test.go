@@ -163,7 +163,13 @@ func eventually(t *testing.T, what string, holds func() bool) {
 // newCluster lays nodes out, and returns a user who knows all their addresses.
 func newCluster(t *testing.T, nodes int) (*localcluster.Cluster, user) {
 	t.Helper()
-	c, err := localcluster.New(localcluster.Config{Binary: binary(t, "kvd"), Dir: t.TempDir(), Nodes: nodes})
+	return layOut(t, localcluster.Config{Nodes: nodes})
+}
+
+func layOut(t *testing.T, config localcluster.Config) (*localcluster.Cluster, user) {
+	t.Helper()
+	config.Binary, config.Dir = binary(t, "kvd"), t.TempDir()
+	c, err := localcluster.New(config)
 	check(t, err)
 	t.Cleanup(func() {
 		c.Close()
