@@ -16,6 +16,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"time"
 
 	"github.com/kvd-db/kvd/txn"
@@ -36,6 +37,7 @@ var (
 type Authority struct {
 	dir    string
 	bundle []byte
+	roots  []*x509.Certificate // of the bundle
 	// signer is the first certificate of the bundle, with its key.
 	signer tls.Certificate
 }
@@ -81,14 +83,15 @@ func OpenAuthority(dir string) (*Authority, error) {
 	} else if err != nil {
 		return nil, err
 	}
+	var roots []*x509.Certificate
 	signer, err := tls.X509KeyPair(bundle, key)
 	if err == nil {
-		_, err = parseCertificates(bundle)
+		roots, err = parseCertificates(bundle)
 	}
 	if err != nil {
 		return nil, txn.Invalid.Errorf("%s in %q must begin with the certificate of %s: %v", BundleFile, dir, authorityKeyFile, err)
 	}
-	return &Authority{dir: dir, bundle: bundle, signer: signer}, nil
+	return &Authority{dir: dir, bundle: bundle, roots: roots, signer: signer}, nil
 }
 
 // Issued describes a certificate that was just written.
@@ -177,6 +180,10 @@ func (a *Authority) Renew(name string, lifetime time.Duration) (Issued, error) {
 	old, p, err := a.issuedTo(name)
 	if err != nil {
 		return Issued{}, txn.Invalid.Errorf("cannot renew %s: %v", name, err)
+	}
+	// After a change of CA, the old one would cut the holder off from its cluster.
+	if !slices.ContainsFunc(a.roots, func(root *x509.Certificate) bool { return old.CheckSignatureFrom(root) == nil }) {
+		return Issued{}, txn.Invalid.Errorf("cannot renew %s: the CA in %q did not sign its certificate; name the one that did with --ca-dir", name, a.dir)
 	}
 	hosts := old.DNSNames
 	for _, ip := range old.IPAddresses {

@@ -51,14 +51,29 @@ func TestCertsCommand(t *testing.T) {
 	u.run("kvd", "serve", "--data-dir", t.TempDir(), "--listen", "0.0.0.0:0").fails(2, "--certs", "--insecure")
 }
 
+func TestTheOldCADoesNotRenewAHolderThatHasLeftIt(t *testing.T) {
+	t.Parallel()
+	u, old, next := user{t: t}, t.TempDir(), t.TempDir()
+	u.run("kvd", "certs", "ca", "--ca-dir", old).ok()
+	u.run("kvd", "certs", "ca", "--ca-dir", next).ok()
+	u.run("kvd", "certs", "node", "n1", "--ca-dir", next).ok()
+	check(t, os.CopyFS(filepath.Join(old, "n1"), os.DirFS(filepath.Join(next, "n1"))))
+	u.run("kvd", "certs", "renew", "n1", "--ca-dir", old).fails(2, "did not sign", "--ca-dir")
+	for _, file := range []string{"n1/ca.crt", "n1/tls.crt"} {
+		want, err := os.ReadFile(filepath.Join(next, file))
+		check(t, err)
+		if got, err := os.ReadFile(filepath.Join(old, file)); err != nil || string(got) != string(want) {
+			t.Errorf("the refused renewal changed %s (%v)", file, err)
+		}
+	}
+}
+
 func TestThreeNodesWithTLS(t *testing.T) {
 	t.Parallel()
-	c, err := localcluster.New(localcluster.Config{Binary: binary(t, "kvd"), Dir: t.TempDir(), Nodes: 3, TLS: true, Args: []string{"--log-level", "debug"}})
-	check(t, err)
-	t.Cleanup(c.Close)
+	c, nobody := layOut(t, localcluster.Config{Nodes: 3, TLS: true, Args: []string{"--log-level", "debug"}})
 	check(t, c.Start(bounded(t)))
 	dir := filepath.Dir(c.AdminCerts)
-	nobody := user{t: t}.at(c.Endpoints()...).with("KVCTL_TIMEOUT=60s", "KVD_CA_DIR="+dir)
+	nobody = nobody.with("KVD_CA_DIR=" + dir)
 	holder := func(name string) user {
 		nobody.run("kvd", "certs", "client", name, "--role", "read-write", "--prefix", "hush").ok()
 		return nobody.with("KVCTL_CERTS=" + filepath.Join(dir, name))
