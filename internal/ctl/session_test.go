@@ -2,6 +2,7 @@ package ctl
 
 import (
 	"context"
+	"io"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -78,6 +79,26 @@ func TestCommitSaysNothingAppliedOnlyOnItsNodesWord(t *testing.T) {
 				t.Errorf("%v led to %v; want exit %d", refusal, err, want)
 			}
 		})
+	}
+}
+
+// The cluster goes on with a change of layout that its caller has lost sight of.
+func TestAnUnansweredChangeNeverSaysNothingApplied(t *testing.T) {
+	for _, failure := range []txn.Code{txn.NoReply, txn.Unavailable} {
+		for _, timeout := range []time.Duration{0, time.Second} {
+			synctest.Test(t, func(t *testing.T) {
+				var mux rpc.Mux
+				wire.Split.Handle(&mux, func(context.Context, rpc.Header, *wire.Boundary) (*rpc.Empty, error) {
+					return nil, failure.Errorf("the catalog has no leader")
+				})
+				s := sessionWith(t, &mux)
+				s.Timeout = timeout
+				_, err := s.Split(t.Context(), []byte("n"), NewProgress(io.Discard, false))
+				if ExitCode(err) != ExitOther || !strings.Contains(Explain(err), "goes on") {
+					t.Errorf("%v with a timeout of %v led to exit %d: %v", failure, timeout, ExitCode(err), err)
+				}
+			})
+		}
 	}
 }
 
