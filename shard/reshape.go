@@ -170,7 +170,7 @@ func (m *machine) replace(in *intent) {
 
 func (m *machine) freeze(d *Descriptor) error {
 	bequest, err := m.bequest(m.db, d)
-	if err == nil && !bequest.staged() && bequest.Msgsize() <= maxBequestBytes {
+	if err == nil && !bequest.staged() && len(codec.Encode(bequest)) <= maxBequestBytes {
 		d.Frozen, d.Latest = true, bequest.Legacy.Latest
 	}
 	return err

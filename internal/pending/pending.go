@@ -25,7 +25,7 @@ import (
 )
 
 // pageBytes bounds what is written again when one record goes. A larger record
-// has a page to itself.
+// has a page to itself. It is part of the stored format.
 const pageBytes = 16 << 10
 
 // Record is *T, where that is the record of one transaction.
@@ -76,7 +76,8 @@ func (s *Set[T, P]) Len() int { return len(s.places) }
 
 // Put adds a record, in place of any other of its transaction.
 func (s *Set[T, P]) Put(record P) {
-	size := record.Msgsize()
+	// Not the codec's estimate, which changes from one build to the next.
+	size := len(s.encode(record))
 	if s.open == nil || s.open.size+size > pageBytes {
 		s.open = &page[P]{}
 	}
@@ -126,18 +127,21 @@ func (s *Set[T, P]) Flush(b *pebble.Batch) (err error) {
 	return err
 }
 
-func (s *Set[T, P]) store(b *pebble.Batch, p *page[P]) (err error) {
-	value := s.scratch
-	for _, record := range p.records {
-		if value, err = record.MarshalMsg(value); err != nil {
-			return err
-		}
-	}
-	if cap(value) <= 2*pageBytes {
-		s.scratch = value[:0]
-	}
+func (s *Set[T, P]) store(b *pebble.Batch, p *page[P]) error {
 	p.key = keyOf(s.group, p.records[len(p.records)-1].Txn())
-	return b.Set(p.key, value, nil)
+	return b.Set(p.key, s.encode(p.records...), nil)
+}
+
+// encode returns bytes that last until its next call.
+func (s *Set[T, P]) encode(records ...P) []byte {
+	encoded := s.scratch
+	for _, record := range records {
+		encoded = codec.Append(encoded, record)
+	}
+	if cap(encoded) <= 4*pageBytes {
+		s.scratch = encoded[:0]
+	}
+	return encoded
 }
 
 func keyOf(group txn.GroupID, id txn.ID) []byte { return storage.Key(group, storage.Pending, id[:]...) }
