@@ -119,7 +119,10 @@ func openDirectory(t *testing.T, fixture string) {
 
 	db, ctx := open(t, dir), t.Context()
 	before, after := committed()
+	checkCrowd(t, db, fixture)
 	expect(t, db, firstAt, rows{"mid\x00\xff": "old", "moved": "deleted later"})
+	maps.Copy(before, crowdRows())
+	maps.Copy(after, crowdRows())
 	expect(t, db, lastAt, before)
 	for id, want := range map[kv.TxID]kv.Timestamp{first: firstAt, last: lastAt, aborted: 0} {
 		if at, err := db.Resolve(ctx, id); at != want || (want == 0) != errors.Is(err, kv.ErrAborted) {
@@ -134,8 +137,9 @@ func openDirectory(t *testing.T, fixture string) {
 	expect(t, db, 0, after)
 }
 
-// saveFixture keeps a directory as a power cut leaves it: the first commit is in
-// the data engine, on a shard that has been merged away, and the rest only in logs.
+// saveFixture keeps a directory as a power cut leaves it: the first commit and the
+// crowd are in the data engine, partly on a shard that has been merged away, and
+// the rest only in logs.
 func saveFixture(t *testing.T, fixture string) {
 	must(t, os.Mkdir(fixture, 0o755))
 	c := simtest.Start(t, sim.Config{Nodes: 1, History: forever, Init: wire.InitRequest{SplitAt: [][]byte{[]byte("m")}}})
@@ -153,7 +157,9 @@ func saveFixture(t *testing.T, fixture string) {
 	}
 	first := begin(rows{"mid\x00\xff": "old", "moved": "deleted later"})
 	firstAt, err := first.Commit(ctx)
-	must(t, errors.Join(err, admin.Merge(ctx, []byte("m")), admin.Split(ctx, []byte("n"))))
+	must(t, err)
+	crowd := gatherCrowd(t, db)
+	must(t, errors.Join(admin.Merge(ctx, []byte("m")), c.Node(1).Stop(ctx), c.Node(1).Start(ctx), admin.Split(ctx, []byte("n"))))
 
 	before, _ := committed()
 	last := begin(before)
@@ -174,7 +180,7 @@ func saveFixture(t *testing.T, fixture string) {
 	}
 	must(t, w.Finish())
 	for name, data := range map[string][]byte{
-		"directory.zip": archive.Bytes(), "backup.kvd": file.Bytes(),
+		"directory.zip": archive.Bytes(), "backup.kvd": file.Bytes(), "crowd.txt": crowd,
 		"facts.txt": fmt.Appendln(nil, first.ID(), firstAt, last.ID(), lastAt, aborted.ID(), prepared.ID()),
 	} {
 		must(t, os.WriteFile(filepath.Join(fixture, name), data, 0o644))
