@@ -12,7 +12,7 @@ import (
 )
 
 // settleTime is how long a round that has failed waits for its other requests,
-// so that whatever its caller sends next does not overtake them.
+// so that its caller mostly learns what they did.
 const settleTime = 100 * time.Millisecond
 
 // Fanout calls one method at several leaders at once. The requests that
@@ -27,7 +27,7 @@ type Fanout[Q, R any] struct {
 }
 
 // NewFanout returns a fanout whose goroutines belong to group. The method must
-// be safe to repeat, and have a handler for bundles.
+// be safe to repeat, and have a handler for bundles unless every leg is Alone.
 func NewFanout[Q, R any](m Method[Q, R], router *Router, group *tasks.Group) *Fanout[Q, R] {
 	return &Fanout[Q, R]{method: m, router: router, tasks: group, unsent: make(map[*Group]*bundle[Q, R])}
 }

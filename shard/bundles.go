@@ -4,30 +4,65 @@ import (
 	"context"
 	"slices"
 
+	"github.com/kvd-db/kvd/internal/mvcc"
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
 
 // The requests of a bundle are served one after another, so none may wait for
-// another transaction: that could be the next one in the bundle.
+// another transaction: that could be the next one in the bundle. Those that may
+// read the disk do so side by side.
 
 func (l *leader) bundledGet(ctx context.Context, req *GetRequest) rpc.Later[GetReply] {
-	return func() (*GetReply, error) {
-		if req.View.Claim == nil {
-			return nil, rpc.ErrDeclined
-		}
+	if req.View.Claim == nil {
+		return func() (*GetReply, error) { return nil, rpc.ErrDeclined }
+	}
+	get := func() (*GetReply, error) {
 		hasty := *req
 		hasty.View.hasty = true
 		return l.get(ctx, &hasty)
 	}
+	if l.remembers(req.Keys) {
+		return get
+	}
+	return aside(l.config.Tasks, get)
+}
+
+func (l *leader) remembers(keys [][]byte) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return !slices.ContainsFunc(keys, func(key []byte) bool {
+		_, known := l.remembered(key, mvcc.Latest)
+		return !known
+	})
 }
 
 func (l *leader) bundledSeal(ctx context.Context, req *SealRequest) rpc.Later[LockReply] {
-	return func() (*LockReply, error) {
-		if req.Slow() {
-			return nil, rpc.ErrDeclined
-		}
-		return l.seal(ctx, req)
+	if req.Slow() {
+		return func() (*LockReply, error) { return nil, rpc.ErrDeclined }
+	}
+	seal := func() (*LockReply, error) { return l.seal(ctx, req) }
+	if plain(req.Writes.List) {
+		return seal
+	}
+	return aside(l.config.Tasks, seal)
+}
+
+// aside starts serve now, on a goroutine of its own.
+func aside[R any](group *tasks.Group, serve rpc.Later[R]) rpc.Later[R] {
+	var reply *R
+	var err error
+	done := make(chan struct{})
+	if !group.Go(func() {
+		defer close(done)
+		reply, err = serve()
+	}) {
+		return serve
+	}
+	return func() (*R, error) {
+		<-done
+		return reply, err
 	}
 }
 

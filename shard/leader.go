@@ -12,9 +12,9 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// keptLosses bounds the remembered reasons for lost locks, which are only for
-// error messages.
-const keptLosses = 1024
+// keptEnds bounds what is remembered of transactions that have lost their locks.
+// No guarantee rests on that.
+const keptEnds = 512
 
 // leader is what a shard keeps in memory for one Lead.
 type leader struct {
@@ -28,7 +28,10 @@ type leader struct {
 	locks   *txn.Locks
 	holders map[txn.ID]*holder
 	serial  uint64
-	losses  map[txn.ID]*txn.Error
+	losses  txn.Recent[*txn.Error]
+	// over holds those that their gateways have ended. A request that its Release
+	// overtook would take locks that nobody frees until they expire.
+	over txn.Recent[bool]
 	// finishing holds each FINISH that is not yet applied, and unapplied the
 	// writes of those that commit. Their locks are already free.
 	finishing map[txn.ID]*replica.Proposal
@@ -84,15 +87,12 @@ func (l *leader) released(gone *txn.Holder) {
 		l.propose(command{Discard: &h.token}, replica.Lazy, nil)
 	}
 	if gone.Loss != nil {
-		if len(l.losses) >= keptLosses {
-			clear(l.losses)
-		}
-		l.losses[id] = gone.Loss
+		l.losses.Add(id, gone.Loss)
 	}
 }
 
 func (l *leader) lost(id txn.ID) error {
-	if why := l.losses[id]; why != nil {
+	if why := l.losses.Get(id); why != nil {
 		return why
 	}
 	return txn.Aborted.Errorf("it lost its locks on shard %d, most likely to a change of leader, a split or a merge", l.lead.Group()).Because(txn.CauseLocksLost, nil)
@@ -112,7 +112,9 @@ func (l *leader) enter(c *Claim) (*holder, error) {
 		return l.find(c.Age.ID, c.Token)
 	}
 	h := l.holders[c.Age.ID]
-	if h == nil {
+	if h == nil && l.over.Get(c.Age.ID) {
+		return nil, txn.Aborted.Errorf("it has ended").Because(txn.CauseCancelled, nil)
+	} else if h == nil {
 		l.serial++
 		h = &holder{Holder: txn.Holder{Age: c.Age}, token: txn.Token{Lead: uint64(l.lead.First()), Serial: l.serial}}
 		l.holders[c.Age.ID] = h
@@ -204,6 +206,9 @@ func (l *leader) validate(ctx context.Context, c *Claim) (*rpc.Empty, error) {
 }
 
 func (l *leader) release(_ context.Context, c *Claim) (*rpc.Empty, error) {
+	l.mu.Lock()
+	l.over.Add(c.Age.ID, true)
+	l.mu.Unlock()
 	l.drop(c.Age.ID, nil)
 	return nil, nil
 }

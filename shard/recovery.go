@@ -35,7 +35,7 @@ const (
 func (m *machine) Lead(lead *replica.Lead) error {
 	l := &leader{
 		config: &m.service.config, machine: m, lead: lead, shape: m.shape.Load(),
-		holders: make(map[txn.ID]*holder), losses: make(map[txn.ID]*txn.Error),
+		holders: make(map[txn.ID]*holder), losses: txn.Recent[*txn.Error]{Keep: keptEnds}, over: txn.Recent[bool]{Keep: keptEnds},
 		finishing: make(map[txn.ID]*replica.Proposal), unapplied: make(map[string]unappliedWrite),
 	}
 	l.cache = cache{values: make(map[string]txn.Value), limit: m.service.cacheShare()}

@@ -32,7 +32,7 @@ const (
 // Codes that describe one delivery of one message.
 const (
 	NotLeader Code = 32 // refused by a replica that does not lead
-	NotSent   Code = 33 // never reached a handler
+	NotSent   Code = 33 // never reached a handler, or was declined by a bundle's
 	NoReply   Code = 34 // may or may not have been carried out
 	Moved     Code = 35 // refused by a shard that does not serve the keys
 )

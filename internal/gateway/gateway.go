@@ -51,7 +51,8 @@ type Gateway struct {
 	mu       sync.Mutex
 	open     map[txn.ID]*transaction
 	buffered int // bytes, over all open transactions
-	recent   recent
+	// recent has the latest endings, for better answers than a log can give.
+	recent   txn.Recent[*ending]
 	draining bool
 	touching map[txn.GroupID]bool
 }
@@ -59,7 +60,7 @@ type Gateway struct {
 // New registers the client methods with clients, and with the node's peers
 // those that another gateway may pass on.
 func New(config Config, clients *rpc.Mux) *Gateway {
-	g := &Gateway{Config: config, open: make(map[txn.ID]*transaction), touching: make(map[txn.GroupID]bool)}
+	g := &Gateway{Config: config, open: make(map[txn.ID]*transaction), recent: txn.Recent[*ending]{Keep: keptEndings}, touching: make(map[txn.GroupID]bool)}
 	g.gets = rpc.NewFanout(shard.Get, g.Router, g.Tasks)
 	g.stages = rpc.NewFanout(shard.Stage, g.Router, g.Tasks)
 	g.seals = rpc.NewFanout(shard.Seal, g.Router, g.Tasks)

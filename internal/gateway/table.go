@@ -53,25 +53,10 @@ func (e *ending) refusal(id txn.ID) error {
 	return e.err
 }
 
-// recent remembers the latest endings, for better answers than a log can give.
-type recent struct {
-	newer, older map[txn.ID]*ending
-}
-
-func (r *recent) add(id txn.ID, e *ending) {
-	if r.newer == nil || len(r.newer) >= keptEndings {
-		r.newer, r.older = make(map[txn.ID]*ending), r.newer
-	}
-	r.newer[id] = e
-}
-
 func (g *Gateway) recall(id txn.ID) *ending {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if e := g.recent.newer[id]; e != nil {
-		return e
-	}
-	return g.recent.older[id]
+	return g.recent.Get(id)
 }
 
 func (g *Gateway) lookup(id txn.ID) *transaction {
@@ -121,7 +106,7 @@ func (g *Gateway) remove(t *transaction, e *ending, remember bool) {
 	delete(g.open, t.age.ID)
 	g.buffered -= t.reserved
 	if remember && e.certain() {
-		g.recent.add(t.age.ID, e)
+		g.recent.Add(t.age.ID, e)
 	}
 }
 

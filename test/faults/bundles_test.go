@@ -9,9 +9,9 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/sim/simtest"
-	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/kv"
 )
 
@@ -20,7 +20,7 @@ import (
 func TestAWaitForALockHoldsUpNoBundle(t *testing.T) {
 	for name, read := range map[string]bool{"reads": true, "seals": false} {
 		t.Run(name, func(t *testing.T) {
-			simtest.Virtual(t, sim.Config{Init: wire.InitRequest{SplitAt: [][]byte{[]byte("n")}}}, func(t *testing.T, c *sim.Cluster) {
+			simtest.Virtual(t, twoShards(), func(t *testing.T, c *sim.Cluster) {
 				ctx, db := t.Context(), simtest.Open(t, c)
 				update := func(ctx context.Context, left string, i int) error {
 					keys := [][]byte{[]byte(left), fmt.Appendf(nil, "z%d", i)}
@@ -64,4 +64,22 @@ func TestAWaitForALockHoldsUpNoBundle(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestARequestThatItsReleaseOvertookTakesNoLock(t *testing.T) {
+	virtual(t, twoShards(), func(w *world) {
+		w.increment(w.db)
+		trap := w.PauseAt(failpoint.ShardBeforeSeal, 2)
+		if _, err := w.db.Update(w.within(500*time.Millisecond), func(tx *kv.Tx) error {
+			return errors.Join(tx.Put(counters()[0], nil), tx.Put(counters()[1], nil))
+		}); !errors.Is(err, kv.ErrAborted) {
+			w.Fatalf("a commit that was cancelled before its seal gave %v", err)
+		}
+		trap.Release()
+		synctest.Wait()
+		status, err := w.Status(w.ctx)
+		if w.must(err); status.Shards[1].Load.Locks != 0 {
+			w.Errorf("the late seal left %d locks", status.Shards[1].Load.Locks)
+		}
+	})
 }
