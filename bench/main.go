@@ -73,9 +73,11 @@ func (s *settings) run(names []string) (err error) {
 	ctx, release := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer release()
 	for _, name := range names {
+		start := readMachineTime()
 		if err := known[name](s, ctx); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
+		_, _ = fmt.Fprintf(s.out, "\nOther guests of the host took %.0f%% of the processors' time.\n", readMachineTime().stolenPercentSince(start))
 	}
 	return nil
 }
