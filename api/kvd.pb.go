@@ -252,7 +252,7 @@ func (x Trace_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Trace_Kind.Descriptor instead.
 func (Trace_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{24, 0}
+	return file_kvd_proto_rawDescGZIP(), []int{28, 0}
 }
 
 type Node_State int32
@@ -306,7 +306,71 @@ func (x Node_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Node_State.Descriptor instead.
 func (Node_State) EnumDescriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{44, 0}
+	return file_kvd_proto_rawDescGZIP(), []int{48, 0}
+}
+
+// Phase is how far a shard's split or merge has come.
+type Group_Phase int32
+
+const (
+	// Neither is under way.
+	Group_PHASE_UNSPECIFIED Group_Phase = 0
+	Group_PHASE_SPLITTING   Group_Phase = 1
+	// A merge moves the right shard to the nodes of the left one.
+	Group_PHASE_GATHERING Group_Phase = 2
+	// A merge stops the right shard from serving.
+	Group_PHASE_FREEZING Group_Phase = 3
+	// A merge is decided, and the left shard takes over the right one's keys.
+	Group_PHASE_ABSORBING Group_Phase = 4
+	// A merge was given up, and both shards return to what they were.
+	Group_PHASE_THAWING Group_Phase = 5
+)
+
+// Enum value maps for Group_Phase.
+var (
+	Group_Phase_name = map[int32]string{
+		0: "PHASE_UNSPECIFIED",
+		1: "PHASE_SPLITTING",
+		2: "PHASE_GATHERING",
+		3: "PHASE_FREEZING",
+		4: "PHASE_ABSORBING",
+		5: "PHASE_THAWING",
+	}
+	Group_Phase_value = map[string]int32{
+		"PHASE_UNSPECIFIED": 0,
+		"PHASE_SPLITTING":   1,
+		"PHASE_GATHERING":   2,
+		"PHASE_FREEZING":    3,
+		"PHASE_ABSORBING":   4,
+		"PHASE_THAWING":     5,
+	}
+)
+
+func (x Group_Phase) Enum() *Group_Phase {
+	p := new(Group_Phase)
+	*p = x
+	return p
+}
+
+func (x Group_Phase) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Group_Phase) Descriptor() protoreflect.EnumDescriptor {
+	return file_kvd_proto_enumTypes[4].Descriptor()
+}
+
+func (Group_Phase) Type() protoreflect.EnumType {
+	return &file_kvd_proto_enumTypes[4]
+}
+
+func (x Group_Phase) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Group_Phase.Descriptor instead.
+func (Group_Phase) EnumDescriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{49, 0}
 }
 
 type Transaction_State int32
@@ -358,11 +422,11 @@ func (x Transaction_State) String() string {
 }
 
 func (Transaction_State) Descriptor() protoreflect.EnumDescriptor {
-	return file_kvd_proto_enumTypes[4].Descriptor()
+	return file_kvd_proto_enumTypes[5].Descriptor()
 }
 
 func (Transaction_State) Type() protoreflect.EnumType {
-	return &file_kvd_proto_enumTypes[4]
+	return &file_kvd_proto_enumTypes[5]
 }
 
 func (x Transaction_State) Number() protoreflect.EnumNumber {
@@ -371,7 +435,7 @@ func (x Transaction_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Transaction_State.Descriptor instead.
 func (Transaction_State) EnumDescriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{64, 0}
+	return file_kvd_proto_rawDescGZIP(), []int{68, 0}
 }
 
 type Transaction_Mode int32
@@ -410,11 +474,11 @@ func (x Transaction_Mode) String() string {
 }
 
 func (Transaction_Mode) Descriptor() protoreflect.EnumDescriptor {
-	return file_kvd_proto_enumTypes[5].Descriptor()
+	return file_kvd_proto_enumTypes[6].Descriptor()
 }
 
 func (Transaction_Mode) Type() protoreflect.EnumType {
-	return &file_kvd_proto_enumTypes[5]
+	return &file_kvd_proto_enumTypes[6]
 }
 
 func (x Transaction_Mode) Number() protoreflect.EnumNumber {
@@ -423,7 +487,7 @@ func (x Transaction_Mode) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Transaction_Mode.Descriptor instead.
 func (Transaction_Mode) EnumDescriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{64, 1}
+	return file_kvd_proto_rawDescGZIP(), []int{68, 1}
 }
 
 // Range is the keys from start up to, but not including, end. An empty bound
@@ -1427,10 +1491,10 @@ type Write struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Operation:
 	//
-	//	*Write_Put_
-	//	*Write_Delete_
-	//	*Write_DeleteRange_
-	//	*Write_Add_
+	//	*Write_Put
+	//	*Write_Delete
+	//	*Write_DeleteRange
+	//	*Write_Add
 	Operation     isWrite_Operation `protobuf_oneof:"operation"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1473,36 +1537,36 @@ func (x *Write) GetOperation() isWrite_Operation {
 	return nil
 }
 
-func (x *Write) GetPut() *Write_Put {
+func (x *Write) GetPut() *PutOperation {
 	if x != nil {
-		if x, ok := x.Operation.(*Write_Put_); ok {
+		if x, ok := x.Operation.(*Write_Put); ok {
 			return x.Put
 		}
 	}
 	return nil
 }
 
-func (x *Write) GetDelete() *Write_Delete {
+func (x *Write) GetDelete() *DeleteOperation {
 	if x != nil {
-		if x, ok := x.Operation.(*Write_Delete_); ok {
+		if x, ok := x.Operation.(*Write_Delete); ok {
 			return x.Delete
 		}
 	}
 	return nil
 }
 
-func (x *Write) GetDeleteRange() *Write_DeleteRange {
+func (x *Write) GetDeleteRange() *DeleteRangeOperation {
 	if x != nil {
-		if x, ok := x.Operation.(*Write_DeleteRange_); ok {
+		if x, ok := x.Operation.(*Write_DeleteRange); ok {
 			return x.DeleteRange
 		}
 	}
 	return nil
 }
 
-func (x *Write) GetAdd() *Write_Add {
+func (x *Write) GetAdd() *AddOperation {
 	if x != nil {
-		if x, ok := x.Operation.(*Write_Add_); ok {
+		if x, ok := x.Operation.(*Write_Add); ok {
 			return x.Add
 		}
 	}
@@ -1513,29 +1577,254 @@ type isWrite_Operation interface {
 	isWrite_Operation()
 }
 
-type Write_Put_ struct {
-	Put *Write_Put `protobuf:"bytes,1,opt,name=put,proto3,oneof"`
+type Write_Put struct {
+	Put *PutOperation `protobuf:"bytes,1,opt,name=put,proto3,oneof"`
 }
 
-type Write_Delete_ struct {
-	Delete *Write_Delete `protobuf:"bytes,2,opt,name=delete,proto3,oneof"`
+type Write_Delete struct {
+	Delete *DeleteOperation `protobuf:"bytes,2,opt,name=delete,proto3,oneof"`
 }
 
-type Write_DeleteRange_ struct {
-	DeleteRange *Write_DeleteRange `protobuf:"bytes,3,opt,name=delete_range,json=deleteRange,proto3,oneof"`
+type Write_DeleteRange struct {
+	DeleteRange *DeleteRangeOperation `protobuf:"bytes,3,opt,name=delete_range,json=deleteRange,proto3,oneof"`
 }
 
-type Write_Add_ struct {
-	Add *Write_Add `protobuf:"bytes,4,opt,name=add,proto3,oneof"`
+type Write_Add struct {
+	Add *AddOperation `protobuf:"bytes,4,opt,name=add,proto3,oneof"`
 }
 
-func (*Write_Put_) isWrite_Operation() {}
+func (*Write_Put) isWrite_Operation() {}
 
-func (*Write_Delete_) isWrite_Operation() {}
+func (*Write_Delete) isWrite_Operation() {}
 
-func (*Write_DeleteRange_) isWrite_Operation() {}
+func (*Write_DeleteRange) isWrite_Operation() {}
 
-func (*Write_Add_) isWrite_Operation() {}
+func (*Write_Add) isWrite_Operation() {}
+
+type PutOperation struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Value         []byte                 `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+	Condition     *Condition             `protobuf:"bytes,3,opt,name=condition,proto3" json:"condition,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PutOperation) Reset() {
+	*x = PutOperation{}
+	mi := &file_kvd_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PutOperation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PutOperation) ProtoMessage() {}
+
+func (x *PutOperation) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PutOperation.ProtoReflect.Descriptor instead.
+func (*PutOperation) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *PutOperation) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *PutOperation) GetValue() []byte {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
+func (x *PutOperation) GetCondition() *Condition {
+	if x != nil {
+		return x.Condition
+	}
+	return nil
+}
+
+type DeleteOperation struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Condition     *Condition             `protobuf:"bytes,2,opt,name=condition,proto3" json:"condition,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteOperation) Reset() {
+	*x = DeleteOperation{}
+	mi := &file_kvd_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteOperation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteOperation) ProtoMessage() {}
+
+func (x *DeleteOperation) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteOperation.ProtoReflect.Descriptor instead.
+func (*DeleteOperation) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *DeleteOperation) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *DeleteOperation) GetCondition() *Condition {
+	if x != nil {
+		return x.Condition
+	}
+	return nil
+}
+
+type DeleteRangeOperation struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Required.
+	Range         *Range `protobuf:"bytes,1,opt,name=range,proto3" json:"range,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteRangeOperation) Reset() {
+	*x = DeleteRangeOperation{}
+	mi := &file_kvd_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteRangeOperation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteRangeOperation) ProtoMessage() {}
+
+func (x *DeleteRangeOperation) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteRangeOperation.ProtoReflect.Descriptor instead.
+func (*DeleteRangeOperation) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *DeleteRangeOperation) GetRange() *Range {
+	if x != nil {
+		return x.Range
+	}
+	return nil
+}
+
+type AddOperation struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Delta         int64                  `protobuf:"varint,2,opt,name=delta,proto3" json:"delta,omitempty"`
+	Condition     *Condition             `protobuf:"bytes,3,opt,name=condition,proto3" json:"condition,omitempty"`
+	Min           *int64                 `protobuf:"varint,4,opt,name=min,proto3,oneof" json:"min,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AddOperation) Reset() {
+	*x = AddOperation{}
+	mi := &file_kvd_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AddOperation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AddOperation) ProtoMessage() {}
+
+func (x *AddOperation) ProtoReflect() protoreflect.Message {
+	mi := &file_kvd_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AddOperation.ProtoReflect.Descriptor instead.
+func (*AddOperation) Descriptor() ([]byte, []int) {
+	return file_kvd_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *AddOperation) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *AddOperation) GetDelta() int64 {
+	if x != nil {
+		return x.Delta
+	}
+	return 0
+}
+
+func (x *AddOperation) GetCondition() *Condition {
+	if x != nil {
+		return x.Condition
+	}
+	return nil
+}
+
+func (x *AddOperation) GetMin() int64 {
+	if x != nil && x.Min != nil {
+		return *x.Min
+	}
+	return 0
+}
 
 type CommitWritesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1553,7 +1842,7 @@ type CommitWritesRequest struct {
 
 func (x *CommitWritesRequest) Reset() {
 	*x = CommitWritesRequest{}
-	mi := &file_kvd_proto_msgTypes[18]
+	mi := &file_kvd_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1565,7 +1854,7 @@ func (x *CommitWritesRequest) String() string {
 func (*CommitWritesRequest) ProtoMessage() {}
 
 func (x *CommitWritesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[18]
+	mi := &file_kvd_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1578,7 +1867,7 @@ func (x *CommitWritesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitWritesRequest.ProtoReflect.Descriptor instead.
 func (*CommitWritesRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{18}
+	return file_kvd_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *CommitWritesRequest) GetWrites() []*Write {
@@ -1612,7 +1901,7 @@ type CommitWritesResponse struct {
 
 func (x *CommitWritesResponse) Reset() {
 	*x = CommitWritesResponse{}
-	mi := &file_kvd_proto_msgTypes[19]
+	mi := &file_kvd_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1624,7 +1913,7 @@ func (x *CommitWritesResponse) String() string {
 func (*CommitWritesResponse) ProtoMessage() {}
 
 func (x *CommitWritesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[19]
+	mi := &file_kvd_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1637,7 +1926,7 @@ func (x *CommitWritesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitWritesResponse.ProtoReflect.Descriptor instead.
 func (*CommitWritesResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{19}
+	return file_kvd_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *CommitWritesResponse) GetCommitTimestamp() int64 {
@@ -1672,7 +1961,7 @@ type BeginRequest struct {
 
 func (x *BeginRequest) Reset() {
 	*x = BeginRequest{}
-	mi := &file_kvd_proto_msgTypes[20]
+	mi := &file_kvd_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1684,7 +1973,7 @@ func (x *BeginRequest) String() string {
 func (*BeginRequest) ProtoMessage() {}
 
 func (x *BeginRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[20]
+	mi := &file_kvd_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1697,7 +1986,7 @@ func (x *BeginRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BeginRequest.ProtoReflect.Descriptor instead.
 func (*BeginRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{20}
+	return file_kvd_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *BeginRequest) GetReadOnly() bool {
@@ -1739,7 +2028,7 @@ type BeginResponse struct {
 
 func (x *BeginResponse) Reset() {
 	*x = BeginResponse{}
-	mi := &file_kvd_proto_msgTypes[21]
+	mi := &file_kvd_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1751,7 +2040,7 @@ func (x *BeginResponse) String() string {
 func (*BeginResponse) ProtoMessage() {}
 
 func (x *BeginResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[21]
+	mi := &file_kvd_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1764,7 +2053,7 @@ func (x *BeginResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BeginResponse.ProtoReflect.Descriptor instead.
 func (*BeginResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{21}
+	return file_kvd_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *BeginResponse) GetTransactionId() string {
@@ -1793,7 +2082,7 @@ type CommitRequest struct {
 
 func (x *CommitRequest) Reset() {
 	*x = CommitRequest{}
-	mi := &file_kvd_proto_msgTypes[22]
+	mi := &file_kvd_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1805,7 +2094,7 @@ func (x *CommitRequest) String() string {
 func (*CommitRequest) ProtoMessage() {}
 
 func (x *CommitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[22]
+	mi := &file_kvd_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1818,7 +2107,7 @@ func (x *CommitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitRequest.ProtoReflect.Descriptor instead.
 func (*CommitRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{22}
+	return file_kvd_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *CommitRequest) GetTransactionId() string {
@@ -1846,7 +2135,7 @@ type CommitResponse struct {
 
 func (x *CommitResponse) Reset() {
 	*x = CommitResponse{}
-	mi := &file_kvd_proto_msgTypes[23]
+	mi := &file_kvd_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1858,7 +2147,7 @@ func (x *CommitResponse) String() string {
 func (*CommitResponse) ProtoMessage() {}
 
 func (x *CommitResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[23]
+	mi := &file_kvd_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1871,7 +2160,7 @@ func (x *CommitResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitResponse.ProtoReflect.Descriptor instead.
 func (*CommitResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{23}
+	return file_kvd_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *CommitResponse) GetCommitTimestamp() int64 {
@@ -1899,7 +2188,7 @@ type Trace struct {
 
 func (x *Trace) Reset() {
 	*x = Trace{}
-	mi := &file_kvd_proto_msgTypes[24]
+	mi := &file_kvd_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1911,7 +2200,7 @@ func (x *Trace) String() string {
 func (*Trace) ProtoMessage() {}
 
 func (x *Trace) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[24]
+	mi := &file_kvd_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1924,7 +2213,7 @@ func (x *Trace) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace.ProtoReflect.Descriptor instead.
 func (*Trace) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{24}
+	return file_kvd_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Trace) GetSteps() []*Trace_Step {
@@ -1945,7 +2234,7 @@ type SavepointRequest struct {
 
 func (x *SavepointRequest) Reset() {
 	*x = SavepointRequest{}
-	mi := &file_kvd_proto_msgTypes[25]
+	mi := &file_kvd_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1957,7 +2246,7 @@ func (x *SavepointRequest) String() string {
 func (*SavepointRequest) ProtoMessage() {}
 
 func (x *SavepointRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[25]
+	mi := &file_kvd_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1970,7 +2259,7 @@ func (x *SavepointRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SavepointRequest.ProtoReflect.Descriptor instead.
 func (*SavepointRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{25}
+	return file_kvd_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *SavepointRequest) GetTransactionId() string {
@@ -1995,7 +2284,7 @@ type SavepointResponse struct {
 
 func (x *SavepointResponse) Reset() {
 	*x = SavepointResponse{}
-	mi := &file_kvd_proto_msgTypes[26]
+	mi := &file_kvd_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2007,7 +2296,7 @@ func (x *SavepointResponse) String() string {
 func (*SavepointResponse) ProtoMessage() {}
 
 func (x *SavepointResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[26]
+	mi := &file_kvd_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2020,7 +2309,7 @@ func (x *SavepointResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SavepointResponse.ProtoReflect.Descriptor instead.
 func (*SavepointResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{26}
+	return file_kvd_proto_rawDescGZIP(), []int{30}
 }
 
 type RollbackToSavepointRequest struct {
@@ -2033,7 +2322,7 @@ type RollbackToSavepointRequest struct {
 
 func (x *RollbackToSavepointRequest) Reset() {
 	*x = RollbackToSavepointRequest{}
-	mi := &file_kvd_proto_msgTypes[27]
+	mi := &file_kvd_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2045,7 +2334,7 @@ func (x *RollbackToSavepointRequest) String() string {
 func (*RollbackToSavepointRequest) ProtoMessage() {}
 
 func (x *RollbackToSavepointRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[27]
+	mi := &file_kvd_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2058,7 +2347,7 @@ func (x *RollbackToSavepointRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RollbackToSavepointRequest.ProtoReflect.Descriptor instead.
 func (*RollbackToSavepointRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{27}
+	return file_kvd_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *RollbackToSavepointRequest) GetTransactionId() string {
@@ -2083,7 +2372,7 @@ type RollbackToSavepointResponse struct {
 
 func (x *RollbackToSavepointResponse) Reset() {
 	*x = RollbackToSavepointResponse{}
-	mi := &file_kvd_proto_msgTypes[28]
+	mi := &file_kvd_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2095,7 +2384,7 @@ func (x *RollbackToSavepointResponse) String() string {
 func (*RollbackToSavepointResponse) ProtoMessage() {}
 
 func (x *RollbackToSavepointResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[28]
+	mi := &file_kvd_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2108,7 +2397,7 @@ func (x *RollbackToSavepointResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RollbackToSavepointResponse.ProtoReflect.Descriptor instead.
 func (*RollbackToSavepointResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{28}
+	return file_kvd_proto_rawDescGZIP(), []int{32}
 }
 
 type ReleaseSavepointRequest struct {
@@ -2121,7 +2410,7 @@ type ReleaseSavepointRequest struct {
 
 func (x *ReleaseSavepointRequest) Reset() {
 	*x = ReleaseSavepointRequest{}
-	mi := &file_kvd_proto_msgTypes[29]
+	mi := &file_kvd_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2133,7 +2422,7 @@ func (x *ReleaseSavepointRequest) String() string {
 func (*ReleaseSavepointRequest) ProtoMessage() {}
 
 func (x *ReleaseSavepointRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[29]
+	mi := &file_kvd_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2146,7 +2435,7 @@ func (x *ReleaseSavepointRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseSavepointRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseSavepointRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{29}
+	return file_kvd_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *ReleaseSavepointRequest) GetTransactionId() string {
@@ -2171,7 +2460,7 @@ type ReleaseSavepointResponse struct {
 
 func (x *ReleaseSavepointResponse) Reset() {
 	*x = ReleaseSavepointResponse{}
-	mi := &file_kvd_proto_msgTypes[30]
+	mi := &file_kvd_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2183,7 +2472,7 @@ func (x *ReleaseSavepointResponse) String() string {
 func (*ReleaseSavepointResponse) ProtoMessage() {}
 
 func (x *ReleaseSavepointResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[30]
+	mi := &file_kvd_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2196,7 +2485,7 @@ func (x *ReleaseSavepointResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseSavepointResponse.ProtoReflect.Descriptor instead.
 func (*ReleaseSavepointResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{30}
+	return file_kvd_proto_rawDescGZIP(), []int{34}
 }
 
 type PrepareRequest struct {
@@ -2208,7 +2497,7 @@ type PrepareRequest struct {
 
 func (x *PrepareRequest) Reset() {
 	*x = PrepareRequest{}
-	mi := &file_kvd_proto_msgTypes[31]
+	mi := &file_kvd_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2220,7 +2509,7 @@ func (x *PrepareRequest) String() string {
 func (*PrepareRequest) ProtoMessage() {}
 
 func (x *PrepareRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[31]
+	mi := &file_kvd_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2233,7 +2522,7 @@ func (x *PrepareRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PrepareRequest.ProtoReflect.Descriptor instead.
 func (*PrepareRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{31}
+	return file_kvd_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *PrepareRequest) GetTransactionId() string {
@@ -2251,7 +2540,7 @@ type PrepareResponse struct {
 
 func (x *PrepareResponse) Reset() {
 	*x = PrepareResponse{}
-	mi := &file_kvd_proto_msgTypes[32]
+	mi := &file_kvd_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2263,7 +2552,7 @@ func (x *PrepareResponse) String() string {
 func (*PrepareResponse) ProtoMessage() {}
 
 func (x *PrepareResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[32]
+	mi := &file_kvd_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2276,7 +2565,7 @@ func (x *PrepareResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PrepareResponse.ProtoReflect.Descriptor instead.
 func (*PrepareResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{32}
+	return file_kvd_proto_rawDescGZIP(), []int{36}
 }
 
 type ListPreparedRequest struct {
@@ -2287,7 +2576,7 @@ type ListPreparedRequest struct {
 
 func (x *ListPreparedRequest) Reset() {
 	*x = ListPreparedRequest{}
-	mi := &file_kvd_proto_msgTypes[33]
+	mi := &file_kvd_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2299,7 +2588,7 @@ func (x *ListPreparedRequest) String() string {
 func (*ListPreparedRequest) ProtoMessage() {}
 
 func (x *ListPreparedRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[33]
+	mi := &file_kvd_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2312,7 +2601,7 @@ func (x *ListPreparedRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPreparedRequest.ProtoReflect.Descriptor instead.
 func (*ListPreparedRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{33}
+	return file_kvd_proto_rawDescGZIP(), []int{37}
 }
 
 type ListPreparedResponse struct {
@@ -2324,7 +2613,7 @@ type ListPreparedResponse struct {
 
 func (x *ListPreparedResponse) Reset() {
 	*x = ListPreparedResponse{}
-	mi := &file_kvd_proto_msgTypes[34]
+	mi := &file_kvd_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2336,7 +2625,7 @@ func (x *ListPreparedResponse) String() string {
 func (*ListPreparedResponse) ProtoMessage() {}
 
 func (x *ListPreparedResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[34]
+	mi := &file_kvd_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2349,7 +2638,7 @@ func (x *ListPreparedResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPreparedResponse.ProtoReflect.Descriptor instead.
 func (*ListPreparedResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{34}
+	return file_kvd_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *ListPreparedResponse) GetTransactions() []*PreparedTransaction {
@@ -2370,7 +2659,7 @@ type PreparedTransaction struct {
 
 func (x *PreparedTransaction) Reset() {
 	*x = PreparedTransaction{}
-	mi := &file_kvd_proto_msgTypes[35]
+	mi := &file_kvd_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2382,7 +2671,7 @@ func (x *PreparedTransaction) String() string {
 func (*PreparedTransaction) ProtoMessage() {}
 
 func (x *PreparedTransaction) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[35]
+	mi := &file_kvd_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2395,7 +2684,7 @@ func (x *PreparedTransaction) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PreparedTransaction.ProtoReflect.Descriptor instead.
 func (*PreparedTransaction) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{35}
+	return file_kvd_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *PreparedTransaction) GetTransactionId() string {
@@ -2421,7 +2710,7 @@ type RollbackRequest struct {
 
 func (x *RollbackRequest) Reset() {
 	*x = RollbackRequest{}
-	mi := &file_kvd_proto_msgTypes[36]
+	mi := &file_kvd_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2433,7 +2722,7 @@ func (x *RollbackRequest) String() string {
 func (*RollbackRequest) ProtoMessage() {}
 
 func (x *RollbackRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[36]
+	mi := &file_kvd_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2446,7 +2735,7 @@ func (x *RollbackRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RollbackRequest.ProtoReflect.Descriptor instead.
 func (*RollbackRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{36}
+	return file_kvd_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *RollbackRequest) GetTransactionId() string {
@@ -2464,7 +2753,7 @@ type RollbackResponse struct {
 
 func (x *RollbackResponse) Reset() {
 	*x = RollbackResponse{}
-	mi := &file_kvd_proto_msgTypes[37]
+	mi := &file_kvd_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2476,7 +2765,7 @@ func (x *RollbackResponse) String() string {
 func (*RollbackResponse) ProtoMessage() {}
 
 func (x *RollbackResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[37]
+	mi := &file_kvd_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2489,7 +2778,7 @@ func (x *RollbackResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RollbackResponse.ProtoReflect.Descriptor instead.
 func (*RollbackResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{37}
+	return file_kvd_proto_rawDescGZIP(), []int{41}
 }
 
 type ResolveRequest struct {
@@ -2501,7 +2790,7 @@ type ResolveRequest struct {
 
 func (x *ResolveRequest) Reset() {
 	*x = ResolveRequest{}
-	mi := &file_kvd_proto_msgTypes[38]
+	mi := &file_kvd_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2513,7 +2802,7 @@ func (x *ResolveRequest) String() string {
 func (*ResolveRequest) ProtoMessage() {}
 
 func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[38]
+	mi := &file_kvd_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2526,7 +2815,7 @@ func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveRequest.ProtoReflect.Descriptor instead.
 func (*ResolveRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{38}
+	return file_kvd_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *ResolveRequest) GetTransactionId() string {
@@ -2545,7 +2834,7 @@ type ResolveResponse struct {
 
 func (x *ResolveResponse) Reset() {
 	*x = ResolveResponse{}
-	mi := &file_kvd_proto_msgTypes[39]
+	mi := &file_kvd_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2557,7 +2846,7 @@ func (x *ResolveResponse) String() string {
 func (*ResolveResponse) ProtoMessage() {}
 
 func (x *ResolveResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[39]
+	mi := &file_kvd_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2570,7 +2859,7 @@ func (x *ResolveResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveResponse.ProtoReflect.Descriptor instead.
 func (*ResolveResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{39}
+	return file_kvd_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *ResolveResponse) GetCommitTimestamp() int64 {
@@ -2594,7 +2883,7 @@ type InitRequest struct {
 
 func (x *InitRequest) Reset() {
 	*x = InitRequest{}
-	mi := &file_kvd_proto_msgTypes[40]
+	mi := &file_kvd_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2606,7 +2895,7 @@ func (x *InitRequest) String() string {
 func (*InitRequest) ProtoMessage() {}
 
 func (x *InitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[40]
+	mi := &file_kvd_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2619,7 +2908,7 @@ func (x *InitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InitRequest.ProtoReflect.Descriptor instead.
 func (*InitRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{40}
+	return file_kvd_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *InitRequest) GetSplitAt() [][]byte {
@@ -2651,7 +2940,7 @@ type InitResponse struct {
 
 func (x *InitResponse) Reset() {
 	*x = InitResponse{}
-	mi := &file_kvd_proto_msgTypes[41]
+	mi := &file_kvd_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2663,7 +2952,7 @@ func (x *InitResponse) String() string {
 func (*InitResponse) ProtoMessage() {}
 
 func (x *InitResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[41]
+	mi := &file_kvd_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2676,7 +2965,7 @@ func (x *InitResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InitResponse.ProtoReflect.Descriptor instead.
 func (*InitResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{41}
+	return file_kvd_proto_rawDescGZIP(), []int{45}
 }
 
 type StatusRequest struct {
@@ -2687,7 +2976,7 @@ type StatusRequest struct {
 
 func (x *StatusRequest) Reset() {
 	*x = StatusRequest{}
-	mi := &file_kvd_proto_msgTypes[42]
+	mi := &file_kvd_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2699,7 +2988,7 @@ func (x *StatusRequest) String() string {
 func (*StatusRequest) ProtoMessage() {}
 
 func (x *StatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[42]
+	mi := &file_kvd_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2712,7 +3001,7 @@ func (x *StatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusRequest.ProtoReflect.Descriptor instead.
 func (*StatusRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{42}
+	return file_kvd_proto_rawDescGZIP(), []int{46}
 }
 
 type StatusResponse struct {
@@ -2738,7 +3027,7 @@ type StatusResponse struct {
 
 func (x *StatusResponse) Reset() {
 	*x = StatusResponse{}
-	mi := &file_kvd_proto_msgTypes[43]
+	mi := &file_kvd_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2750,7 +3039,7 @@ func (x *StatusResponse) String() string {
 func (*StatusResponse) ProtoMessage() {}
 
 func (x *StatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[43]
+	mi := &file_kvd_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2763,7 +3052,7 @@ func (x *StatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusResponse.ProtoReflect.Descriptor instead.
 func (*StatusResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{43}
+	return file_kvd_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *StatusResponse) GetClusterId() string {
@@ -2860,7 +3149,7 @@ type Node struct {
 
 func (x *Node) Reset() {
 	*x = Node{}
-	mi := &file_kvd_proto_msgTypes[44]
+	mi := &file_kvd_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2872,7 +3161,7 @@ func (x *Node) String() string {
 func (*Node) ProtoMessage() {}
 
 func (x *Node) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[44]
+	mi := &file_kvd_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2885,7 +3174,7 @@ func (x *Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Node.ProtoReflect.Descriptor instead.
 func (*Node) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{44}
+	return file_kvd_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *Node) GetId() uint32 {
@@ -2967,16 +3256,15 @@ type Group struct {
 	// An estimate of a shard's size on disk.
 	Bytes int64 `protobuf:"varint,12,opt,name=bytes,proto3" json:"bytes,omitempty"`
 	// The shard's start was chosen by hand, so it is never merged automatically.
-	Pinned bool `protobuf:"varint,13,opt,name=pinned,proto3" json:"pinned,omitempty"`
-	// Set while a shard splits or merges: "splitting", or a step of the merge.
-	Phase         string `protobuf:"bytes,14,opt,name=phase,proto3" json:"phase,omitempty"`
+	Pinned        bool        `protobuf:"varint,13,opt,name=pinned,proto3" json:"pinned,omitempty"`
+	Phase         Group_Phase `protobuf:"varint,14,opt,name=phase,proto3,enum=kvd.v1.Group_Phase" json:"phase,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Group) Reset() {
 	*x = Group{}
-	mi := &file_kvd_proto_msgTypes[45]
+	mi := &file_kvd_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2988,7 +3276,7 @@ func (x *Group) String() string {
 func (*Group) ProtoMessage() {}
 
 func (x *Group) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[45]
+	mi := &file_kvd_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3001,7 +3289,7 @@ func (x *Group) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group.ProtoReflect.Descriptor instead.
 func (*Group) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{45}
+	return file_kvd_proto_rawDescGZIP(), []int{49}
 }
 
 func (x *Group) GetId() uint32 {
@@ -3095,11 +3383,11 @@ func (x *Group) GetPinned() bool {
 	return false
 }
 
-func (x *Group) GetPhase() string {
+func (x *Group) GetPhase() Group_Phase {
 	if x != nil {
 		return x.Phase
 	}
-	return ""
+	return Group_PHASE_UNSPECIFIED
 }
 
 type SplitShardRequest struct {
@@ -3111,7 +3399,7 @@ type SplitShardRequest struct {
 
 func (x *SplitShardRequest) Reset() {
 	*x = SplitShardRequest{}
-	mi := &file_kvd_proto_msgTypes[46]
+	mi := &file_kvd_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3123,7 +3411,7 @@ func (x *SplitShardRequest) String() string {
 func (*SplitShardRequest) ProtoMessage() {}
 
 func (x *SplitShardRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[46]
+	mi := &file_kvd_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3136,7 +3424,7 @@ func (x *SplitShardRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SplitShardRequest.ProtoReflect.Descriptor instead.
 func (*SplitShardRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{46}
+	return file_kvd_proto_rawDescGZIP(), []int{50}
 }
 
 func (x *SplitShardRequest) GetKey() []byte {
@@ -3154,7 +3442,7 @@ type SplitShardResponse struct {
 
 func (x *SplitShardResponse) Reset() {
 	*x = SplitShardResponse{}
-	mi := &file_kvd_proto_msgTypes[47]
+	mi := &file_kvd_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3166,7 +3454,7 @@ func (x *SplitShardResponse) String() string {
 func (*SplitShardResponse) ProtoMessage() {}
 
 func (x *SplitShardResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[47]
+	mi := &file_kvd_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3179,7 +3467,7 @@ func (x *SplitShardResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SplitShardResponse.ProtoReflect.Descriptor instead.
 func (*SplitShardResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{47}
+	return file_kvd_proto_rawDescGZIP(), []int{51}
 }
 
 type MergeShardsRequest struct {
@@ -3191,7 +3479,7 @@ type MergeShardsRequest struct {
 
 func (x *MergeShardsRequest) Reset() {
 	*x = MergeShardsRequest{}
-	mi := &file_kvd_proto_msgTypes[48]
+	mi := &file_kvd_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3203,7 +3491,7 @@ func (x *MergeShardsRequest) String() string {
 func (*MergeShardsRequest) ProtoMessage() {}
 
 func (x *MergeShardsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[48]
+	mi := &file_kvd_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3216,7 +3504,7 @@ func (x *MergeShardsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MergeShardsRequest.ProtoReflect.Descriptor instead.
 func (*MergeShardsRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{48}
+	return file_kvd_proto_rawDescGZIP(), []int{52}
 }
 
 func (x *MergeShardsRequest) GetKey() []byte {
@@ -3236,7 +3524,7 @@ type MergeShardsResponse struct {
 
 func (x *MergeShardsResponse) Reset() {
 	*x = MergeShardsResponse{}
-	mi := &file_kvd_proto_msgTypes[49]
+	mi := &file_kvd_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3248,7 +3536,7 @@ func (x *MergeShardsResponse) String() string {
 func (*MergeShardsResponse) ProtoMessage() {}
 
 func (x *MergeShardsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[49]
+	mi := &file_kvd_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3261,7 +3549,7 @@ func (x *MergeShardsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MergeShardsResponse.ProtoReflect.Descriptor instead.
 func (*MergeShardsResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{49}
+	return file_kvd_proto_rawDescGZIP(), []int{53}
 }
 
 func (x *MergeShardsResponse) GetBoundaryFound() bool {
@@ -3282,7 +3570,7 @@ type MoveReplicaRequest struct {
 
 func (x *MoveReplicaRequest) Reset() {
 	*x = MoveReplicaRequest{}
-	mi := &file_kvd_proto_msgTypes[50]
+	mi := &file_kvd_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3294,7 +3582,7 @@ func (x *MoveReplicaRequest) String() string {
 func (*MoveReplicaRequest) ProtoMessage() {}
 
 func (x *MoveReplicaRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[50]
+	mi := &file_kvd_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3307,7 +3595,7 @@ func (x *MoveReplicaRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MoveReplicaRequest.ProtoReflect.Descriptor instead.
 func (*MoveReplicaRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{50}
+	return file_kvd_proto_rawDescGZIP(), []int{54}
 }
 
 func (x *MoveReplicaRequest) GetGroup() uint32 {
@@ -3339,7 +3627,7 @@ type MoveReplicaResponse struct {
 
 func (x *MoveReplicaResponse) Reset() {
 	*x = MoveReplicaResponse{}
-	mi := &file_kvd_proto_msgTypes[51]
+	mi := &file_kvd_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3351,7 +3639,7 @@ func (x *MoveReplicaResponse) String() string {
 func (*MoveReplicaResponse) ProtoMessage() {}
 
 func (x *MoveReplicaResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[51]
+	mi := &file_kvd_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3364,7 +3652,7 @@ func (x *MoveReplicaResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MoveReplicaResponse.ProtoReflect.Descriptor instead.
 func (*MoveReplicaResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{51}
+	return file_kvd_proto_rawDescGZIP(), []int{55}
 }
 
 type DrainNodeRequest struct {
@@ -3376,7 +3664,7 @@ type DrainNodeRequest struct {
 
 func (x *DrainNodeRequest) Reset() {
 	*x = DrainNodeRequest{}
-	mi := &file_kvd_proto_msgTypes[52]
+	mi := &file_kvd_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3388,7 +3676,7 @@ func (x *DrainNodeRequest) String() string {
 func (*DrainNodeRequest) ProtoMessage() {}
 
 func (x *DrainNodeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[52]
+	mi := &file_kvd_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3401,7 +3689,7 @@ func (x *DrainNodeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DrainNodeRequest.ProtoReflect.Descriptor instead.
 func (*DrainNodeRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{52}
+	return file_kvd_proto_rawDescGZIP(), []int{56}
 }
 
 func (x *DrainNodeRequest) GetNode() uint32 {
@@ -3421,7 +3709,7 @@ type DrainNodeResponse struct {
 
 func (x *DrainNodeResponse) Reset() {
 	*x = DrainNodeResponse{}
-	mi := &file_kvd_proto_msgTypes[53]
+	mi := &file_kvd_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3433,7 +3721,7 @@ func (x *DrainNodeResponse) String() string {
 func (*DrainNodeResponse) ProtoMessage() {}
 
 func (x *DrainNodeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[53]
+	mi := &file_kvd_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3446,7 +3734,7 @@ func (x *DrainNodeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DrainNodeResponse.ProtoReflect.Descriptor instead.
 func (*DrainNodeResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{53}
+	return file_kvd_proto_rawDescGZIP(), []int{57}
 }
 
 func (x *DrainNodeResponse) GetWarning() string {
@@ -3465,7 +3753,7 @@ type RemoveNodeRequest struct {
 
 func (x *RemoveNodeRequest) Reset() {
 	*x = RemoveNodeRequest{}
-	mi := &file_kvd_proto_msgTypes[54]
+	mi := &file_kvd_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3477,7 +3765,7 @@ func (x *RemoveNodeRequest) String() string {
 func (*RemoveNodeRequest) ProtoMessage() {}
 
 func (x *RemoveNodeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[54]
+	mi := &file_kvd_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3490,7 +3778,7 @@ func (x *RemoveNodeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RemoveNodeRequest.ProtoReflect.Descriptor instead.
 func (*RemoveNodeRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{54}
+	return file_kvd_proto_rawDescGZIP(), []int{58}
 }
 
 func (x *RemoveNodeRequest) GetNode() uint32 {
@@ -3510,7 +3798,7 @@ type RemoveNodeResponse struct {
 
 func (x *RemoveNodeResponse) Reset() {
 	*x = RemoveNodeResponse{}
-	mi := &file_kvd_proto_msgTypes[55]
+	mi := &file_kvd_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3522,7 +3810,7 @@ func (x *RemoveNodeResponse) String() string {
 func (*RemoveNodeResponse) ProtoMessage() {}
 
 func (x *RemoveNodeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[55]
+	mi := &file_kvd_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3535,7 +3823,7 @@ func (x *RemoveNodeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RemoveNodeResponse.ProtoReflect.Descriptor instead.
 func (*RemoveNodeResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{55}
+	return file_kvd_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *RemoveNodeResponse) GetWarning() string {
@@ -3554,7 +3842,7 @@ type CancelDrainRequest struct {
 
 func (x *CancelDrainRequest) Reset() {
 	*x = CancelDrainRequest{}
-	mi := &file_kvd_proto_msgTypes[56]
+	mi := &file_kvd_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3566,7 +3854,7 @@ func (x *CancelDrainRequest) String() string {
 func (*CancelDrainRequest) ProtoMessage() {}
 
 func (x *CancelDrainRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[56]
+	mi := &file_kvd_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3579,7 +3867,7 @@ func (x *CancelDrainRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CancelDrainRequest.ProtoReflect.Descriptor instead.
 func (*CancelDrainRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{56}
+	return file_kvd_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *CancelDrainRequest) GetNode() uint32 {
@@ -3597,7 +3885,7 @@ type CancelDrainResponse struct {
 
 func (x *CancelDrainResponse) Reset() {
 	*x = CancelDrainResponse{}
-	mi := &file_kvd_proto_msgTypes[57]
+	mi := &file_kvd_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3609,7 +3897,7 @@ func (x *CancelDrainResponse) String() string {
 func (*CancelDrainResponse) ProtoMessage() {}
 
 func (x *CancelDrainResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[57]
+	mi := &file_kvd_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3622,7 +3910,7 @@ func (x *CancelDrainResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CancelDrainResponse.ProtoReflect.Descriptor instead.
 func (*CancelDrainResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{57}
+	return file_kvd_proto_rawDescGZIP(), []int{61}
 }
 
 type CheckRequest struct {
@@ -3633,7 +3921,7 @@ type CheckRequest struct {
 
 func (x *CheckRequest) Reset() {
 	*x = CheckRequest{}
-	mi := &file_kvd_proto_msgTypes[58]
+	mi := &file_kvd_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3645,7 +3933,7 @@ func (x *CheckRequest) String() string {
 func (*CheckRequest) ProtoMessage() {}
 
 func (x *CheckRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[58]
+	mi := &file_kvd_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3658,7 +3946,7 @@ func (x *CheckRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CheckRequest.ProtoReflect.Descriptor instead.
 func (*CheckRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{58}
+	return file_kvd_proto_rawDescGZIP(), []int{62}
 }
 
 type CheckResponse struct {
@@ -3670,7 +3958,7 @@ type CheckResponse struct {
 
 func (x *CheckResponse) Reset() {
 	*x = CheckResponse{}
-	mi := &file_kvd_proto_msgTypes[59]
+	mi := &file_kvd_proto_msgTypes[63]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3682,7 +3970,7 @@ func (x *CheckResponse) String() string {
 func (*CheckResponse) ProtoMessage() {}
 
 func (x *CheckResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[59]
+	mi := &file_kvd_proto_msgTypes[63]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3695,7 +3983,7 @@ func (x *CheckResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CheckResponse.ProtoReflect.Descriptor instead.
 func (*CheckResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{59}
+	return file_kvd_proto_rawDescGZIP(), []int{63}
 }
 
 func (x *CheckResponse) GetGroups() []*GroupCheck {
@@ -3718,7 +4006,7 @@ type GroupCheck struct {
 
 func (x *GroupCheck) Reset() {
 	*x = GroupCheck{}
-	mi := &file_kvd_proto_msgTypes[60]
+	mi := &file_kvd_proto_msgTypes[64]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3730,7 +4018,7 @@ func (x *GroupCheck) String() string {
 func (*GroupCheck) ProtoMessage() {}
 
 func (x *GroupCheck) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[60]
+	mi := &file_kvd_proto_msgTypes[64]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3743,7 +4031,7 @@ func (x *GroupCheck) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GroupCheck.ProtoReflect.Descriptor instead.
 func (*GroupCheck) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{60}
+	return file_kvd_proto_rawDescGZIP(), []int{64}
 }
 
 func (x *GroupCheck) GetId() uint32 {
@@ -3786,7 +4074,7 @@ type ReplicaCheck struct {
 
 func (x *ReplicaCheck) Reset() {
 	*x = ReplicaCheck{}
-	mi := &file_kvd_proto_msgTypes[61]
+	mi := &file_kvd_proto_msgTypes[65]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3798,7 +4086,7 @@ func (x *ReplicaCheck) String() string {
 func (*ReplicaCheck) ProtoMessage() {}
 
 func (x *ReplicaCheck) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[61]
+	mi := &file_kvd_proto_msgTypes[65]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3811,7 +4099,7 @@ func (x *ReplicaCheck) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReplicaCheck.ProtoReflect.Descriptor instead.
 func (*ReplicaCheck) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{61}
+	return file_kvd_proto_rawDescGZIP(), []int{65}
 }
 
 func (x *ReplicaCheck) GetNode() uint32 {
@@ -3843,7 +4131,7 @@ type ListTransactionsRequest struct {
 
 func (x *ListTransactionsRequest) Reset() {
 	*x = ListTransactionsRequest{}
-	mi := &file_kvd_proto_msgTypes[62]
+	mi := &file_kvd_proto_msgTypes[66]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3855,7 +4143,7 @@ func (x *ListTransactionsRequest) String() string {
 func (*ListTransactionsRequest) ProtoMessage() {}
 
 func (x *ListTransactionsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[62]
+	mi := &file_kvd_proto_msgTypes[66]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3868,7 +4156,7 @@ func (x *ListTransactionsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTransactionsRequest.ProtoReflect.Descriptor instead.
 func (*ListTransactionsRequest) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{62}
+	return file_kvd_proto_rawDescGZIP(), []int{66}
 }
 
 // The parts of a listing are read at slightly different moments.
@@ -3880,17 +4168,17 @@ type ListTransactionsResponse struct {
 	// Some transactions, or some of their shards, were left out.
 	Truncated bool `protobuf:"varint,2,opt,name=truncated,proto3" json:"truncated,omitempty"`
 	// The nodes that did not answer, whose open transactions may be missing.
-	SilentNodes []uint32 `protobuf:"varint,3,rep,packed,name=silent_nodes,json=silentNodes,proto3" json:"silent_nodes,omitempty"`
+	SilentNodeIds []uint32 `protobuf:"varint,3,rep,packed,name=silent_node_ids,json=silentNodeIds,proto3" json:"silent_node_ids,omitempty"`
 	// The names of the groups without a leader, of which only the votes on disk
 	// are known.
-	LeaderlessGroups []string `protobuf:"bytes,4,rep,name=leaderless_groups,json=leaderlessGroups,proto3" json:"leaderless_groups,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	LeaderlessGroupNames []string `protobuf:"bytes,4,rep,name=leaderless_group_names,json=leaderlessGroupNames,proto3" json:"leaderless_group_names,omitempty"`
+	unknownFields        protoimpl.UnknownFields
+	sizeCache            protoimpl.SizeCache
 }
 
 func (x *ListTransactionsResponse) Reset() {
 	*x = ListTransactionsResponse{}
-	mi := &file_kvd_proto_msgTypes[63]
+	mi := &file_kvd_proto_msgTypes[67]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3902,7 +4190,7 @@ func (x *ListTransactionsResponse) String() string {
 func (*ListTransactionsResponse) ProtoMessage() {}
 
 func (x *ListTransactionsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[63]
+	mi := &file_kvd_proto_msgTypes[67]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3915,7 +4203,7 @@ func (x *ListTransactionsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTransactionsResponse.ProtoReflect.Descriptor instead.
 func (*ListTransactionsResponse) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{63}
+	return file_kvd_proto_rawDescGZIP(), []int{67}
 }
 
 func (x *ListTransactionsResponse) GetTransactions() []*Transaction {
@@ -3932,16 +4220,16 @@ func (x *ListTransactionsResponse) GetTruncated() bool {
 	return false
 }
 
-func (x *ListTransactionsResponse) GetSilentNodes() []uint32 {
+func (x *ListTransactionsResponse) GetSilentNodeIds() []uint32 {
 	if x != nil {
-		return x.SilentNodes
+		return x.SilentNodeIds
 	}
 	return nil
 }
 
-func (x *ListTransactionsResponse) GetLeaderlessGroups() []string {
+func (x *ListTransactionsResponse) GetLeaderlessGroupNames() []string {
 	if x != nil {
-		return x.LeaderlessGroups
+		return x.LeaderlessGroupNames
 	}
 	return nil
 }
@@ -3966,7 +4254,7 @@ type Transaction struct {
 
 func (x *Transaction) Reset() {
 	*x = Transaction{}
-	mi := &file_kvd_proto_msgTypes[64]
+	mi := &file_kvd_proto_msgTypes[68]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3978,7 +4266,7 @@ func (x *Transaction) String() string {
 func (*Transaction) ProtoMessage() {}
 
 func (x *Transaction) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[64]
+	mi := &file_kvd_proto_msgTypes[68]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3991,7 +4279,7 @@ func (x *Transaction) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Transaction.ProtoReflect.Descriptor instead.
 func (*Transaction) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{64}
+	return file_kvd_proto_rawDescGZIP(), []int{68}
 }
 
 func (x *Transaction) GetTransactionId() string {
@@ -4073,7 +4361,7 @@ type Lock struct {
 
 func (x *Lock) Reset() {
 	*x = Lock{}
-	mi := &file_kvd_proto_msgTypes[65]
+	mi := &file_kvd_proto_msgTypes[69]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4085,7 +4373,7 @@ func (x *Lock) String() string {
 func (*Lock) ProtoMessage() {}
 
 func (x *Lock) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[65]
+	mi := &file_kvd_proto_msgTypes[69]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4098,7 +4386,7 @@ func (x *Lock) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lock.ProtoReflect.Descriptor instead.
 func (*Lock) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{65}
+	return file_kvd_proto_rawDescGZIP(), []int{69}
 }
 
 func (x *Lock) GetTarget() isLock_Target {
@@ -4166,7 +4454,7 @@ type GetManyResponse_Result struct {
 
 func (x *GetManyResponse_Result) Reset() {
 	*x = GetManyResponse_Result{}
-	mi := &file_kvd_proto_msgTypes[66]
+	mi := &file_kvd_proto_msgTypes[70]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4178,7 +4466,7 @@ func (x *GetManyResponse_Result) String() string {
 func (*GetManyResponse_Result) ProtoMessage() {}
 
 func (x *GetManyResponse_Result) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[66]
+	mi := &file_kvd_proto_msgTypes[70]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4206,231 +4494,6 @@ func (x *GetManyResponse_Result) GetValue() []byte {
 		return x.Value
 	}
 	return nil
-}
-
-type Write_Put struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
-	Value         []byte                 `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
-	Condition     *Condition             `protobuf:"bytes,3,opt,name=condition,proto3" json:"condition,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Write_Put) Reset() {
-	*x = Write_Put{}
-	mi := &file_kvd_proto_msgTypes[67]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Write_Put) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Write_Put) ProtoMessage() {}
-
-func (x *Write_Put) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[67]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Write_Put.ProtoReflect.Descriptor instead.
-func (*Write_Put) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{17, 0}
-}
-
-func (x *Write_Put) GetKey() []byte {
-	if x != nil {
-		return x.Key
-	}
-	return nil
-}
-
-func (x *Write_Put) GetValue() []byte {
-	if x != nil {
-		return x.Value
-	}
-	return nil
-}
-
-func (x *Write_Put) GetCondition() *Condition {
-	if x != nil {
-		return x.Condition
-	}
-	return nil
-}
-
-type Write_Delete struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
-	Condition     *Condition             `protobuf:"bytes,2,opt,name=condition,proto3" json:"condition,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Write_Delete) Reset() {
-	*x = Write_Delete{}
-	mi := &file_kvd_proto_msgTypes[68]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Write_Delete) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Write_Delete) ProtoMessage() {}
-
-func (x *Write_Delete) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[68]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Write_Delete.ProtoReflect.Descriptor instead.
-func (*Write_Delete) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{17, 1}
-}
-
-func (x *Write_Delete) GetKey() []byte {
-	if x != nil {
-		return x.Key
-	}
-	return nil
-}
-
-func (x *Write_Delete) GetCondition() *Condition {
-	if x != nil {
-		return x.Condition
-	}
-	return nil
-}
-
-type Write_DeleteRange struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	// Required.
-	Range         *Range `protobuf:"bytes,1,opt,name=range,proto3" json:"range,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Write_DeleteRange) Reset() {
-	*x = Write_DeleteRange{}
-	mi := &file_kvd_proto_msgTypes[69]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Write_DeleteRange) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Write_DeleteRange) ProtoMessage() {}
-
-func (x *Write_DeleteRange) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[69]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Write_DeleteRange.ProtoReflect.Descriptor instead.
-func (*Write_DeleteRange) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{17, 2}
-}
-
-func (x *Write_DeleteRange) GetRange() *Range {
-	if x != nil {
-		return x.Range
-	}
-	return nil
-}
-
-type Write_Add struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
-	Delta         int64                  `protobuf:"varint,2,opt,name=delta,proto3" json:"delta,omitempty"`
-	Condition     *Condition             `protobuf:"bytes,3,opt,name=condition,proto3" json:"condition,omitempty"`
-	Min           *int64                 `protobuf:"varint,4,opt,name=min,proto3,oneof" json:"min,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Write_Add) Reset() {
-	*x = Write_Add{}
-	mi := &file_kvd_proto_msgTypes[70]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Write_Add) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Write_Add) ProtoMessage() {}
-
-func (x *Write_Add) ProtoReflect() protoreflect.Message {
-	mi := &file_kvd_proto_msgTypes[70]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Write_Add.ProtoReflect.Descriptor instead.
-func (*Write_Add) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{17, 3}
-}
-
-func (x *Write_Add) GetKey() []byte {
-	if x != nil {
-		return x.Key
-	}
-	return nil
-}
-
-func (x *Write_Add) GetDelta() int64 {
-	if x != nil {
-		return x.Delta
-	}
-	return 0
-}
-
-func (x *Write_Add) GetCondition() *Condition {
-	if x != nil {
-		return x.Condition
-	}
-	return nil
-}
-
-func (x *Write_Add) GetMin() int64 {
-	if x != nil && x.Min != nil {
-		return *x.Min
-	}
-	return 0
 }
 
 type Trace_Step struct {
@@ -4477,7 +4540,7 @@ func (x *Trace_Step) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trace_Step.ProtoReflect.Descriptor instead.
 func (*Trace_Step) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{24, 0}
+	return file_kvd_proto_rawDescGZIP(), []int{28, 0}
 }
 
 func (x *Trace_Step) GetKind() Trace_Kind {
@@ -4566,7 +4629,7 @@ func (x *Transaction_Shard) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Transaction_Shard.ProtoReflect.Descriptor instead.
 func (*Transaction_Shard) Descriptor() ([]byte, []int) {
-	return file_kvd_proto_rawDescGZIP(), []int{64, 0}
+	return file_kvd_proto_rawDescGZIP(), []int{68, 0}
 }
 
 func (x *Transaction_Shard) GetId() uint32 {
@@ -4695,28 +4758,28 @@ const file_kvd_proto_rawDesc = "" +
 	"\x03min\x18\x05 \x01(\x03H\x00R\x03min\x88\x01\x01B\x06\n" +
 	"\x04_min\"8\n" +
 	"\vAddResponse\x12)\n" +
-	"\x10commit_timestamp\x18\x01 \x01(\x03R\x0fcommitTimestamp\"\xb2\x04\n" +
-	"\x05Write\x12%\n" +
-	"\x03put\x18\x01 \x01(\v2\x11.kvd.v1.Write.PutH\x00R\x03put\x12.\n" +
-	"\x06delete\x18\x02 \x01(\v2\x14.kvd.v1.Write.DeleteH\x00R\x06delete\x12>\n" +
-	"\fdelete_range\x18\x03 \x01(\v2\x19.kvd.v1.Write.DeleteRangeH\x00R\vdeleteRange\x12%\n" +
-	"\x03add\x18\x04 \x01(\v2\x11.kvd.v1.Write.AddH\x00R\x03add\x1a^\n" +
-	"\x03Put\x12\x10\n" +
+	"\x10commit_timestamp\x18\x01 \x01(\x03R\x0fcommitTimestamp\"\xde\x01\n" +
+	"\x05Write\x12(\n" +
+	"\x03put\x18\x01 \x01(\v2\x14.kvd.v1.PutOperationH\x00R\x03put\x121\n" +
+	"\x06delete\x18\x02 \x01(\v2\x17.kvd.v1.DeleteOperationH\x00R\x06delete\x12A\n" +
+	"\fdelete_range\x18\x03 \x01(\v2\x1c.kvd.v1.DeleteRangeOperationH\x00R\vdeleteRange\x12(\n" +
+	"\x03add\x18\x04 \x01(\v2\x14.kvd.v1.AddOperationH\x00R\x03addB\v\n" +
+	"\toperation\"g\n" +
+	"\fPutOperation\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\fR\x05value\x12/\n" +
-	"\tcondition\x18\x03 \x01(\v2\x11.kvd.v1.ConditionR\tcondition\x1aK\n" +
-	"\x06Delete\x12\x10\n" +
+	"\tcondition\x18\x03 \x01(\v2\x11.kvd.v1.ConditionR\tcondition\"T\n" +
+	"\x0fDeleteOperation\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12/\n" +
-	"\tcondition\x18\x02 \x01(\v2\x11.kvd.v1.ConditionR\tcondition\x1a2\n" +
-	"\vDeleteRange\x12#\n" +
-	"\x05range\x18\x01 \x01(\v2\r.kvd.v1.RangeR\x05range\x1a}\n" +
-	"\x03Add\x12\x10\n" +
+	"\tcondition\x18\x02 \x01(\v2\x11.kvd.v1.ConditionR\tcondition\";\n" +
+	"\x14DeleteRangeOperation\x12#\n" +
+	"\x05range\x18\x01 \x01(\v2\r.kvd.v1.RangeR\x05range\"\x86\x01\n" +
+	"\fAddOperation\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
 	"\x05delta\x18\x02 \x01(\x03R\x05delta\x12/\n" +
 	"\tcondition\x18\x03 \x01(\v2\x11.kvd.v1.ConditionR\tcondition\x12\x15\n" +
 	"\x03min\x18\x04 \x01(\x03H\x00R\x03min\x88\x01\x01B\x06\n" +
-	"\x04_minB\v\n" +
-	"\toperation\"y\n" +
+	"\x04_min\"y\n" +
 	"\x13CommitWritesRequest\x12%\n" +
 	"\x06writes\x18\x01 \x03(\v2\r.kvd.v1.WriteR\x06writes\x12%\n" +
 	"\x0etransaction_id\x18\x02 \x01(\tR\rtransactionId\x12\x14\n" +
@@ -4820,7 +4883,7 @@ const file_kvd_proto_rawDesc = "" +
 	"\x11STATE_UNSPECIFIED\x10\x00\x12\x10\n" +
 	"\fSTATE_ACTIVE\x10\x01\x12\x12\n" +
 	"\x0eSTATE_DRAINING\x10\x02\x12\x12\n" +
-	"\x0eSTATE_REMOVING\x10\x03\"\xfb\x02\n" +
+	"\x0eSTATE_REMOVING\x10\x03\"\x97\x04\n" +
 	"\x05Group\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12#\n" +
 	"\x05range\x18\x02 \x01(\v2\r.kvd.v1.RangeR\x05range\x12\x16\n" +
@@ -4835,8 +4898,15 @@ const file_kvd_proto_rawDesc = "" +
 	" \x03(\rR\bmovingTo\x12!\n" +
 	"\fcopied_bytes\x18\v \x01(\x03R\vcopiedBytes\x12\x14\n" +
 	"\x05bytes\x18\f \x01(\x03R\x05bytes\x12\x16\n" +
-	"\x06pinned\x18\r \x01(\bR\x06pinned\x12\x14\n" +
-	"\x05phase\x18\x0e \x01(\tR\x05phase\"%\n" +
+	"\x06pinned\x18\r \x01(\bR\x06pinned\x12)\n" +
+	"\x05phase\x18\x0e \x01(\x0e2\x13.kvd.v1.Group.PhaseR\x05phase\"\x84\x01\n" +
+	"\x05Phase\x12\x15\n" +
+	"\x11PHASE_UNSPECIFIED\x10\x00\x12\x13\n" +
+	"\x0fPHASE_SPLITTING\x10\x01\x12\x13\n" +
+	"\x0fPHASE_GATHERING\x10\x02\x12\x12\n" +
+	"\x0ePHASE_FREEZING\x10\x03\x12\x13\n" +
+	"\x0fPHASE_ABSORBING\x10\x04\x12\x11\n" +
+	"\rPHASE_THAWING\x10\x05\"%\n" +
 	"\x11SplitShardRequest\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\"\x14\n" +
 	"\x12SplitShardResponse\"&\n" +
@@ -4873,12 +4943,12 @@ const file_kvd_proto_rawDesc = "" +
 	"\x04node\x18\x01 \x01(\rR\x04node\x12\x12\n" +
 	"\x04hash\x18\x02 \x01(\fR\x04hash\x12\x18\n" +
 	"\aproblem\x18\x03 \x01(\tR\aproblem\"\x19\n" +
-	"\x17ListTransactionsRequest\"\xc1\x01\n" +
+	"\x17ListTransactionsRequest\"\xcf\x01\n" +
 	"\x18ListTransactionsResponse\x127\n" +
 	"\ftransactions\x18\x01 \x03(\v2\x13.kvd.v1.TransactionR\ftransactions\x12\x1c\n" +
-	"\ttruncated\x18\x02 \x01(\bR\ttruncated\x12!\n" +
-	"\fsilent_nodes\x18\x03 \x03(\rR\vsilentNodes\x12+\n" +
-	"\x11leaderless_groups\x18\x04 \x03(\tR\x10leaderlessGroups\"\xc9\x06\n" +
+	"\ttruncated\x18\x02 \x01(\bR\ttruncated\x12&\n" +
+	"\x0fsilent_node_ids\x18\x03 \x03(\rR\rsilentNodeIds\x124\n" +
+	"\x16leaderless_group_names\x18\x04 \x03(\tR\x14leaderlessGroupNames\"\xc9\x06\n" +
 	"\vTransaction\x12%\n" +
 	"\x0etransaction_id\x18\x01 \x01(\tR\rtransactionId\x12/\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x19.kvd.v1.Transaction.StateR\x05state\x12,\n" +
@@ -4986,197 +5056,199 @@ func file_kvd_proto_rawDescGZIP() []byte {
 	return file_kvd_proto_rawDescData
 }
 
-var file_kvd_proto_enumTypes = make([]protoimpl.EnumInfo, 6)
+var file_kvd_proto_enumTypes = make([]protoimpl.EnumInfo, 7)
 var file_kvd_proto_msgTypes = make([]protoimpl.MessageInfo, 73)
 var file_kvd_proto_goTypes = []any{
 	(ErrorReason)(0),                    // 0: kvd.v1.ErrorReason
 	(Health)(0),                         // 1: kvd.v1.Health
 	(Trace_Kind)(0),                     // 2: kvd.v1.Trace.Kind
 	(Node_State)(0),                     // 3: kvd.v1.Node.State
-	(Transaction_State)(0),              // 4: kvd.v1.Transaction.State
-	(Transaction_Mode)(0),               // 5: kvd.v1.Transaction.Mode
-	(*Range)(nil),                       // 6: kvd.v1.Range
-	(*GetRequest)(nil),                  // 7: kvd.v1.GetRequest
-	(*GetResponse)(nil),                 // 8: kvd.v1.GetResponse
-	(*GetManyRequest)(nil),              // 9: kvd.v1.GetManyRequest
-	(*GetManyResponse)(nil),             // 10: kvd.v1.GetManyResponse
-	(*ScanRequest)(nil),                 // 11: kvd.v1.ScanRequest
-	(*Pair)(nil),                        // 12: kvd.v1.Pair
-	(*ScanResponse)(nil),                // 13: kvd.v1.ScanResponse
-	(*Condition)(nil),                   // 14: kvd.v1.Condition
-	(*PutRequest)(nil),                  // 15: kvd.v1.PutRequest
-	(*PutResponse)(nil),                 // 16: kvd.v1.PutResponse
-	(*DeleteRequest)(nil),               // 17: kvd.v1.DeleteRequest
-	(*DeleteResponse)(nil),              // 18: kvd.v1.DeleteResponse
-	(*DeleteRangeRequest)(nil),          // 19: kvd.v1.DeleteRangeRequest
-	(*DeleteRangeResponse)(nil),         // 20: kvd.v1.DeleteRangeResponse
-	(*AddRequest)(nil),                  // 21: kvd.v1.AddRequest
-	(*AddResponse)(nil),                 // 22: kvd.v1.AddResponse
-	(*Write)(nil),                       // 23: kvd.v1.Write
-	(*CommitWritesRequest)(nil),         // 24: kvd.v1.CommitWritesRequest
-	(*CommitWritesResponse)(nil),        // 25: kvd.v1.CommitWritesResponse
-	(*BeginRequest)(nil),                // 26: kvd.v1.BeginRequest
-	(*BeginResponse)(nil),               // 27: kvd.v1.BeginResponse
-	(*CommitRequest)(nil),               // 28: kvd.v1.CommitRequest
-	(*CommitResponse)(nil),              // 29: kvd.v1.CommitResponse
-	(*Trace)(nil),                       // 30: kvd.v1.Trace
-	(*SavepointRequest)(nil),            // 31: kvd.v1.SavepointRequest
-	(*SavepointResponse)(nil),           // 32: kvd.v1.SavepointResponse
-	(*RollbackToSavepointRequest)(nil),  // 33: kvd.v1.RollbackToSavepointRequest
-	(*RollbackToSavepointResponse)(nil), // 34: kvd.v1.RollbackToSavepointResponse
-	(*ReleaseSavepointRequest)(nil),     // 35: kvd.v1.ReleaseSavepointRequest
-	(*ReleaseSavepointResponse)(nil),    // 36: kvd.v1.ReleaseSavepointResponse
-	(*PrepareRequest)(nil),              // 37: kvd.v1.PrepareRequest
-	(*PrepareResponse)(nil),             // 38: kvd.v1.PrepareResponse
-	(*ListPreparedRequest)(nil),         // 39: kvd.v1.ListPreparedRequest
-	(*ListPreparedResponse)(nil),        // 40: kvd.v1.ListPreparedResponse
-	(*PreparedTransaction)(nil),         // 41: kvd.v1.PreparedTransaction
-	(*RollbackRequest)(nil),             // 42: kvd.v1.RollbackRequest
-	(*RollbackResponse)(nil),            // 43: kvd.v1.RollbackResponse
-	(*ResolveRequest)(nil),              // 44: kvd.v1.ResolveRequest
-	(*ResolveResponse)(nil),             // 45: kvd.v1.ResolveResponse
-	(*InitRequest)(nil),                 // 46: kvd.v1.InitRequest
-	(*InitResponse)(nil),                // 47: kvd.v1.InitResponse
-	(*StatusRequest)(nil),               // 48: kvd.v1.StatusRequest
-	(*StatusResponse)(nil),              // 49: kvd.v1.StatusResponse
-	(*Node)(nil),                        // 50: kvd.v1.Node
-	(*Group)(nil),                       // 51: kvd.v1.Group
-	(*SplitShardRequest)(nil),           // 52: kvd.v1.SplitShardRequest
-	(*SplitShardResponse)(nil),          // 53: kvd.v1.SplitShardResponse
-	(*MergeShardsRequest)(nil),          // 54: kvd.v1.MergeShardsRequest
-	(*MergeShardsResponse)(nil),         // 55: kvd.v1.MergeShardsResponse
-	(*MoveReplicaRequest)(nil),          // 56: kvd.v1.MoveReplicaRequest
-	(*MoveReplicaResponse)(nil),         // 57: kvd.v1.MoveReplicaResponse
-	(*DrainNodeRequest)(nil),            // 58: kvd.v1.DrainNodeRequest
-	(*DrainNodeResponse)(nil),           // 59: kvd.v1.DrainNodeResponse
-	(*RemoveNodeRequest)(nil),           // 60: kvd.v1.RemoveNodeRequest
-	(*RemoveNodeResponse)(nil),          // 61: kvd.v1.RemoveNodeResponse
-	(*CancelDrainRequest)(nil),          // 62: kvd.v1.CancelDrainRequest
-	(*CancelDrainResponse)(nil),         // 63: kvd.v1.CancelDrainResponse
-	(*CheckRequest)(nil),                // 64: kvd.v1.CheckRequest
-	(*CheckResponse)(nil),               // 65: kvd.v1.CheckResponse
-	(*GroupCheck)(nil),                  // 66: kvd.v1.GroupCheck
-	(*ReplicaCheck)(nil),                // 67: kvd.v1.ReplicaCheck
-	(*ListTransactionsRequest)(nil),     // 68: kvd.v1.ListTransactionsRequest
-	(*ListTransactionsResponse)(nil),    // 69: kvd.v1.ListTransactionsResponse
-	(*Transaction)(nil),                 // 70: kvd.v1.Transaction
-	(*Lock)(nil),                        // 71: kvd.v1.Lock
-	(*GetManyResponse_Result)(nil),      // 72: kvd.v1.GetManyResponse.Result
-	(*Write_Put)(nil),                   // 73: kvd.v1.Write.Put
-	(*Write_Delete)(nil),                // 74: kvd.v1.Write.Delete
-	(*Write_DeleteRange)(nil),           // 75: kvd.v1.Write.DeleteRange
-	(*Write_Add)(nil),                   // 76: kvd.v1.Write.Add
-	(*Trace_Step)(nil),                  // 77: kvd.v1.Trace.Step
-	(*Transaction_Shard)(nil),           // 78: kvd.v1.Transaction.Shard
-	(*durationpb.Duration)(nil),         // 79: google.protobuf.Duration
+	(Group_Phase)(0),                    // 4: kvd.v1.Group.Phase
+	(Transaction_State)(0),              // 5: kvd.v1.Transaction.State
+	(Transaction_Mode)(0),               // 6: kvd.v1.Transaction.Mode
+	(*Range)(nil),                       // 7: kvd.v1.Range
+	(*GetRequest)(nil),                  // 8: kvd.v1.GetRequest
+	(*GetResponse)(nil),                 // 9: kvd.v1.GetResponse
+	(*GetManyRequest)(nil),              // 10: kvd.v1.GetManyRequest
+	(*GetManyResponse)(nil),             // 11: kvd.v1.GetManyResponse
+	(*ScanRequest)(nil),                 // 12: kvd.v1.ScanRequest
+	(*Pair)(nil),                        // 13: kvd.v1.Pair
+	(*ScanResponse)(nil),                // 14: kvd.v1.ScanResponse
+	(*Condition)(nil),                   // 15: kvd.v1.Condition
+	(*PutRequest)(nil),                  // 16: kvd.v1.PutRequest
+	(*PutResponse)(nil),                 // 17: kvd.v1.PutResponse
+	(*DeleteRequest)(nil),               // 18: kvd.v1.DeleteRequest
+	(*DeleteResponse)(nil),              // 19: kvd.v1.DeleteResponse
+	(*DeleteRangeRequest)(nil),          // 20: kvd.v1.DeleteRangeRequest
+	(*DeleteRangeResponse)(nil),         // 21: kvd.v1.DeleteRangeResponse
+	(*AddRequest)(nil),                  // 22: kvd.v1.AddRequest
+	(*AddResponse)(nil),                 // 23: kvd.v1.AddResponse
+	(*Write)(nil),                       // 24: kvd.v1.Write
+	(*PutOperation)(nil),                // 25: kvd.v1.PutOperation
+	(*DeleteOperation)(nil),             // 26: kvd.v1.DeleteOperation
+	(*DeleteRangeOperation)(nil),        // 27: kvd.v1.DeleteRangeOperation
+	(*AddOperation)(nil),                // 28: kvd.v1.AddOperation
+	(*CommitWritesRequest)(nil),         // 29: kvd.v1.CommitWritesRequest
+	(*CommitWritesResponse)(nil),        // 30: kvd.v1.CommitWritesResponse
+	(*BeginRequest)(nil),                // 31: kvd.v1.BeginRequest
+	(*BeginResponse)(nil),               // 32: kvd.v1.BeginResponse
+	(*CommitRequest)(nil),               // 33: kvd.v1.CommitRequest
+	(*CommitResponse)(nil),              // 34: kvd.v1.CommitResponse
+	(*Trace)(nil),                       // 35: kvd.v1.Trace
+	(*SavepointRequest)(nil),            // 36: kvd.v1.SavepointRequest
+	(*SavepointResponse)(nil),           // 37: kvd.v1.SavepointResponse
+	(*RollbackToSavepointRequest)(nil),  // 38: kvd.v1.RollbackToSavepointRequest
+	(*RollbackToSavepointResponse)(nil), // 39: kvd.v1.RollbackToSavepointResponse
+	(*ReleaseSavepointRequest)(nil),     // 40: kvd.v1.ReleaseSavepointRequest
+	(*ReleaseSavepointResponse)(nil),    // 41: kvd.v1.ReleaseSavepointResponse
+	(*PrepareRequest)(nil),              // 42: kvd.v1.PrepareRequest
+	(*PrepareResponse)(nil),             // 43: kvd.v1.PrepareResponse
+	(*ListPreparedRequest)(nil),         // 44: kvd.v1.ListPreparedRequest
+	(*ListPreparedResponse)(nil),        // 45: kvd.v1.ListPreparedResponse
+	(*PreparedTransaction)(nil),         // 46: kvd.v1.PreparedTransaction
+	(*RollbackRequest)(nil),             // 47: kvd.v1.RollbackRequest
+	(*RollbackResponse)(nil),            // 48: kvd.v1.RollbackResponse
+	(*ResolveRequest)(nil),              // 49: kvd.v1.ResolveRequest
+	(*ResolveResponse)(nil),             // 50: kvd.v1.ResolveResponse
+	(*InitRequest)(nil),                 // 51: kvd.v1.InitRequest
+	(*InitResponse)(nil),                // 52: kvd.v1.InitResponse
+	(*StatusRequest)(nil),               // 53: kvd.v1.StatusRequest
+	(*StatusResponse)(nil),              // 54: kvd.v1.StatusResponse
+	(*Node)(nil),                        // 55: kvd.v1.Node
+	(*Group)(nil),                       // 56: kvd.v1.Group
+	(*SplitShardRequest)(nil),           // 57: kvd.v1.SplitShardRequest
+	(*SplitShardResponse)(nil),          // 58: kvd.v1.SplitShardResponse
+	(*MergeShardsRequest)(nil),          // 59: kvd.v1.MergeShardsRequest
+	(*MergeShardsResponse)(nil),         // 60: kvd.v1.MergeShardsResponse
+	(*MoveReplicaRequest)(nil),          // 61: kvd.v1.MoveReplicaRequest
+	(*MoveReplicaResponse)(nil),         // 62: kvd.v1.MoveReplicaResponse
+	(*DrainNodeRequest)(nil),            // 63: kvd.v1.DrainNodeRequest
+	(*DrainNodeResponse)(nil),           // 64: kvd.v1.DrainNodeResponse
+	(*RemoveNodeRequest)(nil),           // 65: kvd.v1.RemoveNodeRequest
+	(*RemoveNodeResponse)(nil),          // 66: kvd.v1.RemoveNodeResponse
+	(*CancelDrainRequest)(nil),          // 67: kvd.v1.CancelDrainRequest
+	(*CancelDrainResponse)(nil),         // 68: kvd.v1.CancelDrainResponse
+	(*CheckRequest)(nil),                // 69: kvd.v1.CheckRequest
+	(*CheckResponse)(nil),               // 70: kvd.v1.CheckResponse
+	(*GroupCheck)(nil),                  // 71: kvd.v1.GroupCheck
+	(*ReplicaCheck)(nil),                // 72: kvd.v1.ReplicaCheck
+	(*ListTransactionsRequest)(nil),     // 73: kvd.v1.ListTransactionsRequest
+	(*ListTransactionsResponse)(nil),    // 74: kvd.v1.ListTransactionsResponse
+	(*Transaction)(nil),                 // 75: kvd.v1.Transaction
+	(*Lock)(nil),                        // 76: kvd.v1.Lock
+	(*GetManyResponse_Result)(nil),      // 77: kvd.v1.GetManyResponse.Result
+	(*Trace_Step)(nil),                  // 78: kvd.v1.Trace.Step
+	(*Transaction_Shard)(nil),           // 79: kvd.v1.Transaction.Shard
+	(*durationpb.Duration)(nil),         // 80: google.protobuf.Duration
 }
 var file_kvd_proto_depIdxs = []int32{
-	72, // 0: kvd.v1.GetManyResponse.results:type_name -> kvd.v1.GetManyResponse.Result
-	6,  // 1: kvd.v1.ScanRequest.range:type_name -> kvd.v1.Range
-	12, // 2: kvd.v1.ScanResponse.pairs:type_name -> kvd.v1.Pair
-	14, // 3: kvd.v1.PutRequest.condition:type_name -> kvd.v1.Condition
-	14, // 4: kvd.v1.DeleteRequest.condition:type_name -> kvd.v1.Condition
-	6,  // 5: kvd.v1.DeleteRangeRequest.range:type_name -> kvd.v1.Range
-	14, // 6: kvd.v1.AddRequest.condition:type_name -> kvd.v1.Condition
-	73, // 7: kvd.v1.Write.put:type_name -> kvd.v1.Write.Put
-	74, // 8: kvd.v1.Write.delete:type_name -> kvd.v1.Write.Delete
-	75, // 9: kvd.v1.Write.delete_range:type_name -> kvd.v1.Write.DeleteRange
-	76, // 10: kvd.v1.Write.add:type_name -> kvd.v1.Write.Add
-	23, // 11: kvd.v1.CommitWritesRequest.writes:type_name -> kvd.v1.Write
-	30, // 12: kvd.v1.CommitWritesResponse.trace:type_name -> kvd.v1.Trace
-	79, // 13: kvd.v1.BeginRequest.idle_timeout:type_name -> google.protobuf.Duration
-	30, // 14: kvd.v1.CommitResponse.trace:type_name -> kvd.v1.Trace
-	77, // 15: kvd.v1.Trace.steps:type_name -> kvd.v1.Trace.Step
-	41, // 16: kvd.v1.ListPreparedResponse.transactions:type_name -> kvd.v1.PreparedTransaction
-	50, // 17: kvd.v1.StatusResponse.nodes:type_name -> kvd.v1.Node
-	51, // 18: kvd.v1.StatusResponse.catalog:type_name -> kvd.v1.Group
-	51, // 19: kvd.v1.StatusResponse.coordinators:type_name -> kvd.v1.Group
-	51, // 20: kvd.v1.StatusResponse.shards:type_name -> kvd.v1.Group
-	51, // 21: kvd.v1.StatusResponse.retired:type_name -> kvd.v1.Group
-	1,  // 22: kvd.v1.StatusResponse.health:type_name -> kvd.v1.Health
-	79, // 23: kvd.v1.StatusResponse.dead_after:type_name -> google.protobuf.Duration
-	3,  // 24: kvd.v1.Node.state:type_name -> kvd.v1.Node.State
-	79, // 25: kvd.v1.Node.silent:type_name -> google.protobuf.Duration
-	6,  // 26: kvd.v1.Group.range:type_name -> kvd.v1.Range
-	1,  // 27: kvd.v1.Group.health:type_name -> kvd.v1.Health
-	66, // 28: kvd.v1.CheckResponse.groups:type_name -> kvd.v1.GroupCheck
-	67, // 29: kvd.v1.GroupCheck.replicas:type_name -> kvd.v1.ReplicaCheck
-	70, // 30: kvd.v1.ListTransactionsResponse.transactions:type_name -> kvd.v1.Transaction
-	4,  // 31: kvd.v1.Transaction.state:type_name -> kvd.v1.Transaction.State
-	5,  // 32: kvd.v1.Transaction.mode:type_name -> kvd.v1.Transaction.Mode
-	79, // 33: kvd.v1.Transaction.age:type_name -> google.protobuf.Duration
-	79, // 34: kvd.v1.Transaction.idle:type_name -> google.protobuf.Duration
-	78, // 35: kvd.v1.Transaction.shards:type_name -> kvd.v1.Transaction.Shard
-	6,  // 36: kvd.v1.Lock.range:type_name -> kvd.v1.Range
-	14, // 37: kvd.v1.Write.Put.condition:type_name -> kvd.v1.Condition
-	14, // 38: kvd.v1.Write.Delete.condition:type_name -> kvd.v1.Condition
-	6,  // 39: kvd.v1.Write.DeleteRange.range:type_name -> kvd.v1.Range
-	14, // 40: kvd.v1.Write.Add.condition:type_name -> kvd.v1.Condition
-	2,  // 41: kvd.v1.Trace.Step.kind:type_name -> kvd.v1.Trace.Kind
-	79, // 42: kvd.v1.Trace.Step.start:type_name -> google.protobuf.Duration
-	79, // 43: kvd.v1.Trace.Step.duration:type_name -> google.protobuf.Duration
-	4,  // 44: kvd.v1.Transaction.Shard.state:type_name -> kvd.v1.Transaction.State
-	71, // 45: kvd.v1.Transaction.Shard.locks:type_name -> kvd.v1.Lock
-	71, // 46: kvd.v1.Transaction.Shard.waits_for:type_name -> kvd.v1.Lock
-	7,  // 47: kvd.v1.KV.Get:input_type -> kvd.v1.GetRequest
-	9,  // 48: kvd.v1.KV.GetMany:input_type -> kvd.v1.GetManyRequest
-	11, // 49: kvd.v1.KV.Scan:input_type -> kvd.v1.ScanRequest
-	15, // 50: kvd.v1.KV.Put:input_type -> kvd.v1.PutRequest
-	17, // 51: kvd.v1.KV.Delete:input_type -> kvd.v1.DeleteRequest
-	19, // 52: kvd.v1.KV.DeleteRange:input_type -> kvd.v1.DeleteRangeRequest
-	21, // 53: kvd.v1.KV.Add:input_type -> kvd.v1.AddRequest
-	24, // 54: kvd.v1.KV.CommitWrites:input_type -> kvd.v1.CommitWritesRequest
-	26, // 55: kvd.v1.KV.Begin:input_type -> kvd.v1.BeginRequest
-	28, // 56: kvd.v1.KV.Commit:input_type -> kvd.v1.CommitRequest
-	42, // 57: kvd.v1.KV.Rollback:input_type -> kvd.v1.RollbackRequest
-	44, // 58: kvd.v1.KV.Resolve:input_type -> kvd.v1.ResolveRequest
-	31, // 59: kvd.v1.KV.Savepoint:input_type -> kvd.v1.SavepointRequest
-	33, // 60: kvd.v1.KV.RollbackToSavepoint:input_type -> kvd.v1.RollbackToSavepointRequest
-	35, // 61: kvd.v1.KV.ReleaseSavepoint:input_type -> kvd.v1.ReleaseSavepointRequest
-	37, // 62: kvd.v1.KV.Prepare:input_type -> kvd.v1.PrepareRequest
-	39, // 63: kvd.v1.KV.ListPrepared:input_type -> kvd.v1.ListPreparedRequest
-	46, // 64: kvd.v1.Cluster.Init:input_type -> kvd.v1.InitRequest
-	48, // 65: kvd.v1.Cluster.Status:input_type -> kvd.v1.StatusRequest
-	64, // 66: kvd.v1.Cluster.Check:input_type -> kvd.v1.CheckRequest
-	68, // 67: kvd.v1.Cluster.ListTransactions:input_type -> kvd.v1.ListTransactionsRequest
-	52, // 68: kvd.v1.Cluster.SplitShard:input_type -> kvd.v1.SplitShardRequest
-	54, // 69: kvd.v1.Cluster.MergeShards:input_type -> kvd.v1.MergeShardsRequest
-	56, // 70: kvd.v1.Cluster.MoveReplica:input_type -> kvd.v1.MoveReplicaRequest
-	58, // 71: kvd.v1.Cluster.DrainNode:input_type -> kvd.v1.DrainNodeRequest
-	60, // 72: kvd.v1.Cluster.RemoveNode:input_type -> kvd.v1.RemoveNodeRequest
-	62, // 73: kvd.v1.Cluster.CancelDrain:input_type -> kvd.v1.CancelDrainRequest
-	8,  // 74: kvd.v1.KV.Get:output_type -> kvd.v1.GetResponse
-	10, // 75: kvd.v1.KV.GetMany:output_type -> kvd.v1.GetManyResponse
-	13, // 76: kvd.v1.KV.Scan:output_type -> kvd.v1.ScanResponse
-	16, // 77: kvd.v1.KV.Put:output_type -> kvd.v1.PutResponse
-	18, // 78: kvd.v1.KV.Delete:output_type -> kvd.v1.DeleteResponse
-	20, // 79: kvd.v1.KV.DeleteRange:output_type -> kvd.v1.DeleteRangeResponse
-	22, // 80: kvd.v1.KV.Add:output_type -> kvd.v1.AddResponse
-	25, // 81: kvd.v1.KV.CommitWrites:output_type -> kvd.v1.CommitWritesResponse
-	27, // 82: kvd.v1.KV.Begin:output_type -> kvd.v1.BeginResponse
-	29, // 83: kvd.v1.KV.Commit:output_type -> kvd.v1.CommitResponse
-	43, // 84: kvd.v1.KV.Rollback:output_type -> kvd.v1.RollbackResponse
-	45, // 85: kvd.v1.KV.Resolve:output_type -> kvd.v1.ResolveResponse
-	32, // 86: kvd.v1.KV.Savepoint:output_type -> kvd.v1.SavepointResponse
-	34, // 87: kvd.v1.KV.RollbackToSavepoint:output_type -> kvd.v1.RollbackToSavepointResponse
-	36, // 88: kvd.v1.KV.ReleaseSavepoint:output_type -> kvd.v1.ReleaseSavepointResponse
-	38, // 89: kvd.v1.KV.Prepare:output_type -> kvd.v1.PrepareResponse
-	40, // 90: kvd.v1.KV.ListPrepared:output_type -> kvd.v1.ListPreparedResponse
-	47, // 91: kvd.v1.Cluster.Init:output_type -> kvd.v1.InitResponse
-	49, // 92: kvd.v1.Cluster.Status:output_type -> kvd.v1.StatusResponse
-	65, // 93: kvd.v1.Cluster.Check:output_type -> kvd.v1.CheckResponse
-	69, // 94: kvd.v1.Cluster.ListTransactions:output_type -> kvd.v1.ListTransactionsResponse
-	53, // 95: kvd.v1.Cluster.SplitShard:output_type -> kvd.v1.SplitShardResponse
-	55, // 96: kvd.v1.Cluster.MergeShards:output_type -> kvd.v1.MergeShardsResponse
-	57, // 97: kvd.v1.Cluster.MoveReplica:output_type -> kvd.v1.MoveReplicaResponse
-	59, // 98: kvd.v1.Cluster.DrainNode:output_type -> kvd.v1.DrainNodeResponse
-	61, // 99: kvd.v1.Cluster.RemoveNode:output_type -> kvd.v1.RemoveNodeResponse
-	63, // 100: kvd.v1.Cluster.CancelDrain:output_type -> kvd.v1.CancelDrainResponse
-	74, // [74:101] is the sub-list for method output_type
-	47, // [47:74] is the sub-list for method input_type
-	47, // [47:47] is the sub-list for extension type_name
-	47, // [47:47] is the sub-list for extension extendee
-	0,  // [0:47] is the sub-list for field type_name
+	77, // 0: kvd.v1.GetManyResponse.results:type_name -> kvd.v1.GetManyResponse.Result
+	7,  // 1: kvd.v1.ScanRequest.range:type_name -> kvd.v1.Range
+	13, // 2: kvd.v1.ScanResponse.pairs:type_name -> kvd.v1.Pair
+	15, // 3: kvd.v1.PutRequest.condition:type_name -> kvd.v1.Condition
+	15, // 4: kvd.v1.DeleteRequest.condition:type_name -> kvd.v1.Condition
+	7,  // 5: kvd.v1.DeleteRangeRequest.range:type_name -> kvd.v1.Range
+	15, // 6: kvd.v1.AddRequest.condition:type_name -> kvd.v1.Condition
+	25, // 7: kvd.v1.Write.put:type_name -> kvd.v1.PutOperation
+	26, // 8: kvd.v1.Write.delete:type_name -> kvd.v1.DeleteOperation
+	27, // 9: kvd.v1.Write.delete_range:type_name -> kvd.v1.DeleteRangeOperation
+	28, // 10: kvd.v1.Write.add:type_name -> kvd.v1.AddOperation
+	15, // 11: kvd.v1.PutOperation.condition:type_name -> kvd.v1.Condition
+	15, // 12: kvd.v1.DeleteOperation.condition:type_name -> kvd.v1.Condition
+	7,  // 13: kvd.v1.DeleteRangeOperation.range:type_name -> kvd.v1.Range
+	15, // 14: kvd.v1.AddOperation.condition:type_name -> kvd.v1.Condition
+	24, // 15: kvd.v1.CommitWritesRequest.writes:type_name -> kvd.v1.Write
+	35, // 16: kvd.v1.CommitWritesResponse.trace:type_name -> kvd.v1.Trace
+	80, // 17: kvd.v1.BeginRequest.idle_timeout:type_name -> google.protobuf.Duration
+	35, // 18: kvd.v1.CommitResponse.trace:type_name -> kvd.v1.Trace
+	78, // 19: kvd.v1.Trace.steps:type_name -> kvd.v1.Trace.Step
+	46, // 20: kvd.v1.ListPreparedResponse.transactions:type_name -> kvd.v1.PreparedTransaction
+	55, // 21: kvd.v1.StatusResponse.nodes:type_name -> kvd.v1.Node
+	56, // 22: kvd.v1.StatusResponse.catalog:type_name -> kvd.v1.Group
+	56, // 23: kvd.v1.StatusResponse.coordinators:type_name -> kvd.v1.Group
+	56, // 24: kvd.v1.StatusResponse.shards:type_name -> kvd.v1.Group
+	56, // 25: kvd.v1.StatusResponse.retired:type_name -> kvd.v1.Group
+	1,  // 26: kvd.v1.StatusResponse.health:type_name -> kvd.v1.Health
+	80, // 27: kvd.v1.StatusResponse.dead_after:type_name -> google.protobuf.Duration
+	3,  // 28: kvd.v1.Node.state:type_name -> kvd.v1.Node.State
+	80, // 29: kvd.v1.Node.silent:type_name -> google.protobuf.Duration
+	7,  // 30: kvd.v1.Group.range:type_name -> kvd.v1.Range
+	1,  // 31: kvd.v1.Group.health:type_name -> kvd.v1.Health
+	4,  // 32: kvd.v1.Group.phase:type_name -> kvd.v1.Group.Phase
+	71, // 33: kvd.v1.CheckResponse.groups:type_name -> kvd.v1.GroupCheck
+	72, // 34: kvd.v1.GroupCheck.replicas:type_name -> kvd.v1.ReplicaCheck
+	75, // 35: kvd.v1.ListTransactionsResponse.transactions:type_name -> kvd.v1.Transaction
+	5,  // 36: kvd.v1.Transaction.state:type_name -> kvd.v1.Transaction.State
+	6,  // 37: kvd.v1.Transaction.mode:type_name -> kvd.v1.Transaction.Mode
+	80, // 38: kvd.v1.Transaction.age:type_name -> google.protobuf.Duration
+	80, // 39: kvd.v1.Transaction.idle:type_name -> google.protobuf.Duration
+	79, // 40: kvd.v1.Transaction.shards:type_name -> kvd.v1.Transaction.Shard
+	7,  // 41: kvd.v1.Lock.range:type_name -> kvd.v1.Range
+	2,  // 42: kvd.v1.Trace.Step.kind:type_name -> kvd.v1.Trace.Kind
+	80, // 43: kvd.v1.Trace.Step.start:type_name -> google.protobuf.Duration
+	80, // 44: kvd.v1.Trace.Step.duration:type_name -> google.protobuf.Duration
+	5,  // 45: kvd.v1.Transaction.Shard.state:type_name -> kvd.v1.Transaction.State
+	76, // 46: kvd.v1.Transaction.Shard.locks:type_name -> kvd.v1.Lock
+	76, // 47: kvd.v1.Transaction.Shard.waits_for:type_name -> kvd.v1.Lock
+	8,  // 48: kvd.v1.KV.Get:input_type -> kvd.v1.GetRequest
+	10, // 49: kvd.v1.KV.GetMany:input_type -> kvd.v1.GetManyRequest
+	12, // 50: kvd.v1.KV.Scan:input_type -> kvd.v1.ScanRequest
+	16, // 51: kvd.v1.KV.Put:input_type -> kvd.v1.PutRequest
+	18, // 52: kvd.v1.KV.Delete:input_type -> kvd.v1.DeleteRequest
+	20, // 53: kvd.v1.KV.DeleteRange:input_type -> kvd.v1.DeleteRangeRequest
+	22, // 54: kvd.v1.KV.Add:input_type -> kvd.v1.AddRequest
+	29, // 55: kvd.v1.KV.CommitWrites:input_type -> kvd.v1.CommitWritesRequest
+	31, // 56: kvd.v1.KV.Begin:input_type -> kvd.v1.BeginRequest
+	33, // 57: kvd.v1.KV.Commit:input_type -> kvd.v1.CommitRequest
+	47, // 58: kvd.v1.KV.Rollback:input_type -> kvd.v1.RollbackRequest
+	49, // 59: kvd.v1.KV.Resolve:input_type -> kvd.v1.ResolveRequest
+	36, // 60: kvd.v1.KV.Savepoint:input_type -> kvd.v1.SavepointRequest
+	38, // 61: kvd.v1.KV.RollbackToSavepoint:input_type -> kvd.v1.RollbackToSavepointRequest
+	40, // 62: kvd.v1.KV.ReleaseSavepoint:input_type -> kvd.v1.ReleaseSavepointRequest
+	42, // 63: kvd.v1.KV.Prepare:input_type -> kvd.v1.PrepareRequest
+	44, // 64: kvd.v1.KV.ListPrepared:input_type -> kvd.v1.ListPreparedRequest
+	51, // 65: kvd.v1.Cluster.Init:input_type -> kvd.v1.InitRequest
+	53, // 66: kvd.v1.Cluster.Status:input_type -> kvd.v1.StatusRequest
+	69, // 67: kvd.v1.Cluster.Check:input_type -> kvd.v1.CheckRequest
+	73, // 68: kvd.v1.Cluster.ListTransactions:input_type -> kvd.v1.ListTransactionsRequest
+	57, // 69: kvd.v1.Cluster.SplitShard:input_type -> kvd.v1.SplitShardRequest
+	59, // 70: kvd.v1.Cluster.MergeShards:input_type -> kvd.v1.MergeShardsRequest
+	61, // 71: kvd.v1.Cluster.MoveReplica:input_type -> kvd.v1.MoveReplicaRequest
+	63, // 72: kvd.v1.Cluster.DrainNode:input_type -> kvd.v1.DrainNodeRequest
+	65, // 73: kvd.v1.Cluster.RemoveNode:input_type -> kvd.v1.RemoveNodeRequest
+	67, // 74: kvd.v1.Cluster.CancelDrain:input_type -> kvd.v1.CancelDrainRequest
+	9,  // 75: kvd.v1.KV.Get:output_type -> kvd.v1.GetResponse
+	11, // 76: kvd.v1.KV.GetMany:output_type -> kvd.v1.GetManyResponse
+	14, // 77: kvd.v1.KV.Scan:output_type -> kvd.v1.ScanResponse
+	17, // 78: kvd.v1.KV.Put:output_type -> kvd.v1.PutResponse
+	19, // 79: kvd.v1.KV.Delete:output_type -> kvd.v1.DeleteResponse
+	21, // 80: kvd.v1.KV.DeleteRange:output_type -> kvd.v1.DeleteRangeResponse
+	23, // 81: kvd.v1.KV.Add:output_type -> kvd.v1.AddResponse
+	30, // 82: kvd.v1.KV.CommitWrites:output_type -> kvd.v1.CommitWritesResponse
+	32, // 83: kvd.v1.KV.Begin:output_type -> kvd.v1.BeginResponse
+	34, // 84: kvd.v1.KV.Commit:output_type -> kvd.v1.CommitResponse
+	48, // 85: kvd.v1.KV.Rollback:output_type -> kvd.v1.RollbackResponse
+	50, // 86: kvd.v1.KV.Resolve:output_type -> kvd.v1.ResolveResponse
+	37, // 87: kvd.v1.KV.Savepoint:output_type -> kvd.v1.SavepointResponse
+	39, // 88: kvd.v1.KV.RollbackToSavepoint:output_type -> kvd.v1.RollbackToSavepointResponse
+	41, // 89: kvd.v1.KV.ReleaseSavepoint:output_type -> kvd.v1.ReleaseSavepointResponse
+	43, // 90: kvd.v1.KV.Prepare:output_type -> kvd.v1.PrepareResponse
+	45, // 91: kvd.v1.KV.ListPrepared:output_type -> kvd.v1.ListPreparedResponse
+	52, // 92: kvd.v1.Cluster.Init:output_type -> kvd.v1.InitResponse
+	54, // 93: kvd.v1.Cluster.Status:output_type -> kvd.v1.StatusResponse
+	70, // 94: kvd.v1.Cluster.Check:output_type -> kvd.v1.CheckResponse
+	74, // 95: kvd.v1.Cluster.ListTransactions:output_type -> kvd.v1.ListTransactionsResponse
+	58, // 96: kvd.v1.Cluster.SplitShard:output_type -> kvd.v1.SplitShardResponse
+	60, // 97: kvd.v1.Cluster.MergeShards:output_type -> kvd.v1.MergeShardsResponse
+	62, // 98: kvd.v1.Cluster.MoveReplica:output_type -> kvd.v1.MoveReplicaResponse
+	64, // 99: kvd.v1.Cluster.DrainNode:output_type -> kvd.v1.DrainNodeResponse
+	66, // 100: kvd.v1.Cluster.RemoveNode:output_type -> kvd.v1.RemoveNodeResponse
+	68, // 101: kvd.v1.Cluster.CancelDrain:output_type -> kvd.v1.CancelDrainResponse
+	75, // [75:102] is the sub-list for method output_type
+	48, // [48:75] is the sub-list for method input_type
+	48, // [48:48] is the sub-list for extension type_name
+	48, // [48:48] is the sub-list for extension extendee
+	0,  // [0:48] is the sub-list for field type_name
 }
 
 func init() { file_kvd_proto_init() }
@@ -5187,22 +5259,22 @@ func file_kvd_proto_init() {
 	file_kvd_proto_msgTypes[8].OneofWrappers = []any{}
 	file_kvd_proto_msgTypes[15].OneofWrappers = []any{}
 	file_kvd_proto_msgTypes[17].OneofWrappers = []any{
-		(*Write_Put_)(nil),
-		(*Write_Delete_)(nil),
-		(*Write_DeleteRange_)(nil),
-		(*Write_Add_)(nil),
+		(*Write_Put)(nil),
+		(*Write_Delete)(nil),
+		(*Write_DeleteRange)(nil),
+		(*Write_Add)(nil),
 	}
-	file_kvd_proto_msgTypes[65].OneofWrappers = []any{
+	file_kvd_proto_msgTypes[21].OneofWrappers = []any{}
+	file_kvd_proto_msgTypes[69].OneofWrappers = []any{
 		(*Lock_Key)(nil),
 		(*Lock_Range)(nil),
 	}
-	file_kvd_proto_msgTypes[70].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_kvd_proto_rawDesc), len(file_kvd_proto_rawDesc)),
-			NumEnums:      6,
+			NumEnums:      7,
 			NumMessages:   73,
 			NumExtensions: 0,
 			NumServices:   2,

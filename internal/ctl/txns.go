@@ -125,8 +125,8 @@ func idTexts(ids []txn.ID) []string {
 type listingJSON struct {
 	Transactions []txnJSON    `json:"transactions"`
 	Truncated    bool         `json:"truncated"`
-	Silent       []txn.NodeID `json:"silent_nodes"`
-	Leaderless   []string     `json:"leaderless_groups"`
+	Silent       []txn.NodeID `json:"silent_node_ids"`
+	Leaderless   []string     `json:"leaderless_group_names"`
 }
 
 type txnJSON struct {

@@ -102,7 +102,7 @@ func TestTxnsShowsWhoBlocksWhom(t *testing.T) {
 		for _, s := range []*Session{first, second, third} {
 			w.ok(s.Abort(w.Context(), s.Txn))
 		}
-		w.sees(JSON, `^{"transactions":\[\],"truncated":false,"silent_nodes":\[\],"leaderless_groups":\[\]}`)
+		w.sees(JSON, `^{"transactions":\[\],"truncated":false,"silent_node_ids":\[\],"leaderless_group_names":\[\]}`)
 	})
 }
 

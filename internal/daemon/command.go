@@ -74,7 +74,7 @@ SIGTERM or Ctrl-C hands leadership over and exits 0.`,
 	flags.StringVar(&o.zone, "zone", "", "spread each group's replicas over nodes that differ in this `LABEL`")
 	flags.DurationVar(&o.deadAfter, "dead-after", node.DefaultDeadAfter, "replace the replicas of a node that has been silent for this long")
 	flags.Var(&o.shardSize, "shard-size", "split a shard that grows beyond this size")
-	flags.Uint64Var(&o.shardLoad, "shard-load", node.DefaultSplitRate, "split a shard that keeps serving more than `N` keys a second")
+	flags.Uint64Var(&o.shardLoad, "shard-load", node.DefaultSplitRate, "split a shard that keeps serving more than this many `KEYS` a second")
 	flags.Var(&o.copyRate, "copy-rate", "send at most this much a second to fill other nodes' replicas")
 	flags.StringVar(&o.certs, "certs", "", "demand mutual TLS, with the node's certificate in `DIR` (see 'kvd certs')")
 	flags.BoolVar(&o.insecure, "insecure", false, "allow addresses other than loopback without --certs")

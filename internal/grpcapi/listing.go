@@ -28,9 +28,9 @@ func (s clusterService) ListTransactions(ctx context.Context, _ *api.ListTransac
 		if err != nil {
 			return nil, err
 		}
-		reply := &api.ListTransactionsResponse{Truncated: list.Truncated, LeaderlessGroups: list.Leaderless}
+		reply := &api.ListTransactionsResponse{Truncated: list.Truncated, LeaderlessGroupNames: list.Leaderless}
 		for _, node := range list.Silent {
-			reply.SilentNodes = append(reply.SilentNodes, uint32(node))
+			reply.SilentNodeIds = append(reply.SilentNodeIds, uint32(node))
 		}
 		for _, t := range list.Transactions {
 			reply.Transactions = append(reply.Transactions, toTransaction(t))

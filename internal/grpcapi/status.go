@@ -56,11 +56,15 @@ func toHealth(state health.State) api.Health {
 	return api.Health(api.Health_value["HEALTH_"+strings.ToUpper(string(state))])
 }
 
+func toPhase(phase string) api.Group_Phase {
+	return api.Group_Phase(api.Group_Phase_value["PHASE_"+strings.ToUpper(phase)])
+}
+
 func toGroup(g wire.GroupStatus, state health.State) *api.Group {
 	return &api.Group{
 		Id: uint32(g.ID), Name: g.Name, Health: toHealth(state), Leader: uint32(g.Leader), Replicas: toNodes(g.Replicas),
 		Locks: int64(g.Load.Locks), Waiting: int64(g.Load.Waiting), InDoubt: int64(g.Load.InDoubt),
-		MovingTo: toNodes(g.Target), CopiedBytes: g.Copied, Bytes: int64(g.Bytes), Pinned: g.Pinned, Phase: g.Phase,
+		MovingTo: toNodes(g.Target), CopiedBytes: g.Copied, Bytes: int64(g.Bytes), Pinned: g.Pinned, Phase: toPhase(g.Phase),
 	}
 }
 

@@ -61,14 +61,14 @@ func onThreeNodes(t *testing.T, fn func(context.Context, *testing.T, trio)) {
 }
 
 func put(key, value []byte, c *api.Condition) *api.Write {
-	return &api.Write{Operation: &api.Write_Put_{Put: &api.Write_Put{Key: key, Value: value, Condition: c}}}
+	return &api.Write{Operation: &api.Write_Put{Put: &api.PutOperation{Key: key, Value: value, Condition: c}}}
 }
 
 // transfer moves an amount from alice, who may not go below -10, to zoe.
 func transfer(id string, amount int64) *api.CommitWritesRequest {
 	return &api.CommitWritesRequest{TransactionId: id, Trace: true, Writes: []*api.Write{
-		{Operation: &api.Write_Add_{Add: &api.Write_Add{Key: alice, Delta: -amount, Min: new(int64(-10))}}},
-		{Operation: &api.Write_Add_{Add: &api.Write_Add{Key: zoe, Delta: amount}}},
+		{Operation: &api.Write_Add{Add: &api.AddOperation{Key: alice, Delta: -amount, Min: new(int64(-10))}}},
+		{Operation: &api.Write_Add{Add: &api.AddOperation{Key: zoe, Delta: amount}}},
 	}}
 }
 
@@ -126,14 +126,14 @@ func TestCommitWrites(t *testing.T) {
 		scans(t, kv, &api.ScanRequest{}, "alice=-7", "zoe=7")
 
 		ok(t, errOf(kv.CommitWrites(ctx, &api.CommitWritesRequest{Writes: []*api.Write{
-			{Operation: &api.Write_DeleteRange_{DeleteRange: &api.Write_DeleteRange{Range: &api.Range{}}}},
+			{Operation: &api.Write_DeleteRange{DeleteRange: &api.DeleteRangeOperation{Range: &api.Range{}}}},
 			put(alice, nil, nil), put(zoe, zoe, &api.Condition{Absent: true}),
-			{Operation: &api.Write_Delete_{Delete: &api.Write_Delete{Key: alice, Condition: &api.Condition{Exists: true}}}},
+			{Operation: &api.Write_Delete{Delete: &api.DeleteOperation{Key: alice, Condition: &api.Condition{Exists: true}}}},
 		}})))
 		for words, writes := range map[string][]*api.Write{
 			"no writes":                      nil,
 			"writes[1]: it has no operation": {put(alice, nil, nil), {}},
-			"writes[0]: no range":            {{Operation: &api.Write_DeleteRange_{DeleteRange: &api.Write_DeleteRange{}}}},
+			"writes[0]: no range":            {{Operation: &api.Write_DeleteRange{DeleteRange: &api.DeleteRangeOperation{}}}},
 			"contradict":                     {put(alice, nil, &api.Condition{Absent: true, Exists: true})},
 		} {
 			fails(t, errOf(kv.CommitWrites(ctx, &api.CommitWritesRequest{Writes: writes})), codes.InvalidArgument, api.ErrorReason_INVALID, words)

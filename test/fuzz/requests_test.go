@@ -178,8 +178,8 @@ func FuzzGRPCRequests(f *testing.F) {
 	add(api.Cluster_Check_FullMethodName, &api.CheckRequest{})
 	add(api.KV_Add_FullMethodName, &api.AddRequest{Key: a, Delta: -1, Min: new(int64(0)), Condition: &api.Condition{Value: z}})
 	add(api.KV_CommitWrites_FullMethodName, &api.CommitWritesRequest{TransactionId: id, Trace: true, Writes: []*api.Write{
-		{Operation: &api.Write_Add_{Add: &api.Write_Add{Key: a, Delta: 1}}},
-		{Operation: &api.Write_Put_{Put: &api.Write_Put{Key: z, Condition: &api.Condition{Absent: true}}}},
+		{Operation: &api.Write_Add{Add: &api.AddOperation{Key: a, Delta: 1}}},
+		{Operation: &api.Write_Put{Put: &api.PutOperation{Key: z, Condition: &api.Condition{Absent: true}}}},
 	}})
 	add(api.KV_Savepoint_FullMethodName, &api.SavepointRequest{TransactionId: id, Name: "s"})
 	add(api.KV_RollbackToSavepoint_FullMethodName, &api.RollbackToSavepointRequest{TransactionId: id, Name: "s"})
