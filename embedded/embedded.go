@@ -40,7 +40,7 @@ func Open(ctx context.Context, dir string, options ...Option) (*kv.DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	db, err := kv.Open(ctx, []string{"the embedded node"}, func(s *client.Settings) {
+	db, err := kv.Open(ctx, []string{"the embedded node"}, client.With(func(s *client.Settings) {
 		s.Dial = client.Local(n.Clients())
 		s.OnClose = func() error {
 			if config.Listen != "" {
@@ -48,7 +48,7 @@ func Open(ctx context.Context, dir string, options ...Option) (*kv.DB, error) {
 			}
 			return errors.Join(n.Err(), n.Close())
 		}
-	})
+	}))
 	if err != nil {
 		return nil, errors.Join(err, n.Close())
 	}

@@ -17,8 +17,8 @@ import (
 // failsOn is is, for an error that names a key.
 func failsOn(t *testing.T, err, want error, key []byte, words ...string) {
 	t.Helper()
-	if is(t, err, want, words...); !bytes.Equal(kv.KeyOf(err), key) {
-		t.Fatalf("%v names the key %q; want %q", err, kv.KeyOf(err), key)
+	if is(t, err, want, words...); !bytes.Equal(kv.ErrorKey(err), key) {
+		t.Fatalf("%v names the key %q; want %q", err, kv.ErrorKey(err), key)
 	}
 }
 
@@ -68,7 +68,7 @@ func TestConditions(t *testing.T) {
 		is(t, errOf(db.Put(ctx, alice, one, kv.Min(0))), kv.ErrInvalid, "only an add")
 		is(t, errOf(db.Put(ctx, alice, one, kv.IfAbsent(), kv.IfExists())), kv.ErrInvalid, "contradict")
 		lacks(t, db, alice)
-		if key := slices.Concat(kv.KeyOf(nil), kv.KeyOf(errLost), kv.KeyOf(context.Canceled)); key != nil {
+		if key := slices.Concat(kv.ErrorKey(nil), kv.ErrorKey(errLost), kv.ErrorKey(context.Canceled)); key != nil {
 			t.Errorf("an error without a key names %q", key)
 		}
 	})

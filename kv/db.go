@@ -40,7 +40,7 @@ type DB struct {
 func Open(ctx context.Context, endpoints []string, options ...Option) (*DB, error) {
 	var settings client.Settings
 	for _, option := range options {
-		option(&settings)
+		settings.Apply(option)
 	}
 	c, err := client.Open(ctx, endpoints, settings)
 	if err != nil {

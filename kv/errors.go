@@ -68,9 +68,9 @@ func committed(stamp txn.Timestamp, err error) (Timestamp, error) {
 	return 0, err
 }
 
-// KeyOf returns the key on which a transaction was aborted or its condition
-// failed, or nil if err names none.
-func KeyOf(err error) []byte {
+// ErrorKey returns the key on which a transaction was aborted or its
+// condition failed, or nil if err names none.
+func ErrorKey(err error) []byte {
 	if err == nil {
 		return nil
 	}

@@ -36,7 +36,7 @@ func TestEndpoints(t *testing.T) {
 // through opens a DB whose requests go through intercept.
 func through(t *testing.T, intercept func(method rpc.MethodID, deliver func() error) error) *kv.DB {
 	n := startNode(t, "")
-	db, err := kv.Open(t.Context(), []string{"node"}, func(s *client.Settings) {
+	db, err := kv.Open(t.Context(), []string{"node"}, client.With(func(s *client.Settings) {
 		s.Patience = 100 * time.Millisecond
 		s.Dial = client.Local(rpc.CallerFunc(func(ctx context.Context, req rpc.Request) (body []byte, err error) {
 			err = intercept(req.Method, func() (err error) {
@@ -45,7 +45,7 @@ func through(t *testing.T, intercept func(method rpc.MethodID, deliver func() er
 			})
 			return body, err
 		}))
-	})
+	}))
 	ok(t, err)
 	t.Cleanup(func() { ok(t, db.Close()) })
 	return db

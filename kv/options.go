@@ -5,17 +5,21 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// Option configures Open. Only kvd's own packages can make one.
-type Option func(*client.Settings)
+// Option configures Open.
+type Option interface{ client.Option }
 
 // Certs connects with mutual TLS. dir holds ca.crt, tls.crt and tls.key, as
 // kvd certs writes them. Each new connection reads them again.
-func Certs(dir string) Option { return func(s *client.Settings) { s.Certs = dir } }
+func Certs(dir string) Option {
+	return client.With(func(s *client.Settings) { s.Certs = dir })
+}
 
 // OnlyEndpoints keeps the DB to the endpoints that Open was given. Without it,
 // the DB also connects to the addresses that the cluster's nodes advertise, where
 // it can reach them, and so outlives the nodes that it started with.
-func OnlyEndpoints() Option { return func(s *client.Settings) { s.Reach = client.OnlyGiven } }
+func OnlyEndpoints() Option {
+	return client.With(func(s *client.Settings) { s.Reach = client.OnlyGiven })
+}
 
 // TxOption configures Update and Begin.
 type TxOption interface{ txOption() client.TxnOption }
@@ -70,7 +74,11 @@ func write(w txn.Write, options []WriteOption) txn.Write {
 }
 
 // ReadOption configures Get, GetMany and Scan.
-type ReadOption func(*readOptions)
+type ReadOption interface{ applyTo(*readOptions) }
+
+type readOption func(*readOptions)
+
+func (r readOption) applyTo(o *readOptions) { r(o) }
 
 type readOptions struct {
 	query     txn.Query
@@ -80,7 +88,7 @@ type readOptions struct {
 func read(options []ReadOption) readOptions {
 	var o readOptions
 	for _, option := range options {
-		option(&o)
+		option.applyTo(&o)
 	}
 	return o
 }
@@ -88,13 +96,13 @@ func read(options []ReadOption) readOptions {
 // ForUpdate takes exclusive locks. Use it for keys that the transaction goes on
 // to write: rivals then queue at the read, instead of aborting at the commit.
 // A Snapshot refuses it.
-func ForUpdate() ReadOption { return func(o *readOptions) { o.forUpdate = true } }
+func ForUpdate() ReadOption { return readOption(func(o *readOptions) { o.forUpdate = true }) }
 
 // Limit ends a scan after n rows, and locks no further. Zero means no limit.
-func Limit(n int) ReadOption { return func(o *readOptions) { o.query.Limit = n } }
+func Limit(n int) ReadOption { return readOption(func(o *readOptions) { o.query.Limit = n }) }
 
 // Reverse scans from the last key of the range to the first.
-func Reverse() ReadOption { return func(o *readOptions) { o.query.Reverse = true } }
+func Reverse() ReadOption { return readOption(func(o *readOptions) { o.query.Reverse = true }) }
 
 // KeysOnly leaves the values out of a scan.
-func KeysOnly() ReadOption { return func(o *readOptions) { o.query.KeysOnly = true } }
+func KeysOnly() ReadOption { return readOption(func(o *readOptions) { o.query.KeysOnly = true }) }

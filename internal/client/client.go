@@ -47,6 +47,20 @@ type Settings struct {
 	OnClose func() error
 }
 
+// Option changes Settings. It is declared here so that kvd's own packages can
+// make a kv.Option, while other programs can neither make nor call one.
+type Option interface{ apply(*Settings) }
+
+type option func(*Settings)
+
+func (o option) apply(s *Settings) { o(s) }
+
+// With returns the Option that makes this change.
+func With(change func(*Settings)) Option { return option(change) }
+
+// Apply makes an Option's change.
+func (s *Settings) Apply(o Option) { o.apply(s) }
+
 // Local returns the Dial of a client in the same process as its node.
 func Local(node rpc.Caller) func(context.Context, string) (Conn, error) {
 	return func(context.Context, string) (Conn, error) { return localConn{node}, nil }

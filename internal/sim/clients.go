@@ -11,7 +11,7 @@ import (
 
 // Open returns a DB that knows the given nodes, or all. The caller closes it.
 func (c *Cluster) Open(ctx context.Context, via ...txn.NodeID) (*kv.DB, error) {
-	return kv.Open(ctx, c.Addresses(via...), func(s *client.Settings) { s.Dial = c.Dial })
+	return kv.Open(ctx, c.Addresses(via...), client.With(func(s *client.Settings) { s.Dial = c.Dial }))
 }
 
 // Client is Open for the client beneath kv.

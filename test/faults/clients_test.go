@@ -76,7 +76,7 @@ func TestSlowScansTakeLittleMemory(t *testing.T) {
 	w := &world{T: t, ctx: t.Context()}
 	w.must(err)
 	defer func() { w.must(n.Close()) }()
-	w.db, err = kv.Open(w.ctx, []string{"local"}, func(s *client.Settings) { s.Dial = client.Local(n.Clients()) })
+	w.db, err = kv.Open(w.ctx, []string{"local"}, client.With(func(s *client.Settings) { s.Dial = client.Local(n.Clients()) }))
 	w.must(err)
 	defer func() { w.must(w.db.Close()) }()
 	w.addRows(scanMiB << 20 / rowBytes)

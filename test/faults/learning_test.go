@@ -16,7 +16,7 @@ func TestAnIdleClientOutlivesEveryNodeThatThereWas(t *testing.T) {
 	config.Spares = 3
 	virtual(t, config, func(w *world) {
 		open := func(options ...kv.Option) *kv.DB {
-			learn := func(s *client.Settings) { s.Dial, s.Reach = w.Dial, client.AnyNode }
+			learn := client.With(func(s *client.Settings) { s.Dial, s.Reach = w.Dial, client.AnyNode })
 			db, err := kv.Open(w.ctx, w.Addresses(1), append([]kv.Option{learn}, options...)...)
 			w.must(err)
 			w.Cleanup(func() { _ = db.Close() })

@@ -70,7 +70,7 @@ func (c *clients) settings(reach client.Reach) client.Settings {
 }
 
 func (c *clients) open(ctx context.Context, reach client.Reach, machines ...txn.NodeID) (*kv.DB, error) {
-	return kv.Open(ctx, c.addresses(machines), func(s *client.Settings) { *s = c.settings(reach) })
+	return kv.Open(ctx, c.addresses(machines), client.With(func(s *client.Settings) { *s = c.settings(reach) }))
 }
 
 func (c *clients) close() {
