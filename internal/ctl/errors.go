@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/cmdline"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -71,6 +72,8 @@ func Explain(err error) string {
 	advice := adviceFor(e)
 	if advised, ok := errors.AsType[advisedError](err); ok {
 		advice = advised.advice
+	} else if errors.Is(err, client.ErrUnfinished) {
+		advice = "'kvctl status' shows how far it is, and the command is safe to repeat."
 	}
 	if advice != "" {
 		message += "\n" + advice

@@ -2,7 +2,6 @@ package ctl
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -63,16 +62,7 @@ func (s *Session) carryOut(ctx context.Context, progress *Progress, c change) er
 		}
 	}
 	defer s.watch(ctx, progress, c.describe)()
-	err := c.request(ctx)
-	if errors.Is(err, txn.Unavailable) { // which would promise that nothing was applied
-		why := txn.Detail(err)
-		if ctx.Err() != nil {
-			why = "interrupted, or out of time"
-		}
-		return advise(fmt.Errorf("stopped waiting for the change: %s", why),
-			"If it has begun, the cluster goes on with it. 'kvctl status' shows how far it is, and the command is safe to repeat.")
-	}
-	return err
+	return c.request(ctx)
 }
 
 // watch shows progress until the function that it returns is called.

@@ -94,7 +94,7 @@ func TestAnUnansweredChangeNeverSaysNothingApplied(t *testing.T) {
 				s := sessionWith(t, &mux)
 				s.Timeout = timeout
 				_, err := s.Split(t.Context(), []byte("n"), NewProgress(io.Discard, false))
-				if ExitCode(err) != ExitOther || !strings.Contains(Explain(err), "goes on") {
+				if ExitCode(err) != ExitOther || !strings.Contains(Explain(err), "goes on") || !strings.Contains(Explain(err), "safe to repeat") {
 					t.Errorf("%v with a timeout of %v led to exit %d: %v", failure, timeout, ExitCode(err), err)
 				}
 			})

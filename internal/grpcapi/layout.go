@@ -2,8 +2,6 @@ package grpcapi
 
 import (
 	"context"
-	"errors"
-	"fmt"
 
 	"github.com/kvd-db/kvd/api"
 	"github.com/kvd-db/kvd/internal/client"
@@ -12,22 +10,9 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// unfinished takes the reason off an error that would promise that nothing was
-// applied: a change of layout goes on without its caller.
-func unfinished(ctx context.Context, err error) error {
-	const text = "stopped waiting for the change, which goes on if it has begun"
-	switch {
-	case !errors.Is(err, txn.Unavailable):
-		return err
-	case ctx.Err() != nil:
-		return fmt.Errorf("%s: %w", text, ctx.Err())
-	}
-	return fmt.Errorf("%s: %s", text, txn.Detail(err))
-}
-
 func (s clusterService) SplitShard(ctx context.Context, req *api.SplitShardRequest) (*api.SplitShardResponse, error) {
 	return handle(ctx, s.server, func(ctx context.Context, c *client.Client) (*api.SplitShardResponse, error) {
-		return &api.SplitShardResponse{}, unfinished(ctx, c.Split(ctx, req.GetKey()))
+		return &api.SplitShardResponse{}, c.Split(ctx, req.GetKey())
 	})
 }
 
@@ -38,7 +23,7 @@ func (s clusterService) MergeShards(ctx context.Context, req *api.MergeShardsReq
 			return nil, err
 		}
 		_, found := health.Boundary(status, req.GetKey())
-		return &api.MergeShardsResponse{BoundaryFound: found}, unfinished(ctx, c.Merge(ctx, req.GetKey()))
+		return &api.MergeShardsResponse{BoundaryFound: found}, c.Merge(ctx, req.GetKey())
 	})
 }
 
@@ -48,7 +33,7 @@ func (s clusterService) MoveReplica(ctx context.Context, req *api.MoveReplicaReq
 		if move.From == 0 || move.To == 0 || move.From == move.To {
 			return nil, txn.Invalid.Errorf("from_node and to_node must be the ids of two nodes")
 		}
-		return &api.MoveReplicaResponse{}, unfinished(ctx, c.Move(ctx, move))
+		return &api.MoveReplicaResponse{}, c.Move(ctx, move)
 	})
 }
 
@@ -68,7 +53,7 @@ func (s clusterService) RemoveNode(ctx context.Context, req *api.RemoveNodeReque
 
 func (s clusterService) CancelDrain(ctx context.Context, req *api.CancelDrainRequest) (*api.CancelDrainResponse, error) {
 	return handle(ctx, s.server, func(ctx context.Context, c *client.Client) (*api.CancelDrainResponse, error) {
-		return &api.CancelDrainResponse{}, unfinished(ctx, c.Drain(ctx, wire.DrainRequest{Node: txn.NodeID(req.GetNode()), Cancel: true}))
+		return &api.CancelDrainResponse{}, c.Drain(ctx, wire.DrainRequest{Node: txn.NodeID(req.GetNode()), Cancel: true})
 	})
 }
 
@@ -78,5 +63,5 @@ func drain(ctx context.Context, c *client.Client, req wire.DrainRequest) (warnin
 	if err != nil {
 		return "", err
 	}
-	return health.Without(status, req.Node), unfinished(ctx, c.Drain(ctx, req))
+	return health.Without(status, req.Node), c.Drain(ctx, req)
 }

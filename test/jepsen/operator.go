@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/test/jepsen/history"
@@ -203,7 +204,7 @@ func request[Q any](ctx context.Context, call func(context.Context, Q) error, q 
 		case answer == nil:
 		case errors.Is(answer, txn.Refused):
 			answer = fmt.Errorf("%w: %w", errNotNow, answer)
-		case limited.Err() != nil, errors.Is(answer, txn.Unavailable):
+		case limited.Err() != nil, errors.Is(answer, client.ErrUnfinished):
 			return answer
 		}
 		return nil
