@@ -10,10 +10,14 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/localcluster"
+	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/internal/workload"
 	"github.com/kvd-db/kvd/kv"
 )
@@ -70,10 +74,12 @@ func TestProductionFeaturesOverTLS(t *testing.T) {
 	s.checkJSONTransaction()
 	s.checkImportAndExport()
 	s.checkGuards()
+	s.checkLockLimit()
 	s.checkRenewal()
 	s.checkPages()
 	s.checkDashboard()
 	file, rows := s.backUpDuringTransfers(accounts)
+	s.checkOpenLimit() // last, since it leaves a node full
 	s.Kill()
 	newSite(t).checkRestore(file, accounts, rows)
 }
@@ -172,6 +178,64 @@ func (s *site) checkGuards() {
 	foreign := s.admin.request(n, http.MethodPost, "/kvd.v1.KV/Begin", nil)
 	foreign.Header.Set("Origin", "https://example.com")
 	s.admin.send(foreign).is(http.StatusForbidden, "another origin")
+}
+
+// Of the limits on locks, the one on ranges takes the least memory to reach.
+func (s *site) checkLockLimit() {
+	const limit = 4096
+	ctx, db := bounded(s.t), s.open()
+	var locked int
+	_, err := db.Update(ctx, func(tx *kv.Tx) error {
+		for locked = 0; locked <= limit; locked++ {
+			for _, err := range tx.Scan(ctx, kv.Prefix(fmt.Appendf(nil, "void/%04d/", locked))) {
+				if err != nil {
+					return err
+				}
+			}
+		}
+		return nil
+	})
+	if !errors.Is(err, kv.ErrTooLarge) || locked != limit {
+		s.t.Fatalf("after locking %d ranges: %v", locked, err)
+	}
+	s.admin.kvctl("del", "void/0000/freed").ok()
+}
+
+func (s *site) checkOpenLimit() {
+	const limit, callers = 65536, 64
+	// A call without a deadline reports a busy node once its patience is over.
+	settings := client.Settings{Certs: s.shop.dir, Reach: client.OnlyGiven, ConnectFor: time.Minute, Patience: time.Millisecond}
+	c, err := client.Open(bounded(s.t), s.Endpoints()[:1], settings)
+	check(s.t, err)
+	defer c.Close()
+	request := wire.BeginRequest{IdleTimeout: time.Hour}
+	first, err := c.Begin(bounded(s.t), request)
+	check(s.t, err)
+
+	var opened atomic.Int64
+	var refused atomic.Bool
+	var group sync.WaitGroup
+	inTime := bounded(s.t)
+	for range callers {
+		group.Go(func() {
+			for tries := 0; tries < limit && opened.Load() < limit && !refused.Load() && inTime.Err() == nil; tries++ {
+				if _, err := c.Begin(s.t.Context(), request); err == nil {
+					opened.Add(1)
+				} else if errors.Is(err, kv.ErrUnavailable) && strings.Contains(err.Error(), "limit of 65536 open transactions") {
+					refused.Store(true)
+				}
+			}
+		})
+	}
+	group.Wait()
+	if !refused.Load() || opened.Load() >= limit {
+		s.t.Fatalf("%d more transactions were opened; refused: %v", opened.Load(), refused.Load())
+	}
+
+	s.shop.kvctl("put", "shop/elsewhere", "1").ok() // through another node
+	check(s.t, c.Attach(first).Rollback(bounded(s.t)))
+	_, err = c.Begin(bounded(s.t), request)
+	check(s.t, err)
 }
 
 func (s *site) checkRenewal() {
