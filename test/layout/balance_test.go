@@ -171,6 +171,7 @@ func TestMovedDataFreesItsDisk(t *testing.T) {
 		r.load()
 		r.fill("o", 64, size/64)
 		r.split(boundary)
+		r.must(r.c.Check(r.ctx)) // no commit has waited for node 3
 		used := func() int64 { return tableBytes(r.c.Node(3).Files(), sim.Dir) }
 		before := used()
 		if before < size/2 {

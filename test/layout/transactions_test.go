@@ -199,6 +199,7 @@ func TestAVoteOnTheRightIsNoYesForTheLeft(t *testing.T) {
 		defer trap.Release()
 		r.c.At(failpoint.ShardAfterPrepare, 1, func(sim.Hit) { r.Error("the left shard voted yes") })
 		for _, m := range prepares.Messages() {
+			m.Request.Bundle = false // a bundle of one has the same body, and hides the error in its reply
 			_, err := r.leaderOf(1).Call(r.ctx, m.Request)
 			r.fails(err, txn.Aborted)
 		}
