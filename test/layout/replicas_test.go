@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
@@ -72,6 +73,54 @@ func TestAChildWaitsForItsLaggingParent(t *testing.T) {
 			})
 		})
 	}
+}
+
+// Nodes 1 and 2 log the split, and only node 1 applies it. Node 3 passes it by
+// snapshot. If node 2 did so too, the child's keys would be on node 1 alone.
+func TestAnUnfinishedSplitOutlivesTheOnlyNodeThatAppliedIt(t *testing.T) {
+	run(t, shortLogs(cluster(3)), func(r *rig) {
+		r.load()
+		lagging := r.starve(3, 1)
+		r.outrun("c")
+
+		// Without a leader, the child can neither go on record nor copy itself.
+		child := r.c.Catalog() + 1
+		leaderless := r.c.Intercept(sim.Match{Group: child}, sim.Drop)
+		proposing := r.c.PauseAt(failpoint.ShardBeforeReshape, 1)
+		applied := r.c.At(failpoint.ShardAfterReshape, 1, func(sim.Hit) {})
+		// The steward goes on with a split whatever becomes of the request.
+		_, abandon := r.begin(func(ctx context.Context) error { return r.admin.Split(ctx, []byte(boundary)) })
+		defer abandon()
+		if hit := r.reach(proposing); hit.Node != 1 {
+			r.Fatalf("node %d leads the parent", hit.Node)
+		}
+
+		// Node 2 gets the append with the split, and none that says it is committed.
+		synctest.Wait()
+		entry := r.c.Intercept(sim.Match{Methods: []rpc.MethodID{sim.RaftAppend}, Group: 1, To: 2}, sim.Hold)
+		proposing.Release()
+		synctest.Wait()
+		uninformed := r.starve(2, 1)
+		entry.Release()
+		r.reach(applied)
+
+		passed := r.c.At(failpoint.SnapshotAfterRecord, 1, func(sim.Hit) {})
+		lagging.Release()
+		r.reach(passed)
+
+		r.outrun("d")
+		// Node 1 goes first, since the append that it is still retrying would tell node 2.
+		r.c.Node(1).Crash()
+		uninformed.Release()
+		r.put("through node 2", "e")
+		r.must(r.c.Check(r.ctx)) // node 2 has applied all that the parent has
+		r.await("the split to be still unfinished", func(s *wire.StatusReply) bool { return len(s.Shards) == 1 })
+
+		leaderless.Release()
+		r.await("the child to serve without node 1", shards(2))
+		r.put("last", "b", "o")
+		r.audit()
+	})
 }
 
 func TestAReplicaSleepsThroughChanges(t *testing.T) {
