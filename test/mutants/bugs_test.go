@@ -27,7 +27,7 @@ func test(pkg, run string) catcher { return catcher{pkg, run, `_test\.go:\d+: \S
 // of the bug, and judge only what clients saw.
 func simulation() catcher { return catcher{"test/jepsen", "^TestSimulation$", `FAIL  .*\n`} }
 
-func mutants() []mutant { return slices.Concat(commitBugs(), featureBugs(), doubtBugs()) }
+func mutants() []mutant { return slices.Concat(commitBugs(), featureBugs(), doubtBugs(), layoutBugs()) }
 
 func commitBugs() []mutant {
 	return []mutant{{
@@ -169,5 +169,31 @@ func doubtBugs() []mutant {
 		"prepare-commits", "coordinator/commit.go",
 		"} else if req.Hold {", "} else if false {",
 		[]catcher{script("outside/only-the-caller-ends-it"), simulation()},
+	}}
+}
+
+// layoutBugs are in splits and merges.
+func layoutBugs() []mutant {
+	return []mutant{{
+		"split-cut-from-the-log", "shard/territory.go",
+		"m.service.config.Outruns(m.group, m.shape.Load().Generation)", "false",
+		[]catcher{test("test/layout", "TestAnUnfinishedSplitOutlives")},
+	}, {
+		"split-drops-prepared-writes", "shard/reshape.go",
+		"in.within(given.Keys)", "&intent{ID: in.ID}",
+		[]catcher{test("test/layout", "TestACommitAcrossAChangeIsAtomic/^prepared$/^split$")},
+	}, {
+		"fences-stay-behind", "internal/ledger/legacy.go",
+		"legacy.Fences = append(legacy.Fences, id)", "",
+		[]catcher{test("test/layout", "TestAFenceFollowsItsKeys/^split$"), test("test/layout", "TestAFenceFollowsItsKeys/^merge$")},
+	}, {
+		"inherited-token-kept", "shard/reshape.go",
+		"in.Token = txn.Token{}", "",
+		[]catcher{test("test/layout", "TestAVoteOnTheRightIsNoYesForTheLeft")},
+	}, {
+		// Generation zero must still do nothing: it is how the steward reads a descriptor.
+		"late-reshape-proposed", "shard/reshape.go",
+		"req.Generation <= l.shape.Generation", "req.Generation == 0",
+		[]catcher{test("test/layout", "TestLateOrdersChangeNothing")},
 	}}
 }
