@@ -43,11 +43,13 @@ func TestAWaitForALockHoldsUpNoBundle(t *testing.T) {
 				time.Sleep(time.Second) // so that the holder is the oldest
 				limited, cancel := context.WithTimeout(ctx, 2*time.Second)
 				defer cancel()
+				patient, abandon := context.WithCancel(ctx)
+				defer abandon()
 				var waiters, others sync.WaitGroup
 				for i := range 64 {
 					group, ctx, left := &others, limited, fmt.Sprint("cold", i)
 					if i%2 == 0 {
-						group, ctx, left = &waiters, t.Context(), "hot"
+						group, ctx, left = &waiters, patient, "hot"
 					}
 					group.Go(func() {
 						if err := update(ctx, left, i); err != nil {
@@ -55,7 +57,9 @@ func TestAWaitForALockHoldsUpNoBundle(t *testing.T) {
 						}
 					})
 				}
-				others.Wait()
+				if others.Wait(); t.Failed() {
+					abandon() // they may hold each other up for ever, and hide the failure in a timeout
+				}
 				synctest.Wait()
 				if _, err := holder.Commit(ctx); err != nil {
 					t.Error(err)
