@@ -62,6 +62,7 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 			ErrorIfNotExists:      !fresh,
 			FormatMajorVersion:    pebble.FormatTableFormatV6,
 			MemTableSize:          sizes.Memtable,
+			L0CompactionThreshold: 8, // twice the default, so the level below is rewritten half as often
 			L0StopWritesThreshold: 64,
 			Logger:                engineLogger{logger, fail},
 			EventListener: &pebble.EventListener{
