@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// beatPeriod is how often the heartbeats of all groups go out, together.
-	beatPeriod = electionTimeout / 4
+	// heartbeatPeriod is how often the heartbeats of all groups go out, together.
+	heartbeatPeriod = electionTimeout / 4
 	// restPeriod is how often a follower that no commit waits for is sent entries.
 	restPeriod = 40 * time.Millisecond
 	// maxEntries is the most entries that raft puts in one request.
@@ -55,10 +55,10 @@ func (req *appendRequest) heartbeat() bool { return req.PrevIndex == 0 && len(re
 // of what an idle node would do.
 func (f *follower) redundant(req *appendRequest) bool {
 	if req.heartbeat() {
-		return time.Since(f.heard) < beatPeriod/2
+		return time.Since(f.heard) < heartbeatPeriod/2
 	}
 	return len(req.Entries) == 0 && req.PrevIndex == f.matched && req.Commit <= f.commit &&
-		time.Since(f.heard) < 2*beatPeriod && time.Since(f.told) < remindPeriod
+		time.Since(f.heard) < 2*heartbeatPeriod && time.Since(f.told) < remindPeriod
 }
 
 func (f *follower) accepted(req *appendRequest) {

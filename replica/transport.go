@@ -81,11 +81,11 @@ func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *
 		// A follower commits up to the end of its own log, which may diverge
 		// beyond the part that this request checks.
 		req.Commit = min(Index(args.LeaderCommitIndex), req.PrevIndex+Index(len(chunk)))
-		reply, err := in.sendAppend(to, &req)
+		reply, spare, err := in.sendAppend(to, &req)
 		if err != nil {
 			return err
 		}
-		if reply.Success && len(chunk) == len(args.Entries) && in.spare(to, &req) {
+		if spare && len(chunk) == len(args.Entries) {
 			in.sleepUntil(restPeriod)
 		}
 		if !reply.Success || len(rest) == 0 {
@@ -97,15 +97,15 @@ func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *
 	}
 }
 
-func (in *instance) sendAppend(to txn.Member, req *appendRequest) (reply *appendReply, err error) {
+func (in *instance) sendAppend(to txn.Member, req *appendRequest) (reply *appendReply, spare bool, err error) {
 	if req.heartbeat() {
 		// Raft has a goroutine for these alone, so waiting holds up no entry.
-		in.sleepUntil(beatPeriod)
+		in.sleepUntil(heartbeatPeriod)
 	}
 	redundant := false
 	in.withFollower(to, req.Term, func(f *follower) { redundant = f.redundant(req) })
 	if redundant {
-		return &appendReply{Term: req.Term, LastIndex: req.PrevIndex, Success: true}, nil
+		return &appendReply{Term: req.Term, LastIndex: req.PrevIndex, Success: true}, false, nil
 	}
 	err = in.persist(to, req.Term, func() (err error) {
 		reply, err = appendMethod.Call(in.ctx, in.peer(to.Node), req)
@@ -115,9 +115,11 @@ func (in *instance) sendAppend(to txn.Member, req *appendRequest) (reply *append
 		err = in.replica.store.awaitSync(in.ctx)
 	}
 	if err == nil && reply.Success {
+		// In this order, or two followers that answer together could both rest.
+		spare = in.spare(to, req)
 		in.withFollower(to, req.Term, func(f *follower) { f.accepted(req) })
 	}
-	return reply, err
+	return reply, spare, err
 }
 
 func (in *instance) RequestVote(id raft.ServerID, _ raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
