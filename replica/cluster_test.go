@@ -47,6 +47,7 @@ type cluster struct {
 	nodes   map[txn.NodeID]*node
 	disks   map[txn.NodeID]*vfs.MemFS
 	hook    atomic.Pointer[func(*node, failpoint.Point)]
+	busy    atomic.Bool
 	acked   []string // what write has had acknowledged
 }
 
@@ -143,7 +144,7 @@ func (c *cluster) open(id txn.NodeID, fresh bool) *node {
 	n.peers, n.toy = rpc.NewPeers(testCluster, id, addresses, port{c.network, n}), &toy{db: n.engines.Data}
 	config := Config{
 		Peers: n.peers, Engines: n.engines, Logger: logger, SnapshotBytes: 1 << 40,
-		Fit: func(txn.NodeID) bool { return true }, Fail: fail,
+		Fit: func(txn.NodeID) bool { return true }, Busy: c.busy.Load, Fail: fail,
 		Failpoints: func(point failpoint.Point, _ txn.GroupID, _ txn.ID) {
 			if point == failpoint.SnapshotAfterIngest {
 				n.installs.Add(1)

@@ -41,6 +41,8 @@ type Config struct {
 	Reshaped chan<- struct{}
 	// Fit reports whether a node should be given leadership.
 	Fit func(txn.NodeID) bool
+	// Busy, if set, reports whether the machine has little processor time to spare.
+	Busy func() bool
 	// Fail is told why a replica has stopped for good. It must not block.
 	Fail       func(error)
 	Failpoints failpoint.Hook
@@ -52,6 +54,7 @@ type Host struct {
 	config   Config
 	started  time.Time
 	disk     *disk
+	beat     beat
 	tasks    *tasks.Group
 	stalled  atomic.Bool
 	draining atomic.Bool
@@ -69,7 +72,7 @@ type Host struct {
 func NewHost(config Config) *Host {
 	h := &Host{
 		config: config, started: time.Now(), disk: newDisk(config.Engines), tasks: tasks.New(), copying: make(chan struct{}, 1),
-		replicas: make(map[txn.GroupID]*Replica), questioners: make(map[txn.NodeID]*questioner),
+		beat: beat{busy: config.Busy}, replicas: make(map[txn.GroupID]*Replica), questioners: make(map[txn.NodeID]*questioner),
 	}
 	termsMethod.Handle(&config.Peers.Mux, h.serveTerms)
 	serve(h, appendMethod, (*Replica).serveAppend)

@@ -193,9 +193,14 @@ func (l *Lead) run() {
 	defer timer.Stop()
 	for {
 		runtime.Gosched() // lets the proposers that are ready to run share the entry
-		batch, lazy := l.take()
+		batch, size, lazy := l.take()
 		if len(batch) > 0 {
+			start := time.Now()
 			if !l.commit(batch) || batch[0].marks.Last {
+				return
+			}
+			now := time.Now()
+			if wait := l.replica.host.beat.after(len(batch), size, now.Sub(start), now); wait > 0 && !tasks.Sleep(l.ctx, wait) {
 				return
 			}
 			continue
@@ -217,11 +222,11 @@ func (l *Lead) run() {
 }
 
 // take removes one entry's worth of commands, unless all are lazy.
-func (l *Lead) take() (batch []*Proposal, lazy bool) {
+func (l *Lead) take() (batch []*Proposal, size int, lazy bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if !l.prompt {
-		return nil, len(l.queue) > 0
+		return nil, 0, len(l.queue) > 0
 	}
 	n, size := 1, len(l.queue[0].command)
 	for ; n < len(l.queue) && l.queue[0].pace != Alone; n++ {
@@ -233,7 +238,7 @@ func (l *Lead) take() (batch []*Proposal, lazy bool) {
 	}
 	batch, l.queue = l.queue[:n], append([]*Proposal(nil), l.queue[n:]...)
 	l.size, l.prompt = l.size-size, len(l.queue) > 0
-	return batch, false
+	return batch, size, false
 }
 
 func (l *Lead) commit(batch []*Proposal) bool {

@@ -24,6 +24,8 @@ func run(ctx context.Context, config node.Config) error {
 	background := tasks.New()
 	defer background.Close()
 	paceCollector(background)
+	slackenTimers()
+	config.Busy = watchProcessors(background)
 	n, err := node.Start(ctx, config)
 	if err != nil {
 		return err

@@ -66,6 +66,8 @@ type Config struct {
 	// Network replaces TCP between nodes. Its owner delivers to Node.Peers,
 	// and addresses may have any form.
 	Network rpc.Network
+	// Busy, if set, reports whether the machine has little processor time to spare.
+	Busy func() bool
 	// Wall is the node's clock. Timeouts do not use it.
 	Wall       func() time.Time
 	Failpoints failpoint.Hook

@@ -104,7 +104,7 @@ func (m *member) wire(topology *catalog.Topology) {
 	m.directory.Adopt(topology)
 	m.host = replica.NewHost(replica.Config{
 		Peers: m.peers, Engines: m.engines, Logger: config.Logger, SnapshotBytes: config.Tuning.SnapshotBytes,
-		CopyRate: config.CopyRate, Reshaped: m.reshaped,
+		CopyRate: config.CopyRate, Reshaped: m.reshaped, Busy: config.Busy,
 		Fit: m.fit, Fail: func(err error) { m.node.reportFailure(m.node.dir.Damaged(err)) }, Failpoints: config.Failpoints,
 	})
 	catalogID := topology.Catalog.ID
