@@ -30,6 +30,7 @@ dist:
 
 test:
 	go test ./...
+	CGO_ENABLED=0 go test ./internal/slack
 
 race:
 	go test -race -timeout=0 ./...

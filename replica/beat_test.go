@@ -1,12 +1,9 @@
 package replica
 
 import (
-	"errors"
 	"fmt"
 	"testing"
 	"time"
-
-	"github.com/kvd-db/kvd/txn"
 )
 
 func TestTheBeatHoldsBackOnlyCrowdsOnABusyMachine(t *testing.T) {
@@ -66,24 +63,37 @@ func TestABusyLeaderLogsTheSameCommandsInFewerEntries(t *testing.T) {
 	})
 }
 
-func TestALeadThatEndsBetweenBeatsAnswersItsQueue(t *testing.T) {
+// crowdIn queues a crowd as lazy commands, so that none leaves before the others have come.
+func crowdIn(l *Lead) {
+	for range crowd {
+		l.Propose([]byte("lazy"), Lazy, nil)
+	}
+}
+
+func TestOnlyAnEntryThatCanFillWaitsForTheBeat(t *testing.T) {
 	run(t, layout{voters: 3}, func(c *cluster) {
 		l := c.lead()
 		c.busy.Store(true)
 		c.stream(l, 400*time.Millisecond)
-		for range crowd { // lazy, so that none can leave before the others are queued
-			l.Propose([]byte("lazy"), Lazy, nil)
+		loggedAtOnce := func(before, next *Proposal) bool {
+			time.Sleep(time.Microsecond)
+			logged := c.nodes[1].lastIndex() > before.Index()
+			_, err := next.Wait(c.Context())
+			c.must(err)
+			return logged
 		}
-		_, err := l.Propose([]byte("prompt"), Prompt, nil).Wait(c.Context())
-		c.must(err)
-		last, late := c.nodes[1].lastIndex(), l.Propose([]byte("late"), Prompt, nil)
-		time.Sleep(time.Microsecond)
-		if c.nodes[1].lastIndex() != last {
-			c.Fatal("the command did not wait for the beat")
+		crowdIn(l)
+		last := l.Propose([]byte("prompt"), Prompt, nil)
+		_, err := last.Wait(c.Context())
+		if c.must(err); loggedAtOnce(last, l.Propose([]byte("late"), Prompt, nil)) {
+			c.Fatal("a command after a crowd did not wait for the beat")
 		}
-		c.stop(1)
-		if _, err := late.Wait(c.Context()); !errors.Is(err, txn.NotLeader) {
-			c.Fatalf("got %v, want NotLeader", err)
+		crowdIn(l)
+		last = l.Propose([]byte("lazy"), Lazy, nil)
+		alone := l.Propose([]byte("alone"), Alone, nil)
+		_, err = last.Wait(c.Context())
+		if c.must(err); !loggedAtOnce(last, alone) {
+			c.Fatal("a command that no other can join waited for the beat")
 		}
 	})
 }

@@ -54,7 +54,6 @@ type Host struct {
 	config   Config
 	started  time.Time
 	disk     *disk
-	beat     beat
 	tasks    *tasks.Group
 	stalled  atomic.Bool
 	draining atomic.Bool
@@ -72,7 +71,7 @@ type Host struct {
 func NewHost(config Config) *Host {
 	h := &Host{
 		config: config, started: time.Now(), disk: newDisk(config.Engines), tasks: tasks.New(), copying: make(chan struct{}, 1),
-		beat: beat{busy: config.Busy}, replicas: make(map[txn.GroupID]*Replica), questioners: make(map[txn.NodeID]*questioner),
+		replicas: make(map[txn.GroupID]*Replica), questioners: make(map[txn.NodeID]*questioner),
 	}
 	termsMethod.Handle(&config.Peers.Mux, h.serveTerms)
 	serve(h, appendMethod, (*Replica).serveAppend)

@@ -16,7 +16,7 @@ const (
 	entryBytes = txn.ChunkBytes
 	// queueBytes is where WaitForRoom starts to hold proposers back.
 	queueBytes = 16 << 20
-	// lazyDelay is the longest that a Lazy command waits for company.
+	// lazyDelay is how long a Lazy command waits for company before it is hurried.
 	lazyDelay = 50 * time.Millisecond
 	// droppedTicks without a log write mean that raft has dropped an entry.
 	droppedTicks = 10
@@ -163,7 +163,7 @@ func (l *Lead) enqueue(p *Proposal) *Proposal {
 	return p
 }
 
-// Hurry sends the Lazy commands that are queued without further delay.
+// Hurry makes the Lazy commands that are queued Prompt.
 func (l *Lead) Hurry() {
 	l.mu.Lock()
 	l.prompt = len(l.queue) > 0
@@ -191,22 +191,24 @@ func (l *Lead) WaitForRoom(ctx context.Context) error {
 func (l *Lead) run() {
 	timer := time.NewTimer(lazyDelay)
 	defer timer.Stop()
+	pacing := beat{busy: l.replica.host.config.Busy}
 	for {
 		runtime.Gosched() // lets the proposers that are ready to run share the entry
-		batch, size, lazy := l.take()
+		batch, size, left := l.take()
 		if len(batch) > 0 {
 			start := time.Now()
 			if !l.commit(batch) || batch[0].marks.Last {
 				return
 			}
+			// If take left some commands, waiting would not make their entry fuller.
 			now := time.Now()
-			if wait := l.replica.host.beat.after(len(batch), size, now.Sub(start), now); wait > 0 && !tasks.Sleep(l.ctx, wait) {
+			if wait := pacing.after(len(batch), size, now.Sub(start), now); wait > 0 && !left && !tasks.Sleep(l.ctx, wait) {
 				return
 			}
 			continue
 		}
 		var overdue <-chan time.Time
-		if lazy {
+		if left {
 			timer.Reset(lazyDelay)
 			overdue = timer.C
 		}
@@ -221,8 +223,9 @@ func (l *Lead) run() {
 	}
 }
 
-// take removes one entry's worth of commands, unless all are lazy.
-func (l *Lead) take() (batch []*Proposal, size int, lazy bool) {
+// take removes one entry's worth of commands, unless all are lazy. It returns
+// their bytes too, and whether it left any.
+func (l *Lead) take() (batch []*Proposal, size int, left bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if !l.prompt {
@@ -238,7 +241,7 @@ func (l *Lead) take() (batch []*Proposal, size int, lazy bool) {
 	}
 	batch, l.queue = l.queue[:n], append([]*Proposal(nil), l.queue[n:]...)
 	l.size, l.prompt = l.size-size, len(l.queue) > 0
-	return batch, size, false
+	return batch, size, len(l.queue) > 0
 }
 
 func (l *Lead) commit(batch []*Proposal) bool {

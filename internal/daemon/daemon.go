@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/internal/slack"
 	"github.com/kvd-db/kvd/internal/tasks"
 )
 
@@ -24,7 +25,7 @@ func run(ctx context.Context, config node.Config) error {
 	background := tasks.New()
 	defer background.Close()
 	paceCollector(background)
-	slackenTimers()
+	slack.Widen()
 	config.Busy = watchProcessors(background)
 	n, err := node.Start(ctx, config)
 	if err != nil {

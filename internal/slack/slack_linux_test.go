@@ -1,4 +1,4 @@
-package daemon
+package slack
 
 import (
 	"runtime"
@@ -9,7 +9,7 @@ import (
 )
 
 func TestNoThreadKeepsTheDefaultSlack(t *testing.T) {
-	slackenTimers()
+	Widen()
 	const threads = 8
 	var locked, done sync.WaitGroup
 	locked.Add(threads)

@@ -1,7 +1,7 @@
-package daemon
+package slack
 
 // With cgo, Go cannot make a system call on all its threads. So this does the
-// work of slackenTimers before any exists, and they inherit the result.
+// work of Widen before any exists, and they inherit the result.
 
 /*
 #include <sys/prctl.h>
