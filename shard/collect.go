@@ -3,6 +3,7 @@ package shard
 import (
 	"context"
 	"math"
+	"sync/atomic"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/mvcc"
@@ -47,8 +48,9 @@ type sweeper struct {
 	swept   txn.Timestamp // the horizon of the last full pass
 	// newest is at or above every version that the last pass had to keep.
 	newest txn.Timestamp
-	// dead is the bytes deleted since the last compaction.
-	dead uint64
+	// dead is the bytes deleted since the last compaction was asked for.
+	dead       uint64
+	compacting atomic.Bool // one has been asked for, and has not ended
 }
 
 // pass sweeps the shard once, unless nothing can have died since the last time.
@@ -92,18 +94,26 @@ func (s *sweeper) pass(ctx context.Context) error {
 	return s.compact(ctx, busyDeadShare)
 }
 
-// compact rewrites the shard if one part in share of it is dead. Without further
+// compact has the shard rewritten if one part in share of it is dead. Without further
 // writes Pebble would not, and the shard would keep its disk space and never look
 // small enough to merge.
 func (s *sweeper) compact(ctx context.Context, share uint64) error {
-	if s.dead < minCompactBytes {
+	if s.dead < minCompactBytes || s.compacting.Load() {
 		return nil
 	}
-	db, span := s.machine.db, mvcc.Span(s.machine.shape.Load().Keys)
-	size, err := db.EstimateDiskUsage(span.Start, span.End)
+	m := s.machine
+	span := mvcc.Span(m.shape.Load().Keys)
+	size, err := m.db.EstimateDiskUsage(span.Start, span.End)
 	if err != nil || s.dead < size/share {
 		return err
 	}
 	s.dead = 0
-	return db.Compact(ctx, span.Start, span.End, false)
+	s.compacting.Store(true)
+	m.service.compactor.later(ctx, func() {
+		defer s.compacting.Store(false)
+		if err := m.db.Compact(ctx, span.Start, span.End, false); err != nil && ctx.Err() == nil {
+			m.service.config.Logger.Warn("could not compact a shard", "group", m.group, "error", err)
+		}
+	})
+	return nil
 }

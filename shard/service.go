@@ -48,12 +48,13 @@ type Config struct {
 type Service struct {
 	config    Config
 	leaders   *replica.Leaders[leader]
+	compactor *compactor
 	territory chan struct{} // see territory.go
 }
 
 // NewService registers the shard methods.
 func NewService(config Config) *Service {
-	s := &Service{config: config, territory: make(chan struct{}, 1), leaders: replica.NewLeaders[leader](config.Host)}
+	s := &Service{config: config, compactor: newCompactor(config.Tasks), territory: make(chan struct{}, 1), leaders: replica.NewLeaders[leader](config.Host)}
 	replica.Handle(s.leaders, Get, (*leader).get)
 	replica.Handle(s.leaders, Scan, (*leader).scan)
 	replica.Handle(s.leaders, Stage, (*leader).stage)
