@@ -48,8 +48,9 @@ type sweeper struct {
 	swept   txn.Timestamp // the horizon of the last full pass
 	// newest is at or above every version that the last pass had to keep.
 	newest txn.Timestamp
-	// dead is the bytes deleted since the last compaction was asked for.
-	dead       uint64
+	// dead is the bytes deleted that no compaction has reclaimed. A restart forgets
+	// them, and leaves them to Pebble's own compactions.
+	dead       atomic.Uint64
 	compacting atomic.Bool // one has been asked for, and has not ended
 }
 
@@ -67,10 +68,10 @@ func (s *sweeper) pass(ctx context.Context) error {
 		written = m.service.config.Now().Add(time.Minute)
 	}
 	if s.newest = max(s.newest, written); written == 0 && s.newest <= s.swept {
-		return s.compact(ctx, idleDeadShare)
+		return s.compact(idleDeadShare)
 	}
-	dead := s.dead
-	for last := (mvcc.Swept{More: true}); last.More; s.dead += last.Bytes {
+	share := uint64(idleDeadShare)
+	for last := (mvcc.Swept{More: true}); last.More; {
 		start := time.Now()
 		err := m.service.exclusively(ctx, func() error {
 			return s.replica.Exclusively(ctx, func() error {
@@ -83,35 +84,38 @@ func (s *sweeper) pass(ctx context.Context) error {
 				return err
 			})
 		})
+		if last.Bytes > 0 {
+			s.dead.Add(last.Bytes)
+			share = busyDeadShare
+		}
 		if err != nil || last.More && !tasks.Sleep(ctx, sweepRest*time.Since(start)) {
 			m.noteWrite(s.newest)
 			return err
 		}
 	}
-	if s.swept = horizon; s.dead == dead {
-		return s.compact(ctx, idleDeadShare)
-	}
-	return s.compact(ctx, busyDeadShare)
+	s.swept = horizon
+	return s.compact(share)
 }
 
 // compact has the shard rewritten if one part in share of it is dead. Without further
 // writes Pebble would not, and the shard would keep its disk space and never look
 // small enough to merge.
-func (s *sweeper) compact(ctx context.Context, share uint64) error {
-	if s.dead < minCompactBytes || s.compacting.Load() {
+func (s *sweeper) compact(share uint64) error {
+	if s.compacting.Load() || s.dead.Load() < minCompactBytes {
 		return nil
 	}
 	m := s.machine
 	span := mvcc.Span(m.shape.Load().Keys)
 	size, err := m.db.EstimateDiskUsage(span.Start, span.End)
-	if err != nil || s.dead < size/share {
+	if err != nil || s.dead.Load() < size/share {
 		return err
 	}
-	s.dead = 0
 	s.compacting.Store(true)
-	m.service.compactor.later(ctx, func() {
+	m.service.compactor.later(func(ctx context.Context) {
 		defer s.compacting.Store(false)
+		dead := s.dead.Swap(0)
 		if err := m.db.Compact(ctx, span.Start, span.End, false); err != nil && ctx.Err() == nil {
+			s.dead.Add(dead)
 			m.service.config.Logger.Warn("could not compact a shard", "group", m.group, "error", err)
 		}
 	})

@@ -14,22 +14,19 @@ func TestForcedCompactionsTakeTurnsAndRest(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		group, start := tasks.New(), time.Now()
 		c := newCompactor(group)
-		removed, remove := context.WithCancel(t.Context())
-		var began [5]time.Duration
-		for i, ctx := range []context.Context{t.Context(), t.Context(), removed, t.Context(), t.Context()} {
-			began[i] = -1
-			c.later(ctx, func() {
+		began := slices.Repeat([]time.Duration{-1}, 4)
+		for i, takes := range []time.Duration{time.Second, time.Minute, time.Second, time.Second} {
+			c.later(func(context.Context) {
 				began[i] = time.Since(start)
-				time.Sleep(time.Second)
+				time.Sleep(takes)
 			})
 			synctest.Wait()
 		}
-		remove()
-		time.Sleep(50 * time.Second)
-		if group.Close(); time.Since(start) != 50*time.Second {
+		time.Sleep(2 * time.Minute)
+		if group.Close(); time.Since(start) != 2*time.Minute {
 			t.Errorf("closing waited until %v", time.Since(start))
 		}
-		if want := []time.Duration{0, 20 * time.Second, -1, 40 * time.Second, -1}; !slices.Equal(began[:], want) {
+		if want := []time.Duration{0, 20 * time.Second, 110 * time.Second, -1}; !slices.Equal(began, want) {
 			t.Errorf("they began at %v, want %v", began, want)
 		}
 	})
