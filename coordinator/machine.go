@@ -2,6 +2,7 @@ package coordinator
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"sync/atomic"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/kvd-db/kvd/internal/codec"
 	"github.com/kvd-db/kvd/internal/ledger"
 	"github.com/kvd-db/kvd/internal/pending"
+	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -72,7 +74,7 @@ func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, erro
 		case c.Advance != nil:
 			err = m.advance(b, *c.Advance)
 		default:
-			err = errors.New("the coordinator command is of an unknown kind; use a newer kvd")
+			err = fmt.Errorf("the coordinator command is of an unknown kind; %w", storage.ErrNewerFormat)
 		}
 		if err != nil {
 			return nil, err

@@ -57,7 +57,7 @@ func decodeEntry(data []byte) (*entry, error) {
 	case len(data) == 0:
 		return nil, errors.New("it is empty")
 	case data[0] != entryFormat:
-		return nil, fmt.Errorf("it has format %d, and this kvd knows format %d; use a newer kvd", data[0], entryFormat)
+		return nil, fmt.Errorf("it has format %d, and this kvd knows format %d; %w", data[0], entryFormat, storage.ErrNewerFormat)
 	}
 	return codec.Decode[entry](data[1:])
 }

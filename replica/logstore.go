@@ -183,7 +183,7 @@ func (r logRecord) check(index Index) error {
 	case kind == raft.LogConfiguration:
 		return checkMembers(r.Data)
 	case kind != raft.LogCommand && kind != raft.LogNoop:
-		return fmt.Errorf("it has the unknown type %d; use a newer kvd", r.Type)
+		return fmt.Errorf("it has the unknown type %d; %w", r.Type, storage.ErrNewerFormat)
 	}
 	return nil
 }

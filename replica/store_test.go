@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"errors"
 	"strings"
 	"testing"
 
@@ -179,6 +180,10 @@ func TestANewerEntryFormatStopsTheNode(t *testing.T) {
 	run(t, layout{voters: 1}, func(c *cluster) {
 		l := c.lead()
 		l.instance.raft.Apply([]byte{entryFormat + 1, 0x80}, 0)
+		c.await("a failure", func() bool { return c.nodes[1].failure.Load() != nil })
+		if err := *c.nodes[1].failure.Load(); !errors.Is(err, storage.ErrNewerFormat) {
+			c.Errorf("%q would be taken for damage", err)
+		}
 		c.expectFailure(c.nodes[1], "it has format 2, and this kvd knows format 1; use a newer kvd")
 		if l.Err() == nil || l.replica.appliedIndex() != l.First() {
 			c.Fatal("the replica went on past the entry")

@@ -2,6 +2,7 @@ package shard
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"sync/atomic"
 
@@ -109,7 +110,7 @@ func (m *machine) apply(b *pebble.Batch, c *command) (outcome txn.Outcome, err e
 	case c.Collect != nil:
 		err = m.collect(b, c.Collect)
 	default:
-		err = errors.New("the shard command is of an unknown kind; use a newer kvd")
+		err = fmt.Errorf("the shard command is of an unknown kind; %w", storage.ErrNewerFormat)
 	}
 	return outcome, err
 }

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"errors"
+	"fmt"
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -66,7 +67,7 @@ func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, erro
 		case len(c.Topology) > 0:
 			err = b.Set(m.topology, data, nil)
 		default:
-			err = errors.New("the catalog command is of an unknown kind; use a newer kvd")
+			err = fmt.Errorf("the catalog command is of an unknown kind; %w", storage.ErrNewerFormat)
 		}
 		if err != nil {
 			return nil, err

@@ -61,8 +61,7 @@ func circumstantial(err error) bool {
 	_, unwritten := errors.AsType[writeError](err)
 	errno, system := errors.AsType[syscall.Errno](err)
 	coded, isCoded := errors.AsType[*txn.Error](err)
-	// Pebble has no error value for a format that it does not know.
-	newer := strings.Contains(err.Error(), "use a newer kvd") || strings.Contains(err.Error(), "format major version")
+	newer := errors.Is(err, ErrNewerFormat)
 	return unwritten || newer || system && !errors.Is(errno, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) ||
 		errors.Is(err, context.Canceled) || isCoded && coded.Code != txn.Invalid && coded.Code != txn.Internal
 }

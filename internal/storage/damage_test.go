@@ -17,15 +17,16 @@ import (
 func TestOnlyBadFilesAreDamage(t *testing.T) {
 	d, _ := newDir(t)
 	for cause, want := range map[error]bool{
-		errors.New("checksum mismatch"):                                           true,
-		&fs.PathError{Err: syscall.ENOENT}:                                        true,
-		&fs.PathError{Err: syscall.ENOSPC}:                                        false,
-		&fs.PathError{Err: syscall.EACCES}:                                        false,
-		&fs.PathError{Err: syscall.EMFILE}:                                        false,
-		writeError{errors.New("no")}:                                              false,
-		txn.WrongCluster.Errorf("removed"):                                        false,
-		errors.New("the shard command is of an unknown kind; use a newer kvd"):    false,
-		errors.New("pebble: database written in unknown format major version 99"): false,
+		errors.New("checksum mismatch"):                       true,
+		&fs.PathError{Err: syscall.ENOENT}:                    true,
+		&fs.PathError{Err: syscall.ENOSPC}:                    false,
+		&fs.PathError{Err: syscall.EACCES}:                    false,
+		&fs.PathError{Err: syscall.EMFILE}:                    false,
+		writeError{errors.New("no")}:                          false,
+		txn.WrongCluster.Errorf("removed"):                    false,
+		fmt.Errorf("in other words: %w", ErrNewerFormat):      false,
+		errors.New(`the key "use a newer kvd" is unreadable`): true,
+		errors.New("format major version: checksum mismatch"): true,
 	} {
 		err := d.Damaged(fmt.Errorf("group 1: %w", cause))
 		must(t, d.Remember(err))

@@ -121,7 +121,7 @@ func (d *Dir) readEnvelope() (*envelope, error) {
 	err = json.Unmarshal(text, &e)
 	switch {
 	case e.Format > FormatVersion:
-		return nil, fmt.Errorf("the data directory %s has format %d, and this kvd knows formats up to %d; use a newer kvd", d.path, e.Format, FormatVersion)
+		return nil, fmt.Errorf("the data directory %s has format %d, and this kvd knows formats up to %d; %w", d.path, e.Format, FormatVersion, ErrNewerFormat)
 	case err != nil || e.Format < 1 || e.Checksum != crc32.ChecksumIEEE(e.Node):
 		return nil, d.Damaged(errors.New(identityFile + " is unreadable or fails its checksum"))
 	}

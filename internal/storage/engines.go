@@ -46,6 +46,8 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 		stale = append(stale, logDir, dataDir, markFile, faultFile)
 	} else if err := d.recall(); err != nil {
 		return nil, err
+	} else if err := d.checkEngineFormats(); err != nil {
+		return nil, err
 	}
 	for _, name := range stale {
 		if err := d.fs.RemoveAll(d.join(name)); err != nil {
