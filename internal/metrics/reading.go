@@ -45,6 +45,11 @@ func Handler(recorder *Recorder, read func() Reading) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(recorder.collectors()...)
 	registry.MustRegister(reader(read), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	// The Go collector leaves this counter out, because it is always zero. Queries may still name it.
+	registry.MustRegister(prometheus.NewCounter(prometheus.CounterOpts{
+		Name: "go_memstats_lookups_total",
+		Help: "Pointer lookups, which the Go runtime does not count. Always 0.",
+	}))
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes})
 }
 
