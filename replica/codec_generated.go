@@ -1206,9 +1206,9 @@ func (z *snapshotEnd) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *snapshotOffer) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 4
+	// map header, size 5
 	// string "m"
-	o = append(o, 0x84, 0xa1, 0x6d)
+	o = append(o, 0x85, 0xa1, 0x6d)
 	// map header, size 2
 	// string "f"
 	o = append(o, 0x82, 0xa1, 0x66)
@@ -1240,6 +1240,9 @@ func (z *snapshotOffer) MarshalMsg(b []byte) (o []byte, err error) {
 	// string "i"
 	o = append(o, 0xa1, 0x69)
 	o = msgp.AppendUint64(o, uint64(z.Index))
+	// string "a"
+	o = append(o, 0xa1, 0x61)
+	o = msgp.AppendUint64(o, uint64(z.Applied))
 	return
 }
 
@@ -1335,6 +1338,16 @@ func (z *snapshotOffer) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				}
 				z.Index = Index(zb0005)
 			}
+		case "a":
+			{
+				var zb0006 uint64
+				zb0006, bts, err = msgp.ReadUint64Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Applied")
+					return
+				}
+				z.Applied = Index(zb0006)
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1353,7 +1366,7 @@ func (z *snapshotOffer) Msgsize() (s int) {
 	for za0001 := range z.Spans {
 		s += z.Spans[za0001].Msgsize()
 	}
-	s += 2 + msgp.Uint64Size + 2 + msgp.Uint64Size
+	s += 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size
 	return
 }
 
@@ -1783,6 +1796,71 @@ func (z *transferID) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z transferID) Msgsize() (s int) {
 	s = msgp.Uint64Size
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *verdict) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "i"
+	o = append(o, 0x82, 0xa1, 0x69)
+	o = msgp.AppendUint64(o, uint64(z.Index))
+	// string "h"
+	o = append(o, 0xa1, 0x68)
+	o = msgp.AppendBytes(o, z.Hash)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *verdict) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "i":
+			{
+				var zb0002 uint64
+				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Index")
+					return
+				}
+				z.Index = Index(zb0002)
+			}
+		case "h":
+			z.Hash, bts, err = msgp.ReadBytesBytes(bts, z.Hash)
+			if err != nil {
+				err = msgp.WrapError(err, "Hash")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *verdict) Msgsize() (s int) {
+	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.BytesPrefixSize + len(z.Hash)
 	return
 }
 

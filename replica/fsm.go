@@ -22,7 +22,7 @@ type Machine interface {
 	Load() error
 	// Apply adds the effect of one entry's commands to b, and returns one
 	// outcome for each. It uses no clock, randomness, network or map order.
-	// An error stops the node.
+	// An error stops the node, except that ErrMissingData stops only the replica.
 	Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, error)
 	// Lead starts serving as the leader, until the Lead ends.
 	Lead(l *Lead) error
@@ -71,10 +71,15 @@ func (f fsm) ApplyBatch(logs []*raft.Log) []any {
 	for _, log := range logs {
 		f.unsnapshotted.Add(int64(len(log.Data)) + entryOverhead)
 		// After a restart raft replays from its snapshot, and the data is ahead of that.
-		if Index(log.Index) > f.appliedIndex() {
-			if err := f.apply(log); err != nil {
-				f.halt(fmt.Errorf("applying entry %d: %w", log.Index, err))
-			}
+		if Index(log.Index) <= f.appliedIndex() || f.quarantined.Load() {
+			continue
+		}
+		err := f.apply(log)
+		if errors.Is(err, ErrMissingData) {
+			err = f.quarantine(err)
+		}
+		if err != nil {
+			f.halt(fmt.Errorf("applying entry %d: %w", log.Index, err))
 		}
 	}
 	return make([]any, len(logs))
@@ -123,10 +128,20 @@ func (f fsm) apply(log *raft.Log) (err error) {
 	return nil
 }
 
-// Snapshot has nothing to copy: see snapshotstore.go.
-func (f fsm) Snapshot() (raft.FSMSnapshot, error) { return f, nil }
-func (f fsm) Persist(raft.SnapshotSink) error     { return f.host.config.Engines.Data.Flush() }
-func (f fsm) Release()                            {}
+var errPinned = errors.New("the log must not be cut now")
+
+// Snapshot has nothing to copy: see snapshotstore.go. Raft calls it between two
+// entries and takes the index of the first, so only here can it be known whether
+// the log may be cut at that index.
+func (f fsm) Snapshot() (raft.FSMSnapshot, error) {
+	if f.quarantined.Load() || f.tenant != nil && f.tenant.Pins() {
+		return nil, errPinned
+	}
+	return f, nil
+}
+
+func (f fsm) Persist(raft.SnapshotSink) error { return f.host.config.Engines.Data.Flush() }
+func (f fsm) Release()                        {}
 
 // Restore is never reached, because snapshots are installed while raft is stopped.
 func (f fsm) Restore(io.ReadCloser) error {

@@ -21,6 +21,8 @@ const (
 	keptHashes = 4
 	// catchUpTime is how long a request for a hash waits for the entry.
 	catchUpTime = 5 * time.Second
+	// viewTime is how long a checkpoint's view waits for such a request.
+	viewTime = 30 * time.Second
 )
 
 // Checkpoint logs an entry at which every replica of the leader's group hashes
@@ -50,6 +52,7 @@ type hashes struct {
 type hashing struct {
 	index  Index
 	cancel context.CancelFunc
+	wanted chan struct{} // signalled by each request for the hash
 	done   chan struct{}
 	sum    []byte
 	err    error
@@ -68,12 +71,16 @@ func (r *Replica) serveCheckpoint(ctx context.Context, _ txn.NodeID, _ *rpc.Empt
 }
 
 // startHash runs between two entries, and leaves the reading to the background.
+// That starts only on request, because a restart replays many old checkpoints.
 func (r *Replica) startHash(index Index) {
 	view := r.host.config.Engines.Data.NewSnapshot()
 	ctx, cancel := context.WithCancel(r.host.tasks.Context())
-	h := &hashing{index: index, cancel: cancel, done: make(chan struct{})}
+	h := &hashing{index: index, cancel: cancel, wanted: make(chan struct{}, 1), done: make(chan struct{})}
 	if !r.host.tasks.Go(func() {
-		h.sum, h.err = r.hash(ctx, view)
+		h.err = h.awaitRequest(ctx)
+		if h.err == nil {
+			h.sum, h.err = r.hash(ctx, view)
+		}
 		h.err = errors.Join(h.err, view.Close())
 		cancel()
 		close(h.done)
@@ -88,6 +95,30 @@ func (r *Replica) startHash(index Index) {
 		r.hashes.recent[0].cancel()
 		r.hashes.recent = r.hashes.recent[1:]
 	}
+}
+
+func (h *hashing) awaitRequest(ctx context.Context) error {
+	timeout := time.NewTimer(viewTime)
+	defer timeout.Stop()
+	select {
+	case <-h.wanted:
+		return nil
+	case <-timeout.C:
+	case <-ctx.Done():
+	}
+	return txn.Unavailable.Errorf("it no longer has its state at entry %d", h.index)
+}
+
+// result returns nil until the hash is known.
+func (h *hashing) result() []byte {
+	select {
+	case <-h.done:
+		if h.err == nil {
+			return h.sum
+		}
+	default:
+	}
+	return nil
 }
 
 func (r *Replica) hash(ctx context.Context, view pebble.Reader) ([]byte, error) {
@@ -119,18 +150,31 @@ func (hs *hashes) find(index Index) *hashing {
 	return nil
 }
 
+// forget drops the hashes of data that has been replaced.
+func (hs *hashes) forget() {
+	hs.mu.Lock()
+	defer hs.mu.Unlock()
+	for _, h := range hs.recent {
+		h.cancel()
+	}
+	hs.recent = nil
+}
+
 func (r *Replica) serveHash(ctx context.Context, _ txn.NodeID, at *checkpoint) (*hashReply, error) {
 	var h *hashing
 	for start := time.Now(); h == nil; {
 		passed := r.appliedIndex() > at.Index
 		switch h = r.hashes.find(at.Index); {
 		case h != nil:
+		case r.quarantined.Load():
+			return nil, errQuarantined
 		case passed:
 			return nil, txn.Unavailable.Errorf("it skipped entry %d by a snapshot or a restart", at.Index)
 		case time.Since(start) > catchUpTime || !tasks.Sleep(ctx, 10*time.Millisecond):
 			return nil, txn.Unavailable.Errorf("it has applied entry %d, and not yet %d", r.appliedIndex(), at.Index)
 		}
 	}
+	tasks.Signal(h.wanted)
 	select {
 	case <-h.done:
 		return &hashReply{Hash: h.sum}, h.err

@@ -59,7 +59,7 @@ type Host struct {
 	draining atomic.Bool
 	copying  chan struct{} // held while a chunk of a snapshot waits for its time
 
-	elections atomic.Uint64
+	elections, quarantines atomic.Uint64
 
 	mu          sync.RWMutex
 	replicas    map[txn.GroupID]*Replica
@@ -82,6 +82,7 @@ func NewHost(config Config) *Host {
 	serve(h, snapshotEndMethod, (*Replica).serveSnapshotEnd)
 	serve(h, checkpointMethod, (*Replica).serveCheckpoint)
 	serve(h, hashMethod, (*Replica).serveHash)
+	serve(h, outvoteMethod, (*Replica).serveOutvote)
 	serve(h, Reconfigure, (*Replica).serveReconfigure)
 	serve(h, rpc.Probe, (*Replica).serveProbe)
 	h.watchDisk()

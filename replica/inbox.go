@@ -49,6 +49,10 @@ func (r *Replica) serveAppend(ctx context.Context, node txn.NodeID, req *appendR
 	if err != nil {
 		return nil, err
 	}
+	if r.quarantined.Load() {
+		// The leader takes this for an empty log, and sends a snapshot.
+		return &appendReply{Term: r.store.currentTerm()}, nil
+	}
 	in := r.instance.Load()
 	args := &raft.AppendEntriesRequest{
 		RPCHeader: header(from), Term: uint64(req.Term),
@@ -118,6 +122,9 @@ func (r *Replica) serveTimeoutNow(ctx context.Context, node txn.NodeID, req *tim
 	from, err := r.sender(node, req.Ends)
 	if err != nil {
 		return nil, err
+	}
+	if r.quarantined.Load() {
+		return nil, errQuarantined
 	}
 	// Raft's own request has no term, so a late copy would depose a later leader.
 	in := r.instance.Load()

@@ -99,8 +99,10 @@ func (in *instance) alone() bool {
 }
 
 // muted reports whether the instance should fall silent, so that a replica with
-// a working disk takes over.
-func (in *instance) muted() bool { return in.replica.host.stalled.Load() && !in.alone() }
+// a working disk and sound data takes over.
+func (in *instance) muted() bool {
+	return in.replica.quarantined.Load() || in.replica.host.stalled.Load() && !in.alone()
+}
 
 // campaign starts an election at once.
 func (in *instance) campaign(ctx context.Context, from txn.Member) error {

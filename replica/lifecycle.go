@@ -37,7 +37,7 @@ func Seed(b *pebble.Batch, group txn.GroupID, members Members) error {
 func (h *Host) Stored() (map[txn.GroupID]txn.Member, error) {
 	engines, stored := h.config.Engines, make(map[txn.GroupID]txn.Member)
 	seeds := storage.ReadEach(engines.Data, storage.Seed, func(group txn.GroupID, seed *seedRecord) {
-		stored[group], _ = txn.MemberOn(slices.Concat(seed.Voters, seed.Learners), h.self())
+		stored[group], _ = txn.MemberOn(seed.members(), h.self())
 	})
 	return stored, errors.Join(seeds, storage.ReadEach(engines.Log, storage.Self, func(group txn.GroupID, self *txn.Member) { stored[group] = *self }))
 }
@@ -81,6 +81,8 @@ func (r *Replica) begin() error {
 			b.Set(storage.Key(r.group, storage.Snapshot), codec.Encode(&first), nil))
 	})
 }
+
+func (s *seedRecord) members() []txn.Member { return slices.Concat(s.Voters, s.Learners) }
 
 func (s *seedRecord) encode() []byte {
 	var configuration raft.Configuration

@@ -42,6 +42,8 @@ type store struct {
 
 	term    atomic.Uint64
 	appends atomic.Uint64 // calls of StoreLogs that have begun
+	// membersIndex is that of the last configuration stored since the start.
+	membersIndex atomic.Uint64
 
 	// reading is held to read an entry from the engine. Raft does not wait for
 	// its metrics goroutine, which could otherwise read a closed engine.
@@ -249,6 +251,9 @@ func (s *store) StoreLogs(logs []*raft.Log) error {
 	s.appends.Add(1)
 	s.write(logs, func(b *pebble.Batch) error {
 		for _, log := range logs {
+			if log.Type == raft.LogConfiguration {
+				s.membersIndex.Store(log.Index)
+			}
 			record := fromRaft(log)
 			if err := b.Set(s.entryKey(record.Index), codec.Encode(&record), nil); err != nil {
 				return err

@@ -159,6 +159,27 @@ func (in *instance) includes(member txn.Member) bool {
 	return slices.Contains(m.Voters, member) || slices.Contains(m.Learners, member)
 }
 
+// removes reports whether the entries hold the latest configuration, and that
+// leaves the member out. Such entries must not be sent to it.
+//
+// Raft never campaigns outside its latest configuration, committed or not. If the
+// entry reached only the voter that it removes and the leader then died, that
+// voter would neither stand nor vote for the others' shorter logs, and they would
+// still need its vote. The member loses nothing by not knowing: its node erases it.
+//
+// This does not ask members, because raft starts to send an entry before it takes
+// on the configuration in it.
+func (in *instance) removes(entries []*raft.Log, member txn.Member) bool {
+	latest := in.replica.store.membersIndex.Load()
+	for _, log := range entries {
+		if log.Index == latest && log.Type == raft.LogConfiguration {
+			named := func(s raft.Server) bool { return s.ID == serverID(member) }
+			return !slices.ContainsFunc(raft.DecodeConfiguration(log.Data).Servers, named)
+		}
+	}
+	return false
+}
+
 // Settled reports whether every member is a voter that is keeping up.
 func (l *Lead) Settled() bool {
 	m := l.instance.members()

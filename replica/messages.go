@@ -23,6 +23,7 @@ var (
 	snapshotEndMethod   = rpc.NewMethod[snapshotEnd, appendReply](55)
 	checkpointMethod    = rpc.NewMethod[rpc.Empty, checkpoint](56)
 	hashMethod          = rpc.NewMethod[checkpoint, hashReply](57)
+	outvoteMethod       = rpc.NewMethod[verdict, rpc.Empty](59)
 )
 
 // Reconfigure takes the steps towards a Placement that can be taken now.
@@ -123,6 +124,8 @@ type snapshotOffer struct {
 	Spans    []txn.Range `msg:"s"`
 	Transfer transferID  `msg:"x"`
 	Index    Index       `msg:"i"`
+	// Applied is the index of the data on offer, or zero if the sender does not say.
+	Applied Index `msg:"a"`
 }
 
 type snapshotOfferReply struct {
@@ -150,6 +153,12 @@ type checkpoint struct {
 
 type hashReply struct {
 	Hash []byte `msg:"h"`
+}
+
+// verdict is the hash that a majority of voters have at a checkpoint.
+type verdict struct {
+	Index Index  `msg:"i"`
+	Hash  []byte `msg:"h"`
 }
 
 // entry is the data of a log entry, after its format byte.

@@ -57,6 +57,7 @@ type Replica struct {
 	serial        atomic.Uint64
 	unsnapshotted atomic.Int64
 	snapshotting  atomic.Bool
+	quarantined   atomic.Bool // see quarantine.go
 
 	balance  balance
 	incoming incoming
@@ -78,6 +79,9 @@ func (h *Host) Start(o Options) (*Replica, error) {
 		return nil, fmt.Errorf("%s: %w", o.Name, err)
 	}
 	if err := r.store.load(); err != nil {
+		return nil, fmt.Errorf("%s: %w", o.Name, err)
+	}
+	if err := r.loadQuarantine(); err != nil {
 		return nil, fmt.Errorf("%s: %w", o.Name, err)
 	}
 	fresh := r.store.currentTerm() == 1
@@ -240,7 +244,7 @@ func (r *Replica) tick() {
 	}
 	r.rebalance()
 	r.incoming.expire()
-	if r.unsnapshotted.Load() >= r.host.config.SnapshotBytes && (r.tenant == nil || !r.tenant.Pins()) && r.snapshotting.CompareAndSwap(false, true) {
+	if r.unsnapshotted.Load() >= r.host.config.SnapshotBytes && r.snapshotting.CompareAndSwap(false, true) {
 		r.host.tasks.Go(func() {
 			defer r.snapshotting.Store(false)
 			covered := r.unsnapshotted.Load()

@@ -70,14 +70,27 @@ func (r *Replica) receive(ctx context.Context, fn func(*incoming) error) error {
 	return fn(&r.incoming)
 }
 
-var errWrongTransfer = txn.Aborted.Errorf("the snapshot transfer was superseded")
+var (
+	errWrongTransfer = txn.Aborted.Errorf("the snapshot transfer was superseded")
+	errOlderData     = txn.Unavailable.Errorf("the snapshot is older than the data that it would replace")
+)
+
+// covers reports whether the replica has sound data up to an index.
+func (r *Replica) covers(index Index) bool { return !r.quarantined.Load() && r.appliedIndex() >= index }
+
+// takes reports whether data with the given applied index would replace the
+// replica's own. Data never goes back, since keys may have changed hands meanwhile.
+func (r *Replica) takes(applied Index) bool { return applied >= r.appliedIndex() && !r.covers(applied) }
 
 func (r *Replica) serveSnapshotOffer(ctx context.Context, node txn.NodeID, offer *snapshotOffer) (*snapshotOfferReply, error) {
 	if _, err := r.sender(node, offer.Ends); err != nil {
 		return nil, err
 	}
-	if r.appliedIndex() >= offer.Index {
+	if r.covers(offer.Index) {
 		return &snapshotOfferReply{}, nil
+	}
+	if offer.Applied != 0 && !r.takes(offer.Applied) {
+		return nil, errOlderData
 	}
 	var spans []storage.Span
 	for _, keys := range offer.Spans {
@@ -141,7 +154,7 @@ func (r *Replica) serveSnapshotEnd(ctx context.Context, node txn.NodeID, end *sn
 		complete := i.tables != nil && i.transfer == end.Transfer && i.chunks == end.Chunks && end.Applied >= end.Record.Index
 		var spans []storage.Span
 		switch {
-		case !complete && r.appliedIndex() < end.Record.Index:
+		case !complete && !r.covers(end.Record.Index):
 			return errWrongTransfer
 		case !complete && r.store.latestSnapshot().Index >= end.Record.Index:
 			return nil
@@ -161,13 +174,16 @@ func (r *Replica) serveSnapshotEnd(ctx context.Context, node txn.NodeID, end *sn
 
 // install does steps 3 and 4, each unless the replica is already further on.
 func (r *Replica) install(i *incoming, complete bool, end *snapshotEnd) error {
-	if complete && r.appliedIndex() < end.Applied {
+	if complete && r.takes(end.Applied) {
 		r.hit(failpoint.SnapshotBeforeIngest)
 		if err := i.tables.Commit(); err != nil {
 			return fmt.Errorf("installing a snapshot: %w", err)
 		}
 		r.hit(failpoint.SnapshotAfterIngest)
 		r.logger.Info("installed a snapshot", "index", end.Applied)
+		if err := r.endQuarantine(); err != nil {
+			return err
+		}
 	} else if err := r.host.config.Engines.Data.Flush(); err != nil {
 		return err
 	}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -83,7 +84,11 @@ func (s *snapshotSender) send() (_ *appendReply, err error) {
 		r.copied.Add(-s.sent)
 		_ = view.Close()
 	}()
-	offer := &snapshotOffer{Ends: s.end.Ends, Transfer: s.end.Transfer, Index: s.end.Record.Index}
+	applied, err := storage.ReadNumber[Index](view, storage.Key(r.group, storage.Applied))
+	if err != nil {
+		return nil, err
+	}
+	offer := &snapshotOffer{Ends: s.end.Ends, Transfer: s.end.Transfer, Index: s.end.Record.Index, Applied: applied}
 	var spans []storage.Span
 	if r.tenant != nil {
 		if spans, err = r.tenant.Spans(view); err != nil {
@@ -98,6 +103,10 @@ func (s *snapshotSender) send() (_ *appendReply, err error) {
 		if first, _ := r.store.bounds(); first > s.end.Record.Index+1 {
 			return nil, errOutdated
 		}
+		if err := s.checkPlaced(view); err != nil {
+			return nil, err
+		}
+		s.end.Applied = applied
 		err = s.stream(view, append(spans, storage.GroupSpan(r.group)))
 	}
 	if err != nil {
@@ -106,12 +115,35 @@ func (s *snapshotSender) send() (_ *appendReply, err error) {
 	return snapshotEndMethod.Call(s.in.ctx, s, &s.end)
 }
 
-func (s *snapshotSender) stream(view *pebble.Snapshot, spans []storage.Span) (err error) {
-	r := s.in.replica
-	if s.end.Applied, err = storage.ReadNumber[Index](view, storage.Key(r.group, storage.Applied)); err != nil {
+var errViewTooOld = errors.New("the leader has yet to apply the entry that placed the follower")
+
+// checkPlaced refuses a view from before the receiver's place in the group.
+//
+// A crash takes the data back to its last flush, and a new leader replicates to
+// its latest members before it has applied anything. A newcomer that started from
+// such a view would replay entries that were logged without it. One of those may
+// be a merge, which is right only on the nodes that held both shards.
+//
+// The wait cannot block a commit. Only a learner has no data from its placement
+// or later, and any view that is ahead of such data passes.
+func (s *snapshotSender) checkPlaced(view pebble.Reader) error {
+	group := s.in.replica.group
+	order, err := storage.ReadNumber[txn.Version](view, storage.Key(group, storage.Order))
+	if err != nil || order >= s.to.Since {
 		return err
 	}
-	r.logger.Info("sending a snapshot", "to", s.to.Node, "index", s.end.Applied)
+	seed, err := storage.Read[seedRecord](view, storage.Key(group, storage.Seed))
+	if err != nil {
+		return err
+	}
+	if seed == nil || !slices.Contains(seed.members(), s.to) {
+		return errViewTooOld
+	}
+	return nil
+}
+
+func (s *snapshotSender) stream(view *pebble.Snapshot, spans []storage.Span) error {
+	s.in.replica.logger.Info("sending a snapshot", "to", s.to.Node, "index", s.end.Applied)
 	for _, span := range spans {
 		if err := storage.WalkSlowly(view, span, s.add); err != nil {
 			return err

@@ -69,6 +69,9 @@ func (in *instance) persist(to txn.Member, term Term, send func() error) error {
 
 func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	to := parseMember(id)
+	if in.removes(args.Entries, to) {
+		return errNotLeading
+	}
 	req := appendRequest{Ends: in.ends(to), Term: Term(args.Term), PrevIndex: Index(args.PrevLogEntry), PrevTerm: Term(args.PrevLogTerm)}
 	// Raft bounds a request by its entries, not their bytes, so cut it further.
 	for rest := args.Entries; ; {
@@ -148,6 +151,9 @@ func (in *instance) sendVote(id raft.ServerID, req *voteRequest) (*voteReply, er
 	ctx, cancel := context.WithTimeout(in.ctx, 2*electionTimeout)
 	defer cancel()
 	<-in.started
+	if in.replica.quarantined.Load() {
+		return nil, errQuarantined
+	}
 	for req.Ends = in.ends(parseMember(id)); ; {
 		reply, err := voteMethod.Call(ctx, in.peer(parseMember(id).Node), req)
 		if err == nil || !tasks.Sleep(ctx, resendPause) || in.raft.State() != raft.Candidate {

@@ -40,13 +40,16 @@ func (l *leader) ask(h *holder) {
 	if err != nil {
 		outcome, learned = l.askWriters(in), blocked
 	}
+	// The coordinator keeps a commit until every writer has finished it. So its
+	// Forgotten is as good as an abort, unless a successor of this leader did that.
+	if outcome.Verdict == txn.Forgotten && l.lead.Confirm(l.lead.Context()) != nil {
+		return // the Lead has ended, and its locks with it
+	}
 	switch outcome.Verdict {
 	case txn.Undecided:
 	case txn.Held:
 		learned = awaitsCaller
 	default:
-		// From the coordinator, Forgotten is as good as an abort: it keeps a
-		// commit until every writer has finished that.
 		l.hit(failpoint.ShardAfterAsk, in.ID)
 		l.conclude(&Decision{ID: in.ID, Outcome: outcome})
 		return

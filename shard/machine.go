@@ -22,6 +22,7 @@ type machine struct {
 	service *Service
 	db      *pebble.DB
 	group   txn.GroupID
+	since   txn.Version // when this replica was placed
 	shape   atomic.Pointer[Descriptor]
 
 	// Only the applying goroutine uses these.

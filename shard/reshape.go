@@ -3,6 +3,7 @@ package shard
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -83,6 +84,11 @@ func (m *machine) reshape(b *pebble.Batch, req *ReshapeRequest) (err error) {
 	if req.Generation <= d.Generation {
 		return nil
 	}
+	// The generation is still that of the Expect. A replica that was placed after
+	// it was never asked whether it is Ready, and has none of the expected versions.
+	if req.Op == Absorb && d.Expects != nil && m.since > d.Generation {
+		return fmt.Errorf("%w: it was placed after a merge began, and has only the left shard's keys", replica.ErrMissingData)
+	}
 	d.Generation = req.Generation
 	switch {
 	case d.Retired:
@@ -134,6 +140,12 @@ func (m *machine) split(b *pebble.Batch, d *Descriptor, req *ReshapeRequest) err
 	for i, in := range bequest.Prepared {
 		bequest.Prepared[i] = in.within(given.Keys)
 		m.replace(in.within(d.Keys))
+	}
+	// A replica that began blank can be sent a snapshot from before the split, when
+	// the child has been filled here already, and has merged its keys away.
+	applied, err := storage.ReadNumber[replica.Index](m.db, storage.Key(req.Child, storage.Applied))
+	if err != nil || applied > 0 {
+		return err
 	}
 	child := &machine{db: m.db, group: req.Child}
 	if err := child.Load(); err != nil {

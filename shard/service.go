@@ -79,7 +79,7 @@ func NewService(config Config) *Service {
 
 // Start runs this node's replica of a shard.
 func (s *Service) Start(options replica.Options) error {
-	m := &machine{service: s, db: s.config.DB, group: options.Group}
+	m := &machine{service: s, db: s.config.DB, group: options.Group, since: options.Since}
 	options.Machine, options.Tenant = m, m
 	r, err := s.config.Host.Start(options)
 	if err != nil {

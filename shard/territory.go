@@ -94,6 +94,12 @@ func (s *Service) Ancestors() (func(start []byte, born txn.Version) bool, error)
 	}, err
 }
 
+// Generation returns that of this node's replica of a shard, or zero if it is blank.
+func (s *Service) Generation(group txn.GroupID) (txn.Version, error) {
+	d, err := readDescriptor(s.config.DB, group)
+	return d.Generation, err
+}
+
 // Tidy deletes the versions that no replica claims, and returns where they were.
 func (s *Service) Tidy(ctx context.Context) (cleared []storage.Span, err error) {
 	err = s.exclusively(ctx, func() error {

@@ -28,6 +28,7 @@ func (m *member) handleStatus() {
 func (m *member) describe(context.Context, rpc.Header, *rpc.Empty) (*description, error) {
 	d := &description{Open: m.gateway.Open(), Counters: wire.Counters{
 		Entries: m.host.Entries(), Syncs: m.node.dir.Syncs(), Calls: m.peers.Calls(), Refused: m.gateway.Refused(),
+		Quarantines: m.host.Quarantines(),
 	}}
 	for group, term := range m.host.Leading() {
 		load, isShard := m.shards.Load(group)

@@ -82,6 +82,10 @@ func (m *member) settle(t *catalog.Topology) error {
 	if err != nil {
 		return err
 	}
+	newborn, err := m.splitsPassed(t)
+	if err != nil {
+		return err
+	}
 	stored, err := m.host.Stored()
 	if err != nil {
 		return err
@@ -89,7 +93,7 @@ func (m *member) settle(t *catalog.Topology) error {
 	if err := m.evict(t, stored); err != nil {
 		return err
 	}
-	for _, s := range [][]catalog.Shard{t.Shards, t.Retired, t.Unborn()} {
+	for _, s := range [][]catalog.Shard{t.Shards, t.Retired, newborn} {
 		for i := range s {
 			if _, has := stored[s[i].ID]; has || !awaitsSplit(s[i].Keys.Start, s[i].Born) {
 				err = errors.Join(err, m.run(&s[i].Group, m.shards.Start))
@@ -107,6 +111,23 @@ func (m *member) settle(t *catalog.Topology) error {
 		return err
 	}))
 	return errors.Join(err, m.startNewborn(t, stored), m.tidy())
+}
+
+// splitsPassed returns the children of the splits under way that this node's replica
+// of the parent has applied, or passed by a snapshot. Any other child must not start
+// blank, even beside a blank parent: the seed that is yet to come may be the only
+// one on a live node, and a running replica would not use it.
+func (m *member) splitsPassed(t *catalog.Topology) (children []catalog.Shard, _ error) {
+	for _, child := range t.Unborn() {
+		generation, err := m.shards.Generation(t.ShardOf(child.Keys.Start).ID)
+		if err != nil {
+			return nil, err
+		}
+		if generation >= child.Born {
+			children = append(children, child)
+		}
+	}
+	return children, nil
 }
 
 // evict erases the replicas that t does not have here, and takes them off stored.

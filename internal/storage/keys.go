@@ -40,12 +40,13 @@ const (
 
 // The kinds of record in the log engine.
 const (
-	Entry    Kind = 'e' // then an index
-	Mark     Kind = 'm' // in group zero
-	Self     Kind = 'i'
-	Snapshot Kind = 'n'
-	Term     Kind = 't'
-	Vote     Kind = 'v'
+	Entry      Kind = 'e' // then an index
+	Mark       Kind = 'm' // in group zero
+	Quarantine Kind = 'w'
+	Self       Kind = 'i'
+	Snapshot   Kind = 'n'
+	Term       Kind = 't'
+	Vote       Kind = 'v'
 )
 
 // Key returns the key of one of a group's records.

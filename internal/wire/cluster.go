@@ -90,6 +90,8 @@ type Counters struct {
 	Calls uint64 `msg:"c"`
 	// Refused are the client requests that it turned away as overload.
 	Refused uint64 `msg:"r"`
+	// Quarantines are the times that one of its replicas was found to be wrong.
+	Quarantines uint64 `msg:"q"`
 }
 
 // GroupStatus describes a Raft group.

@@ -539,9 +539,9 @@ func (z *ConcludeRequest) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *Counters) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 4
+	// map header, size 5
 	// string "e"
-	o = append(o, 0x84, 0xa1, 0x65)
+	o = append(o, 0x85, 0xa1, 0x65)
 	o = msgp.AppendUint64(o, z.Entries)
 	// string "s"
 	o = append(o, 0xa1, 0x73)
@@ -552,6 +552,9 @@ func (z *Counters) MarshalMsg(b []byte) (o []byte, err error) {
 	// string "r"
 	o = append(o, 0xa1, 0x72)
 	o = msgp.AppendUint64(o, z.Refused)
+	// string "q"
+	o = append(o, 0xa1, 0x71)
+	o = msgp.AppendUint64(o, z.Quarantines)
 	return
 }
 
@@ -597,6 +600,12 @@ func (z *Counters) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Refused")
 				return
 			}
+		case "q":
+			z.Quarantines, bts, err = msgp.ReadUint64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Quarantines")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -611,7 +620,7 @@ func (z *Counters) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Counters) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size
+	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size
 	return
 }
 

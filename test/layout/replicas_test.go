@@ -21,7 +21,7 @@ import (
 )
 
 // The methods of package replica.
-const snapshotOffer, snapshotChunk, snapshotEnd rpc.MethodID = 53, 54, 55
+const raftVote, snapshotOffer, snapshotChunk, snapshotEnd rpc.MethodID = 50, 53, 54, 55
 
 func shortLogs(config sim.Config) sim.Config {
 	config.Tuning.SnapshotBytes = 4 << 10
