@@ -34,7 +34,7 @@ func (t *Locks) Refund() {
 
 // account counts c in, with a sign of 1, or out with -1.
 func (t *Locks) account(c *claim, sign int64) {
-	bytes := sign * c.bytes
+	bytes := sign * c.size()
 	t.used.locks, t.used.bytes = t.used.locks+sign, t.used.bytes+bytes
 	c.holder.bytes += bytes
 	if t.budget != nil {

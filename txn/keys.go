@@ -56,6 +56,26 @@ func (r Range) Intersect(o Range) Range {
 	return r
 }
 
+// Hull returns the least range that covers both.
+func (r Range) Hull(o Range) Range {
+	if bytes.Compare(o.Start, r.Start) < 0 {
+		r.Start = o.Start
+	}
+	r.End = laterEnd(r.End, o.End)
+	return r
+}
+
+// laterEnd returns the greater of two exclusive bounds.
+func laterEnd(a, b []byte) []byte {
+	if len(b) == 0 || !below(b, a) {
+		return b
+	}
+	return a
+}
+
+// reaches reports whether a range with this end leaves no gap before key.
+func reaches(end, key []byte) bool { return len(end) == 0 || bytes.Compare(key, end) <= 0 }
+
 // Value is the result of reading one key.
 type Value struct {
 	Found bool   `msg:"f"`

@@ -8,7 +8,7 @@ const (
 	// separately the keys that it locks by reading.
 	MaxTxnBytes = 64 << 20
 	// MaxRanges bounds a transaction's range deletions, and the separate ranges
-	// that it scans on a shard. Every lock request is checked against each.
+	// that it scans on a shard.
 	MaxRanges = 4096
 	// MaxSavepoints bounds a transaction's savepoints, and so its nesting.
 	MaxSavepoints = 1024

@@ -1,11 +1,10 @@
 package txn
 
 import (
-	"bytes"
 	"fmt"
 	"slices"
 
-	"github.com/google/btree"
+	"github.com/RaduBerinde/btreemap"
 )
 
 //msgp:ignore Mode Phase Lock Holder Locks
@@ -114,19 +113,6 @@ func (h *Holder) Hides(at Timestamp) bool {
 	return (h.Phase == Sealed || h.Phase == Pinned) && (at == 0 || h.Timestamp <= at)
 }
 
-// claim is a lock that is held or, if it is its holder's waiting one, wanted.
-type claim struct {
-	Lock
-	holder *Holder
-	slot   *slot // nil for a range
-	bytes  int64 // what it was charged
-}
-
-type slot struct {
-	key    []byte
-	claims []*claim
-}
-
 // Locks is a lock table with wound-wait. It never blocks, and its user
 // provides the mutex.
 //
@@ -134,10 +120,16 @@ type slot struct {
 // waits for older holders, older waiters and pinned holders. Every wait thus
 // points at an older transaction or at one that waits for no lock, so there is
 // no cycle; and nobody overtakes an older waiter, so there is no starvation.
+//
+// A holder's ranges of one mode are joined wherever they overlap or touch, and a
+// request is checked only where its holder has none yet. So the cost of a request
+// does not grow with the number of locks that its holder already has.
 type Locks struct {
 	slots     map[string]*slot
-	ordered   *btree.BTreeG[*slot] // nil until a range needs the slots in order
-	ranges    []*claim
+	ordered   *btreemap.BTreeMap[[]byte, *slot] // nil until a range needs the slots in order
+	ranges    [Exclusive + 1]*interval          // by mode
+	numRanges int
+	serial    uint64 // of the latest range
 	woken     []*Holder
 	onRelease func(*Holder)
 	budget    *LockBudget
@@ -160,7 +152,7 @@ func (t *Locks) Acquire(h *Holder, l Lock) bool {
 	if t.holds(h, l) {
 		return true
 	}
-	c := &claim{Lock: l, holder: h, bytes: l.size()}
+	c := &claim{Lock: l, holder: h}
 	t.link(c)
 	h.waiting = c
 	t.attempt(h)
@@ -182,9 +174,10 @@ func (t *Locks) Release(h *Holder, why *Error) {
 
 // Hiding returns the holders that a lock-free read of l must wait for.
 func (t *Locks) Hiding(l Lock, at Timestamp, found []*Holder) []*Holder {
-	t.overlapping(l, func(c *claim) {
+	l.Mode = Shared
+	t.conflicting(l, func(c *claim) {
 		h := c.holder
-		if c.Mode == Exclusive && h.Hides(at) && !slices.Contains(found, h) {
+		if h.Hides(at) && !slices.Contains(found, h) {
 			found = append(found, h)
 		}
 	})
@@ -192,30 +185,15 @@ func (t *Locks) Hiding(l Lock, at Timestamp, found []*Holder) []*Holder {
 }
 
 // Len is the number of locked keys and ranges.
-func (t *Locks) Len() int { return len(t.slots) + len(t.ranges) }
-
-func (t *Locks) holds(h *Holder, l Lock) bool {
-	mine := func(c *claim) bool { return c.holder == h && c.Mode >= l.Mode }
-	if l.Key == nil {
-		// An empty range is never stored: extend would take its bounds for real ones.
-		return l.Range.Empty() || slices.ContainsFunc(t.ranges, func(c *claim) bool { return mine(c) && c.Range.Covers(l.Range) })
-	}
-	if s := t.slots[string(l.Key)]; s != nil && slices.ContainsFunc(s.claims, mine) {
-		return true
-	}
-	return slices.ContainsFunc(t.ranges, func(c *claim) bool { return mine(c) && c.Range.Contains(l.Key) })
-}
+func (t *Locks) Len() int { return len(t.slots) + t.numRanges }
 
 // attempt grants h's waiting claim, or parks h behind one holder in its way.
 func (t *Locks) attempt(h *Holder) {
 	want := h.waiting
 	var blocker *Holder
 	var victims []*Holder
-	t.overlapping(want.Lock, func(c *claim) {
+	t.rivals(want, func(c *claim) {
 		other := c.holder
-		if !c.conflicts(want) {
-			return
-		}
 		switch {
 		case other.outranks(h):
 			// Parking behind the youngest makes a queue, in which a release
@@ -239,35 +217,11 @@ func (t *Locks) attempt(h *Holder) {
 		return
 	}
 	h.waiting = nil
-	if !t.extend(want) {
-		if h.claims = append(h.claims, want); want.slot == nil {
-			h.ranges++
-		}
+	if want.Key == nil {
+		t.coalesce(want)
 	}
+	h.keep(want)
 	h.Notify()
-}
-
-// extend joins a granted range to an adjacent one of the same holder, so that
-// a long scan costs one lock and not one per page.
-func (t *Locks) extend(c *claim) bool {
-	if c.slot != nil {
-		return false
-	}
-	for _, o := range t.ranges {
-		switch {
-		case o == c || o.holder != c.holder || o.Mode != c.Mode:
-			continue
-		case len(o.Range.End) > 0 && bytes.Equal(o.Range.End, c.Range.Start):
-			o.Range.End = c.Range.End
-		case len(c.Range.End) > 0 && bytes.Equal(c.Range.End, o.Range.Start):
-			o.Range.Start = c.Range.Start
-		default:
-			continue
-		}
-		t.unlink(c)
-		return true
-	}
-	return false
 }
 
 func (t *Locks) release(h *Holder, why *Error) {
@@ -276,14 +230,7 @@ func (t *Locks) release(h *Holder, why *Error) {
 	}
 	h.Phase, h.Loss = Released, why
 	for _, c := range h.claims {
-		if c.slot != nil {
-			t.unlink(c)
-		} else {
-			t.account(c, -1)
-		}
-	}
-	if h.ranges > 0 {
-		t.ranges = slices.DeleteFunc(t.ranges, func(c *claim) bool { return c.holder == h })
+		t.unlink(c)
 	}
 	h.claims, h.ranges = nil, 0
 	t.withdraw(h)
@@ -309,69 +256,6 @@ func (t *Locks) drain() {
 		t.woken[last], t.woken = nil, t.woken[:last]
 		if h.waiting != nil {
 			t.attempt(h)
-		}
-	}
-}
-
-func (t *Locks) overlapping(l Lock, visit func(*claim)) {
-	for _, c := range t.ranges {
-		if l.Key != nil && c.Range.Contains(l.Key) || l.Key == nil && c.Range.Overlaps(l.Range) {
-			visit(c)
-		}
-	}
-	visitSlot := func(s *slot) {
-		for _, c := range s.claims {
-			visit(c)
-		}
-	}
-	if l.Key != nil {
-		if s := t.slots[string(l.Key)]; s != nil {
-			visitSlot(s)
-		}
-		return
-	}
-	if t.ordered == nil {
-		t.ordered = btree.NewG(16, func(a, b *slot) bool { return bytes.Compare(a.key, b.key) < 0 })
-		for _, s := range t.slots {
-			t.ordered.ReplaceOrInsert(s)
-		}
-	}
-	t.ordered.AscendGreaterOrEqual(&slot{key: l.Range.Start}, func(s *slot) bool {
-		inside := below(s.key, l.Range.End)
-		if inside {
-			visitSlot(s)
-		}
-		return inside
-	})
-}
-
-func (t *Locks) link(c *claim) {
-	t.account(c, 1)
-	if c.Key == nil {
-		t.ranges = append(t.ranges, c)
-		return
-	}
-	if c.slot = t.slots[string(c.Key)]; c.slot == nil {
-		c.slot = &slot{key: c.Key}
-		t.slots[string(c.Key)] = c.slot
-		if t.ordered != nil {
-			t.ordered.ReplaceOrInsert(c.slot)
-		}
-	}
-	c.slot.claims = append(c.slot.claims, c)
-}
-
-func (t *Locks) unlink(c *claim) {
-	t.account(c, -1)
-	isClaim := func(o *claim) bool { return o == c }
-	if c.slot == nil {
-		t.ranges = slices.DeleteFunc(t.ranges, isClaim)
-	} else if c.slot.claims = slices.DeleteFunc(c.slot.claims, isClaim); len(c.slot.claims) == 0 {
-		delete(t.slots, string(c.Key))
-		if len(t.slots) == 0 {
-			t.ordered = nil
-		} else if t.ordered != nil {
-			t.ordered.Delete(c.slot)
 		}
 	}
 }

@@ -32,6 +32,8 @@ func TestLockExamples(t *testing.T) {
 		"an open range has no end":        {"1 X m-, 2 S zzz, 3 S -m", "rwr"},
 		"joined ranges keep both parts":   {"1 S f-m, 1 S a-f, 1 S m-p, 2 X a, 3 X o", "rww"},
 		"joined ranges keep their modes":  {"1 X a-f, 1 S f-m, 2 S g, 3 S b", "rrw"},
+		"a wider range checks its gaps":   {"1 X g, 2 S a-c, 2 S d-f, 2 S h-, 2 S a-", "rwr"},
+		"a bridge keeps what it joins":    {"1 S a-d, 1 S m-p, 1 S c-n, 2 X a, 3 X o", "rww"},
 		"an empty range loses no lock":    {"1 S m-c, 1 S c-e, 2 X d", "rwr"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -17,19 +17,14 @@ func (t *Locks) Blockers(h *Holder, few int) (Lock, []ID) {
 	want := h.waiting.Lock
 	var blockers []ID
 	for _, queued := range []bool{false, true} {
-		t.overlapping(want, func(c *claim) {
+		t.rivals(h.waiting, func(c *claim) {
 			other := c.holder
-			if len(blockers) < few && queued == (c == other.waiting) && c.conflicts(h.waiting) && other.outranks(h) && !slices.Contains(blockers, other.Age.ID) {
+			if len(blockers) < few && queued == (c == other.waiting) && other.outranks(h) && !slices.Contains(blockers, other.Age.ID) {
 				blockers = append(blockers, other.Age.ID)
 			}
 		})
 	}
 	return want, blockers
-}
-
-// conflicts reports whether two overlapping claims exclude each other.
-func (c *claim) conflicts(o *claim) bool {
-	return c.holder != o.holder && (c.Mode == Exclusive || o.Mode == Exclusive)
 }
 
 // outranks reports whether o must wait for h, and cannot wound it.

@@ -98,34 +98,27 @@ func (w Write) Evaluate(before Value) (Value, error) {
 	switch g := w.Guard; {
 	case g == nil:
 	case g.Absent && before.Found:
-		return Value{}, w.unmet("already exists")
+		return Value{}, unmet(w.Key, "already exists")
 	case (g.Exists || g.Equal) && !before.Found:
-		return Value{}, w.unmet("does not exist")
+		return Value{}, unmet(w.Key, "does not exist")
 	case g.Equal && !bytes.Equal(g.Value, before.Data):
-		return Value{}, w.unmet("has another value than the expected one")
+		return Value{}, unmet(w.Key, "has another value than the expected one")
 	}
 	if w.Op != Add {
 		return Value{Found: w.Op == Put, Data: w.Value}, nil
 	}
-	var n int64
-	if before.Found {
-		var err error
-		if n, err = strconv.ParseInt(string(before.Data), 10, 64); err != nil {
-			return Value{}, w.unmet("does not hold a decimal 64-bit integer")
-		}
-	}
-	sum := n + w.Delta
-	if (sum < n) != (w.Delta < 0) {
-		return Value{}, w.unmet("would overflow a 64-bit integer")
+	sum, err := Sum{}.Plus(w.Delta).result(w.Key, before)
+	if err != nil {
+		return Value{}, err
 	}
 	if w.Guard != nil && w.Guard.Min != nil && sum < *w.Guard.Min {
-		return Value{}, w.unmet("would be " + strconv.FormatInt(sum, 10) + ", below the minimum of " + strconv.FormatInt(*w.Guard.Min, 10))
+		return Value{}, unmet(w.Key, "would be "+strconv.FormatInt(sum, 10)+", below the minimum of "+strconv.FormatInt(*w.Guard.Min, 10))
 	}
-	return Value{Found: true, Data: strconv.AppendInt(nil, sum, 10)}, nil
+	return numberValue(sum), nil
 }
 
-func (w Write) unmet(how string) error {
-	return ConditionFailed.Errorf("key %s %s", Quote(w.Key), how).Because(CauseCondition, w.Key)
+func unmet(key []byte, how string) error {
+	return ConditionFailed.Errorf("key %s %s", Quote(key), how).Because(CauseCondition, key)
 }
 
 // Chain returns the number of leading writes that change the first one's key.

@@ -22,7 +22,7 @@ func expectSum(t *testing.T, b *buffer, want string, writes ...txn.Write) {
 	}
 }
 
-// A chain shares its array with its savepoints, at some lengths with room to spare.
+// The refused step rolls back, and extends a chain that the savepoint shares.
 func TestARefusedStepLeavesTheBufferAlone(t *testing.T) {
 	for length := 1; length <= 8; length++ {
 		var b buffer

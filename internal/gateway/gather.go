@@ -43,7 +43,7 @@ const unread = -1
 func divide(topology *catalog.Topology, keys [][]byte, own *contents, view func(txn.GroupID) shard.View) (gets []rpc.Leg[shard.GetRequest], sources []int) {
 	gets, sources = make([]rpc.Leg[shard.GetRequest], 0, min(len(keys), 4)), make([]int, len(keys))
 	for place, key := range keys {
-		if _, stored := own.of(key); !stored {
+		if !own.needsStored(key) {
 			sources[place] = unread
 			continue
 		}

@@ -1,7 +1,6 @@
 package gateway
 
 import (
-	"bytes"
 	"context"
 	"maps"
 	"slices"
@@ -15,7 +14,7 @@ import (
 // Validating without the locks would let two such commits pass each other.
 type readSet struct {
 	keys   map[string]struct{}
-	ranges []txn.Range
+	ranges txn.RangeSet
 }
 
 // snapshot returns the time that the transaction reads at, fixing it on first use.
@@ -43,7 +42,7 @@ func (t *transaction) getOptimistically(ctx context.Context, keys [][]byte) (*wi
 		t.reads.keys = make(map[string]struct{})
 	}
 	for _, key := range keys[:len(reply.Values)] {
-		if _, stored := t.buffer.of(key); stored {
+		if t.buffer.needsStored(key) {
 			t.reads.keys[string(key)] = struct{}{}
 		}
 	}
@@ -64,34 +63,22 @@ func (t *transaction) scanOptimistically(ctx context.Context, q txn.Query) (txn.
 
 // addRange joins the pages of a scan into one range.
 func (s *readSet) addRange(r txn.Range) error {
-	for i := range slices.Backward(s.ranges) {
-		switch known := &s.ranges[i]; {
-		case known.Covers(r):
-		case len(known.End) > 0 && bytes.Equal(known.End, r.Start):
-			known.End = r.End
-		case len(r.End) > 0 && bytes.Equal(r.End, known.Start):
-			known.Start = r.Start
-		default:
-			continue
-		}
-		return nil
-	}
-	if len(s.ranges) >= txn.MaxRanges {
+	s.ranges.Add(r)
+	if s.ranges.Len() > txn.MaxRanges {
 		return txn.TooLarge.Errorf("the transaction has scanned %d separate ranges, which is the limit; use fewer, wider scans", txn.MaxRanges)
 	}
-	s.ranges = append(s.ranges, r)
 	return nil
 }
 
 // checks returns the read set as writes.
 func (s *readSet) checks() (checks []txn.Write) {
-	if len(s.keys)+len(s.ranges) == 0 {
+	if len(s.keys)+s.ranges.Len() == 0 {
 		return nil
 	}
 	for _, key := range slices.Sorted(maps.Keys(s.keys)) {
 		checks = append(checks, txn.Write{Op: txn.Unchanged, Key: []byte(key)})
 	}
-	for _, r := range s.ranges {
+	for r := range s.ranges.All() {
 		checks = append(checks, txn.Write{Op: txn.RangeUnchanged, Key: r.Start, End: r.End})
 	}
 	return checks

@@ -1,7 +1,6 @@
 package gateway
 
 import (
-	"bytes"
 	"cmp"
 	"slices"
 
@@ -35,12 +34,7 @@ func (p *participant) cover(r txn.Range) {
 		p.span = &r
 		return
 	}
-	if bytes.Compare(r.Start, p.span.Start) < 0 {
-		p.span.Start = r.Start
-	}
-	if len(p.span.End) > 0 && (len(r.End) == 0 || bytes.Compare(r.End, p.span.End) > 0) {
-		p.span.End = r.End
-	}
+	*p.span = p.span.Hull(r)
 }
 
 // participants splits the writes by shard, and adds the shards that were read.
@@ -71,7 +65,7 @@ func (t *transaction) participants(topology *catalog.Topology) (parts []*partici
 		return parts, nil // and a snapshot needs no validation
 	}
 	first := t.reads.checks()
-	for _, r := range t.buffer.deleted {
+	for r := range t.buffer.deleted.All() {
 		first = append(first, txn.Write{Op: txn.DeleteRange, Key: r.Start, End: r.End})
 	}
 	for _, w := range first {
@@ -85,11 +79,13 @@ func (t *transaction) participants(topology *catalog.Topology) (parts []*partici
 			add(&shards[i], txn.Write{Op: w.Op, Key: piece.Start, End: piece.End})
 		}
 	}
-	for _, c := range t.buffer.within(txn.Range{}) {
-		if c.size > maxChainBytes {
-			return nil, txn.TooLarge.Errorf("the adds and conditional writes of key %s pass the limit of 12 MiB", txn.Quote(c.key()))
+	var writes []txn.Write
+	for _, c := range t.buffer.all() {
+		if c.summary().size > maxChainBytes {
+			return nil, txn.TooLarge.Errorf("the adds and conditional writes of key %s pass the limit of 12 MiB", txn.Quote(c.last.Key))
 		}
-		add(topology.ShardOf(c.key()), c.writes...)
+		writes = c.appendTo(writes[:0])
+		add(topology.ShardOf(c.last.Key), writes...)
 	}
 	return parts, cmp.Or(checkSpans(parts), moved)
 }

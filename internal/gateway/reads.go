@@ -160,15 +160,19 @@ func (t *transaction) scan(ctx context.Context, q txn.Query, forUpdate bool) (_ 
 		return nil, err
 	}
 	var page txn.Page
+	masked, isMasked := t.buffer.masks.leading(q, forUpdate)
 	switch id := t.age.ID; {
 	case id.ReadOnly():
 		return t.gateway.scanUnlocked(ctx, wire.Source{At: id.Birth()}, q)
+	case isMasked:
+		page.Covered = masked
 	case id.Optimistic():
 		page, err = t.scanOptimistically(ctx, q)
 	default:
 		page, err = t.scanLocked(ctx, q, forUpdate)
 	}
-	if q.Range = page.Covered; err == nil {
+	if err == nil {
+		t.buffer.mask(page, forUpdate)
 		page, err = t.buffer.overlay(q, page)
 	}
 	if err != nil {

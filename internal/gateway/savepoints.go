@@ -1,15 +1,14 @@
 package gateway
 
-import (
-	"slices"
-
-	"github.com/kvd-db/kvd/txn"
-)
+import "github.com/kvd-db/kvd/txn"
 
 // savepoint is the buffer at some moment. Locks and optimistic reads are not
 // part of it: what an undone part has read may have decided what comes next.
+// It never changes, so a step that is refused can put the old list back.
 type savepoint struct {
-	name string
+	name    string
+	earlier *savepoint
+	depth   int // counts it and the earlier ones
 	contents
 }
 
@@ -18,22 +17,32 @@ type savepoint struct {
 func (b *buffer) mark(w txn.Write) error {
 	name := string(w.Key)
 	if w.Op == txn.Savepoint {
-		if len(b.savepoints) >= txn.MaxSavepoints {
-			return txn.TooLarge.Errorf("the transaction has %d savepoints, which is the limit; release some", txn.MaxSavepoints)
-		}
-		b.savepoints = append(b.savepoints, savepoint{name, b.clone()})
-		return nil
+		return b.save(name)
 	}
-	for i, s := range slices.Backward(b.savepoints) {
-		if s.name != name {
-			continue
-		}
-		if w.Op == txn.RollbackTo {
-			b.contents = s.clone()
-			i++
-		}
-		b.savepoints = b.savepoints[:i]
-		return nil
+	s := b.savepoint
+	for s != nil && s.name != name {
+		s = s.earlier
 	}
-	return txn.Invalid.Errorf("the transaction has no savepoint %s", txn.Quote(w.Key))
+	switch {
+	case s == nil:
+		return txn.Invalid.Errorf("the transaction has no savepoint %s", txn.Quote(w.Key))
+	case w.Op == txn.RollbackTo:
+		b.contents = s.clone()
+		b.savepoint = s
+	default:
+		b.savepoint = s.earlier
+	}
+	return nil
+}
+
+func (b *buffer) save(name string) error {
+	depth := 1
+	if b.savepoint != nil {
+		depth += b.savepoint.depth
+	}
+	if depth > txn.MaxSavepoints {
+		return txn.TooLarge.Errorf("the transaction has %d savepoints, which is the limit; release some", txn.MaxSavepoints)
+	}
+	b.savepoint = &savepoint{name: name, earlier: b.savepoint, depth: depth, contents: b.clone()}
+	return nil
 }

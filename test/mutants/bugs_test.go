@@ -122,7 +122,7 @@ func featureBugs() []mutant {
 		[]catcher{script("conditions/a-staged-condition-counts")},
 	}, {
 		"condition-ignores-range-delete", "internal/gateway/buffer.go",
-		"!found && next.conditional && c.covers(w.Key)", "false",
+		"before.last == nil && w.Conditional() && c.deleted.Contains(w.Key)", "false",
 		[]catcher{script("conditions/conditions-see-earlier-writes")},
 	}, {
 		"undone-part-kept", "internal/gateway/savepoints.go",
