@@ -17,16 +17,13 @@ func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Decided, 
 		return nil, err
 	}
 	id, trace := req.Claim.Age.ID, txn.NewTracer(req.Trace)
-	l.hit(failpoint.ShardAloneBeforeSeal, id)
-	h, err := l.pin(ctx, req)
-	if err == nil {
-		err = l.orRelease(h, l.evaluatePinned(h, req.Writes))
+	earlier, err := l.earlierOutcome(ctx, id)
+	if earlier.Verdict != txn.Undecided {
+		return &txn.Decided{Outcome: earlier}, nil
 	}
-	trace.End(txn.Span{Stage: txn.StageSeal, Group: l.lead.Group(), Failed: err != nil})
 	var entry *replica.Proposal
 	if err == nil {
-		l.hit(failpoint.ShardAloneAfterSeal, id)
-		entry, err = l.stampAndPropose(h, trace)
+		entry, err = l.sealAndPropose(ctx, req, trace)
 	}
 	start, passed := trace.Now(), failpoint.ShardAloneAfterCommit
 	if err != nil {
@@ -43,6 +40,21 @@ func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Decided, 
 	l.hit(passed, id)
 	trace.End(txn.Span{Stage: txn.StageDecide, Group: l.lead.Group(), Index: uint64(entry.Index()), Start: start, Failed: outcome.Verdict != txn.Commit})
 	return &txn.Decided{Outcome: outcome, Spans: trace.Spans()}, nil
+}
+
+// sealAndPropose does all that comes before the wait for the log.
+func (l *leader) sealAndPropose(ctx context.Context, req *CommitRequest, trace *txn.Tracer) (*replica.Proposal, error) {
+	l.hit(failpoint.ShardAloneBeforeSeal, req.Claim.Age.ID)
+	h, err := l.pin(ctx, req)
+	if err == nil {
+		err = l.orRelease(h, l.evaluatePinned(h, req.Writes))
+	}
+	trace.End(txn.Span{Stage: txn.StageSeal, Group: l.lead.Group(), Failed: err != nil})
+	if err != nil {
+		return nil, err
+	}
+	l.hit(failpoint.ShardAloneAfterSeal, req.Claim.Age.ID)
+	return l.stampAndPropose(h, trace)
 }
 
 // evaluatePinned needs no mutex: only its own commit uses a pinned holder's writes.

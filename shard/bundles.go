@@ -39,7 +39,7 @@ func (l *leader) remembers(keys [][]byte) bool {
 }
 
 func (l *leader) bundledSeal(ctx context.Context, req *SealRequest) rpc.Later[LockReply] {
-	if req.Slow() {
+	if req.Slow() || l.predates(req.Claim.Age.ID) {
 		return func() (*LockReply, error) { return nil, rpc.ErrDeclined }
 	}
 	seal := func() (*LockReply, error) { return l.seal(ctx, req) }

@@ -22,6 +22,8 @@ var (
 	Reshape  = rpc.NewMethod[ReshapeRequest, Descriptor](92)
 	Bequeath = rpc.NewMethod[rpc.Empty, Bequest](93)
 	Middle   = rpc.NewMethod[MiddleRequest, MiddleReply](94)
+	// LookUp answers as Fence does, but logs nothing. It ignores the key.
+	LookUp = rpc.NewMethod[Inquiry, FenceReply](100)
 	// Ready is a method of every node, not of a leader.
 	Ready = rpc.NewMethod[ReadyRequest, rpc.Empty](95)
 )

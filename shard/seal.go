@@ -75,6 +75,11 @@ func (l *leader) seal(ctx context.Context, req *SealRequest) (*LockReply, error)
 	if err := l.admit(ctx, req.Writes.List); err != nil {
 		return nil, err
 	}
+	if req.Step == TrySeal {
+		if err := l.refuseReplay(ctx, req.Claim.Age.ID); err != nil {
+			return nil, err
+		}
+	}
 	l.hit(failpoint.ShardBeforeSeal, req.Claim.Age.ID)
 	var reply LockReply
 	err := l.withHolder(ctx, &req.Claim, func(h *holder) (err error) {

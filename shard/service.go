@@ -34,6 +34,8 @@ type Config struct {
 	Now func() txn.Timestamp
 	// Ask returns a coordinator's outcome, which is Undecided while it works.
 	Ask func(ctx context.Context, coordinator txn.GroupID, id txn.ID) (txn.Outcome, error)
+	// EarlierOutcome asks the shards that once had the keys what became of a transaction.
+	EarlierOutcome func(context.Context, txn.ID, txn.Range) (txn.Outcome, error)
 	// Inquire reaches the shard that has the inquiry's key.
 	Inquire    func(context.Context, *Inquiry) (*txn.Outcome, error)
 	Policy     ledger.Policy
@@ -67,6 +69,7 @@ func NewService(config Config) *Service {
 	replica.Handle(s.leaders, Release, (*leader).release)
 	replica.Handle(s.leaders, Touch, (*leader).touch)
 	replica.Handle(s.leaders, Inquire, (*leader).inquire)
+	replica.Handle(s.leaders, LookUp, (*leader).lookUp)
 	replica.Handle(s.leaders, Reshape, (*leader).reshape)
 	replica.Handle(s.leaders, Bequeath, (*leader).bequeath)
 	replica.Handle(s.leaders, Middle, (*leader).middle)

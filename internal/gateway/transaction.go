@@ -3,7 +3,6 @@ package gateway
 import (
 	"cmp"
 	"context"
-	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -33,7 +32,7 @@ type transaction struct {
 	buffer    buffer
 	reads     readSet
 	readBytes int
-	nonces    map[uint64]bool
+	answers   answers
 
 	mu     sync.Mutex
 	shards []txn.GroupID // asked for locks, in the order of tokens
@@ -58,9 +57,6 @@ func (t *transaction) run(ctx context.Context, step *wire.Step, fn func(context.
 		return t.ended, nil
 	}
 	if err := t.accept(step); err != nil {
-		if t.kind == owned {
-			t.abort(err)
-		}
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(ctx)
@@ -69,36 +65,6 @@ func (t *transaction) run(ctx context.Context, step *wire.Step, fn func(context.
 	t.cancel = cancel
 	t.mu.Unlock()
 	return nil, fn(ctx)
-}
-
-// accept buffers all of the step's writes, or none.
-func (t *transaction) accept(step *wire.Step) error {
-	if len(step.Writes) == 0 || t.nonces[step.Nonce] {
-		return nil
-	}
-	if t.age.ID.ReadOnly() {
-		return txn.Invalid.Errorf("transaction %s is read-only", t.age.ID)
-	}
-	size := 0
-	for _, w := range step.Writes {
-		if w.Op.Changes() { // savepoints are bounded in number
-			size += w.Size() + txn.ItemOverhead
-		}
-	}
-	if err := t.gateway.reserve(t, size); err != nil {
-		return err
-	}
-	if err := t.buffer.add(step.Writes); err != nil {
-		return errors.Join(err, t.gateway.reserve(t, -size))
-	}
-	t.tally.count(step.Writes)
-	if step.Nonce != 0 {
-		if t.nonces == nil {
-			t.nonces = make(map[uint64]bool)
-		}
-		t.nonces[step.Nonce] = true
-	}
-	return nil
 }
 
 // interrupt cancels the request being served, which may be waiting for a lock.

@@ -62,3 +62,21 @@ func (l *Ledger) Inherit(b *pebble.Batch, legacy Legacy) error {
 	}
 	return b.Set(storage.Key(l.group, storage.Floor), codec.Encode(&l.floor), nil)
 }
+
+// LookUp reads what a group has recorded for an id, and records nothing. Any
+// goroutine may call it.
+func LookUp(r pebble.Reader, group txn.GroupID, id txn.ID) (txn.Outcome, error) {
+	outcome, err := storage.Read[txn.Outcome](r, storage.Key(group, storage.Outcome, id[:]...))
+	if err != nil {
+		return txn.Outcome{}, err
+	}
+	if outcome != nil {
+		return *outcome, nil
+	}
+	// The floor is read second, so it covers any outcome that was just deleted.
+	floor, err := storage.Read[Floor](r, storage.Key(group, storage.Floor))
+	if floor != nil && id.Birth() < floor.Current {
+		return txn.Outcome{Verdict: txn.Forgotten}, err
+	}
+	return txn.Outcome{}, err
+}

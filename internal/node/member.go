@@ -126,6 +126,9 @@ func (m *member) wire(topology *catalog.Topology) {
 		LockBudget: &txn.LockBudget{MaxLocks: config.Tuning.MaxLocks, MaxBytes: config.Tuning.MaxLockBytes},
 		Host:       m.host, DB: m.engines.Data, Tasks: m.tasks, Outruns: m.outruns, Flush: m.flush, Peers: &m.peers.Mux, Logger: config.Logger,
 		Timestamp: m.stamper.Next, Now: m.monitor.Now, Ask: m.ask, Inquire: m.inquire, Policy: policy, Failpoints: config.Failpoints,
+		EarlierOutcome: func(ctx context.Context, id txn.ID, keys txn.Range) (txn.Outcome, error) {
+			return m.gateway.EarlierOutcome(ctx, id, keys)
+		},
 	})
 	m.gateway = gateway.New(gateway.Config{
 		Observer: m.node.recorder,

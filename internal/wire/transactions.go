@@ -40,10 +40,11 @@ type BeginReply struct {
 type Step struct {
 	ID txn.ID `msg:"i"`
 	// Since, if set, opens the transaction with this age and an id that the
-	// client chose, saving a round trip. Such a request is never sent twice.
+	// client chose, saving a round trip. Such a request is sent again only
+	// if it was refused as NotSent.
 	Since txn.Timestamp `msg:"s,omitempty"`
 	// Nonce is set by a node that passes the request on to the transaction's
-	// home, so that a second copy does not undo later writes.
+	// home, so that a second copy gets the answer of the first.
 	Nonce uint64 `msg:"n,omitempty"`
 	// Writes are buffered before the rest of the request is served.
 	Writes []txn.Write `msg:"w,omitempty"`
