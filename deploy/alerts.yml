@@ -26,6 +26,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} finds {{ $value }} groups short of replicas. kvctl status says whether they need another node."
+      - alert: KvdReplicasDiffer
+        expr: kvd_differing_groups > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} finds {{ $value }} groups whose replicas differ. See kvctl status and kvctl check."
+      - alert: KvdReplicaWasWrong
+        expr: increase(kvd_replica_quarantines_total[1h]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A replica on {{ $labels.instance }} held wrong data, and may have served it. Check that machine's disk and memory."
       - alert: KvdTransactionInDoubt
         expr: kvd_in_doubt_oldest_age_seconds > 30
         for: 30s

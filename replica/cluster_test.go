@@ -144,6 +144,7 @@ func (c *cluster) open(id txn.NodeID, fresh bool) *node {
 	n.peers, n.toy = rpc.NewPeers(testCluster, id, addresses, port{c.network, n}), &toy{db: n.engines.Data}
 	config := Config{
 		Peers: n.peers, Engines: n.engines, Logger: logger, SnapshotBytes: 1 << 40,
+		Run: txn.RunID(id), RunOf: func(node txn.NodeID) txn.RunID { return txn.RunID(node) },
 		Fit: func(txn.NodeID) bool { return true }, Busy: c.busy.Load, Fail: fail,
 		Failpoints: func(point failpoint.Point, _ txn.GroupID, _ txn.ID) {
 			if point == failpoint.SnapshotAfterIngest {

@@ -259,19 +259,9 @@ func (z *appendRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	// map header, size 6
 	// string "m"
 	o = append(o, 0x86, 0xa1, 0x6d)
-	// map header, size 2
-	// string "f"
-	o = append(o, 0x82, 0xa1, 0x66)
-	o, err = z.Ends.From.MarshalMsg(o)
+	o, err = z.Ends.MarshalMsg(o)
 	if err != nil {
-		err = msgp.WrapError(err, "Ends", "From")
-		return
-	}
-	// string "t"
-	o = append(o, 0xa1, 0x74)
-	o, err = z.Ends.To.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Ends", "To")
+		err = msgp.WrapError(err, "Ends")
 		return
 	}
 	// string "t"
@@ -326,39 +316,10 @@ func (z *appendRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		}
 		switch msgp.UnsafeString(field) {
 		case "m":
-			var zb0002 uint32
-			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
+			bts, err = z.Ends.UnmarshalMsg(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Ends")
 				return
-			}
-			for zb0002 > 0 {
-				zb0002--
-				field, bts, err = msgp.ReadMapKeyZC(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "Ends")
-					return
-				}
-				switch msgp.UnsafeString(field) {
-				case "f":
-					bts, err = z.Ends.From.UnmarshalMsg(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Ends", "From")
-						return
-					}
-				case "t":
-					bts, err = z.Ends.To.UnmarshalMsg(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Ends", "To")
-						return
-					}
-				default:
-					bts, err = msgp.Skip(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Ends")
-						return
-					}
-				}
 			}
 		case "t":
 			bts, err = z.Term.UnmarshalMsg(bts)
@@ -368,13 +329,13 @@ func (z *appendRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 		case "i":
 			{
-				var zb0003 uint64
-				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0002 uint64
+				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "PrevIndex")
 					return
 				}
-				z.PrevIndex = Index(zb0003)
+				z.PrevIndex = Index(zb0002)
 			}
 		case "p":
 			bts, err = z.PrevTerm.UnmarshalMsg(bts)
@@ -384,25 +345,25 @@ func (z *appendRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 		case "c":
 			{
-				var zb0004 uint64
-				zb0004, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0003 uint64
+				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Commit")
 					return
 				}
-				z.Commit = Index(zb0004)
+				z.Commit = Index(zb0003)
 			}
 		case "e":
-			var zb0005 uint32
-			zb0005, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			var zb0004 uint32
+			zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Entries")
 				return
 			}
-			if cap(z.Entries) >= int(zb0005) {
-				z.Entries = (z.Entries)[:zb0005]
+			if cap(z.Entries) >= int(zb0004) {
+				z.Entries = (z.Entries)[:zb0004]
 			} else {
-				z.Entries = make([]logRecord, zb0005)
+				z.Entries = make([]logRecord, zb0004)
 			}
 			for za0001 := range z.Entries {
 				bts, err = z.Entries[za0001].UnmarshalMsg(bts)
@@ -425,7 +386,7 @@ func (z *appendRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *appendRequest) Msgsize() (s int) {
-	s = 1 + 2 + 1 + 2 + z.Ends.From.Msgsize() + 2 + z.Ends.To.Msgsize() + 2 + z.Term.Msgsize() + 2 + msgp.Uint64Size + 2 + z.PrevTerm.Msgsize() + 2 + msgp.Uint64Size + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + z.Ends.Msgsize() + 2 + z.Term.Msgsize() + 2 + msgp.Uint64Size + 2 + z.PrevTerm.Msgsize() + 2 + msgp.Uint64Size + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Entries {
 		s += z.Entries[za0001].Msgsize()
 	}
@@ -491,9 +452,9 @@ func (z checkpoint) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *ends) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 2
+	// map header, size 3
 	// string "f"
-	o = append(o, 0x82, 0xa1, 0x66)
+	o = append(o, 0x83, 0xa1, 0x66)
 	o, err = z.From.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "From")
@@ -504,6 +465,23 @@ func (z *ends) MarshalMsg(b []byte) (o []byte, err error) {
 	o, err = z.To.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "To")
+		return
+	}
+	// string "r"
+	o = append(o, 0xa1, 0x72)
+	// map header, size 2
+	// string "f"
+	o = append(o, 0x82, 0xa1, 0x66)
+	o, err = z.Runs.From.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Runs", "From")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o, err = z.Runs.To.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Runs", "To")
 		return
 	}
 	return
@@ -539,6 +517,41 @@ func (z *ends) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "To")
 				return
 			}
+		case "r":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Runs")
+				return
+			}
+			for zb0002 > 0 {
+				zb0002--
+				field, bts, err = msgp.ReadMapKeyZC(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Runs")
+					return
+				}
+				switch msgp.UnsafeString(field) {
+				case "f":
+					bts, err = z.Runs.From.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Runs", "From")
+						return
+					}
+				case "t":
+					bts, err = z.Runs.To.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Runs", "To")
+						return
+					}
+				default:
+					bts, err = msgp.Skip(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Runs")
+						return
+					}
+				}
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -553,7 +566,7 @@ func (z *ends) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *ends) Msgsize() (s int) {
-	s = 1 + 2 + z.From.Msgsize() + 2 + z.To.Msgsize()
+	s = 1 + 2 + z.From.Msgsize() + 2 + z.To.Msgsize() + 2 + 1 + 2 + z.Runs.From.Msgsize() + 2 + z.Runs.To.Msgsize()
 	return
 }
 
@@ -843,6 +856,75 @@ func (z *logRecord) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *runs) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "f"
+	o = append(o, 0x82, 0xa1, 0x66)
+	o, err = z.From.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "From")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o, err = z.To.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "To")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *runs) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "f":
+			bts, err = z.From.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "From")
+				return
+			}
+		case "t":
+			bts, err = z.To.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "To")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *runs) Msgsize() (s int) {
+	s = 1 + 2 + z.From.Msgsize() + 2 + z.To.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *seedRecord) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 2
@@ -1053,19 +1135,9 @@ func (z *snapshotEnd) MarshalMsg(b []byte) (o []byte, err error) {
 	// map header, size 6
 	// string "m"
 	o = append(o, 0x86, 0xa1, 0x6d)
-	// map header, size 2
-	// string "f"
-	o = append(o, 0x82, 0xa1, 0x66)
-	o, err = z.Ends.From.MarshalMsg(o)
+	o, err = z.Ends.MarshalMsg(o)
 	if err != nil {
-		err = msgp.WrapError(err, "Ends", "From")
-		return
-	}
-	// string "t"
-	o = append(o, 0xa1, 0x74)
-	o, err = z.Ends.To.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Ends", "To")
+		err = msgp.WrapError(err, "Ends")
 		return
 	}
 	// string "x"
@@ -1113,49 +1185,20 @@ func (z *snapshotEnd) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		}
 		switch msgp.UnsafeString(field) {
 		case "m":
-			var zb0002 uint32
-			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
+			bts, err = z.Ends.UnmarshalMsg(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Ends")
 				return
 			}
-			for zb0002 > 0 {
-				zb0002--
-				field, bts, err = msgp.ReadMapKeyZC(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "Ends")
-					return
-				}
-				switch msgp.UnsafeString(field) {
-				case "f":
-					bts, err = z.Ends.From.UnmarshalMsg(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Ends", "From")
-						return
-					}
-				case "t":
-					bts, err = z.Ends.To.UnmarshalMsg(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Ends", "To")
-						return
-					}
-				default:
-					bts, err = msgp.Skip(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Ends")
-						return
-					}
-				}
-			}
 		case "x":
 			{
-				var zb0003 uint64
-				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0002 uint64
+				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Transfer")
 					return
 				}
-				z.Transfer = transferID(zb0003)
+				z.Transfer = transferID(zb0002)
 			}
 		case "n":
 			z.Chunks, bts, err = msgp.ReadIntBytes(bts)
@@ -1165,13 +1208,13 @@ func (z *snapshotEnd) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 		case "a":
 			{
-				var zb0004 uint64
-				zb0004, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0003 uint64
+				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Applied")
 					return
 				}
-				z.Applied = Index(zb0004)
+				z.Applied = Index(zb0003)
 			}
 		case "r":
 			bts, err = z.Record.UnmarshalMsg(bts)
@@ -1199,7 +1242,7 @@ func (z *snapshotEnd) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *snapshotEnd) Msgsize() (s int) {
-	s = 1 + 2 + 1 + 2 + z.Ends.From.Msgsize() + 2 + z.Ends.To.Msgsize() + 2 + msgp.Uint64Size + 2 + msgp.IntSize + 2 + msgp.Uint64Size + 2 + z.Record.Msgsize() + 2 + z.Term.Msgsize()
+	s = 1 + 2 + z.Ends.Msgsize() + 2 + msgp.Uint64Size + 2 + msgp.IntSize + 2 + msgp.Uint64Size + 2 + z.Record.Msgsize() + 2 + z.Term.Msgsize()
 	return
 }
 
@@ -1209,19 +1252,9 @@ func (z *snapshotOffer) MarshalMsg(b []byte) (o []byte, err error) {
 	// map header, size 5
 	// string "m"
 	o = append(o, 0x85, 0xa1, 0x6d)
-	// map header, size 2
-	// string "f"
-	o = append(o, 0x82, 0xa1, 0x66)
-	o, err = z.Ends.From.MarshalMsg(o)
+	o, err = z.Ends.MarshalMsg(o)
 	if err != nil {
-		err = msgp.WrapError(err, "Ends", "From")
-		return
-	}
-	// string "t"
-	o = append(o, 0xa1, 0x74)
-	o, err = z.Ends.To.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Ends", "To")
+		err = msgp.WrapError(err, "Ends")
 		return
 	}
 	// string "s"
@@ -1265,51 +1298,22 @@ func (z *snapshotOffer) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		}
 		switch msgp.UnsafeString(field) {
 		case "m":
-			var zb0002 uint32
-			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
+			bts, err = z.Ends.UnmarshalMsg(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Ends")
 				return
 			}
-			for zb0002 > 0 {
-				zb0002--
-				field, bts, err = msgp.ReadMapKeyZC(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "Ends")
-					return
-				}
-				switch msgp.UnsafeString(field) {
-				case "f":
-					bts, err = z.Ends.From.UnmarshalMsg(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Ends", "From")
-						return
-					}
-				case "t":
-					bts, err = z.Ends.To.UnmarshalMsg(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Ends", "To")
-						return
-					}
-				default:
-					bts, err = msgp.Skip(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Ends")
-						return
-					}
-				}
-			}
 		case "s":
-			var zb0003 uint32
-			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Spans")
 				return
 			}
-			if cap(z.Spans) >= int(zb0003) {
-				z.Spans = (z.Spans)[:zb0003]
+			if cap(z.Spans) >= int(zb0002) {
+				z.Spans = (z.Spans)[:zb0002]
 			} else {
-				z.Spans = make([]txn.Range, zb0003)
+				z.Spans = make([]txn.Range, zb0002)
 			}
 			for za0001 := range z.Spans {
 				bts, err = z.Spans[za0001].UnmarshalMsg(bts)
@@ -1320,33 +1324,33 @@ func (z *snapshotOffer) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 		case "x":
 			{
-				var zb0004 uint64
-				zb0004, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0003 uint64
+				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Transfer")
 					return
 				}
-				z.Transfer = transferID(zb0004)
+				z.Transfer = transferID(zb0003)
 			}
 		case "i":
 			{
-				var zb0005 uint64
-				zb0005, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0004 uint64
+				zb0004, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Index")
 					return
 				}
-				z.Index = Index(zb0005)
+				z.Index = Index(zb0004)
 			}
 		case "a":
 			{
-				var zb0006 uint64
-				zb0006, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0005 uint64
+				zb0005, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Applied")
 					return
 				}
-				z.Applied = Index(zb0006)
+				z.Applied = Index(zb0005)
 			}
 		default:
 			bts, err = msgp.Skip(bts)
@@ -1362,7 +1366,7 @@ func (z *snapshotOffer) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *snapshotOffer) Msgsize() (s int) {
-	s = 1 + 2 + 1 + 2 + z.Ends.From.Msgsize() + 2 + z.Ends.To.Msgsize() + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + z.Ends.Msgsize() + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Spans {
 		s += z.Spans[za0001].Msgsize()
 	}
@@ -1591,9 +1595,9 @@ func (z *termsReply) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *termsRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 1
+	// map header, size 2
 	// string "g"
-	o = append(o, 0x81, 0xa1, 0x67)
+	o = append(o, 0x82, 0xa1, 0x67)
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Groups)))
 	for za0001 := range z.Groups {
 		o, err = z.Groups[za0001].MarshalMsg(o)
@@ -1601,6 +1605,23 @@ func (z *termsRequest) MarshalMsg(b []byte) (o []byte, err error) {
 			err = msgp.WrapError(err, "Groups", za0001)
 			return
 		}
+	}
+	// string "r"
+	o = append(o, 0xa1, 0x72)
+	// map header, size 2
+	// string "f"
+	o = append(o, 0x82, 0xa1, 0x66)
+	o, err = z.Runs.From.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Runs", "From")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o, err = z.Runs.To.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Runs", "To")
+		return
 	}
 	return
 }
@@ -1642,6 +1663,41 @@ func (z *termsRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					return
 				}
 			}
+		case "r":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Runs")
+				return
+			}
+			for zb0003 > 0 {
+				zb0003--
+				field, bts, err = msgp.ReadMapKeyZC(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Runs")
+					return
+				}
+				switch msgp.UnsafeString(field) {
+				case "f":
+					bts, err = z.Runs.From.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Runs", "From")
+						return
+					}
+				case "t":
+					bts, err = z.Runs.To.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Runs", "To")
+						return
+					}
+				default:
+					bts, err = msgp.Skip(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Runs")
+						return
+					}
+				}
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1660,6 +1716,7 @@ func (z *termsRequest) Msgsize() (s int) {
 	for za0001 := range z.Groups {
 		s += z.Groups[za0001].Msgsize()
 	}
+	s += 2 + 1 + 2 + z.Runs.From.Msgsize() + 2 + z.Runs.To.Msgsize()
 	return
 }
 
@@ -1669,9 +1726,9 @@ func (z *timeoutNowRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	// map header, size 2
 	// string "m"
 	o = append(o, 0x82, 0xa1, 0x6d)
-	// map header, size 2
+	// map header, size 3
 	// string "f"
-	o = append(o, 0x82, 0xa1, 0x66)
+	o = append(o, 0x83, 0xa1, 0x66)
 	o, err = z.Ends.From.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "Ends", "From")
@@ -1682,6 +1739,23 @@ func (z *timeoutNowRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o, err = z.Ends.To.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "Ends", "To")
+		return
+	}
+	// string "r"
+	o = append(o, 0xa1, 0x72)
+	// map header, size 2
+	// string "f"
+	o = append(o, 0x82, 0xa1, 0x66)
+	o, err = z.Ends.Runs.From.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Ends", "Runs", "From")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o, err = z.Ends.Runs.To.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Ends", "Runs", "To")
 		return
 	}
 	// string "t"
@@ -1739,6 +1813,41 @@ func (z *timeoutNowRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 						err = msgp.WrapError(err, "Ends", "To")
 						return
 					}
+				case "r":
+					var zb0003 uint32
+					zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Ends", "Runs")
+						return
+					}
+					for zb0003 > 0 {
+						zb0003--
+						field, bts, err = msgp.ReadMapKeyZC(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Ends", "Runs")
+							return
+						}
+						switch msgp.UnsafeString(field) {
+						case "f":
+							bts, err = z.Ends.Runs.From.UnmarshalMsg(bts)
+							if err != nil {
+								err = msgp.WrapError(err, "Ends", "Runs", "From")
+								return
+							}
+						case "t":
+							bts, err = z.Ends.Runs.To.UnmarshalMsg(bts)
+							if err != nil {
+								err = msgp.WrapError(err, "Ends", "Runs", "To")
+								return
+							}
+						default:
+							bts, err = msgp.Skip(bts)
+							if err != nil {
+								err = msgp.WrapError(err, "Ends", "Runs")
+								return
+							}
+						}
+					}
 				default:
 					bts, err = msgp.Skip(bts)
 					if err != nil {
@@ -1767,7 +1876,7 @@ func (z *timeoutNowRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *timeoutNowRequest) Msgsize() (s int) {
-	s = 1 + 2 + 1 + 2 + z.Ends.From.Msgsize() + 2 + z.Ends.To.Msgsize() + 2 + z.Term.Msgsize()
+	s = 1 + 2 + 1 + 2 + z.Ends.From.Msgsize() + 2 + z.Ends.To.Msgsize() + 2 + 1 + 2 + z.Ends.Runs.From.Msgsize() + 2 + z.Ends.Runs.To.Msgsize() + 2 + z.Term.Msgsize()
 	return
 }
 
@@ -2000,19 +2109,9 @@ func (z *voteRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	// map header, size 6
 	// string "m"
 	o = append(o, 0x86, 0xa1, 0x6d)
-	// map header, size 2
-	// string "f"
-	o = append(o, 0x82, 0xa1, 0x66)
-	o, err = z.Ends.From.MarshalMsg(o)
+	o, err = z.Ends.MarshalMsg(o)
 	if err != nil {
-		err = msgp.WrapError(err, "Ends", "From")
-		return
-	}
-	// string "t"
-	o = append(o, 0xa1, 0x74)
-	o, err = z.Ends.To.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Ends", "To")
+		err = msgp.WrapError(err, "Ends")
 		return
 	}
 	// string "t"
@@ -2060,39 +2159,10 @@ func (z *voteRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		}
 		switch msgp.UnsafeString(field) {
 		case "m":
-			var zb0002 uint32
-			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
+			bts, err = z.Ends.UnmarshalMsg(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Ends")
 				return
-			}
-			for zb0002 > 0 {
-				zb0002--
-				field, bts, err = msgp.ReadMapKeyZC(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "Ends")
-					return
-				}
-				switch msgp.UnsafeString(field) {
-				case "f":
-					bts, err = z.Ends.From.UnmarshalMsg(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Ends", "From")
-						return
-					}
-				case "t":
-					bts, err = z.Ends.To.UnmarshalMsg(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Ends", "To")
-						return
-					}
-				default:
-					bts, err = msgp.Skip(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Ends")
-						return
-					}
-				}
 			}
 		case "t":
 			bts, err = z.Term.UnmarshalMsg(bts)
@@ -2102,13 +2172,13 @@ func (z *voteRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			}
 		case "i":
 			{
-				var zb0003 uint64
-				zb0003, bts, err = msgp.ReadUint64Bytes(bts)
+				var zb0002 uint64
+				zb0002, bts, err = msgp.ReadUint64Bytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "LastIndex")
 					return
 				}
-				z.LastIndex = Index(zb0003)
+				z.LastIndex = Index(zb0002)
 			}
 		case "l":
 			bts, err = z.LastTerm.UnmarshalMsg(bts)
@@ -2142,6 +2212,6 @@ func (z *voteRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *voteRequest) Msgsize() (s int) {
-	s = 1 + 2 + 1 + 2 + z.Ends.From.Msgsize() + 2 + z.Ends.To.Msgsize() + 2 + z.Term.Msgsize() + 2 + msgp.Uint64Size + 2 + z.LastTerm.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.BoolSize
+	s = 1 + 2 + z.Ends.Msgsize() + 2 + z.Term.Msgsize() + 2 + msgp.Uint64Size + 2 + z.LastTerm.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.BoolSize
 	return
 }

@@ -24,7 +24,7 @@ func (l *Lead) Confirm(ctx context.Context) error { return l.ConfirmWith(ctx, tx
 // three voters, the witness and this replica are a majority, and nobody is asked.
 func (l *Lead) ConfirmWith(ctx context.Context, w txn.Witness) error {
 	voters := *l.voters.Load()
-	witnessed := w.Term == l.term && len(voters) <= 2 &&
+	witnessed := w.Term == l.term && len(voters) <= 2 && l.replica.host.accepts(w.Node, w.Run) &&
 		slices.ContainsFunc(voters, func(q *questioner) bool { return q.node == w.Node })
 	if len(voters) > 0 && !witnessed {
 		if err := l.Await(ctx, l.joinRound()); err != nil {
@@ -42,7 +42,7 @@ func (l *Lead) ConfirmWith(ctx context.Context, w txn.Witness) error {
 // no replica of that.
 func (h *Host) Witness(group txn.GroupID) txn.Witness {
 	if r := h.replica(group); r != nil {
-		return txn.Witness{Node: h.self(), Term: r.store.currentTerm()}
+		return txn.Witness{Node: h.self(), Term: r.store.currentTerm(), Run: h.config.Run}
 	}
 	return txn.Witness{}
 }
@@ -156,6 +156,7 @@ func (c *confirmations) settle() (some bool) {
 
 // questioner asks one node for its terms, in all groups at once.
 type questioner struct {
+	host *Host
 	node txn.NodeID
 	peer rpc.Caller
 	wake chan struct{}
@@ -189,7 +190,7 @@ func (q *questioner) run(ctx context.Context) {
 func (q *questioner) ask(ctx context.Context) (settled bool) {
 	var leads []*Lead
 	var rounds []uint64
-	var req termsRequest
+	req := termsRequest{Runs: q.host.runs(q.node)}
 	q.mu.Lock()
 	for l := range q.wanted {
 		if round := l.closeRound(); round != 0 && l.ctx.Err() == nil {
@@ -216,7 +217,10 @@ func (q *questioner) ask(ctx context.Context) (settled bool) {
 	return settled
 }
 
-func (h *Host) serveTerms(_ context.Context, _ rpc.Header, req *termsRequest) (*termsReply, error) {
+func (h *Host) serveTerms(_ context.Context, header rpc.Header, req *termsRequest) (*termsReply, error) {
+	if err := h.checkRuns(header.From, req.Runs); err != nil {
+		return nil, err
+	}
 	reply := &termsReply{Terms: make([]Term, len(req.Groups))}
 	for i, group := range req.Groups {
 		if r := h.replica(group); r != nil {
@@ -231,7 +235,7 @@ func (h *Host) questioner(node txn.NodeID) *questioner {
 	defer h.mu.Unlock()
 	q := h.questioners[node]
 	if q == nil {
-		q = &questioner{node: node, peer: h.config.Peers.To(node, 0), wake: make(chan struct{}, 1), wanted: make(map[*Lead]struct{})}
+		q = &questioner{host: h, node: node, peer: h.config.Peers.To(node, 0), wake: make(chan struct{}, 1), wanted: make(map[*Lead]struct{})}
 		h.questioners[node] = q
 		h.tasks.Go(func() { q.run(h.tasks.Context()) })
 	}

@@ -122,6 +122,8 @@ func (h *hashing) result() []byte {
 }
 
 func (r *Replica) hash(ctx context.Context, view pebble.Reader) ([]byte, error) {
+	start := time.Now()
+	defer func() { r.host.hashTime.Add(int64(time.Since(start))) }()
 	sum := sha256.New()
 	add := func(key, value []byte) error {
 		var sizes [8]byte

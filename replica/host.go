@@ -39,6 +39,10 @@ type Config struct {
 	CopyRate int64
 	// Reshaped is signalled when the last command of a Lead has been applied.
 	Reshaped chan<- struct{}
+	// Run is this start of the node, and RunOf the one of another node that it has
+	// accepted. See package lineage.
+	Run   txn.RunID
+	RunOf func(txn.NodeID) txn.RunID
 	// Fit reports whether a node should be given leadership.
 	Fit func(txn.NodeID) bool
 	// Busy, if set, reports whether the machine has little processor time to spare.
@@ -60,6 +64,7 @@ type Host struct {
 	copying  chan struct{} // held while a chunk of a snapshot waits for its time
 
 	elections, quarantines atomic.Uint64
+	hashTime               atomic.Int64 // a time.Duration
 
 	mu          sync.RWMutex
 	replicas    map[txn.GroupID]*Replica

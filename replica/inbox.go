@@ -12,12 +12,12 @@ import (
 // This file is the receiving half of raft's Transport.
 
 // sender returns who sent a request, unless that is for another member: one that
-// this node was before, or is yet to be.
+// this node was before, or is yet to be. It also refuses a run that may be a copy.
 func (r *Replica) sender(node txn.NodeID, e ends) (txn.Member, error) {
 	if e.To != r.self.Since {
 		return txn.Member{}, txn.NotSent.Errorf("node %d is another member of group %d", r.self.Node, r.group)
 	}
-	return txn.Member{Node: node, Since: e.From}, nil
+	return txn.Member{Node: node, Since: e.From}, r.host.checkRuns(node, e.Runs)
 }
 
 func header(from txn.Member) raft.RPCHeader {

@@ -1,6 +1,13 @@
 package replica
 
-import "github.com/kvd-db/kvd/txn"
+import (
+	"time"
+
+	"github.com/kvd-db/kvd/txn"
+)
+
+// HashTime returns how long this node's replicas have spent on hashes.
+func (h *Host) HashTime() time.Duration { return time.Duration(h.hashTime.Load()) }
 
 // Elections counts the times that this node has begun to serve a group as its leader.
 func (h *Host) Elections() uint64 { return h.elections.Load() }

@@ -50,6 +50,13 @@ type seedRecord struct {
 type ends struct {
 	From txn.Version `msg:"f"`
 	To   txn.Version `msg:"t"`
+	Runs runs        `msg:"r"`
+}
+
+// runs names the sender's run, and the receiver's as the sender knows it.
+type runs struct {
+	From txn.RunID `msg:"f"`
+	To   txn.RunID `msg:"t"`
 }
 
 type logRecord struct {
@@ -95,6 +102,7 @@ type timeoutNowRequest struct {
 
 type termsRequest struct {
 	Groups []txn.GroupID `msg:"g"`
+	Runs   runs          `msg:"r"`
 }
 
 type termsReply struct {

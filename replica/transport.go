@@ -49,7 +49,9 @@ func (in *instance) peer(node txn.NodeID) rpc.Caller {
 	return in.replica.host.config.Peers.To(node, in.replica.group)
 }
 
-func (in *instance) ends(to txn.Member) ends { return ends{From: in.replica.self.Since, To: to.Since} }
+func (in *instance) ends(to txn.Member) ends {
+	return ends{From: in.replica.self.Since, To: to.Since, Runs: in.replica.host.runs(to.Node)}
+}
 
 // persist repeats send for as long as this replica leads in term, and the
 // follower is a member. If raft saw
@@ -72,7 +74,7 @@ func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *
 	if in.removes(args.Entries, to) {
 		return errNotLeading
 	}
-	req := appendRequest{Ends: in.ends(to), Term: Term(args.Term), PrevIndex: Index(args.PrevLogEntry), PrevTerm: Term(args.PrevLogTerm)}
+	req := appendRequest{Term: Term(args.Term), PrevIndex: Index(args.PrevLogEntry), PrevTerm: Term(args.PrevLogTerm)}
 	// Raft bounds a request by its entries, not their bytes, so cut it further.
 	for rest := args.Entries; ; {
 		var chunk []*raft.Log
@@ -111,6 +113,7 @@ func (in *instance) sendAppend(to txn.Member, req *appendRequest) (reply *append
 		return &appendReply{Term: req.Term, LastIndex: req.PrevIndex, Success: true}, false, nil
 	}
 	err = in.persist(to, req.Term, func() (err error) {
+		req.Ends = in.ends(to) // The follower may have restarted since the last attempt.
 		reply, err = appendMethod.Call(in.ctx, in.peer(to.Node), req)
 		return err
 	})
@@ -154,8 +157,9 @@ func (in *instance) sendVote(id raft.ServerID, req *voteRequest) (*voteReply, er
 	if in.replica.quarantined.Load() {
 		return nil, errQuarantined
 	}
-	for req.Ends = in.ends(parseMember(id)); ; {
-		reply, err := voteMethod.Call(ctx, in.peer(parseMember(id).Node), req)
+	for to := parseMember(id); ; {
+		req.Ends = in.ends(to)
+		reply, err := voteMethod.Call(ctx, in.peer(to.Node), req)
 		if err == nil || !tasks.Sleep(ctx, resendPause) || in.raft.State() != raft.Candidate {
 			return reply, err
 		}

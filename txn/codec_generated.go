@@ -1305,6 +1305,34 @@ func (z *Range) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z RunID) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	o = msgp.AppendUint64(o, uint64(z))
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *RunID) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	{
+		var zb0001 uint64
+		zb0001, bts, err = msgp.ReadUint64Bytes(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		(*z) = RunID(zb0001)
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z RunID) Msgsize() (s int) {
+	s = msgp.Uint64Size
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *Span) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 6
@@ -1674,13 +1702,16 @@ func (z Version) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z Witness) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 2
+	// map header, size 3
 	// string "n"
-	o = append(o, 0x82, 0xa1, 0x6e)
+	o = append(o, 0x83, 0xa1, 0x6e)
 	o = msgp.AppendUint32(o, uint32(z.Node))
 	// string "t"
 	o = append(o, 0xa1, 0x74)
 	o = msgp.AppendUint64(o, uint64(z.Term))
+	// string "r"
+	o = append(o, 0xa1, 0x72)
+	o = msgp.AppendUint64(o, uint64(z.Run))
 	return
 }
 
@@ -1722,6 +1753,16 @@ func (z *Witness) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				}
 				z.Term = Term(zb0003)
 			}
+		case "r":
+			{
+				var zb0004 uint64
+				zb0004, bts, err = msgp.ReadUint64Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Run")
+					return
+				}
+				z.Run = RunID(zb0004)
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1736,7 +1777,7 @@ func (z *Witness) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z Witness) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint32Size + 2 + msgp.Uint64Size
+	s = 1 + 2 + msgp.Uint32Size + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size
 	return
 }
 

@@ -156,4 +156,5 @@ type Term uint64
 type Witness struct {
 	Node NodeID `msg:"n"`
 	Term Term   `msg:"t"`
+	Run  RunID  `msg:"r"`
 }

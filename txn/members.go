@@ -5,6 +5,10 @@ import "slices"
 // Version numbers the states of a cluster's topology, from 1.
 type Version uint64
 
+// RunID is drawn at random each time that a node starts. It is zero for a node whose
+// build has none.
+type RunID uint64
+
 // Member is one replica of a group. A node that leaves a group and returns has
 // forgotten its votes and its log, so it returns as another member.
 type Member struct {

@@ -188,12 +188,13 @@ func nodeRows(r *health.Report, nodes []wire.NodeStatus) []string {
 
 func groupState(r *health.Report, g wire.GroupStatus) string {
 	var words []string
-	switch r.Group(g) {
-	case health.Unavailable:
+	if r.Group(g) == health.Unavailable {
 		words = append(words, "unavailable")
-	case health.Degraded:
+	} else if r.Short(g) {
 		words = append(words, "under-replicated")
-	case health.Healthy:
+	}
+	if g.Differs {
+		words = append(words, "replicas differ")
 	}
 	if change := health.Change(g); change != "" {
 		words = append(words, cmdline.Escape([]byte(change)))

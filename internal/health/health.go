@@ -30,6 +30,8 @@ type Report struct {
 	// Unavailable names the groups without a leader that has a majority, and
 	// UnderReplicated those with too few live replicas. A group may be in both.
 	Unavailable, UnderReplicated []string
+	// Differing names the groups whose replicas are not alike.
+	Differing []string
 
 	status *wire.StatusReply
 	groups []wire.GroupStatus
@@ -66,8 +68,11 @@ func Of(status *wire.StatusReply) *Report {
 		if r.Group(g) == Unavailable {
 			r.Unavailable = append(r.Unavailable, g.Name)
 		}
-		if r.short(g) {
+		if r.Short(g) {
 			r.UnderReplicated = append(r.UnderReplicated, g.Name)
+		}
+		if g.Differs {
+			r.Differing = append(r.Differing, g.Name)
 		}
 		for _, node := range g.Replicas {
 			share := r.shares[node]
@@ -92,7 +97,8 @@ func (r *Report) liveReplicas(g wire.GroupStatus) (n int) {
 // alone reports a cluster of one, which is a way to run kvd and not a fault.
 func (r *Report) alone() bool { return len(r.status.Nodes) == 1 }
 
-func (r *Report) short(g wire.GroupStatus) bool {
+// Short reports whether a group has fewer live replicas than it should.
+func (r *Report) Short(g wire.GroupStatus) bool {
 	return !r.alone() && r.liveReplicas(g) < r.status.Replicas
 }
 
@@ -103,7 +109,7 @@ func (r *Report) Group(g wire.GroupStatus) State {
 	switch {
 	case g.Leader == 0 || !r.hasMajority(g): // a leader that has just lost its majority has yet to notice
 		return Unavailable
-	case r.short(g):
+	case r.Short(g) || g.Differs:
 		return Degraded
 	}
 	return Healthy
@@ -118,7 +124,7 @@ func (r *Report) State() State {
 	switch {
 	case len(r.Unavailable) > 0:
 		return Unavailable
-	case len(r.UnderReplicated)+len(r.DiskLow) > 0:
+	case len(r.UnderReplicated)+len(r.Differing)+len(r.DiskLow) > 0:
 		return Degraded
 	}
 	return Healthy
@@ -138,6 +144,7 @@ func (r *Report) String() string {
 	note("down", r.Down)
 	note("short of disk", r.DiskLow)
 	note("no working leader", r.Unavailable)
+	note("replicas differ", r.Differing)
 	if len(r.UnderReplicated) == len(r.groups) {
 		note("under-replicated", []string{"every group"})
 	} else {

@@ -32,7 +32,7 @@ func (r *Report) Notes() []string {
 	if more := len(nodes) - maxNodeNotes; more > 0 {
 		nodes = append(nodes[:maxNodeNotes], Count(more, "other node")+" down or leaving; see 'kvctl node list'")
 	}
-	notes := slices.Concat([]string{r.majorityNote()}, nodes, []string{r.roomNote(), r.Changes(func(wire.GroupStatus) bool { return true })})
+	notes := slices.Concat([]string{r.majorityNote(), r.differenceNote()}, nodes, []string{r.roomNote(), r.Changes(func(wire.GroupStatus) bool { return true })})
 	return slices.DeleteFunc(notes, func(note string) bool { return note == "" })
 }
 
@@ -48,6 +48,22 @@ func (r *Report) majorityNote() string {
 		return "nothing can repair " + some(lost) + " without a majority; bring the nodes back, or restore a backup"
 	case len(r.Unavailable) > 0:
 		return "electing a leader for " + some(r.Unavailable)
+	}
+	return ""
+}
+
+func (r *Report) differenceNote() string {
+	var refilling []string
+	for _, g := range r.groups {
+		for _, node := range g.Quarantined {
+			refilling = append(refilling, g.Name+" on "+nodeName(node))
+		}
+	}
+	switch {
+	case len(refilling) > 0:
+		return "refilling " + some(refilling) + ", which held wrong data and serves nothing meanwhile"
+	case len(r.Differing) > 0:
+		return "the replicas of " + some(r.Differing) + " differed when they were last compared; see 'kvctl check'"
 	}
 	return ""
 }
@@ -91,7 +107,7 @@ func (r *Report) roomNote() string {
 	}
 	missing := 0
 	for _, g := range r.groups {
-		if r.short(g) && r.hasMajority(g) && !r.hasRoom(g) {
+		if r.Short(g) && r.hasMajority(g) && !r.hasRoom(g) {
 			missing = max(missing, r.status.Replicas-r.liveReplicas(g))
 		}
 	}

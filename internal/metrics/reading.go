@@ -83,7 +83,9 @@ func (read reader) Collect(ch chan<- prometheus.Metric) {
 	}
 	out.nodes(r.Status.Nodes, r.Self)
 	out.groups(health.Groups(r.Status), r.Self)
-	out.gauge("kvd_under_replicated_groups", "Groups with fewer live replicas than the replication factor.", float64(len(health.Of(r.Status).UnderReplicated)))
+	report := health.Of(r.Status)
+	out.gauge("kvd_under_replicated_groups", "Groups with fewer live replicas than the replication factor.", float64(len(report.UnderReplicated)))
+	out.gauge("kvd_differing_groups", "Groups whose replicas were found to differ, and have not agreed since.", float64(len(report.Differing)))
 	out.gauge("kvd_shards", "Shards in the cluster.", float64(len(r.Status.Shards)))
 }
 
@@ -113,6 +115,7 @@ func (out series) nodes(nodes []wire.NodeStatus, self txn.NodeID) {
 		out.gauge("kvd_open_transactions", "Transactions that are open on this node.", float64(n.Open))
 		out.counter("kvd_disk_syncs_total", "Calls of fsync.", n.Counters.Syncs)
 		out.counter("kvd_refused_requests_total", "Client requests that were turned away as overload.", n.Counters.Refused)
+		out.counter("kvd_replica_quarantines_total", "Times that a replica on this node held wrong data, and stopped serving to be refilled.", n.Counters.Quarantines)
 	}
 	out.gauge("kvd_nodes", "Nodes in the cluster.", float64(len(nodes)))
 	out.gauge("kvd_unreachable_nodes", "Nodes that do not answer this one.", down)

@@ -3,15 +3,16 @@
 package node
 
 import (
+	"github.com/kvd-db/kvd/txn"
 	"github.com/tinylib/msgp/msgp"
 )
 
 // MarshalMsg implements msgp.Marshaler
 func (z *description) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
+	// map header, size 5
 	// string "o"
-	o = append(o, 0x83, 0xa1, 0x6f)
+	o = append(o, 0x85, 0xa1, 0x6f)
 	o = msgp.AppendInt(o, z.Open)
 	// string "c"
 	o = append(o, 0xa1, 0x63)
@@ -27,6 +28,26 @@ func (z *description) MarshalMsg(b []byte) (o []byte, err error) {
 		o, err = z.Leads[za0001].MarshalMsg(o)
 		if err != nil {
 			err = msgp.WrapError(err, "Leads", za0001)
+			return
+		}
+	}
+	// string "d"
+	o = append(o, 0xa1, 0x64)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Differing)))
+	for za0002 := range z.Differing {
+		o, err = z.Differing[za0002].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Differing", za0002)
+			return
+		}
+	}
+	// string "q"
+	o = append(o, 0xa1, 0x71)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Quarantined)))
+	for za0003 := range z.Quarantined {
+		o, err = z.Quarantined[za0003].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Quarantined", za0003)
 			return
 		}
 	}
@@ -82,6 +103,44 @@ func (z *description) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					return
 				}
 			}
+		case "d":
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Differing")
+				return
+			}
+			if cap(z.Differing) >= int(zb0003) {
+				z.Differing = (z.Differing)[:zb0003]
+			} else {
+				z.Differing = make([]txn.GroupID, zb0003)
+			}
+			for za0002 := range z.Differing {
+				bts, err = z.Differing[za0002].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Differing", za0002)
+					return
+				}
+			}
+		case "q":
+			var zb0004 uint32
+			zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Quarantined")
+				return
+			}
+			if cap(z.Quarantined) >= int(zb0004) {
+				z.Quarantined = (z.Quarantined)[:zb0004]
+			} else {
+				z.Quarantined = make([]txn.GroupID, zb0004)
+			}
+			for za0003 := range z.Quarantined {
+				bts, err = z.Quarantined[za0003].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Quarantined", za0003)
+					return
+				}
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -99,6 +158,14 @@ func (z *description) Msgsize() (s int) {
 	s = 1 + 2 + msgp.IntSize + 2 + z.Counters.Msgsize() + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Leads {
 		s += z.Leads[za0001].Msgsize()
+	}
+	s += 2 + msgp.ArrayHeaderSize
+	for za0002 := range z.Differing {
+		s += z.Differing[za0002].Msgsize()
+	}
+	s += 2 + msgp.ArrayHeaderSize
+	for za0003 := range z.Quarantined {
+		s += z.Quarantined[za0003].Msgsize()
 	}
 	return
 }
@@ -158,9 +225,9 @@ func (z *founding) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *introduction) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 4
+	// map header, size 5
 	// string "i"
-	o = append(o, 0x84, 0xa1, 0x69)
+	o = append(o, 0x85, 0xa1, 0x69)
 	o = msgp.AppendUint64(o, z.Incarnation)
 	// string "a"
 	o = append(o, 0xa1, 0x61)
@@ -171,6 +238,20 @@ func (z *introduction) MarshalMsg(b []byte) (o []byte, err error) {
 	// string "t"
 	o = append(o, 0xa1, 0x74)
 	o = msgp.AppendBytes(o, z.Topology)
+	// string "l"
+	o = append(o, 0xa1, 0x6c)
+	if z.Leads == nil {
+		o = msgp.AppendNil(o)
+	} else {
+		o = msgp.AppendArrayHeader(o, uint32(len(*z.Leads)))
+		for za0001 := range *z.Leads {
+			o, err = (*z.Leads)[za0001].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Leads", za0001)
+				return
+			}
+		}
+	}
 	return
 }
 
@@ -216,6 +297,36 @@ func (z *introduction) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Topology")
 				return
 			}
+		case "l":
+			if msgp.IsNil(bts) {
+				bts, err = msgp.ReadNilBytes(bts)
+				if err != nil {
+					return
+				}
+				z.Leads = nil
+			} else {
+				if z.Leads == nil {
+					z.Leads = new([]txn.GroupID)
+				}
+				var zb0002 uint32
+				zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Leads")
+					return
+				}
+				if cap(*z.Leads) >= int(zb0002) {
+					*z.Leads = (*z.Leads)[:zb0002]
+				} else {
+					*z.Leads = make([]txn.GroupID, zb0002)
+				}
+				for za0001 := range *z.Leads {
+					bts, err = (*z.Leads)[za0001].UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Leads", za0001)
+						return
+					}
+				}
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -230,7 +341,15 @@ func (z *introduction) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *introduction) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.StringPrefixSize + len(z.Zone) + 2 + msgp.BytesPrefixSize + len(z.Topology)
+	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.StringPrefixSize + len(z.Zone) + 2 + msgp.BytesPrefixSize + len(z.Topology) + 2
+	if z.Leads == nil {
+		s += msgp.NilSize
+	} else {
+		s += msgp.ArrayHeaderSize
+		for za0001 := range *z.Leads {
+			s += (*z.Leads)[za0001].Msgsize()
+		}
+	}
 	return
 }
 

@@ -84,6 +84,8 @@ type Tuning struct {
 	// MaxHold is how far beyond History an open snapshot can hold collection back.
 	// It does not bind a backup.
 	MaxHold time.Duration
+	// ComparePeriod is the least time between two comparisons of a group's replicas.
+	ComparePeriod time.Duration
 	// MinFreeBytes is the free disk space below which puts are refused.
 	MinFreeBytes uint64
 	// The bounds on what a node holds for its clients: see docs/limits.md.
@@ -107,6 +109,7 @@ func (c *Config) fillDefaults() {
 	t.SnapshotBytes = cmp.Or(t.SnapshotBytes, 16<<20)
 	t.KeepOutcomes = cmp.Or(t.KeepOutcomes, 10*time.Minute)
 	t.MaxHold = cmp.Or(t.MaxHold, time.Hour)
+	t.ComparePeriod = cmp.Or(t.ComparePeriod, time.Minute)
 	t.MinFreeBytes = cmp.Or(t.MinFreeBytes, 256<<20)
 	t.MaxConnections = cmp.Or(t.MaxConnections, 8192)
 	t.MaxOpen = cmp.Or(t.MaxOpen, 65536)

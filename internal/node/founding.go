@@ -3,6 +3,7 @@ package node
 import (
 	"cmp"
 	"context"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -31,6 +32,7 @@ type acquaintance struct {
 	via      string // the address that was asked
 	node     catalog.Node
 	topology *catalog.Topology // nil before init
+	leads    *[]txn.GroupID    // nil if it does not say
 	err      error
 }
 
@@ -63,6 +65,7 @@ func (n *Node) handleLobby() {
 		reply := &introduction{Incarnation: uint64(n.incarnation), Address: n.address, Zone: n.config.Zone}
 		if m := n.member.Load(); m != nil {
 			reply.Topology = m.topology().Encode()
+			reply.Leads = new(slices.Collect(maps.Keys(m.host.Leading())))
 		}
 		return reply, nil
 	})
@@ -108,6 +111,7 @@ func (n *Node) introduce(ctx context.Context, address string) acquaintance {
 	reply, err := introduceMethod.Call(ctx, n.at(address), &rpc.Empty{})
 	if a.err = err; err == nil {
 		a.node = catalog.Node{Incarnation: catalog.Incarnation(reply.Incarnation), Address: reply.Address, Zone: reply.Zone}
+		a.leads = reply.Leads
 		if len(reply.Topology) > 0 {
 			a.topology, a.err = catalog.Decode(reply.Topology)
 		}

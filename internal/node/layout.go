@@ -17,17 +17,22 @@ const announceTime = time.Second
 
 func (m *member) topology() *catalog.Topology { return m.directory.Topology() }
 
+// groupsAndChildren lists the groups of t, and those that its splits are making.
+func groupsAndChildren(t *catalog.Topology) []*catalog.Group {
+	groups := slices.Collect(t.Groups())
+	for _, unborn := range t.Unborn() {
+		groups = append(groups, &unborn.Group)
+	}
+	return groups
+}
+
 // prepare has calls follow a topology.
 func (m *member) prepare(t *catalog.Topology) {
 	addresses, routes := make(map[txn.NodeID]string), make(map[txn.GroupID]rpc.Route)
 	for _, node := range t.Nodes {
 		addresses[node.ID] = node.Address
 	}
-	groups := slices.Collect(t.Groups())
-	for _, unborn := range t.Unborn() {
-		groups = append(groups, &unborn.Group)
-	}
-	for _, g := range groups {
+	for _, g := range groupsAndChildren(t) {
 		nodes := txn.NodesOf(g.Hosts())
 		if i := slices.Index(nodes, g.Preferred); i > 0 {
 			nodes[0], nodes[i] = nodes[i], nodes[0]

@@ -11,6 +11,7 @@ import (
 	"github.com/kvd-db/kvd/internal/catalog"
 	"github.com/kvd-db/kvd/internal/gateway"
 	"github.com/kvd-db/kvd/internal/ledger"
+	"github.com/kvd-db/kvd/internal/lineage"
 	"github.com/kvd-db/kvd/internal/liveness"
 	"github.com/kvd-db/kvd/internal/steward"
 	"github.com/kvd-db/kvd/internal/storage"
@@ -42,6 +43,8 @@ type member struct {
 	peers        *rpc.Peers
 	router       *rpc.Router
 	monitor      *liveness.Monitor
+	lineage      *lineage.Tracker
+	comparer     *comparer
 	stamper      *catalog.Stamper
 	host         *replica.Host
 	catalog      *catalog.Service
@@ -82,6 +85,10 @@ func (n *Node) become(ctx context.Context, topology *catalog.Topology, fresh boo
 	} else if err := m.found(topology); err != nil {
 		return errors.Join(err, engines.Close())
 	}
+	m.connect(topology)
+	if err := m.openLineage(); err != nil {
+		return errors.Join(err, engines.Close())
+	}
 	m.wire(topology)
 	if err := m.start(); err != nil {
 		m.stop()
@@ -92,8 +99,8 @@ func (n *Node) become(ctx context.Context, topology *catalog.Topology, fresh boo
 	return nil
 }
 
-// wire builds the parts, which register their methods.
-func (m *member) wire(topology *catalog.Topology) {
+// connect builds what finds the other nodes. It starts nothing.
+func (m *member) connect(topology *catalog.Topology) {
 	config := &m.node.config
 	m.peers = rpc.NewPeers(m.cluster, m.self, nil, m.node.network)
 	m.router, m.directory = rpc.NewRouter(m.peers), catalog.NewDirectory(m.prepare)
@@ -102,9 +109,35 @@ func (m *member) wire(topology *catalog.Topology) {
 		Logger: config.Logger, Wall: config.Wall, Report: m.report,
 	})
 	m.directory.Adopt(topology)
+}
+
+// openLineage begins this run, unless a peer knows that the directory is not the latest.
+func (m *member) openLineage() (err error) {
+	n := m.node
+	m.lineage, err = lineage.Open(lineage.Config{
+		Dir: n.dir, Engines: m.engines, Peers: m.peers, Directory: m.directory, Tasks: m.tasks, Logger: n.config.Logger, Fail: n.reportFailure,
+	})
+	if err != nil {
+		return n.dir.Damaged(err)
+	}
+	if m.stored == 0 {
+		return nil // A new directory has no past.
+	}
+	if err := m.lineage.Verify(); err != nil {
+		m.tasks.Close()
+		n.remember(err) // The peer that knows may be down at the next start.
+		return err
+	}
+	return nil
+}
+
+// wire builds the other parts, which register their methods.
+func (m *member) wire(topology *catalog.Topology) {
+	config := &m.node.config
+	m.comparer = newComparer(m)
 	m.host = replica.NewHost(replica.Config{
 		Peers: m.peers, Engines: m.engines, Logger: config.Logger, SnapshotBytes: config.Tuning.SnapshotBytes,
-		CopyRate: config.CopyRate, Reshaped: m.reshaped, Busy: config.Busy,
+		CopyRate: config.CopyRate, Reshaped: m.reshaped, Busy: config.Busy, Run: m.lineage.Run(), RunOf: m.lineage.RunOf,
 		Fit: m.fit, Fail: func(err error) { m.node.reportFailure(m.node.dir.Damaged(err)) }, Failpoints: config.Failpoints,
 	})
 	catalogID := topology.Catalog.ID
@@ -156,6 +189,8 @@ func (m *member) start() error {
 	if err := m.settle(m.topology()); err != nil {
 		return err
 	}
+	m.lineage.Start()
+	m.comparer.start()
 	m.settling.Go(m.keepSettling)
 	m.tasks.Every(m.tasks.Context(), lookPeriod, m.lookAround)
 	return nil
@@ -166,6 +201,7 @@ func (m *member) stop() {
 	m.settling.Close() // so that no replica starts after the host has stopped
 	m.host.Stop()
 	m.tasks.Close()
+	m.lineage.Flush()
 }
 
 func (m *member) report() liveness.Report {

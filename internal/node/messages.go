@@ -26,6 +26,8 @@ type introduction struct {
 	Zone        string `msg:"z"`
 	// Topology is a catalog.Topology in JSON, or empty before init.
 	Topology []byte `msg:"t"`
+	// Leads lists the groups that it serves as leader. It is nil if it does not say.
+	Leads *[]txn.GroupID `msg:"l"`
 }
 
 // founding carries a topology, in JSON.
@@ -38,6 +40,10 @@ type description struct {
 	Open     int           `msg:"o"`
 	Counters wire.Counters `msg:"c"`
 	Leads    []leadState   `msg:"l"`
+	// Differing lists the groups whose replicas it has found to differ, and
+	// Quarantined those whose replica on it is being refilled.
+	Differing   []txn.GroupID `msg:"d"`
+	Quarantined []txn.GroupID `msg:"q"`
 }
 
 type leadState struct {

@@ -19,7 +19,7 @@ import (
 // best copy left, and what happens to them is for a person to decide.
 
 // rejoinPatience is how long it waits for nodes that were started along with it.
-const rejoinPatience = 3 * time.Second
+const rejoinPatience = 5 * time.Second
 
 // setAside empties the damaged directory, or says why that is not safe.
 func (n *Node) setAside(ctx context.Context, damage error) (err error) {
@@ -72,12 +72,12 @@ func (n *Node) checkDispensable(ctx context.Context, old *identity) error {
 		met[i] = n.introduce(ctx, t.Nodes[i].Address)
 		return nil
 	})
+	met = slices.DeleteFunc(met, func(a acquaintance) bool { return a.err != nil || a.topology == nil || a.topology.Cluster != t.Cluster })
 	serving := make(map[catalog.Incarnation]bool)
 	for _, a := range met {
-		if a.err == nil && a.topology != nil && a.topology.Cluster == t.Cluster {
-			if serving[a.node.Incarnation] = true; a.topology.Version > t.Version {
-				t = a.topology
-			}
+		serving[a.node.Incarnation] = true
+		if a.topology.Version > t.Version {
+			t = a.topology
 		}
 	}
 	// Without an identity, the address is all that ties the directory to a node.
@@ -93,6 +93,30 @@ func (n *Node) checkDispensable(ctx context.Context, old *identity) error {
 		}
 		if g := needing(t, self.ID, serving); g != nil {
 			return txn.Unavailable.Errorf("%s has no live majority without it", g.Name)
+		}
+		if g := leaderless(t, self.ID, met); g != nil {
+			return txn.Unavailable.Errorf("%s has no leader without it", g.Name)
+		}
+	}
+	return nil
+}
+
+// leaderless returns a group of the node's that none of the serving nodes leads.
+// A majority of live nodes is not yet a copy of the data: their replicas may be
+// blank or in quarantine. A leader has all that was committed.
+func leaderless(t *catalog.Topology, node txn.NodeID, serving []acquaintance) *catalog.Group {
+	led := make(map[txn.GroupID]bool)
+	for _, a := range serving {
+		if a.leads == nil {
+			return nil // It may lead any of them.
+		}
+		for _, group := range *a.leads {
+			led[group] = true
+		}
+	}
+	for _, g := range groupsAndChildren(t) {
+		if _, hosted := txn.MemberOn(g.Hosts(), node); hosted && !led[g.ID] {
+			return g
 		}
 	}
 	return nil

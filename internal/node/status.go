@@ -30,6 +30,7 @@ func (m *member) describe(context.Context, rpc.Header, *rpc.Empty) (*description
 		Entries: m.host.Entries(), Syncs: m.node.dir.Syncs(), Calls: m.peers.Calls(), Refused: m.gateway.Refused(),
 		Quarantines: m.host.Quarantines(),
 	}}
+	d.Differing, d.Quarantined = m.comparer.differences(), m.host.Quarantined()
 	for group, term := range m.host.Leading() {
 		load, isShard := m.shards.Load(group)
 		if !isShard {
@@ -98,11 +99,18 @@ func (m *member) status(ctx context.Context) *wire.StatusReply {
 	t := m.topology()
 	descriptions, claims := m.canvass(ctx, t)
 	reply := &wire.StatusReply{Cluster: t.Cluster, Version: t.Version, Replicas: t.Replicas, DeadAfter: m.node.config.Balance.DeadAfter}
+	differing, quarantined := make(map[txn.GroupID]bool), make(map[txn.GroupID][]txn.NodeID)
 	for i, node := range t.Nodes {
 		report, _ := m.monitor.Of(node.ID)
 		s := wire.NodeStatus{ID: node.ID, Address: node.Address, Zone: node.Zone, State: string(node.State), Silent: m.monitor.Silence(node.ID)}
 		if d := descriptions[i]; d != nil {
 			s.Live, s.Silent, s.DiskLow, s.Open, s.Counters = true, 0, report.DiskLow, d.Open, d.Counters
+			for _, group := range slices.Concat(d.Differing, d.Quarantined) {
+				differing[group] = true
+			}
+			for _, group := range d.Quarantined {
+				quarantined[group] = append(quarantined[group], node.ID)
+			}
 		}
 		reply.Nodes = append(reply.Nodes, s)
 	}
@@ -111,6 +119,7 @@ func (m *member) status(ctx context.Context) *wire.StatusReply {
 		return wire.GroupStatus{
 			ID: g.ID, Name: g.Name, Preferred: g.Preferred, Replicas: txn.SortedNodesOf(g.Members), Target: txn.SortedNodesOf(g.Target),
 			Leader: c.node, Term: c.Term, Load: c.Load, Bytes: c.Weight.Bytes, Copied: c.Copied,
+			Differs: differing[g.ID], Quarantined: quarantined[g.ID],
 		}
 	}
 	reply.Catalog = describe(t.Catalog)

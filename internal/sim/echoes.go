@@ -28,15 +28,16 @@ type heartbeat struct {
 	body  string
 }
 
-func asHeartbeat(to txn.NodeID, req rpc.Request) (heartbeat, bool) {
+// asHeartbeat names the follower, and not the node that may relay to it.
+func asHeartbeat(req rpc.Request) (heartbeat, bool) {
 	if req.Method != RaftAppend || len(req.Body) > heartbeatBytes {
 		return heartbeat{}, false
 	}
-	return heartbeat{to, req.Group, string(req.Body)}, true
+	return heartbeat{req.To, req.Group, string(req.Body)}, true
 }
 
-func (p *process) remember(to txn.NodeID, req rpc.Request, reply []byte) {
-	if key, ok := asHeartbeat(to, req); ok {
+func (p *process) remember(req rpc.Request, reply []byte) {
+	if key, ok := asHeartbeat(req); ok {
 		p.host.cluster.locked(func() {
 			e := &p.echoes
 			if e.newer == nil || len(e.newer) >= keptEchoes {
@@ -47,8 +48,8 @@ func (p *process) remember(to txn.NodeID, req rpc.Request, reply []byte) {
 	}
 }
 
-func (p *process) echo(to txn.NodeID, req rpc.Request) (reply []byte, found bool) {
-	if key, ok := asHeartbeat(to, req); ok {
+func (p *process) echo(req rpc.Request) (reply []byte, found bool) {
+	if key, ok := asHeartbeat(req); ok {
 		p.host.cluster.locked(func() {
 			if !p.stranded && !p.frozen.isShut() {
 				return

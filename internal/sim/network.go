@@ -42,7 +42,7 @@ func (p *process) Call(ctx context.Context, address string, req rpc.Request) ([]
 	if err != nil {
 		return nil, err
 	}
-	if body, ok := p.echo(to.id, req); ok {
+	if body, ok := p.echo(req); ok {
 		return body, nil
 	}
 	if p.frozen.isShut() {
@@ -55,7 +55,7 @@ func (p *process) Call(ctx context.Context, address string, req rpc.Request) ([]
 	}
 	body, err := c.send(ctx, p.ctx, Message{From: p.host.id, To: to.id, Request: req}, nil)
 	if err == nil {
-		p.remember(to.id, req, body)
+		p.remember(req, body)
 	}
 	return body, err
 }

@@ -130,7 +130,7 @@ func (d *Dir) finishSettingAside() error {
 	if err := sync(); err != nil {
 		return err
 	}
-	for _, name := range []string{logDir, dataDir, incomingDir, markFile, faultFile, identityFile} {
+	for _, name := range []string{logDir, dataDir, incomingDir, markFile, peersFile, faultFile, identityFile} {
 		if err := d.fs.Rename(d.join(name), d.fs.PathJoin(aside, name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}

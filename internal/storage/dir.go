@@ -117,13 +117,17 @@ func (d *Dir) readEnvelope() (*envelope, error) {
 	} else if err != nil {
 		return nil, fmt.Errorf("reading the data directory %s: %w", d.path, err)
 	}
+	return d.parseEnvelope(identityFile, text)
+}
+
+func (d *Dir) parseEnvelope(name string, text []byte) (*envelope, error) {
 	var e envelope
-	err = json.Unmarshal(text, &e)
+	err := json.Unmarshal(text, &e)
 	switch {
 	case e.Format > FormatVersion:
 		return nil, fmt.Errorf("the data directory %s has format %d, and this kvd knows formats up to %d; %w", d.path, e.Format, FormatVersion, ErrNewerFormat)
 	case err != nil || e.Format < 1 || e.Checksum != crc32.ChecksumIEEE(e.Node):
-		return nil, d.Damaged(errors.New(identityFile + " is unreadable or fails its checksum"))
+		return nil, d.Damaged(errors.New(name + " is unreadable or fails its checksum"))
 	}
 	return &e, nil
 }
@@ -142,8 +146,10 @@ func ReadIdentity[T any](d *Dir) (*T, error) {
 }
 
 // WriteIdentity replaces the node's identity, atomically and durably.
-func WriteIdentity[T any](d *Dir, identity *T) error {
-	node, err := json.Marshal(identity)
+func WriteIdentity[T any](d *Dir, identity *T) error { return writeEnvelope(d, identityFile, identity) }
+
+func writeEnvelope[T any](d *Dir, name string, contents *T) error {
+	node, err := json.Marshal(contents)
 	if err != nil {
 		return err
 	}
@@ -151,7 +157,7 @@ func WriteIdentity[T any](d *Dir, identity *T) error {
 	if err != nil {
 		return err
 	}
-	return d.replace(identityFile, append(text, '\n'))
+	return d.replace(name, append(text, '\n'))
 }
 
 func (d *Dir) join(name string) string { return d.fs.PathJoin(d.path, name) }

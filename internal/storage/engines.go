@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
@@ -35,6 +36,7 @@ type Engines struct {
 	fuse        *fuse
 	dataOptions *pebble.Options
 	mark        uint64
+	marked      atomic.Uint64 // the latest mark that is durable
 }
 
 // OpenEngines opens both engines. With fresh it starts them empty; without, a
@@ -43,7 +45,7 @@ type Engines struct {
 func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail func(error)) (*Engines, error) {
 	stale := []string{incomingDir}
 	if fresh {
-		stale = append(stale, logDir, dataDir, markFile, faultFile)
+		stale = append(stale, logDir, dataDir, markFile, peersFile, faultFile)
 	} else if err := d.recall(); err != nil {
 		return nil, err
 	} else if err := d.checkEngineFormats(); err != nil {

@@ -43,6 +43,7 @@ const (
 	Entry      Kind = 'e' // then an index
 	Mark       Kind = 'm' // in group zero
 	Quarantine Kind = 'w'
+	Run        Kind = 'r' // in group zero, then a number
 	Self       Kind = 'i'
 	Snapshot   Kind = 'n'
 	Term       Kind = 't'

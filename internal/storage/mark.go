@@ -26,8 +26,12 @@ func (e *Engines) Mark() error {
 	if err := errors.Join(err, b.Commit(pebble.Sync), e.Err(), b.Close()); err != nil {
 		return err
 	}
+	e.marked.Store(e.mark)
 	return e.dir.replace(markFile, fmt.Appendf(nil, "%d\n", e.mark))
 }
+
+// Marked returns the latest mark, which no crash can take back.
+func (e *Engines) Marked() uint64 { return e.marked.Load() }
 
 func markKey(mark uint64) []byte { return Key(0, Mark, Number(mark)...) }
 
@@ -65,5 +69,6 @@ func (e *Engines) checkMark(fresh bool) error {
 	if e.mark < reached {
 		return fmt.Errorf("the Raft log has lost synced writes: it ends at mark %d, and had reached %d", e.mark, reached)
 	}
+	e.marked.Store(e.mark)
 	return nil
 }

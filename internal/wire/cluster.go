@@ -117,6 +117,10 @@ type GroupStatus struct {
 	// Phase is the catalog.Phase of a split or merge that a shard is part of.
 	Phase string `msg:"f"`
 	Load  Load   `msg:"w"`
+	// Differs says that its replicas were found to differ, and have not agreed since.
+	// Quarantined lists those that have stopped serving until they are refilled.
+	Differs     bool         `msg:"x"`
+	Quarantined []txn.NodeID `msg:"q"`
 }
 
 // Load is the unfinished work at a group's leader.

@@ -1075,9 +1075,9 @@ func (z *GroupCheck) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *GroupStatus) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 13
+	// map header, size 15
 	// string "i"
-	o = append(o, 0x8d, 0xa1, 0x69)
+	o = append(o, 0x8f, 0xa1, 0x69)
 	o, err = z.ID.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "ID")
@@ -1158,6 +1158,19 @@ func (z *GroupStatus) MarshalMsg(b []byte) (o []byte, err error) {
 	// string "d"
 	o = append(o, 0xa1, 0x64)
 	o = msgp.AppendInt(o, z.Load.InDoubt)
+	// string "x"
+	o = append(o, 0xa1, 0x78)
+	o = msgp.AppendBool(o, z.Differs)
+	// string "q"
+	o = append(o, 0xa1, 0x71)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Quarantined)))
+	for za0003 := range z.Quarantined {
+		o, err = z.Quarantined[za0003].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Quarantined", za0003)
+			return
+		}
+	}
 	return
 }
 
@@ -1318,6 +1331,31 @@ func (z *GroupStatus) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					}
 				}
 			}
+		case "x":
+			z.Differs, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Differs")
+				return
+			}
+		case "q":
+			var zb0005 uint32
+			zb0005, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Quarantined")
+				return
+			}
+			if cap(z.Quarantined) >= int(zb0005) {
+				z.Quarantined = (z.Quarantined)[:zb0005]
+			} else {
+				z.Quarantined = make([]txn.NodeID, zb0005)
+			}
+			for za0003 := range z.Quarantined {
+				bts, err = z.Quarantined[za0003].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Quarantined", za0003)
+					return
+				}
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1340,7 +1378,10 @@ func (z *GroupStatus) Msgsize() (s int) {
 	for za0002 := range z.Target {
 		s += z.Target[za0002].Msgsize()
 	}
-	s += 2 + msgp.Int64Size + 2 + msgp.Uint64Size + 2 + msgp.BoolSize + 2 + msgp.StringPrefixSize + len(z.Phase) + 2 + 1 + 2 + msgp.IntSize + 2 + msgp.IntSize + 2 + msgp.IntSize
+	s += 2 + msgp.Int64Size + 2 + msgp.Uint64Size + 2 + msgp.BoolSize + 2 + msgp.StringPrefixSize + len(z.Phase) + 2 + 1 + 2 + msgp.IntSize + 2 + msgp.IntSize + 2 + msgp.IntSize + 2 + msgp.BoolSize + 2 + msgp.ArrayHeaderSize
+	for za0003 := range z.Quarantined {
+		s += z.Quarantined[za0003].Msgsize()
+	}
 	return
 }
 

@@ -117,4 +117,3 @@ func TestADeposedLeaderDoesNotTakeForgottenForAborted(t *testing.T) {
 		}
 	})
 }
-
