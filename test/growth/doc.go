@@ -1,0 +1,2 @@
+// Package growth checks that a transaction's cost grows no faster than its size.
+package growth
