@@ -40,6 +40,7 @@ const (
 type Proposal struct {
 	lead    *Lead
 	command []byte
+	further [][]byte // the commands that follow it in its entry, if it is Alone
 	pace    Pace
 	marks   entry // the flags of the entry, if it is Alone
 	then    func()
@@ -141,6 +142,12 @@ func (l *Lead) SetBusy(busy func() bool) { l.busy.Store(&busy) }
 // is applied, then runs (if not nil): in log order, and before Wait returns.
 func (l *Lead) Propose(command []byte, pace Pace, then func()) *Proposal {
 	return l.enqueue(&Proposal{command: command, pace: pace, then: then})
+}
+
+// ProposeTogether is Propose for commands that must take effect together or not
+// at all. They get an entry of their own, and the outcome is that of the first.
+func (l *Lead) ProposeTogether(commands [][]byte, then func()) *Proposal {
+	return l.enqueue(&Proposal{command: commands[0], further: commands[1:], pace: Alone, then: then})
 }
 
 // ProposeLast queues a command that changes what the Lead may serve. Err fails
@@ -251,6 +258,7 @@ func (l *Lead) commit(batch []*Proposal) bool {
 		for i, p := range batch {
 			e.Commands[i] = p.command
 		}
+		e.Commands = append(e.Commands, batch[0].further...)
 	}
 	r, ok := l.append(e, nil)
 	if !ok {

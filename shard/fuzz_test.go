@@ -25,6 +25,7 @@ func FuzzMessages(f *testing.F) {
 		codectest.Seed(f, &PrepareRequest{ID: id, Token: token, Timestamp: 1, Coordinator: 2, Writers: [][]byte{b}}),
 		codectest.Seed(f, &Decision{ID: id, Outcome: txn.Outcome{Verdict: txn.Abort, Reason: "r"}}),
 		codectest.Seed(f, &CommitRequest{Claim: claim, Writes: Writes{List: writes, ReadAt: 1}}),
+		codectest.Seed(f, &Footprint{Bytes: 1, Ranges: []txn.Range{keys}}),
 		codectest.Seed(f, &TouchRequest{IDs: []txn.ID{id}}),
 	)
 }

@@ -34,7 +34,7 @@ type leader struct {
 	over txn.Recent[bool]
 	// finishing holds each FINISH that is not yet applied, and unapplied the
 	// writes of those that commit. Their locks are already free.
-	finishing map[txn.ID]*replica.Proposal
+	finishing map[txn.ID]completion
 	unapplied map[string]unappliedWrite
 	traffic   traffic
 	cache     cache

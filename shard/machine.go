@@ -34,6 +34,8 @@ type machine struct {
 	horizon atomic.Int64
 	// unswept is the highest timestamp that may have left something to sweep.
 	unswept atomic.Int64
+
+	written writtenChunks
 }
 
 func (m *machine) horizonKey() []byte { return storage.Key(m.group, storage.Horizon) }

@@ -22,6 +22,7 @@ var (
 	Reshape  = rpc.NewMethod[ReshapeRequest, Descriptor](92)
 	Bequeath = rpc.NewMethod[rpc.Empty, Bequest](93)
 	Middle   = rpc.NewMethod[MiddleRequest, MiddleReply](94)
+	Estimate = rpc.NewMethod[Footprint, EstimateReply](96)
 	// LookUp answers as Fence does, but logs nothing. It ignores the key.
 	LookUp = rpc.NewMethod[Inquiry, FenceReply](100)
 	// Ready is a method of every node, not of a leader.
@@ -181,6 +182,19 @@ type MiddleRequest struct {
 // MiddleReply has no key if there is none.
 type MiddleReply struct {
 	Key []byte `msg:"k"`
+}
+
+// Footprint is the keys that a transaction changes on one shard.
+type Footprint struct {
+	// Bytes counts the keys and the bounds that its writes name.
+	Bytes int `msg:"b"`
+	// Ranges are those that it deletes.
+	Ranges []txn.Range `msg:"r"`
+}
+
+// EstimateReply says whether a footprint is large, with the keys in its ranges.
+type EstimateReply struct {
+	Large bool `msg:"l"`
 }
 
 // ReadyRequest names a merge.

@@ -82,7 +82,7 @@ func (l *leader) finish(ctx context.Context, req *FinishRequest) (_ *FinishReply
 	if !l.shape.serves() {
 		return nil, l.moved()
 	}
-	var entries []*replica.Proposal
+	var entries []completion
 	for i := range req.Decisions {
 		d := &req.Decisions[i]
 		if d.Outcome.Verdict == txn.Undecided || d.Outcome.Verdict == txn.Held {
@@ -119,34 +119,44 @@ func lossOf(o txn.Outcome) *txn.Error {
 	return txn.Aborted.Errorf("%s", o.Reason).Because(o.Cause, o.Key)
 }
 
+// completion is a FINISH that is on its way into the log.
+type completion interface {
+	// Wait returns once it has been applied.
+	Wait(context.Context) (txn.Outcome, error)
+}
+
+func finishCommand(id txn.ID, verdict txn.Verdict) command {
+	return command{Finish: &decision{ID: id, Outcome: txn.Outcome{Verdict: verdict}}}
+}
+
 // conclude proposes FINISH for a prepared transaction, and returns nil for any other.
 //
 // The decision is already durable, so the locks go at once and FINISH rides
 // along with later entries. That is safe because the new values are readable
 // from unapplied, and whatever takes these locks next is logged after FINISH.
-// Bulky writes are not in memory, so they keep their locks until applied.
-func (l *leader) conclude(d *Decision) *replica.Proposal {
+// Bulky writes are not in memory, so a commit of those keeps its locks until applied.
+func (l *leader) conclude(d *Decision) completion {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	h := l.holders[d.ID]
 	if entry := l.finishing[d.ID]; entry != nil || h == nil || !h.prepared() {
 		return entry
 	}
-	in, pace := h.intent, replica.Lazy
-	verdict := d.Outcome.Verdict
+	in, verdict := h.intent, d.Outcome.Verdict
 	if verdict == txn.Commit && d.Outcome.Timestamp != in.Timestamp {
 		// The transaction committed earlier, and a copy of its client's
 		// requests has prepared it again.
 		verdict = txn.Abort
 	}
+	if verdict == txn.Commit && in.bulky() {
+		l.finishing[d.ID] = l.beginBulkCommit(h)
+		return l.finishing[d.ID]
+	}
 	var visible []txn.Write
-	if in.bulky() {
-		pace = replica.Alone
-	} else if verdict == txn.Commit {
+	if verdict == txn.Commit {
 		visible = in.Writes
 	}
-	c := command{Finish: &decision{ID: d.ID, Outcome: txn.Outcome{Verdict: verdict}}}
-	entry := l.propose(c, pace, func() {
+	entry := l.propose(finishCommand(d.ID, verdict), replica.Lazy, func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		delete(l.finishing, in.ID)
@@ -155,15 +165,12 @@ func (l *leader) conclude(d *Decision) *replica.Proposal {
 				delete(l.unapplied, string(w.Key))
 			}
 		}
-		l.free(h, verdict == txn.Commit)
 	})
 	l.finishing[d.ID] = entry
 	for _, w := range visible {
 		l.unapplied[string(w.Key)] = unappliedWrite{txn.Value{Found: w.Op == txn.Put, Data: w.Value}, in.Timestamp, entry}
 	}
-	if pace == replica.Lazy {
-		l.free(h, verdict == txn.Commit)
-	}
+	l.free(h, verdict == txn.Commit)
 	return entry
 }
 

@@ -36,7 +36,7 @@ func (m *machine) Lead(lead *replica.Lead) error {
 	l := &leader{
 		config: &m.service.config, machine: m, lead: lead, shape: m.shape.Load(),
 		holders: make(map[txn.ID]*holder), losses: txn.Recent[*txn.Error]{Keep: keptEnds}, over: txn.Recent[bool]{Keep: keptEnds},
-		finishing: make(map[txn.ID]*replica.Proposal), unapplied: make(map[string]unappliedWrite),
+		finishing: make(map[txn.ID]completion), unapplied: make(map[string]unappliedWrite),
 	}
 	l.cache = cache{values: make(map[string]txn.Value), limit: m.service.cacheShare()}
 	l.locks = txn.NewLocks(l.released)
@@ -85,6 +85,7 @@ func (l *leader) discardOrphans() error {
 	for _, h := range l.holders {
 		owned[h.token] = true
 	}
+	m.written.forget(func(token txn.Token) bool { return !owned[token] })
 	all := storage.KindSpan(m.group, storage.Staged)
 	return storage.Iterate(m.db, all, func(it *pebble.Iterator) error {
 		for ok := it.First(); ok; {

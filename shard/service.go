@@ -73,6 +73,7 @@ func NewService(config Config) *Service {
 	replica.Handle(s.leaders, Reshape, (*leader).reshape)
 	replica.Handle(s.leaders, Bequeath, (*leader).bequeath)
 	replica.Handle(s.leaders, Middle, (*leader).middle)
+	replica.Handle(s.leaders, Estimate, (*leader).estimate)
 	replica.HandleBundles(s.leaders, Get, (*leader).bundledGet)
 	replica.HandleBundles(s.leaders, Seal, (*leader).bundledSeal)
 	replica.HandleBundles(s.leaders, Prepare, (*leader).beginVote)

@@ -45,6 +45,7 @@ const (
 	ShardAfterPrepare        Point = "shard/after-prepare"
 	ShardAfterReadOnlyVote   Point = "shard/after-read-only-vote"
 	ShardBeforeFinish        Point = "shard/before-finish"
+	ShardAfterPiece          Point = "shard/after-piece"
 	ShardAfterFinish         Point = "shard/after-finish"
 	ShardBeforeRecover       Point = "shard/before-recover"
 	ShardAfterRecover        Point = "shard/after-recover"

@@ -18,13 +18,14 @@ import (
 type commitment struct {
 	*transaction
 	hold    bool
+	large   bool // it has one shard, and changes too many keys there for one entry
 	trace   *txn.Tracer
 	parts   []*participant
 	decider *catalog.Group
 }
 
 // alone reports whether the only shard decides by itself.
-func (c *commitment) alone() bool { return len(c.parts) == 1 && !c.hold }
+func (c *commitment) alone() bool { return len(c.parts) == 1 && !c.hold && !c.large }
 
 // commit ends the transaction, one way or another. If it is now held for its
 // caller, the error says so.
@@ -47,7 +48,7 @@ func (c *commitment) run(ctx context.Context) (at txn.Timestamp, err error) {
 		c.end(&ending{at: id.Birth()})
 		return id.Birth(), nil
 	}
-	if err = g.routed(ctx, c.route); err == nil {
+	if err = g.routed(ctx, func(topology *catalog.Topology) error { return c.route(ctx, topology) }); err == nil {
 		err = g.mayCommit(ctx, c.parts, c.decider)
 	}
 	if err != nil {
@@ -77,13 +78,22 @@ func (c *commitment) run(ctx context.Context) (at txn.Timestamp, err error) {
 	if err != nil && !txn.IsPrepared(err) {
 		c.release()
 	}
+	if err == nil && c.large {
+		c.awaitPieces(ctx, *outcome)
+	}
 	return at, err
 }
 
 // route finds the participants, and the group that decides.
-func (c *commitment) route(topology *catalog.Topology) (err error) {
+func (c *commitment) route(ctx context.Context, topology *catalog.Topology) (err error) {
 	if c.parts, err = c.participants(topology); err != nil {
 		return err
+	}
+	c.large = false
+	if c.alone() {
+		if c.large, err = c.gateway.isLarge(ctx, c.parts[0]); err != nil {
+			return err
+		}
 	}
 	if c.decider = topology.CoordinatorOf(c.age.ID); c.alone() {
 		if c.decider = c.parts[0].group; c.decider == nil {

@@ -34,7 +34,7 @@ type Bulk struct {
 	db     *pebble.DB
 	at     txn.Timestamp
 	batch  *pebble.Batch
-	ranges []txn.Range // to delete, last
+	ranges txn.RangeSet // to delete, last
 }
 
 // NewBulk starts writing versions with the given timestamp.
@@ -46,7 +46,7 @@ func NewBulk(db *pebble.DB, at txn.Timestamp) *Bulk {
 func (b *Bulk) Write(writes []txn.Write) error {
 	for _, w := range writes {
 		if w.Op == txn.DeleteRange {
-			b.ranges = append(b.ranges, w.Range())
+			b.ranges.Add(w.Range())
 		} else if err := errors.Join(Add(b.batch, w, b.at), b.spill(spillBytes)); err != nil {
 			return err
 		}
@@ -59,7 +59,7 @@ func (b *Bulk) Write(writes []txn.Write) error {
 func (b *Bulk) deleteRange(keys txn.Range) error {
 	var engineKey []byte
 	return visible(b.db, keys, false, b.at, func(prefix []byte, written txn.Timestamp, value txn.Value) (bool, error) {
-		if !value.Found || written == b.at {
+		if !needsTombstone(value, written, b.at) {
 			return true, nil
 		}
 		engineKey = appendStamp(append(engineKey[:0], prefix...), b.at)
@@ -79,7 +79,7 @@ func (b *Bulk) spill(threshold int) error {
 // Close writes out the rest, and deletes the ranges.
 func (b *Bulk) Close() error {
 	err := b.spill(0)
-	for _, keys := range b.ranges {
+	for keys := range b.ranges.All() {
 		if err == nil {
 			err = b.deleteRange(keys)
 		}

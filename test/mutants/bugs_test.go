@@ -96,6 +96,10 @@ func commitBugs() []mutant {
 		"p.changed = false; p.key != nil {", "p.changed = false; p.key != nil && (len(p.records) == 0 || !slices.Equal(p.key, keyOf(s.group, p.records[len(p.records)-1].Txn()))) {",
 		[]catcher{test("internal/pending", "TestReplicasStoreTheSamePages")},
 	}, {
+		"pieces-leave-no-record", "shard/pieces.go",
+		"append([]command{finishCommand(in.ID, txn.Abort)}, c.committing(in.ID, nil)...)", "[]command{finishCommand(in.ID, txn.Abort)}",
+		[]catcher{test("test/layout", "TestOtherKeysAreServedDuringALargeCommit")},
+	}, {
 		"release-overtakes-a-request", "shard/leader.go",
 		"l.over.Add(c.Age.ID, true)", "",
 		[]catcher{test("test/faults", "TestARequestThatItsReleaseOvertookTakesNoLock")},
