@@ -59,6 +59,8 @@ type Cluster struct {
 	rules  []*Rule
 	traps  []*Trap
 	conns  map[*conn]struct{}
+
+	confinements []*Confinement
 }
 
 // Start founds a cluster, and returns when each group serves from the node

@@ -147,6 +147,11 @@ func (c *Cluster) decide(m Message) (f fate) {
 			f.again = 1 + upTo(time.Second>>c.random.IntN(12))
 		}
 	}
+	for _, k := range c.confinements {
+		if k.stops(m) {
+			f.drop, f.again = true, 0
+		}
+	}
 	for _, r := range c.rules {
 		if !r.match.selects(m) || r.match.Times > 0 && r.selected >= r.match.Times {
 			continue

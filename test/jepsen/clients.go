@@ -88,11 +88,14 @@ func (c *clients) close() {
 // rate and still makes them collide when it is low.
 func (c *clients) drive(ctx context.Context, workloads []*workload.Workload, config Config) (stop func()) {
 	beat := time.Duration((len(c.roaming)+len(c.pinned))*len(workloads)) * time.Second / time.Duration(config.Rate)
-	running, start, seeds := tasks.New(), time.Now(), rand.New(rand.NewPCG(config.Seed, 2))
+	running, start, seeds := tasks.New(), time.Now(), rand.New(rand.NewPCG(config.Seed, clientStream))
 	call := func(w *workload.Workload, db *kv.DB, period, phase time.Duration) {
 		random := rand.New(rand.NewPCG(seeds.Uint64(), 0))
 		running.Go(func() {
 			for tasks.Sleep(running.Context(), period-(time.Since(start)+phase)%period+upTo(random, beat/8)) {
+				if config.Rests && time.Since(start)/(config.Duration/6)%2 == 1 {
+					continue
+				}
 				limited, cancel := context.WithTimeout(ctx, timeout(random, config))
 				w.Step(limited, db, random)
 				cancel()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -19,6 +20,7 @@ const (
 	byNemesis holder = 1 << iota
 	byOperator
 	byTrap
+	byChain
 )
 
 // fleet lets the nemesis, the operator and the traps act on the same machines
@@ -26,6 +28,13 @@ const (
 type fleet struct {
 	Cluster
 	machines []*machine
+	// still is held while liveness is checked, and no fault begins or ends then.
+	still chan struct{}
+
+	mu  sync.Mutex
+	cut []nemesis.Link
+	// lossy is set while messages are delayed or lost so much that no commit is promised.
+	lossy bool
 }
 
 type machine struct {
@@ -34,10 +43,11 @@ type machine struct {
 	holders atomic.Uint32
 	// leaving is set while the node may find itself removed, and exit.
 	leaving atomic.Bool
+	paused  atomic.Bool
 }
 
 func newFleet(cluster Cluster, config Config) *fleet {
-	f := &fleet{Cluster: cluster}
+	f := &fleet{Cluster: cluster, still: make(chan struct{}, 1)}
 	for i := range config.machines() {
 		m := &machine{turn: make(chan struct{}, 1)}
 		if f.machines = append(f.machines, m); i >= config.Nodes {
@@ -64,9 +74,49 @@ func (f *fleet) serving() []txn.NodeID {
 	return slices.DeleteFunc(f.all(), func(id txn.NodeID) bool { return !f.InService(id) })
 }
 
+// holdFaults keeps every fault as it is until release is called.
+func (f *fleet) holdFaults() (release func()) {
+	f.still <- struct{}{}
+	return func() { <-f.still }
+}
+
+// awaitTurn waits until faults may change.
+func (f *fleet) awaitTurn() { f.holdFaults()() }
+
+// connected returns the most machines that run and all reach each other.
+func (f *fleet) connected() []txn.NodeID {
+	running := slices.DeleteFunc(f.all(), func(id txn.NodeID) bool {
+		m := f.machines[id-1]
+		return m.holders.Load() != 0 || m.paused.Load() || f.Sprung().Machine == id
+	})
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.lossy {
+		return nil
+	}
+	return largestClique(running, f.cut)
+}
+
+// noteCut waits until faults may change, and records the links that will be cut.
+func (f *fleet) noteCut(links []nemesis.Link) {
+	f.awaitTurn()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.cut = links
+}
+
+// noteLossy is noteCut for the faults of single messages, which never overlap.
+func (f *fleet) noteLossy(lossy bool) {
+	f.awaitTurn()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.lossy = lossy
+}
+
 // act runs fn alone on a machine. It excuses the failure of a node that had a
 // reason to exit by itself.
 func (f *fleet) act(id txn.NodeID, fn func(*machine) error) error {
+	f.awaitTurn()
 	m := f.machines[id-1]
 	m.turn <- struct{}{}
 	defer func() { <-m.turn }()
@@ -123,11 +173,24 @@ func (f *fleet) Start(ctx context.Context, id txn.NodeID) error { return f.relea
 // SetPaused implements nemesis.Target.
 func (f *fleet) SetPaused(id txn.NodeID, paused bool) error {
 	return f.act(id, func(m *machine) error {
+		m.paused.Store(paused)
 		if m.holders.Load() != 0 {
 			return nil
 		}
 		return f.Cluster.SetPaused(id, paused)
 	})
+}
+
+// SetPartition implements nemesis.Target.
+func (f *fleet) SetPartition(ctx context.Context, p nemesis.Partition) error {
+	f.noteCut(p.Links)
+	return f.Cluster.SetPartition(ctx, p)
+}
+
+// SetDelay implements nemesis.Target.
+func (f *fleet) SetDelay(delay time.Duration) {
+	f.noteLossy(delay > 0)
+	f.Cluster.SetDelay(delay)
 }
 
 // Leaders implements nemesis.Fleet.
@@ -148,6 +211,35 @@ func (f *fleet) Leaders(ctx context.Context) (machines []txn.NodeID) {
 
 // Simulator implements nemesis.Fleet.
 func (f *fleet) Simulator() nemesis.Simulator {
-	simulator, _ := f.Cluster.(nemesis.Simulator)
-	return simulator
+	if simulator, ok := f.Cluster.(nemesis.Simulator); ok {
+		return fleetSimulator{f, simulator}
+	}
+	return nil
+}
+
+// fleetSimulator tells the fleet of the faults that only a simulator has.
+type fleetSimulator struct {
+	fleet *fleet
+	inner nemesis.Simulator
+}
+
+func (s fleetSimulator) SetNoise(chance float64) {
+	s.fleet.noteLossy(chance > 0)
+	s.inner.SetNoise(chance)
+}
+
+func (s fleetSimulator) SetQuorumLost(lost bool) {
+	s.fleet.noteLossy(lost)
+	s.inner.SetQuorumLost(lost)
+}
+
+func (s fleetSimulator) Strand(id txn.NodeID) {
+	var links []nemesis.Link
+	for _, other := range s.fleet.all() {
+		if other != id {
+			links = append(links, nemesis.Link{From: id, To: other})
+		}
+	}
+	s.fleet.noteCut(links)
+	s.inner.Strand(id)
 }

@@ -21,11 +21,13 @@ const journeyMachines = 6
 // a node for good, drains the rest of the first three, and merges into one
 // shard. Its clients are patient, and no Update of theirs may fail.
 func Journey(seed uint64, shards, rate int) Config {
-	return Config{Seed: seed, Duration: time.Minute, Nodes: 1, Workloads: []string{"bank", "inserts"}, Rate: rate, JourneyShards: shards}
+	tuning := Hurried()
+	tuning.EagerBalancer, tuning.KeepOutcomes = false, 0
+	return Config{Seed: seed, Tuning: tuning, Duration: time.Minute, Nodes: 1, Workloads: []string{"bank", "inserts"}, Rate: rate, JourneyShards: shards}
 }
 
 func (o *operator) travel(ctx context.Context, config Config) error {
-	random := rand.New(rand.NewPCG(config.Seed, 3))
+	random := rand.New(rand.NewPCG(config.Seed, reshapeStream))
 	for _, stage := range []func(context.Context) error{
 		func(ctx context.Context) error { return errors.Join(o.join(ctx, 2), o.join(ctx, 3)) },
 		func(ctx context.Context) error { return errors.Join(o.join(ctx, 4), o.join(ctx, 5)) },

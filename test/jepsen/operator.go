@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
@@ -31,14 +32,26 @@ const (
 	Wipe      nemesis.Kind = "wipe"
 	Lose      nemesis.Kind = "lose"
 	Readdress nemesis.Kind = "readdress"
+	// Chain makes several changes to one shard in a row, with crashes inside them.
+	Chain nemesis.Kind = "chain"
 	// Failpoint kills a node at a step of one of the others.
 	Failpoint nemesis.Kind = "failpoint"
+	// PartialEntry kills a leader when an entry has reached only some of its
+	// group. It needs a Simulation.
+	PartialEntry nemesis.Kind = "partial-entry"
 )
 
-// LayoutKinds returns the faults that change the layout.
-func LayoutKinds() []nemesis.Kind {
-	return []nemesis.Kind{Split, Merge, Move, Join, Drain, Remove, Wipe, Lose, Readdress, Failpoint}
+func layoutKinds() []nemesis.Kind {
+	return []nemesis.Kind{Split, Merge, Move, Join, Drain, Remove, Wipe, Lose, Readdress, Chain, Failpoint}
 }
+
+func operatorKinds() []nemesis.Kind { return append(layoutKinds(), PartialEntry) }
+
+// ProcessKinds returns the faults that Processes offers.
+func ProcessKinds() []nemesis.Kind { return append(nemesis.Kinds(), layoutKinds()...) }
+
+// SimulatedKinds returns the faults that a Simulation offers.
+func SimulatedKinds() []nemesis.Kind { return append(nemesis.SimulatedKinds(), operatorKinds()...) }
 
 const (
 	// changeTime bounds one change, which may have to outlast many faults.
@@ -55,12 +68,17 @@ var errNotNow = errors.New("the change cannot be made now")
 //
 //	shards   [split] [merge]   [merge] [split]  [split]
 //	nodes    [-- wipe --] [move] [---- drain ----]
+//	chains   [merge, move x]  [split x, split, move]
 //	traps       x           x            x
+//	compare        =         =         =         =
 type operator struct {
+	config    Config
 	fleet     *fleet
 	clients   *clients
 	workloads []*workload.Workload
 	recorder  *history.Recorder
+
+	comparisons, livenessChecks atomic.Int64
 
 	mu sync.Mutex
 	// version is the latest layout seen. An earlier one is never believed again.
@@ -70,45 +88,70 @@ type operator struct {
 
 type change func(context.Context, *rand.Rand) error
 
-// run makes changes until over is closed and each kind has been completed. It
-// leaves every machine in service.
-func (o *operator) run(ctx context.Context, config Config, over <-chan struct{}) error {
+// run makes changes until over is closed and each required kind has been
+// completed. It leaves every machine in service.
+func (o *operator) run(ctx context.Context, over <-chan struct{}) error {
 	ctx, abandon := context.WithCancelCause(ctx)
 	defer abandon(nil)
-	var changing, trapping sync.WaitGroup
-	for i, changes := range []map[nemesis.Kind]change{
-		{Split: o.splitSome, Merge: o.mergeSome},
-		{Move: o.move, Join: o.joinSome, Drain: o.drainSome, Remove: o.removeSome, Wipe: o.wipe, Lose: o.loseSome, Readdress: o.readdress},
+	start := func(group *sync.WaitGroup, stream uint64, run func(*rand.Rand) error) {
+		group.Go(func() {
+			if err := run(rand.New(rand.NewPCG(o.config.Seed, stream))); err != nil {
+				abandon(err)
+			}
+		})
+	}
+	var changing, watching sync.WaitGroup
+	for stream, changes := range map[uint64]map[nemesis.Kind]change{
+		reshapeStream: {Split: o.splitSome, Merge: o.mergeSome},
+		memberStream:  {Move: o.move, Join: o.joinSome, Drain: o.drainSome, Remove: o.removeSome, Wipe: o.wipe, Lose: o.loseSome, Readdress: o.readdress},
+		chainStream:   {Chain: o.chain},
 	} {
-		changing.Go(func() {
-			if err := o.lane(ctx, config, changes, rand.New(rand.NewPCG(config.Seed, uint64(3+i))), over); err != nil {
-				abandon(err)
+		start(&changing, stream, func(random *rand.Rand) error {
+			if stream == memberStream && slices.Contains(o.config.Faults, Chain) {
+				// A chain can move a replica only if some node has none.
+				if err := o.fillSoon(ctx); err != nil {
+					return err
+				}
 			}
+			return o.lane(ctx, changes, random, over)
 		})
 	}
-	armed, disarm := context.WithCancel(ctx)
-	if slices.Contains(config.Faults, Failpoint) {
-		trapping.Go(func() {
-			if err := o.trap(ctx, armed, rand.New(rand.NewPCG(config.Seed, 5))); err != nil {
-				abandon(err)
-			}
-		})
-	}
+	going, stop := context.WithCancel(ctx)
+	start(&watching, trapStream, func(random *rand.Rand) error { return o.trap(ctx, going, random) })
+	start(&watching, compareStream, func(random *rand.Rand) error { return o.keepComparing(going, random) })
 	changing.Wait()
-	disarm()
-	trapping.Wait()
+	<-over
+	stop()
+	watching.Wait()
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
+	return o.fillSoon(ctx)
+}
+
+func (o *operator) fillSoon(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, changeTime)
 	defer cancel()
-	return errors.Join(o.fill(ctx), o.lacks(config.changes()...))
+	return o.fill(ctx)
+}
+
+// required returns the changes that must be completed at least once. Some depend
+// on luck, or on others: a merge needs two shards, and a trap must be reached.
+func (o *operator) required() []nemesis.Kind {
+	if !o.config.EveryFault {
+		return nil
+	}
+	has := func(kind nemesis.Kind) bool { return slices.Contains(o.config.Faults, kind) }
+	return slices.DeleteFunc(o.config.changes(), func(k nemesis.Kind) bool {
+		return k == PartialEntry || k == Merge && !has(Split) || k == Failpoint && !has(Split)
+	})
 }
 
 // lane deals changes from a shuffled deck. Once the run is over, it goes on for
-// a while with those that have never been completed.
-func (o *operator) lane(ctx context.Context, config Config, changes map[nemesis.Kind]change, random *rand.Rand, over <-chan struct{}) error {
-	kinds := slices.DeleteFunc(config.changes(), func(k nemesis.Kind) bool { return changes[k] == nil })
+// a while with the required ones that have never been completed.
+func (o *operator) lane(ctx context.Context, changes map[nemesis.Kind]change, random *rand.Rand, over <-chan struct{}) error {
+	elsewhere := func(k nemesis.Kind) bool { return changes[k] == nil }
+	kinds, required := slices.DeleteFunc(o.config.changes(), elsewhere), slices.DeleteFunc(o.required(), elsewhere)
 	var ended time.Time
 	for len(kinds) > 0 {
 		random.Shuffle(len(kinds), func(i, k int) { kinds[i], kinds[k] = kinds[k], kinds[i] })
@@ -118,14 +161,15 @@ func (o *operator) lane(ctx context.Context, config Config, changes map[nemesis.
 				if ended.IsZero() {
 					ended = time.Now()
 				}
-				if o.lacks(kinds...) == nil || time.Since(ended) > changeTime {
+				if o.lacks(required...) == nil || time.Since(ended) > changeTime {
 					return nil
-				} else if o.lacks(kind) == nil {
-					continue
 				}
 			default:
 			}
-			if !tasks.Sleep(ctx, 100*time.Millisecond+upTo(random, min(config.Duration/20, 3*time.Second))) {
+			if !ended.IsZero() && o.lacks(kind) == nil && kind != Split {
+				continue // but a merge may need another split first
+			}
+			if !tasks.Sleep(ctx, 100*time.Millisecond+upTo(random, min(o.config.Duration/20, 3*time.Second))) {
 				return nil
 			}
 			if err := o.catchUp(ctx); err != nil {
@@ -133,7 +177,8 @@ func (o *operator) lane(ctx context.Context, config Config, changes map[nemesis.
 			}
 			limited, cancel := context.WithTimeout(ctx, changeTime)
 			err := changes[kind](limited, random)
-			if cancel(); err != nil && !errors.Is(err, errNotNow) {
+			cancel()
+			if err != nil && !errors.Is(err, errNotNow) {
 				return err
 			}
 		}
@@ -165,7 +210,7 @@ func (o *operator) lacks(kinds ...nemesis.Kind) error {
 // verdict is called when the operator has ended.
 func (o *operator) verdict(err error) report.Check {
 	var counts []string
-	for _, kind := range LayoutKinds() {
+	for _, kind := range operatorKinds() {
 		if n := o.completed[kind]; n > 0 {
 			counts = append(counts, fmt.Sprint(n, " ", kind))
 		}

@@ -1,14 +1,13 @@
 package jepsen
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -17,6 +16,7 @@ import (
 	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/localcluster"
+	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
@@ -53,10 +53,7 @@ type Processes struct {
 func Launch(ctx context.Context, host Host, config Config) (_ *Processes, err error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	cluster, err := localcluster.New(localcluster.Config{Binary: host.Binary, Dir: host.Dir, Nodes: config.machines(), Args: []string{
-		"--history", keptHistory.String(), "--snapshot-bytes", strconv.Itoa(snapshotBytes), "--keep-outcomes", config.keepOutcomes().String(),
-		"--trap-file", filepath.Join(host.Dir, trapFile),
-	}})
+	cluster, err := localcluster.New(localcluster.Config{Binary: host.Binary, Dir: host.Dir, Nodes: config.machines(), Args: nodeArgs(host, config)})
 	if err != nil {
 		return nil, err
 	}
@@ -69,15 +66,22 @@ func Launch(ctx context.Context, host Host, config Config) (_ *Processes, err er
 	}()
 	for _, n := range cluster.Nodes {
 		n.Args = append(n.Args, "--clock-file", clockFile(n))
-		if b := config.balance(); b != nil {
-			n.Args = append(n.Args, "--dead-after", b.DeadAfter.String(), "--shard-size", fmt.Sprint(b.SplitBytes),
-				"--shard-load", fmt.Sprint(b.SplitRate), "--sustain", b.Sustain.String())
-		}
 	}
 	if err := p.wire(ctx, host); err != nil {
 		return nil, err
 	}
 	return p, p.found(ctx, config)
+}
+
+// nodeArgs returns the flags that all nodes share. Zero is the default of testnode's own flags.
+func nodeArgs(host Host, config Config) []string {
+	t, b := config.Tuning, config.balance()
+	return []string{
+		"--history", cmp.Or(t.History, node.DefaultHistory).String(), "--copy-rate", fmt.Sprint(config.copyRate()),
+		"--dead-after", b.DeadAfter.String(), "--shard-size", fmt.Sprint(b.SplitBytes), "--shard-load", fmt.Sprint(b.SplitRate),
+		"--sustain", b.Sustain.String(), "--snapshot-bytes", fmt.Sprint(t.SnapshotBytes), "--keep-outcomes", t.KeepOutcomes.String(),
+		"--trap-file", filepath.Join(host.Dir, trapFile),
+	}
 }
 
 func (p *Processes) found(ctx context.Context, config Config) (err error) {
@@ -175,7 +179,6 @@ func (p *Processes) Status(ctx context.Context) (*wire.StatusReply, error) {
 
 // Health reports a node that is not running, and any whose log shows a crash.
 func (p *Processes) Health(running []txn.NodeID) (err error) {
-	alarm := regexp.MustCompile(`(?m)^(panic: |fatal error: |WARNING: DATA RACE|.*the node has failed" ).*`)
 	for _, n := range p.cluster.Nodes {
 		if line := alarm.FindString(n.Log()); line != "" {
 			err = errors.Join(err, fmt.Errorf("%s has %q", n.LogPath, line))
@@ -266,7 +269,7 @@ func (p *Processes) sprung() (crash Crash, path string) {
 	for _, e := range entries {
 		if dir, point, ok := strings.Cut(e.Name(), sprungMark); ok {
 			i := slices.IndexFunc(p.cluster.Nodes, func(n *localcluster.Node) bool { return filepath.Base(n.Dir) == dir })
-			return Crash{txn.NodeID(i + 1), failpoint.Point("layout/" + point)}, filepath.Join(p.dir, e.Name())
+			return Crash{Machine: txn.NodeID(i + 1), Point: failpoint.Point("layout/" + point)}, filepath.Join(p.dir, e.Name())
 		}
 	}
 	return Crash{}, ""

@@ -37,6 +37,10 @@ func (o *operator) split(ctx context.Context, random *rand.Rand) error {
 	limited, cancel := context.WithTimeout(ctx, requestTime)
 	key := pick(random, o.workloads).BusyKey(limited, o.clients.roaming[0], random)
 	cancel()
+	return o.splitAt(ctx, key)
+}
+
+func (o *operator) splitAt(ctx context.Context, key []byte) error {
 	if s, err := o.await(ctx); err != nil {
 		return err
 	} else if key == nil || startsShard(s, key) {
@@ -45,6 +49,9 @@ func (o *operator) split(ctx context.Context, random *rand.Rand) error {
 	return o.record(Split, fmt.Sprintf("at %s", key), func() error {
 		if err := request(ctx, o.clients.admin.Split, key); err != nil {
 			return err
+		}
+		if slices.Contains(o.config.Faults, Chain) {
+			return nil // another lane may merge the halves before they are seen
 		}
 		return o.awaitBoundary(ctx, key)
 	})
@@ -97,14 +104,25 @@ func (o *operator) move(ctx context.Context, random *rand.Rand) error {
 		return err
 	}
 	g := pick(random, groups(s))
-	free := slices.DeleteFunc(slices.Clone(s.Nodes), func(n wire.NodeStatus) bool { return slices.Contains(g.Replicas, n.ID) })
-	if len(free) == 0 {
+	req, possible := planMove(s, g, random)
+	if !possible {
 		return errNotNow
 	}
-	req := wire.MoveRequest{Group: g.ID, From: pick(random, g.Replicas), To: pick(random, free).ID}
-	return o.record(Move, fmt.Sprintf("%s from id %d to id %d", g.Name, req.From, req.To), func() error {
+	return o.moveReplica(ctx, g.Name, req)
+}
+
+func planMove(s *wire.StatusReply, g wire.GroupStatus, random *rand.Rand) (req wire.MoveRequest, possible bool) {
+	free := slices.DeleteFunc(slices.Clone(s.Nodes), func(n wire.NodeStatus) bool { return slices.Contains(g.Replicas, n.ID) })
+	if len(free) == 0 {
+		return req, false
+	}
+	return wire.MoveRequest{Group: g.ID, From: pick(random, g.Replicas), To: pick(random, free).ID}, true
+}
+
+func (o *operator) moveReplica(ctx context.Context, name string, req wire.MoveRequest) error {
+	return o.record(Move, fmt.Sprintf("%s from id %d to id %d", name, req.From, req.To), func() error {
 		err := request(ctx, o.clients.admin.Move, req)
-		if errors.Is(err, txn.Invalid) && strings.Contains(err.Error(), "there is no shard") { // it has been merged away
+		if errors.Is(err, txn.Invalid) && strings.Contains(err.Error(), "there is no ") { // the shard or the node has gone since
 			return errNotNow
 		}
 		return err

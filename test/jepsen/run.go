@@ -14,6 +14,7 @@ import (
 	"io"
 	"slices"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
@@ -67,14 +68,22 @@ func Run(ctx context.Context, cluster Cluster, config Config) (report.Run, error
 		return run, err
 	}
 	stop := clients.drive(ctx, workloads, config)
-	o := &operator{fleet: machines, clients: clients, workloads: workloads, recorder: run.History, completed: make(map[nemesis.Kind]int)}
+	o := &operator{config: config, fleet: machines, clients: clients, workloads: workloads, recorder: run.History, completed: make(map[nemesis.Kind]int)}
 	if config.journey() {
 		err := o.travel(ctx, config)
 		stop()
 		run.Checks = append(run.Checks, o.verdict(err), noUpdateFailed(workloads))
 	} else {
-		run.Checks = inject(ctx, o, config)
+		run.Checks = inject(ctx, o)
 		stop()
+	}
+	health := func() report.Check {
+		return report.Check{Name: "no node failed by itself", Err: cluster.Health(machines.serving())}
+	}
+	if slices.ContainsFunc(run.Checks, func(c report.Check) bool { return c.Err != nil }) {
+		// Faults may still be in force, so the later checks would only time out.
+		run.Checks = append(run.Checks, health())
+		return run, ctx.Err()
 	}
 	for _, w := range workloads {
 		limited, cancel := context.WithTimeout(ctx, patience)
@@ -89,41 +98,40 @@ func Run(ctx context.Context, cluster Cluster, config Config) (report.Run, error
 			cancel()
 		}
 	}
-	run.Checks = append(run.Checks, report.Check{Name: "no node failed by itself", Err: cluster.Health(machines.serving())})
+	run.Checks = append(run.Checks, health())
 	return run, ctx.Err()
 }
 
 // inject runs the nemesis and the operator side by side. If one fails, the other stops.
-func inject(ctx context.Context, o *operator, config Config) []report.Check {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	over, operated := make(chan struct{}), make(chan error, 1)
-	go func() {
-		err := o.run(ctx, config, over)
-		if operated <- err; err != nil {
-			cancel()
+func inject(ctx context.Context, o *operator) []report.Check {
+	ctx, abandon := context.WithCancelCause(ctx)
+	defer abandon(nil)
+	over := make(chan struct{})
+	var operating sync.WaitGroup
+	operating.Go(func() {
+		if err := o.run(ctx, over); err != nil {
+			abandon(err)
 		}
-	}()
-	err := nemesis.Run(ctx, o.fleet, schedule(config, o), o.recorder)
-	if close(over); err != nil {
-		cancel()
+	})
+	if err := nemesis.Run(ctx, o.fleet, schedule(o), o.recorder); err != nil {
+		abandon(err)
 	}
-	changed, injected := o.verdict(<-operated), len(o.recorder.Faults())
-	if err == nil && injected < config.MinFaults {
-		err = fmt.Errorf("there must be at least %d", config.MinFaults)
-	}
-	checks := []report.Check{{Name: "faults were injected and healed", Detail: fmt.Sprint(injected, " faults"), Err: err}}
-	if len(config.changes()) > 0 {
-		checks = append(checks, changed)
+	close(over)
+	operating.Wait()
+	detail := fmt.Sprintf("%d faults, %d comparisons of replicas, %d checks of liveness", len(o.recorder.Faults()), o.comparisons.Load(), o.livenessChecks.Load())
+	checks := []report.Check{{Name: "the cluster withstood its faults", Detail: detail, Err: context.Cause(ctx)}}
+	if len(o.config.changes()) > 0 && ctx.Err() == nil {
+		checks = append(checks, o.verdict(o.lacks(o.required()...)))
 	}
 	return checks
 }
 
-func schedule(c Config, o *operator) nemesis.Config {
-	kinds := slices.DeleteFunc(slices.Clone(c.Faults), func(k nemesis.Kind) bool { return slices.Contains(LayoutKinds(), k) })
+func schedule(o *operator) nemesis.Config {
+	c := o.config
+	kinds, _ := divide(c.Faults)
 	p := &progress{recorder: o.recorder}
 	return nemesis.Config{
-		Seed: c.Seed, Nodes: c.machines(), Kinds: kinds, Duration: c.Duration, AtLeast: c.MinFaults, EveryKind: c.EveryFault,
+		Seed: c.Seed, Nodes: c.machines(), Kinds: kinds, Duration: c.Duration, EveryKind: c.EveryFault, Outlast: o.outlast,
 		AfterCalm: func(ctx context.Context) error {
 			if err := o.catchUp(ctx); err != nil || !c.EveryFault {
 				return err
@@ -141,6 +149,7 @@ func setUp(ctx context.Context, clients *clients, config Config, recorder *histo
 		if err != nil {
 			return nil, err
 		}
+		w.MinCommits = config.minCommits()
 		if err := w.Setup(ctx, clients.roaming[0]); err != nil {
 			return nil, fmt.Errorf("setting up %s: %w", name, err)
 		}
@@ -157,16 +166,31 @@ func settings(c Config) []report.Setting {
 			{Name: "Workloads", Value: List(c.Workloads)},
 		}
 	}
-	layout := c.layout()
-	return []report.Setting{
+	rate := fmt.Sprintf("at most %d operations a second", c.Rate)
+	if c.Rests {
+		rate += ", with rests"
+	}
+	tuning := "the defaults"
+	if c.Tuning != (Tuning{}) {
+		tuning = fmt.Sprintf("%+v", c.Tuning)
+	}
+	rows := []report.Setting{
 		{Name: "Duration", Value: c.Duration.String()},
-		{Name: "Cluster", Value: fmt.Sprintf("%d nodes, %d shards, %d coordinators, %d replicas of each",
-			c.Nodes, len(layout.SplitAt)+1, layout.Coordinators, layout.Replicas)},
+		{Name: "Cluster", Value: fmt.Sprintf("%d nodes, %d shards, %d coordinators, %d replicas of each", c.Nodes, c.Shards, c.Coordinators, c.Replicas)},
+		{Name: "Tuning", Value: tuning},
 		{Name: "Clients", Value: strconv.Itoa((1 + c.pinnedCallers()) * c.Nodes * len(c.Workloads))},
-		{Name: "Rate", Value: fmt.Sprintf("at most %d operations a second", c.Rate)},
+		{Name: "Rate", Value: rate},
 		{Name: "Workloads", Value: List(c.Workloads)},
 		{Name: "Faults", Value: List(c.Faults)},
 	}
+	if c.Latency > 0 {
+		crash := "SIGKILL"
+		if c.PowerLoss {
+			crash = "a loss of power"
+		}
+		rows = append(rows, report.Setting{Name: "Simulated", Value: fmt.Sprintf("messages take up to %v, and a kill is %s", c.Latency, crash)})
+	}
+	return rows
 }
 
 // Summarize writes a line for each workload and check, and what is wrong.

@@ -64,6 +64,11 @@ func atRest(s *wire.StatusReply) error {
 	return whole(s)
 }
 
+// probeKey returns a key of a shard that no workload uses.
+func probeKey(shard wire.GroupStatus) []byte {
+	return slices.Concat(shard.Range.Start, []byte("\x00probe"))
+}
+
 // commitEverywhere deletes a missing key on every shard: a write that no workload sees.
 func commitEverywhere(ctx context.Context, c *clients) error {
 	status, err := c.admin.Status(ctx)
@@ -72,7 +77,7 @@ func commitEverywhere(ctx context.Context, c *clients) error {
 	}
 	probe := func(tx *kv.Tx) (err error) {
 		for _, s := range status.Shards {
-			err = errors.Join(err, tx.Delete(slices.Concat(s.Range.Start, []byte("\x00probe"))))
+			err = errors.Join(err, tx.Delete(probeKey(s)))
 		}
 		return err
 	}

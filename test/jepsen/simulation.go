@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"log/slog"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -13,43 +15,57 @@ import (
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/internal/sim"
+	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
-	"github.com/kvd-db/kvd/test/jepsen/workload"
 	"github.com/kvd-db/kvd/txn"
 )
 
-// Simulation is a Cluster inside this process. Killing a node cuts its power.
+// Simulation is a Cluster inside this process.
 type Simulation struct {
 	cluster *sim.Cluster
+	config  Config
+	alarms  alarms
 
 	mu     sync.Mutex
 	random *rand.Rand
 	muted  []*sim.Rule // while the coordinators have no quorum
-	traps  []*sim.Trap
+	disarm []func()    // one for each trap that is set
 	sprung atomic.Pointer[Crash]
 }
 
-// SimConfig describes the simulated cluster that a run needs.
-func (c Config) SimConfig() sim.Config {
-	return sim.Config{
-		Nodes: c.Nodes, Spares: c.machines() - c.Nodes, Balance: c.balance(), Init: c.layout(), Seed: c.Seed, History: keptHistory,
-		Tuning: node.Tuning{SnapshotBytes: snapshotBytes, KeepOutcomes: c.keepOutcomes()},
+// Simulate founds the cluster that a run needs, inside a testing/synctest bubble.
+// If log is not nil, it receives the nodes' logs.
+func Simulate(ctx context.Context, config Config, log io.Writer) (_ *Simulation, err error) {
+	s := &Simulation{config: config, random: rand.New(rand.NewPCG(config.Seed, 0))}
+	handler := slog.NewTextHandler(&s.alarms, &slog.HandlerOptions{Level: slog.LevelError})
+	if log != nil {
+		handler = slog.NewTextHandler(io.MultiWriter(&s.alarms, log), nil)
 	}
+	tuning := node.Tuning{SnapshotBytes: config.Tuning.SnapshotBytes, KeepOutcomes: config.Tuning.KeepOutcomes}
+	if !config.Tuning.SmallEngines {
+		tuning.Sizes = storage.DefaultSizes()
+	}
+	s.cluster, err = sim.Start(ctx, sim.Config{
+		Nodes: config.Nodes, Spares: config.machines() - config.Nodes, Init: config.layout(), Seed: config.Seed, Logger: slog.New(handler),
+		Balance: new(config.balance()), History: config.Tuning.History, CopyRate: config.copyRate(), Tuning: tuning,
+	})
+	if err != nil {
+		return nil, err
+	}
+	s.cluster.SetNoise(s.background())
+	return s, nil
 }
 
-// background is the network at its best. Without delay a commit would take no
-// virtual time, and no fault could fall inside one.
-func background() sim.Noise {
-	return sim.Noise{Drop: 0.002, Double: 0.02, Delay: 4 * time.Millisecond, Clients: true}
-}
+// Close stops the nodes, and reports those that had failed.
+func (s *Simulation) Close() error { return s.cluster.Close() }
 
-// Simulate puts a cluster made from SimConfig under test. The caller closes it.
-func Simulate(cluster *sim.Cluster, seed uint64) *Simulation {
-	cluster.SetNoise(background())
-	return &Simulation{cluster: cluster, random: rand.New(rand.NewPCG(seed, 0))}
+// background is the network at its best.
+func (s *Simulation) background() sim.Noise {
+	return sim.Noise{Drop: 0.002, Double: 0.02, Delay: s.config.Latency, Clients: true}
 }
 
 // Machine implements Cluster.
@@ -84,21 +100,26 @@ func (s *Simulation) Status(ctx context.Context) (*wire.StatusReply, error) {
 }
 
 // Health implements Cluster.
-func (s *Simulation) Health([]txn.NodeID) (err error) {
-	for _, n := range s.cluster.Nodes() {
-		err = errors.Join(err, n.Err())
-	}
-	return err
-}
+func (s *Simulation) Health([]txn.NodeID) error { return s.alarms.err() }
 
-// Kill loses all of what was not synced or, one time in three, a random half.
+// Kill implements nemesis.Target.
 func (s *Simulation) Kill(id txn.NodeID) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	n := s.cluster.Node(id)
-	failure := n.Err()
-	n.CrashKeeping(s.random.IntN(3) / 2 * 50)
+	failure := s.cluster.Node(id).Err()
+	s.crash(id)
 	return failure
+}
+
+// crash keeps all that was written, unless the world's kills cut the power. Then
+// it loses all that was not synced or, one time in three, a random half. The
+// caller holds mu.
+func (s *Simulation) crash(id txn.NodeID) {
+	keptPercent := 100
+	if s.config.PowerLoss {
+		keptPercent = pick(s.random, []int{0, 0, 50})
+	}
+	s.cluster.Node(id).CrashKeeping(keptPercent)
 }
 
 // Stop implements nemesis.Target.
@@ -133,14 +154,14 @@ func (s *Simulation) SetPartition(_ context.Context, p nemesis.Partition) error 
 
 // SetDelay implements nemesis.Target.
 func (s *Simulation) SetDelay(delay time.Duration) {
-	noise := background()
+	noise := s.background()
 	noise.Delay += delay
 	s.cluster.SetNoise(noise)
 }
 
 // SetNoise implements nemesis.Simulator.
 func (s *Simulation) SetNoise(chance float64) {
-	noise := background()
+	noise := s.background()
 	noise.Drop, noise.Double = noise.Drop+chance, noise.Double+2*chance
 	s.cluster.SetNoise(noise)
 }
@@ -159,9 +180,9 @@ func (s *Simulation) SetQuorumLost(lost bool) {
 	if s.muted = nil; !lost {
 		return
 	}
-	matches := []sim.Match{{Methods: []rpc.MethodID{shard.Prepare.ID}, Group: txn.GroupID(1 + s.random.IntN(len(workload.SplitKeys())+1))}}
-	for i := range coordinators {
-		matches = append(matches, sim.Match{Methods: []rpc.MethodID{sim.RaftAppend}, Group: txn.GroupID(len(workload.SplitKeys()) + 2 + i)})
+	matches := []sim.Match{{Methods: []rpc.MethodID{shard.Prepare.ID}, Group: txn.GroupID(1 + s.random.IntN(s.config.Shards))}}
+	for i := range txn.GroupID(s.config.Coordinators) {
+		matches = append(matches, sim.Match{Methods: []rpc.MethodID{sim.RaftAppend}, Group: s.cluster.Coordinator() + i})
 	}
 	for _, match := range matches {
 		s.muted = append(s.muted, s.cluster.Intercept(match, sim.Drop))
@@ -174,26 +195,56 @@ func (s *Simulation) SetClock(id txn.NodeID, offset time.Duration) error {
 	return nil
 }
 
-// SetTraps implements Cluster.
+// SetTraps implements Cluster. It also disarms the trap of a partial entry.
 func (s *Simulation) SetTraps(points []failpoint.Point) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, t := range s.traps {
-		t.Release()
+	for _, disarm := range s.disarm {
+		disarm()
 	}
-	s.traps = nil
-	spent := new(atomic.Bool)
+	s.disarm = nil
 	for _, point := range points {
-		s.traps = append(s.traps, s.cluster.At(point, 0, func(h sim.Hit) {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			if len(s.traps) > 0 && !spent.Swap(true) {
-				s.sprung.Store(&Crash{h.Node, h.Point})
-				s.cluster.Node(h.Node).Crash()
-			}
-		}))
+		trap := s.cluster.At(point, 0, func(h sim.Hit) { s.spring(Crash{Machine: h.Node, Point: h.Point}) })
+		s.disarm = append(s.disarm, trap.Release)
 	}
 	return nil
+}
+
+// spring kills a node, unless the traps have been disarmed or have had their victim.
+func (s *Simulation) spring(crash Crash) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.disarm) > 0 && s.sprung.CompareAndSwap(nil, &crash) {
+		s.crash(crash.Machine)
+	}
+}
+
+// trapEntry lets an entry reach only the planned machines, and then kills its leader.
+func (s *Simulation) trapEntry(plan entryPlan) {
+	// This outlasts the rest of a follower that no commit waits for.
+	spreadTime := 50*time.Millisecond + 2*s.config.Latency
+	passed := make(map[sim.Entry]bool)
+	confinement := s.cluster.Confine(func(e sim.Entry) ([]txn.NodeID, bool) {
+		if plan.members && !e.Members || passed[e] {
+			return nil, false
+		}
+		passed[e] = true
+		return plan.reached, len(passed) > plan.skip
+	})
+	armed, disarm := context.WithCancel(context.Background())
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.disarm = append(s.disarm, disarm)
+	go func() {
+		defer confinement.Release()
+		select {
+		case <-armed.Done():
+		case e := <-confinement.Chosen():
+			if tasks.Sleep(armed, spreadTime) {
+				s.spring(Crash{Machine: e.Leader, Entry: fmt.Sprintf("entry %d of group %d (changes members: %t), which could reach only %v", e.Index, e.Group, e.Members, plan.reached)})
+			}
+		}
+	}()
 }
 
 // Sprung implements Cluster.

@@ -20,12 +20,13 @@ type Config struct {
 	Kinds []Kind
 	// Duration is the time after which no round begins.
 	Duration time.Duration
-	// AtLeast is a number of recorded faults to keep pace with, by shortening the calms.
-	AtLeast int
 	// EveryKind goes on past Duration until each kind has been injected.
 	EveryKind bool
 	// AfterCalm, if set, can prolong each calm, or end the series with an error.
 	AfterCalm func(context.Context) error
+	// Outlast waits for the length of a fault that has begun. It can prolong the
+	// fault, or end the series with an error.
+	Outlast func(ctx context.Context, length time.Duration) error
 }
 
 // warmUp lets the clients commit before the first fault.
@@ -45,37 +46,32 @@ func Run(ctx context.Context, target Fleet, config Config, recorder *history.Rec
 				return err
 			}
 		}
-		progress := float64(time.Since(start)) / float64(config.Duration)
-		if progress >= 1 && (!config.EveryKind || len(missing) == 0) {
+		if time.Since(start) >= config.Duration && (!config.EveryKind || len(missing) == 0) {
 			return nil
 		}
 		r := plan.next()
-		if err := play(ctx, target, r, recorder); err != nil {
+		if err := play(ctx, target, r, config, recorder); err != nil {
 			return err
 		}
 		for _, f := range r.faults {
 			missing = slices.DeleteFunc(missing, func(k Kind) bool { return k == f.kind })
 		}
 		calm = r.calm
-		// The margin absorbs long faults near the end.
-		if float64(len(recorder.Faults())) < 1.05*progress*float64(config.AtLeast) {
-			calm /= 2
-		}
 	}
 	return ctx.Err()
 }
 
-func play(ctx context.Context, target Fleet, r round, recorder *history.Recorder) error {
+func play(ctx context.Context, target Fleet, r round, config Config, recorder *history.Recorder) error {
 	errs := make([]error, len(r.faults))
 	var playing sync.WaitGroup
 	for i, f := range r.faults {
-		playing.Go(func() { errs[i] = f.play(ctx, target, recorder) })
+		playing.Go(func() { errs[i] = f.play(ctx, target, config, recorder) })
 	}
 	playing.Wait()
 	return errors.Join(errs...)
 }
 
-func (f fault) play(ctx context.Context, target Fleet, recorder *history.Recorder) error {
+func (f fault) play(ctx context.Context, target Fleet, config Config, recorder *history.Recorder) error {
 	if !tasks.Sleep(ctx, f.after) {
 		return ctx.Err()
 	}
@@ -84,7 +80,11 @@ func (f fault) play(ctx context.Context, target Fleet, recorder *history.Recorde
 		return err
 	}
 	defer recorder.BeginFault(string(f.kind), in.detail)()
-	if err = in.begin(); err == nil && tasks.Sleep(ctx, f.length) {
+	err = in.begin()
+	if err == nil {
+		err = config.Outlast(ctx, f.length)
+	}
+	if err == nil && ctx.Err() == nil {
 		err = in.heal()
 	}
 	if err != nil {

@@ -72,6 +72,10 @@ func TestCheckers(t *testing.T) {
 		{&inserts{}, "phantom-row", inTurn(ok(rows(1)), ok(row(1)))},
 		{&inserts{}, "phantom-row", inTurn(ok(row(99)), ok(rows(99)))},
 
+		{&cold{}, "", inTurn(ok(row(coldRows)), ok(window{coldRows - 1, 99, []int{coldRows - 1, coldRows}}))},
+		{&cold{}, "missing-row", inTurn(ok(window{0, 2, []int{1}}))},
+		{&cold{}, "missing-row", inTurn(ok(row(coldRows)), ok(window{coldRows, 99, nil}))},
+
 		{&skew{}, "", inTurn(slow(ok(claim{0, []int{1}})), ok(claim{1, nil}), fail(claim{2, nil}), final(rows(0, 1)), ok(claim{groupWidth, nil}))},
 		{&skew{}, "write-skew", inTurn(slow(ok(claim{0, nil})), ok(claim{1, nil}))},
 		{&skew{}, "missing-row", inTurn(ok(claim{0, nil}), final(rows()))},

@@ -96,6 +96,12 @@ func (s *inserts) readAll(ctx context.Context, c client) bool {
 }
 
 func (*inserts) check(ops []history.Op) history.Anomalies {
+	writers, scans := insertsAndScans(ops)
+	return checkRows(ops, writers, scans)
+}
+
+// insertsAndScans returns the operation that tried to insert each row, and what each scan saw.
+func insertsAndScans(ops []history.Op) (map[int]*history.Op, map[*history.Op]window) {
 	writers := map[int]*history.Op{}
 	for op, r := range outputs[row](ops) {
 		writers[int(r)] = op
@@ -104,7 +110,7 @@ func (*inserts) check(ops []history.Op) history.Anomalies {
 	for op, w := range committed[window](ops) {
 		scans[op] = w
 	}
-	return checkRows(ops, writers, scans)
+	return writers, scans
 }
 
 // rowFacts is what the history says of one row.

@@ -32,6 +32,9 @@ func span(space string, start, end int) []kv.Range {
 	return ranges
 }
 
+// ColdKey returns the key of one of the rows that the cold workload starts with.
+func ColdKey(rng *rand.Rand) []byte { return spread("cold", rng.IntN(coldRows)) }
+
 // busyKeys is how many of the last keys of a range BusyKey chooses from.
 const busyKeys = 4
 

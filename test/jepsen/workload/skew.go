@@ -56,8 +56,16 @@ func (s *skew) skipTo(row int) {
 	s.next = max(s.next, row)
 }
 
+// optimistic makes all the rivals for every other group optimistic. One rival that
+// takes locks would put the others in a queue, where no two commits can cross.
+func (s *skew) optimistic(rng *rand.Rand) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.next/groupWidth%2 == 0 || rng.IntN(4) == 0
+}
+
 func (s *skew) step(ctx context.Context, c client, rng *rand.Rand) {
-	transact(ctx, c, rng, "claim", s.plan, func(tx *kv.Tx, cl claim) (_ claim, err error) {
+	transactAs(ctx, c, rng, s.optimistic(rng), "claim", s.plan, func(tx *kv.Tx, cl claim) (_ claim, err error) {
 		w := cl.window()
 		if cl.saw, err = scanNumbers(ctx, tx, span("skew", w.start, w.end)); err != nil {
 			return cl, err

@@ -23,6 +23,11 @@ var errUndone = errors.New("undone by Nested")
 // its own with a fresh plan, and so is each inner part that is undone, so a
 // checker notices if a write of one ever appears.
 func transact[I, O value](ctx context.Context, c client, rng *rand.Rand, f string, plan func() I, run func(*kv.Tx, I) (O, error)) {
+	transactAs(ctx, c, rng, rng.IntN(3) == 0, f, plan, run)
+}
+
+// transactAs is transact for a caller that chooses whether it is optimistic.
+func transactAs[I, O value](ctx context.Context, c client, rng *rand.Rand, optimistic bool, f string, plan func() I, run func(*kv.Tx, I) (O, error)) {
 	input := plan()
 	call := c.log.Invoke(f, input)
 	output, attempts := value(input), 0
@@ -45,7 +50,7 @@ func transact[I, O value](ctx context.Context, c client, rng *rand.Rand, f strin
 		return nest(tx, rng, kept, undone)
 	}
 	var options []kv.TxOption
-	if rng.IntN(3) == 0 {
+	if optimistic {
 		options = append(options, kv.Optimistic())
 	}
 	var err error

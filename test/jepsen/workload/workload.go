@@ -7,6 +7,7 @@
 //	inserts   unique rows, which every later scan must hold
 //	skew      inserts that depend on a scan of the same ranges
 //	counter   increments that must each count once
+//	cold      rows that are written once, and read for the rest of the run
 //
 // Their transactions mix locking and optimistic ones, conditions, inner parts
 // that are undone, and prepares that another client ends.
@@ -35,7 +36,7 @@ const (
 
 // Names lists the workloads.
 func Names() []string {
-	return []string{"bank", "append", "register", "inserts", "skew", "counter"}
+	return []string{"bank", "append", "register", "inserts", "skew", "counter", "cold"}
 }
 
 // model is what differs between workloads.
@@ -79,7 +80,7 @@ type Workload struct {
 func New(name string, recorder *history.Recorder) (*Workload, error) {
 	m, ok := map[string]model{
 		"bank": bank{}, "append": &lists{}, "register": &registers{},
-		"inserts": &inserts{}, "skew": &skew{}, "counter": counters{},
+		"inserts": &inserts{}, "skew": &skew{}, "counter": counters{}, "cold": &cold{},
 	}[name]
 	if !ok {
 		return nil, fmt.Errorf("no workload is named %q; there are %s", name, strings.Join(Names(), ", "))

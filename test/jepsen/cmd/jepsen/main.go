@@ -64,32 +64,49 @@ func rerunInside(ctx context.Context) error {
 	return cmd.Run()
 }
 
-func run(ctx context.Context, o options) (err error) {
+// run runs one seed after another, and stops at the first that is not valid.
+func run(ctx context.Context, o options) error {
+	seeds, faults := 0, 0
+	for ; seeds < o.seeds || faults < o.minFaults; seeds++ {
+		injected, err := runWorld(ctx, o, o.world(o.given.Seed+uint64(seeds)))
+		if err != nil {
+			return err
+		}
+		faults += injected
+	}
+	if seeds > 1 {
+		fmt.Printf("all %d runs are valid, with %d faults\n", seeds, faults)
+	}
+	return nil
+}
+
+// runWorld returns how many faults it injected.
+func runWorld(ctx context.Context, o options, config jepsen.Config) (faults int, err error) {
 	if err := os.MkdirAll(o.host.Dir, 0o750); err != nil {
-		return err
+		return 0, err
 	}
 	if o.host.Dir, err = os.MkdirTemp(o.host.Dir, time.Now().Format("jepsen-20060102-150405-")); err != nil {
-		return err
+		return 0, err
 	}
-	fmt.Printf("%s\nwriting to %s\n", o.command(), o.host.Dir)
-	cluster, err := jepsen.Launch(ctx, o.host, o.config)
+	fmt.Printf("%s\n%vwriting to %s\n", o.command(config), config, o.host.Dir)
+	cluster, err := jepsen.Launch(ctx, o.host, config)
 	if err != nil {
-		return err
+		return 0, err
 	}
-	result, err := jepsen.Run(ctx, cluster, o.config)
+	result, err := jepsen.Run(ctx, cluster, config)
 	cluster.Close()
 	if err != nil {
-		return errors.Join(err, cluster.RemoveData())
+		return 0, errors.Join(err, cluster.RemoveData())
 	}
-	result.Command = o.command()
+	result.Command = o.command(config)
 	jepsen.Summarize(os.Stdout, result)
 	page := filepath.Join(o.host.Dir, "report.html")
 	if err := errors.Join(result.History.WriteFiles(o.host.Dir), result.WriteFile(page)); err != nil {
-		return err
+		return 0, err
 	}
 	if !result.Valid() {
-		return fmt.Errorf("%w (seed %d); see %s, beside which the nodes' data is kept", errInvalid, o.config.Seed, page)
+		return 0, fmt.Errorf("%w (seed %d); see %s, beside which the nodes' data is kept", errInvalid, config.Seed, page)
 	}
 	fmt.Printf("the run is valid; see %s\n", page)
-	return cluster.RemoveData()
+	return len(result.History.Faults()), cluster.RemoveData()
 }

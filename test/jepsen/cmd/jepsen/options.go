@@ -18,7 +18,12 @@ import (
 )
 
 type options struct {
-	config jepsen.Config
+	// given holds the values of the flags, and changed says which of them replace what a seed draws.
+	given   jepsen.Config
+	changed func(flag string) bool
+	offered []nemesis.Kind
+	// seeds is the fewest runs to make, and minFaults the fewest faults in all of them.
+	seeds, minFaults int
 	// host.Dir is the parent of the run's own directory.
 	host jepsen.Host
 	// inside marks the second process of a run with namespaces.
@@ -26,16 +31,17 @@ type options struct {
 }
 
 func parse(args []string) (o options, err error) {
-	c, flags := &o.config, pflag.NewFlagSet("jepsen", pflag.ContinueOnError)
-	flags.Uint64Var(&c.Seed, "seed", 0, "the seed of the faults and operations (default: random)")
+	c, flags := &o.given, pflag.NewFlagSet("jepsen", pflag.ContinueOnError)
+	flags.Uint64Var(&c.Seed, "seed", 0, "the seed of the world, its faults and its operations (default: random)")
+	flags.IntVar(&o.seeds, "seeds", 1, "how many seeds to run, one after another")
 	flags.DurationVar(&c.Duration, "duration", time.Minute, "how long to inject faults")
-	flags.IntVar(&c.Nodes, "nodes", 3, "the size of the cluster")
-	flags.IntVar(&c.Rate, "rate", 600, "the most operations to start in a second")
-	flags.IntVar(&c.MinFaults, "min-faults", 0, "fail if fewer faults were injected")
+	flags.IntVar(&c.Nodes, "nodes", 0, "the size of the cluster (default: drawn)")
+	flags.IntVar(&c.Rate, "rate", 0, "the most operations to start in a second (default: drawn)")
+	flags.IntVar(&o.minFaults, "min-faults", 0, "go on with further seeds until this many faults have been injected")
 	flags.BoolVar(&c.EveryFault, "every-fault", false, "go on until each kind of fault has been injected")
-	offered := append(nemesis.Kinds(), jepsen.LayoutKinds()...)
-	workloads := flags.String("workloads", "all", "all, or some of "+jepsen.List(workload.Names()))
-	faults := flags.String("faults", "all", "all, none, or some of "+jepsen.List(offered))
+	offered := jepsen.ProcessKinds()
+	workloads := flags.String("workloads", "", "all, or some of "+jepsen.List(workload.Names())+" (default: drawn)")
+	faults := flags.String("faults", "", "all, none, or some of "+jepsen.List(offered)+" (default: drawn)")
 	journey := flags.Int("journey", 0, "in place of faults, grow from one node to five, split into `N` shards, replace nodes and merge back")
 	flags.BoolVar(&o.host.Namespaces, "netns", false, "partition with network namespaces and nftables, as root; delay is then left out")
 	flags.StringVar(&o.host.Binary, "testnode", "bin/testnode", "the `PATH` of the testnode command")
@@ -50,16 +56,24 @@ func parse(args []string) (o options, err error) {
 	if !flags.Changed("seed") {
 		c.Seed = rand.Uint64N(1_000_000)
 	}
-	offered = slices.DeleteFunc(offered, func(k nemesis.Kind) bool { return o.host.Namespaces && k == nemesis.Delay })
-	c.Workloads, c.Faults = choose(*workloads, workload.Names()), choose(*faults, offered)
+	o.changed = flags.Changed
+	o.offered = slices.DeleteFunc(offered, func(k nemesis.Kind) bool { return o.host.Namespaces && k == nemesis.Delay })
+	c.Workloads, c.Faults = choose(*workloads, workload.Names()), choose(*faults, o.offered)
 	if flags.Changed("journey") {
 		if *journey < 2 || *journey > 256 {
 			return o, fmt.Errorf("a journey to %d shards cannot be made; choose from 2 to 256", *journey)
 		}
-		*c = jepsen.Journey(c.Seed, *journey, c.Rate)
+		c.JourneyShards = *journey
 	}
-	if err := c.Validate(offered); err != nil {
+	first := o.world(c.Seed)
+	if err := first.Validate(o.offered); err != nil {
 		return o, err
+	}
+	if o.seeds < 1 {
+		return o, fmt.Errorf("the number of seeds is %d; it must be at least 1", o.seeds)
+	}
+	if o.minFaults < 0 || o.minFaults > 0 && len(first.Faults) == 0 {
+		return o, fmt.Errorf("a minimum of %d faults cannot be met", o.minFaults)
 	}
 	if _, err := exec.LookPath(o.host.Binary); err != nil {
 		return o, fmt.Errorf("%w; make jepsen builds it", err)
@@ -69,6 +83,38 @@ func parse(args []string) (o options, err error) {
 	}
 	return o, nil
 }
+
+// world returns what a seed draws, as far as the flags leave that open.
+func (o options) world(seed uint64) jepsen.Config {
+	c := jepsen.Draw(seed, o.offered)
+	if o.given.JourneyShards > 0 {
+		c = jepsen.Journey(seed, o.given.JourneyShards, journeyRate)
+	}
+	if o.changed("rate") {
+		c.Rate = o.given.Rate
+	}
+	if c.JourneyShards > 0 {
+		return c
+	}
+	c.Duration, c.EveryFault = o.given.Duration, o.given.EveryFault
+	// These are for the simulation.
+	c.Insistent, c.PowerLoss, c.Latency, c.Tuning.SmallEngines = false, false, 0, false
+	if o.changed("nodes") {
+		c.Nodes = o.given.Nodes
+	}
+	if c.Nodes < c.Replicas {
+		c.Replicas = 3
+	}
+	if o.changed("workloads") {
+		c.Workloads = o.given.Workloads
+	}
+	if o.changed("faults") {
+		c.Faults = o.given.Faults
+	}
+	return c
+}
+
+const journeyRate = 200
 
 func choose[T ~string](list string, all []T) (chosen []T) {
 	switch list {
@@ -83,17 +129,13 @@ func choose[T ~string](list string, all []T) (chosen []T) {
 	return chosen
 }
 
-// command repeats the run.
-func (o options) command() string {
-	c := o.config
+// command repeats a run.
+func (o options) command(c jepsen.Config) string {
 	if c.JourneyShards > 0 {
 		return fmt.Sprintf("make journey SEED=%d SHARDS=%d RATE=%d", c.Seed, c.JourneyShards, c.Rate)
 	}
 	text := fmt.Sprintf("make jepsen SEED=%d DURATION=%v NODES=%d RATE=%d WORKLOADS=%s FAULTS=%s",
 		c.Seed, c.Duration, c.Nodes, c.Rate, jepsen.List(c.Workloads), jepsen.List(c.Faults))
-	if c.MinFaults > 0 {
-		text += fmt.Sprint(" MIN_FAULTS=", c.MinFaults)
-	}
 	if c.EveryFault {
 		text += " EVERY_FAULT=true"
 	}

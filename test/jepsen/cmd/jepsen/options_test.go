@@ -11,6 +11,7 @@ func TestBadArguments(t *testing.T) {
 		"--duration=30":                "missing unit",
 		"--duration=0s":                "from 1s to 24h",
 		"--nodes=2":                    "from 3 to 9",
+		"--seeds=0":                    "at least 1",
 		"--rate=0":                     "the rate is 0",
 		"--workloads=bank,nope":        `no workload "nope"`,
 		"--workloads=none":             "at least one workload",
