@@ -83,7 +83,9 @@ func Start(ctx context.Context, config Config) (_ *Cluster, err error) {
 		}
 	}()
 	for i := range config.Nodes + config.Spares {
-		c.nodes = append(c.nodes, &Node{cluster: c, id: txn.NodeID(i + 1), files: vfs.NewCrashableMem()})
+		n := &Node{cluster: c, id: txn.NodeID(i + 1), files: vfs.NewCrashableMem()}
+		n.address.Store(new(fmt.Sprint("n", n.id)))
+		c.nodes = append(c.nodes, n)
 	}
 	for _, n := range c.nodes[:config.Nodes] {
 		if err := n.start(ctx, c.Addresses()[:config.Nodes]); err != nil {

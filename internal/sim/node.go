@@ -23,6 +23,7 @@ type Node struct {
 	id      txn.NodeID
 	offset  atomic.Int64 // a time.Duration
 	moves   atomic.Int64 // how often it has changed address
+	address atomic.Pointer[string]
 	full    atomic.Bool
 	failure atomic.Pointer[DiskFailure]
 
@@ -52,17 +53,12 @@ type process struct {
 func (n *Node) ID() txn.NodeID { return n.id }
 
 // Address is where the node is dialled.
-func (n *Node) Address() string {
-	if moves := n.moves.Load(); moves > 0 {
-		return fmt.Sprintf("n%d-%d", n.id, moves)
-	}
-	return fmt.Sprintf("n%d", n.id)
-}
+func (n *Node) Address() string { return *n.address.Load() }
 
 // Readdress crashes the node and gives it a new address. Nobody has the old one.
 func (n *Node) Readdress() {
 	n.Crash()
-	n.moves.Add(1)
+	n.address.Store(new(fmt.Sprintf("n%d-%d", n.id, n.moves.Add(1))))
 }
 
 func (n *Node) zone() string {

@@ -16,7 +16,7 @@ import (
 
 // chain makes two to four changes in a row to the shard of one key, so that each
 // meets what the last one left behind. A crash falls into about half of them.
-func (o *operator) chain(ctx context.Context, random *rand.Rand) error {
+func (o *operator) chain(ctx context.Context, random *rand.Rand, over <-chan struct{}) error {
 	key := workload.ColdKey(random)
 	return o.record(Chain, fmt.Sprintf("around %s", key), func() error {
 		for range 2 + random.IntN(3) {
@@ -40,8 +40,14 @@ func (o *operator) chain(ctx context.Context, random *rand.Rand) error {
 			if err := errors.Join(err, <-crashed); err != nil {
 				return err
 			}
+			select {
+			case <-over:
+				return nil
+			default:
+			}
 		}
-		return o.compareNow(ctx)
+		tasks.Signal(o.chained)
+		return nil
 	})
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
@@ -116,7 +117,7 @@ func (c *clients) drive(ctx context.Context, workloads []*workload.Workload, con
 			}
 		}
 	}
-	return running.Close
+	return sync.OnceFunc(running.Close)
 }
 
 // timeout mixes callers who give up in the middle of a commit, before an

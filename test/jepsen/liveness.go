@@ -5,13 +5,11 @@ import (
 	"fmt"
 	"math/bits"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
-	"github.com/kvd-db/kvd/kv"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -36,20 +34,11 @@ func (o *operator) outlast(ctx context.Context, length time.Duration) error {
 	return o.checkLiveness(ctx)
 }
 
-// duty is something that a cluster with enough nodes must do.
-type duty struct {
-	group txn.GroupID
-	// write is a client's write to a shard, which needs the catalog too. Without
-	// it, the duty is to commit any entry.
-	write bool
-}
-
 func (o *operator) checkLiveness(ctx context.Context) error {
 	defer o.fleet.holdFaults()()
-	done := make(map[duty]bool)
 	var side []txn.NodeID
 	var since time.Time
-	for turn := 0; ctx.Err() == nil; turn++ {
+	for turn := 0; ; turn++ {
 		// A trap can still kill a node, and one may be starting or stopping.
 		if now := o.fleet.connected(); !slices.Equal(now, side) {
 			side, since = now, time.Now()
@@ -57,95 +46,69 @@ func (o *operator) checkLiveness(ctx context.Context) error {
 		if len(side) == 0 {
 			return nil
 		}
-		began := time.Now()
-		failures, err := o.probe(ctx, side, side[turn%len(side)], done)
-		switch {
-		case err != nil:
-			return err
-		case len(failures) == 0:
+		via := side[turn%len(side)]
+		err := o.probe(ctx, side, via)
+		if err == nil || !tasks.Sleep(ctx, 200*time.Millisecond) {
 			return nil
-		case began.Sub(since) > commitTime && ctx.Err() == nil:
-			return fmt.Errorf("a live majority did not commit in %v, with the nodes %v up and connected: %s", commitTime, side, strings.Join(failures, "; "))
 		}
-		tasks.Sleep(ctx, 100*time.Millisecond)
+		if time.Since(since) > commitTime {
+			return fmt.Errorf("a live majority did not commit in %v, with the nodes %v up and connected; through node%d: %w", commitTime, side, via, err)
+		}
+	}
+}
+
+// probe asks one machine of a connected side for what its majorities owe. A machine
+// that gives no status, as before it has joined, leaves nothing to judge by.
+func (o *operator) probe(ctx context.Context, side []txn.NodeID, via txn.NodeID) error {
+	ctx, cancel := context.WithTimeout(ctx, requestTime)
+	defer cancel()
+	settings := o.clients.settings(client.OnlyGiven)
+	settings.ConnectFor = time.Second
+	c, err := client.Open(ctx, []string{o.fleet.Address(via)}, settings)
+	if err != nil {
+		return nil
+	}
+	defer func() { _ = c.Close() }()
+	s, err := c.Status(ctx)
+	if err != nil {
+		return nil
+	}
+	able := withMajority(s, func(n wire.NodeStatus) bool { return n.Live && slices.Contains(side, o.fleet.Machine(n.Address)) })
+	// The status names a leader only once it has committed an entry of its own term.
+	for _, g := range able {
+		if g.Leader == 0 {
+			return fmt.Errorf("%s, which is on %v and bound for %v, has no leader", g.Name, g.Replicas, g.Target)
+		}
+	}
+	for _, writes := range owedCommits(s, able) {
+		if _, err := c.CommitBatch(ctx, client.Batch{Writes: writes}); err != nil {
+			return fmt.Errorf("a write at %q failed: %w", writes[0].Key, err)
+		}
+	}
+	if len(able) > 0 {
+		o.livenessChecks.Add(1)
 	}
 	return nil
 }
 
-// probe asks one machine of a connected side for the duties that are not yet done,
-// and describes those that failed. The error is a difference between replicas.
-// A machine that gives no status, as before it has joined, has nothing to judge by.
-func (o *operator) probe(ctx context.Context, side []txn.NodeID, via txn.NodeID, done map[duty]bool) (failures []string, _ error) {
-	ctx, cancel := context.WithTimeout(ctx, 2*checkTime)
-	defer cancel()
-	settings := o.clients.settings(client.OnlyGiven)
-	settings.ConnectFor = time.Second
-	address := []string{o.fleet.Address(via)}
-	admin, err := client.Open(ctx, address, settings)
-	if err != nil {
-		return nil, nil
-	}
-	defer func() { _ = admin.Close() }()
-	s, err := admin.Status(ctx)
-	if err != nil {
-		return nil, nil
-	}
-	able := withMajority(s, func(n wire.NodeStatus) bool { return n.Live && slices.Contains(side, o.fleet.Machine(n.Address)) })
-	fail := func(g wire.GroupStatus, what string) {
-		failures = append(failures, fmt.Sprintf("%s (on %v, bound for %v, led by %d) through node%d: %s", g.Name, g.Replicas, g.Target, g.Leader, via, what))
-	}
-
-	if slices.ContainsFunc(able, func(g wire.GroupStatus) bool { return !done[duty{group: g.ID}] }) {
-		if err := commitEntries(ctx, admin, done); err != nil {
-			return nil, err
-		}
-	}
-	for _, g := range able {
-		if !done[duty{group: g.ID}] {
-			fail(g, "no entry was committed")
-		}
-	}
-	if len(failures) > 0 || !includes(able, s.Catalog.ID) {
-		return failures, nil
-	}
-
-	db, err := kv.Open(ctx, address, client.With(func(s *client.Settings) { *s = settings }))
-	if err != nil {
-		return nil, nil
-	}
-	defer func() { _ = db.Close() }()
+// owedCommits returns transactions that need only the able groups: one across
+// the shards, or one for each shard if a coordinator is missing.
+func owedCommits(s *wire.StatusReply, able []wire.GroupStatus) [][]txn.Write {
+	var writes []txn.Write
 	for _, g := range s.Shards {
 		// A shard in a split or a merge may be waiting for another group.
-		if write := (duty{g.ID, true}); g.Phase == "" && includes(able, g.ID) && !done[write] {
-			limited, cancel := context.WithTimeout(ctx, requestTime)
-			_, err := db.Delete(limited, probeKey(g))
-			cancel()
-			done[write] = err == nil
-			if err != nil {
-				fail(g, err.Error())
-			}
+		if g.Phase == "" && includes(able, g.ID) {
+			writes = append(writes, txn.Write{Op: txn.Delete, Key: probeKey(g)})
 		}
 	}
-	if len(failures) == 0 && len(able) > 0 {
-		o.livenessChecks.Add(1)
-	}
-	return failures, nil
-}
-
-// commitEntries has every group log a checkpoint, and notes those that did. The
-// error is a difference between replicas.
-func commitEntries(ctx context.Context, admin *client.Client, done map[duty]bool) error {
-	reply, err := admin.Check(ctx)
-	if err != nil {
+	switch {
+	case len(writes) == 0 || !includes(able, s.Catalog.ID):
 		return nil
+	case slices.ContainsFunc(s.Coordinators, func(g wire.GroupStatus) bool { return !includes(able, g.ID) }):
+		return slices.Collect(slices.Chunk(writes, 1))
+	default:
+		return [][]txn.Write{writes}
 	}
-	for _, g := range reply.Groups {
-		if g.Index > 0 {
-			done[duty{group: g.ID}] = true
-		}
-	}
-	difference, _ := compare(reply)
-	return difference
 }
 
 func includes(groups []wire.GroupStatus, id txn.GroupID) bool {

@@ -78,6 +78,8 @@ type operator struct {
 	workloads []*workload.Workload
 	recorder  *history.Recorder
 
+	// chained is signalled at the end of each chain.
+	chained                     chan struct{}
 	comparisons, livenessChecks atomic.Int64
 
 	mu sync.Mutex
@@ -104,7 +106,7 @@ func (o *operator) run(ctx context.Context, over <-chan struct{}) error {
 	for stream, changes := range map[uint64]map[nemesis.Kind]change{
 		reshapeStream: {Split: o.splitSome, Merge: o.mergeSome},
 		memberStream:  {Move: o.move, Join: o.joinSome, Drain: o.drainSome, Remove: o.removeSome, Wipe: o.wipe, Lose: o.loseSome, Readdress: o.readdress},
-		chainStream:   {Chain: o.chain},
+		chainStream:   {Chain: func(ctx context.Context, random *rand.Rand) error { return o.chain(ctx, random, over) }},
 	} {
 		start(&changing, stream, func(random *rand.Rand) error {
 			if stream == memberStream && slices.Contains(o.config.Faults, Chain) {
@@ -119,9 +121,12 @@ func (o *operator) run(ctx context.Context, over <-chan struct{}) error {
 	going, stop := context.WithCancel(ctx)
 	start(&watching, trapStream, func(random *rand.Rand) error { return o.trap(ctx, going, random) })
 	start(&watching, compareStream, func(random *rand.Rand) error { return o.keepComparing(going, random) })
-	changing.Wait()
 	<-over
+	if o.config.EveryFault {
+		changing.Wait() // a trap may have yet to be reached
+	}
 	stop()
+	changing.Wait()
 	watching.Wait()
 	if ctx.Err() != nil {
 		return context.Cause(ctx)

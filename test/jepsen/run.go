@@ -68,13 +68,16 @@ func Run(ctx context.Context, cluster Cluster, config Config) (report.Run, error
 		return run, err
 	}
 	stop := clients.drive(ctx, workloads, config)
-	o := &operator{config: config, fleet: machines, clients: clients, workloads: workloads, recorder: run.History, completed: make(map[nemesis.Kind]int)}
+	o := &operator{
+		config: config, fleet: machines, clients: clients, workloads: workloads, recorder: run.History,
+		chained: make(chan struct{}, 1), completed: make(map[nemesis.Kind]int),
+	}
 	if config.journey() {
 		err := o.travel(ctx, config)
 		stop()
 		run.Checks = append(run.Checks, o.verdict(err), noUpdateFailed(workloads))
 	} else {
-		run.Checks = inject(ctx, o)
+		run.Checks = inject(ctx, o, stop)
 		stop()
 	}
 	health := func() report.Check {
@@ -103,7 +106,7 @@ func Run(ctx context.Context, cluster Cluster, config Config) (report.Run, error
 }
 
 // inject runs the nemesis and the operator side by side. If one fails, the other stops.
-func inject(ctx context.Context, o *operator) []report.Check {
+func inject(ctx context.Context, o *operator, stopClients func()) []report.Check {
 	ctx, abandon := context.WithCancelCause(ctx)
 	defer abandon(nil)
 	over := make(chan struct{})
@@ -117,6 +120,9 @@ func inject(ctx context.Context, o *operator) []report.Check {
 		abandon(err)
 	}
 	close(over)
+	if !o.config.EveryFault {
+		stopClients() // the last changes end at rest
+	}
 	operating.Wait()
 	detail := fmt.Sprintf("%d faults, %d comparisons of replicas, %d checks of liveness", len(o.recorder.Faults()), o.comparisons.Load(), o.livenessChecks.Load())
 	checks := []report.Check{{Name: "the cluster withstood its faults", Detail: detail, Err: context.Cause(ctx)}}

@@ -69,7 +69,9 @@ func simulateInChild(t *testing.T, seed uint64) time.Duration {
 	if err != nil {
 		t.Errorf("%v; repeat with: make sim SEED=%d SEEDS=1\n%s", err, seed, output)
 	}
-	return child.ProcessState.UserTime() + child.ProcessState.SystemTime()
+	spent := child.ProcessState.UserTime() + child.ProcessState.SystemTime()
+	t.Logf("it took %v of processor time", spent.Round(10*time.Millisecond))
+	return spent
 }
 
 func simulate(t *testing.T, config jepsen.Config) {

@@ -15,19 +15,28 @@ type catcher struct {
 	pkg, run string
 	// says matches the line of the failure that is reported.
 	says string
+	// searches marks the random search, which tries one seed after another.
+	searches bool
 }
 
 func script(name string) catcher {
-	return catcher{"test/script", "TestScripts/" + name, `\.txt:\d+`}
+	return catcher{pkg: "test/script", run: "TestScripts/" + name, says: `\.txt:\d+`}
 }
 
-func test(pkg, run string) catcher { return catcher{pkg, run, `_test\.go:\d+: \S`} }
+func test(pkg, run string) catcher { return catcher{pkg: pkg, run: run, says: `_test\.go:\d+: \S`} }
 
-// simulation runs the workloads under random faults. Its checkers know nothing
-// of the bug, and judge only what clients saw.
-func simulation() catcher { return catcher{"test/jepsen", "^TestSimulation$", `FAIL  .*\n`} }
+// search runs the workloads in random worlds until one fails. Its faults and its
+// checkers know nothing of the bug.
+func search(says string) catcher {
+	return catcher{pkg: "test/jepsen", run: "^TestSimulation$", says: says, searches: true}
+}
 
-func mutants() []mutant { return slices.Concat(commitBugs(), featureBugs(), doubtBugs(), layoutBugs()) }
+// simulation is a search that any failed check or broken invariant ends.
+func simulation() catcher { return search(`FAIL  |panic: `) }
+
+func mutants() []mutant {
+	return slices.Concat(commitBugs(), featureBugs(), doubtBugs(), layoutBugs(), replicationBugs())
+}
 
 func commitBugs() []mutant {
 	return []mutant{{
@@ -135,7 +144,7 @@ func featureBugs() []mutant {
 	}, {
 		"validation-without-locks", "txn/locks.go",
 		"mode := Shared\n", "mode := Shared; if !w.Op.Changes() { return Lock{Range: Range{Start: []byte{1}, End: []byte{1}}} }\n",
-		[]catcher{script("optimistic/commits-do-not-pass-each-other"), simulation()},
+		[]catcher{script("optimistic/commits-do-not-pass-each-other"), search(`write-skew: |G2[a-z-]*: `)},
 	}, {
 		"ranges-not-validated", "internal/gateway/optimistic.go",
 		"t.reads.addRange(reply.Page.Covered)", "nil",
@@ -200,4 +209,25 @@ func layoutBugs() []mutant {
 		"req.Generation <= l.shape.Generation", "req.Generation == 0",
 		[]catcher{test("test/layout", "TestLateOrdersChangeNothing")},
 	}}
+}
+
+// replicationBugs are in moves. No script is written for them here.
+func replicationBugs() []mutant {
+	return []mutant{{
+		"snapshot-older-than-placement", "replica/snapshotsend.go",
+		"order >= s.to.Since", "order >= 0",
+		[]catcher{search(`replicas of .* differ|missing-row: |REPLICAS DIFFER`)},
+	}, {
+		"removal-sent-to-the-removed", "replica/transport.go",
+		"in.removes(args.Entries, to)", "false",
+		[]catcher{search(`a live majority did not commit`)},
+	}}
+}
+
+// secondGuards take out, along with the mutant of that name, a check that would
+// make up for its bug.
+func secondGuards() map[string]mutant {
+	return map[string]mutant{
+		"snapshot-older-than-placement": {file: "shard/reshape.go", old: "m.since > d.Generation", new: "false"},
+	}
 }

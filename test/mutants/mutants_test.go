@@ -14,7 +14,10 @@ import (
 	"text/tabwriter"
 )
 
-var plant = flag.Bool("plant", false, "plant each bug, and run the tests that should catch it")
+var (
+	plant     = flag.Bool("plant", false, "plant each bug, and run the tests that should catch it")
+	firstSeed = flag.Uint64("seed", 1, "the seed at which the random search starts")
+)
 
 const root = "../.."
 
@@ -25,20 +28,27 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// overlay writes the changed file, and returns the flag that puts it in place.
+// overlay writes the changed files, and returns the flag that puts them in place.
 func (m mutant) overlay(t *testing.T) string {
-	original, err := filepath.Abs(filepath.Join(root, m.file))
-	must(t, err)
-	text, err := os.ReadFile(original)
-	must(t, err)
-	if n := bytes.Count(text, []byte(m.old)); n != 1 {
-		t.Fatalf("%s has %q %d times, not once; update the mutant", m.file, m.old, n)
+	edits := []mutant{m}
+	if guard, found := secondGuards()[m.name]; found {
+		edits = append(edits, guard)
 	}
-	dir := t.TempDir()
-	changed, index := filepath.Join(dir, "changed.go"), filepath.Join(dir, "overlay.json")
-	must(t, os.WriteFile(changed, bytes.Replace(text, []byte(m.old), []byte(m.new), 1), 0o600))
-	text, err = json.Marshal(struct{ Replace map[string]string }{map[string]string{original: changed}})
+	replace := make(map[string]string)
+	for _, edit := range edits {
+		original, err := filepath.Abs(filepath.Join(root, edit.file))
+		must(t, err)
+		text, err := os.ReadFile(original)
+		must(t, err)
+		if n := bytes.Count(text, []byte(edit.old)); n != 1 {
+			t.Fatalf("%s has %q %d times, not once; update the mutant", edit.file, edit.old, n)
+		}
+		replace[original] = filepath.Join(t.TempDir(), "changed.go")
+		must(t, os.WriteFile(replace[original], bytes.Replace(text, []byte(edit.old), []byte(edit.new), 1), 0o600))
+	}
+	text, err := json.Marshal(struct{ Replace map[string]string }{replace})
 	must(t, err)
+	index := filepath.Join(t.TempDir(), "overlay.json")
 	must(t, os.WriteFile(index, text, 0o600))
 	return "-overlay=" + index
 }
@@ -52,8 +62,8 @@ type verdict struct {
 // try runs the tests. Whatever is neither a pass nor a test's own verdict, such
 // as a build failure or a timeout, is fatal.
 func (c catcher) try(t *testing.T, flags ...string) (v verdict) {
-	args := append([]string{"test", "-json", "-vet=off", "-count=1", "-failfast", "-timeout=3m", "-run=" + c.run}, flags...)
-	cmd := exec.CommandContext(t.Context(), "go", append(args, "./"+c.pkg)...)
+	args := []string{"test", "./" + c.pkg, "-json", "-vet=off", "-tags=kvd_invariants", "-count=1", "-failfast", "-timeout=10m", "-run=" + c.run}
+	cmd := exec.CommandContext(t.Context(), "go", append(args, flags...)...)
 	var all strings.Builder
 	cmd.Dir, cmd.Stderr = root, &all
 	events, err := cmd.Output()
@@ -69,6 +79,22 @@ func (c catcher) try(t *testing.T, flags ...string) (v verdict) {
 	}
 	if text := all.String(); err != nil && v.failed == "" || strings.Contains(text, "test timed out") || strings.Contains(text, "no tests to run") {
 		t.Fatalf("%s in %s reached no verdict: %v\n%s", c.run, c.pkg, err, text)
+	}
+	return v
+}
+
+func (c catcher) mustPass(t *testing.T, flags ...string) {
+	if v := c.try(t, flags...); v.failed != "" {
+		t.Fatalf("%s fails without the mutant:\n%s", v.failed, v.output)
+	}
+}
+
+// search tries seeds until one fails, or until the tests' time is up. That seed
+// must pass without the mutant.
+func (c catcher) search(t *testing.T, m mutant) verdict {
+	v := c.try(t, m.overlay(t), fmt.Sprint("-seed=", *firstSeed), "-seeds=2000")
+	if _, seed, found := strings.Cut(v.failed, "/seed="); found {
+		c.mustPass(t, "-seed="+seed, "-seeds=1")
 	}
 	return v
 }
@@ -93,13 +119,16 @@ func TestCaught(t *testing.T) {
 	for _, m := range mutants() {
 		t.Run(m.name, func(t *testing.T) {
 			for _, c := range m.catchers {
-				if !sound[c] {
-					if v := c.try(t); v.failed != "" {
-						t.Fatalf("%s fails without the mutant:\n%s", v.failed, v.output)
+				var v verdict
+				if c.searches {
+					v = c.search(t, m)
+				} else {
+					if !sound[c] {
+						c.mustPass(t)
 					}
 					sound[c] = true
+					v = c.try(t, m.overlay(t))
 				}
-				v := c.try(t, m.overlay(t))
 				line := regexp.MustCompile(`.*(` + c.says + `).*`).FindString(v.output)
 				switch {
 				case v.failed == "":
