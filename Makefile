@@ -75,16 +75,16 @@ jepsen:
 	@bin/jepsen $(call option,SEED,seed) $(call option,DURATION,duration) $(call option,NODES,nodes) \
 		$(call option,RATE,rate) $(call option,WORKLOADS,workloads) $(call option,FAULTS,faults) \
 		$(call option,MIN_FAULTS,min-faults) $(call option,EVERY_FAULT,every-fault) $(call option,NETNS,netns) \
-		$(call option,JOURNEY,journey)
+		$(call option,JOURNEY,journey) $(call option,SEEDS,seeds)
 
 soak:
-	$(MAKE) jepsen DURATION=$(or $(DURATION),30m) MIN_FAULTS=$(or $(MIN_FAULTS),1000) RATE=$(or $(RATE),400)
+	$(MAKE) jepsen DURATION=$(or $(DURATION),2m) SEEDS=$(or $(SEEDS),15) MIN_FAULTS=$(or $(MIN_FAULTS),1000)
 
 journey:
 	$(MAKE) jepsen JOURNEY=$(or $(SHARDS),32) RATE=$(or $(RATE),200)
 
 sim:
-	go test ./test/jepsen -run '^TestSimulation$$' -count=1 -timeout=0 -v -seed=$(or $(SEED),1) -seeds=$(or $(SEEDS),100)
+	go test ./test/jepsen -run '^TestSimulation$$' -count=1 -timeout=0 -v -seed=$(or $(SEED),1) -seeds=$(or $(SEEDS),100) $(if $(LOGS),-logs)
 
 .PHONY: thorough
 thorough:
@@ -119,7 +119,7 @@ fuzz:
 	test/fuzz/run -fuzztime=$(or $(FUZZTIME),10s)
 
 mutants:
-	go test ./test/mutants -run '^TestCaught$$/$(MUTANT)' -count=1 -timeout=0 -v -plant
+	go test ./test/mutants -run '^TestCaught$$/$(MUTANT)' -count=1 -timeout=0 -v -plant $(call option,SEED,seed)
 
 generate: generate-codecs generate-api
 

@@ -4,7 +4,7 @@
 //	kv.DB --- conn ---+                      +--- disk    Stall, Fill, Crash
 //	                  +--- message --- Node -+--- clock   SetClock
 //	other nodes ------+       |              +--- hook    PauseAt, CrashAt
-//	                  Cut, Intercept, SetNoise
+//	                  Cut, Intercept, Confine, SetNoise
 //
 // The nodes are the real ones. At first, node i has id i and address "ni". Shards
 // are groups 1, 2, ..., followed by the coordinators and the catalog, and group g

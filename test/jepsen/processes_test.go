@@ -21,7 +21,7 @@ var realRate = race.Pick(360, 120)
 
 func TestProcesses(t *testing.T) {
 	binary := filepath.Join(t.TempDir(), "testnode")
-	if out, err := exec.CommandContext(t.Context(), "go", "build", race.Flag(), "-buildvcs=false", "-o", binary, "./cmd/testnode").CombinedOutput(); err != nil {
+	if out, err := exec.CommandContext(t.Context(), "go", "build", race.Flag(), "-tags=kvd_invariants", "-buildvcs=false", "-o", binary, "./cmd/testnode").CombinedOutput(); err != nil {
 		t.Fatalf("building testnode: %v\n%s", err, out)
 	}
 	t.Setenv("GORACE", "atexit_sleep_ms=0")
