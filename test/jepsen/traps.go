@@ -62,7 +62,11 @@ func (o *operator) trap(ctx, armed context.Context, random *rand.Rand) error {
 		if len(points) == 0 || crash.Machine == 0 {
 			points = layoutPoints()
 		}
-		tasks.Sleep(armed, upTo(random, min(o.config.Duration/8, 8*time.Second)))
+		pause := upTo(random, min(o.config.Duration/8, 8*time.Second))
+		if o.config.EveryFault {
+			pause += 3 * time.Second // every workload must commit between faults
+		}
+		tasks.Sleep(armed, pause)
 	}
 	return nil
 }
