@@ -16,8 +16,8 @@ import (
 	"github.com/kvd-db/kvd/internal/race"
 )
 
-// binaries is the directory that TestMain builds the commands into.
-var binaries string
+// binaries is the directory of the commands, which TestMain builds unless it is given.
+var binaries = flag.String("binaries", "", "test the kvd and kvctl in this directory")
 
 func TestMain(m *testing.M) {
 	code, err := buildAndRun(m)
@@ -33,16 +33,20 @@ func buildAndRun(m *testing.M) (_ int, err error) {
 	if err := flag.Set("test.parallel", "4"); err != nil {
 		return 0, err
 	}
-	if binaries, err = os.MkdirTemp("", "kvd-cli-"); err != nil {
-		return 0, err
-	}
-	defer func() { _ = os.RemoveAll(binaries) }()
-	build := exec.CommandContext(context.Background(), "go", "build", race.Flag(), "-buildvcs=false", "-o", binaries, "../../cmd/kvd", "../../cmd/kvctl")
-	if out, err := build.CombinedOutput(); err != nil {
-		return 0, fmt.Errorf("building the commands: %w\n%s", err, out)
-	}
 	if err := os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0"); err != nil {
 		return 0, err
+	}
+	flag.Parse()
+	if *binaries != "" {
+		return m.Run(), nil
+	}
+	if *binaries, err = os.MkdirTemp("", "kvd-cli-"); err != nil {
+		return 0, err
+	}
+	defer func() { _ = os.RemoveAll(*binaries) }()
+	build := exec.CommandContext(context.Background(), "go", "build", race.Flag(), "-buildvcs=false", "-o", *binaries, "../../cmd/kvd", "../../cmd/kvctl")
+	if out, err := build.CombinedOutput(); err != nil {
+		return 0, fmt.Errorf("building the commands: %w\n%s", err, out)
 	}
 	return m.Run(), nil
 }
@@ -53,5 +57,5 @@ func binary(t *testing.T, name string) string {
 	if _, err := os.ReadDir(filepath.Join("../../cmd", name)); err != nil {
 		t.Fatal(err)
 	}
-	return filepath.Join(binaries, name)
+	return filepath.Join(*binaries, name)
 }
