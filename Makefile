@@ -1,11 +1,8 @@
 # build, test and vet need only Go. race needs a C compiler too. The other
 # targets install their pinned tools into bin/tools, outside go.mod.
 
-GOLANGCI_LINT      := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
-MSGP               := github.com/tinylib/msgp@v1.6.5
-BUF                := github.com/bufbuild/buf/cmd/buf@v1.75.0
-PROTOC_GEN_GO      := google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12
-PROTOC_GEN_GO_GRPC := google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
+GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+MSGP          := github.com/tinylib/msgp@v1.6.5
 
 TOOLS := $(CURDIR)/bin/tools
 
@@ -32,8 +29,18 @@ test:
 	go test ./...
 	CGO_ENABLED=0 go test ./internal/slack
 
+# Without -full, the tests of these packages run only a sample of their cases.
+SAMPLED := ./test/matrix ./test/faults ./test/layout
+.PHONY: race-unsampled race-sampled
+
 race:
-	go test -race -timeout=0 ./...
+	@$(MAKE) --no-print-directory --keep-going race-unsampled race-sampled
+
+race-unsampled:
+	go test -race -timeout=0 $(filter-out $(shell go list $(SAMPLED)),$(shell go list ./...))
+
+race-sampled:
+	go test -race -timeout=0 $(SAMPLED) -full
 
 # race-core is the part of that which fits in CI.
 .PHONY: race-core
@@ -46,12 +53,14 @@ vet:
 	go vet ./...
 	cd bench && go vet ./...
 	cd examples/postgres && go vet ./...
+	cd api/protogen && go vet ./...
 
 lint:
 	GOBIN="$(TOOLS)" go install $(GOLANGCI_LINT)
 	"$(TOOLS)/golangci-lint" run ./...
 	cd bench && "$(TOOLS)/golangci-lint" run ./...
 	cd examples/postgres && "$(TOOLS)/golangci-lint" run ./...
+	cd api/protogen && "$(TOOLS)/golangci-lint" run ./...
 
 # test-postgres needs Debian's postgresql package, and starts a server of its own.
 .PHONY: test-postgres
@@ -88,7 +97,11 @@ sim:
 
 .PHONY: thorough
 thorough:
-	go test ./test/matrix ./test/faults ./test/layout -count=1 -timeout=0 -full
+	go test $(SAMPLED) -count=1 -timeout=0 -full
+
+.PHONY: interrupt
+interrupt:
+	go test ./test/cli -run '^TestInterruptedChangesLoseNothing$$' -count=1 -timeout=0 -v -seed=$(or $(SEED),0) -rounds=$(or $(ROUNDS),200)
 
 failover: build
 	go run ./test/jepsen/cmd/failover bin/kvd
@@ -121,17 +134,22 @@ fuzz:
 mutants:
 	go test ./test/mutants -run '^TestCaught$$/$(MUTANT)' -count=1 -timeout=0 -v -plant $(call option,SEED,seed)
 
+# release-check runs the long checks, which CI leaves out. It goes on after a failure, and sums up.
+.PHONY: release-check
+CHECKS ?= thorough interrupt journey failover fuzz mutants 'sim SEEDS=2000' soak race
+
+release-check:
+	@printf '$(MAKE) %s\n' $(CHECKS) | .ci/each out/release-check
+
 generate: generate-codecs generate-api
 
 generate-codecs:
 	GOBIN="$(TOOLS)" go install $(MSGP)
 	PATH="$(TOOLS):$$PATH" go generate ./...
 
+# api/protogen is a module of its own, which pins the compiler and its plugins.
 generate-api:
-	GOBIN="$(TOOLS)" go install $(BUF)
-	GOBIN="$(TOOLS)" go install $(PROTOC_GEN_GO)
-	GOBIN="$(TOOLS)" go install $(PROTOC_GEN_GO_GRPC)
-	cd api && PATH="$(TOOLS):$$PATH" "$(TOOLS)/buf" generate
+	cd api/protogen && go run . ../kvd.proto
 
 clean:
 	rm -rf bin

@@ -7,6 +7,7 @@ import (
 
 	// The test cache sees only what is imported, and not what the test builds.
 	_ "github.com/kvd-db/kvd/internal/daemon"
+	"github.com/kvd-db/kvd/internal/race"
 	"github.com/kvd-db/kvd/test/jepsen/failover"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -14,7 +15,7 @@ import (
 func TestRollingRestartFailsNoUpdate(t *testing.T) {
 	dir := t.TempDir()
 	binary := filepath.Join(dir, "kvd")
-	if out, err := exec.CommandContext(t.Context(), "go", "build", "-buildvcs=false", "-o", binary, "../../../cmd/kvd").CombinedOutput(); err != nil {
+	if out, err := exec.CommandContext(t.Context(), "go", "build", race.Flag(), "-buildvcs=false", "-o", binary, "../../../cmd/kvd").CombinedOutput(); err != nil {
 		t.Fatalf("building kvd: %v\n%s", err, out)
 	}
 	rig, err := failover.Start(t.Context(), binary, dir)
