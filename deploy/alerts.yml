@@ -69,6 +69,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Leadership keeps moving to {{ $labels.instance }}. Look for a slow disk or network."
+      - alert: KvdClockSkewed
+        expr: abs(kvd_clock_skew_seconds) > 5
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clock of {{ $labels.instance }} is {{ $value }} s from the majority's. Check its time service."
+      - alert: KvdTimestampsAhead
+        expr: kvd_time_ahead_seconds > 5
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Timestamps are {{ $value }} s ahead of the clocks, which are or were wrong. See Wrong clocks in docs/operations.md."
       - alert: KvdCertificateExpiring
         expr: kvd_certificate_expiry_timestamp_seconds - time() < 14 * 86400
         labels: {severity: warning}

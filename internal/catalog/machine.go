@@ -15,11 +15,9 @@ import (
 
 // Config is what the catalog needs from its node.
 type Config struct {
-	Host *replica.Host
-	DB   *pebble.DB
-	// Clock is what timestamps follow. It may be wrong or jump: their order never
-	// depends on it. It returns zero while it has no reading.
-	Clock func() txn.Timestamp
+	Host  *replica.Host
+	DB    *pebble.DB
+	Clock Clock
 	// Publish is given each topology that this node's leader finds or commits.
 	Publish func(*Topology)
 	// Govern is given the right to edit the topology, for as long as a Lead lasts.
@@ -91,7 +89,7 @@ func (m *machine) Lead(l *replica.Lead) error {
 	if err != nil {
 		return err
 	}
-	m.service.leaders.Add(l, &oracle{lead: l, clock: config.Clock, last: ceiling, ceiling: ceiling})
+	m.service.leaders.Add(l, newOracle(l, config.Clock, ceiling))
 	config.Publish(topology)
 	e := &Editor{Lead: l, publish: config.Publish, turn: make(chan struct{}, 1), current: topology}
 	config.Govern(e)

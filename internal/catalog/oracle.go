@@ -20,15 +20,31 @@ const (
 	maxIssue   = 1 << 20
 )
 
+// Clock is what timestamps follow. It may be wrong or jump: their order never
+// depends on it.
+type Clock interface {
+	// Time returns the time, or zero while there is no reading.
+	Time() txn.Timestamp
+	// Reach makes the time run on from t, if it is or ever falls behind that.
+	Reach(t txn.Timestamp)
+}
+
 // oracle issues timestamps at the catalog's leader.
 type oracle struct {
 	lead  *replica.Lead
-	clock func() txn.Timestamp
+	clock Clock
 
 	mu        sync.Mutex
 	last      txn.Timestamp // last <= ceiling
 	ceiling   txn.Timestamp // applied
 	reserving *replica.Proposal
+}
+
+// newOracle resumes the time from when the ceiling was reserved. Resuming from the
+// ceiling itself would add a window at every change of leader.
+func newOracle(lead *replica.Lead, clock Clock, ceiling txn.Timestamp) *oracle {
+	clock.Reach(ceiling.Add(-window))
+	return &oracle{lead: lead, clock: clock, last: ceiling, ceiling: ceiling}
 }
 
 func (o *oracle) issue(ctx context.Context, req *issueRequest) (*issueReply, error) {
@@ -40,7 +56,7 @@ func (o *oracle) issue(ctx context.Context, req *issueRequest) (*issueReply, err
 		return nil, err
 	}
 	for {
-		now := o.clock()
+		now := o.clock.Time()
 		if now == 0 {
 			return nil, txn.NotSent.Errorf("the catalog's leader has not yet heard the time from a majority")
 		}
@@ -64,6 +80,7 @@ func (o *oracle) take(now txn.Timestamp, count int) (txn.Timestamp, *replica.Pro
 	if o.reserving == nil && (last > o.ceiling || now.Add(window/2) > o.ceiling) {
 		ceiling := max(now.Add(window), last.Add(minReserve))
 		o.reserving = o.lead.Propose(codec.Encode(&command{Ceiling: ceiling}), replica.Prompt, func() {
+			o.clock.Reach(ceiling.Add(-window))
 			o.mu.Lock()
 			defer o.mu.Unlock()
 			o.ceiling, o.reserving = ceiling, nil

@@ -62,6 +62,8 @@ type Node struct {
 	Address     string      `json:"address"`
 	Zone        string      `json:"zone,omitempty"`
 	State       NodeState   `json:"state"`
+	// Joining says that it has been admitted, and has yet to answer the steward.
+	Joining bool `json:"joining,omitempty"`
 }
 
 // Group is a Raft group.

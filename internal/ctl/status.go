@@ -34,6 +34,7 @@ type statusJSON struct {
 	Coordinators    []groupJSON  `json:"coordinators"`
 	Catalog         groupJSON    `json:"catalog"`
 	Retired         []groupJSON  `json:"retired"`
+	TimeAhead       int64        `json:"time_ahead_ms"`
 }
 
 type nodeJSON struct {
@@ -47,6 +48,8 @@ type nodeJSON struct {
 	Replicas int        `json:"replica_count"`
 	Leads    int        `json:"leader_count"`
 	Open     int        `json:"open_transactions"`
+	Joining  bool       `json:"joining"`
+	Skew     int64      `json:"clock_skew_ms"`
 }
 
 type groupJSON struct {
@@ -86,11 +89,11 @@ func statusAsJSON(status *wire.StatusReply) statusJSON {
 		return groupJSON{g.ID, g.Name, r.Group(g), g.Leader, g.Replicas, g.Target, g.Copied, g.Load.InDoubt}
 	}
 	return statusJSON{
-		Cluster: status.Cluster.String(), Health: r.State(), Factor: status.Replicas, Notes: r.Notes(),
+		Cluster: status.Cluster.String(), Health: r.State(), Factor: status.Replicas, Notes: r.Notes(), TimeAhead: status.TimeAhead.Milliseconds(),
 		Unavailable: append([]string{}, r.Unavailable...), UnderReplicated: append([]string{}, r.UnderReplicated...),
 		Nodes: each(status.Nodes, func(n wire.NodeStatus) nodeJSON {
 			share := r.Share(n.ID)
-			return nodeJSON{n.ID, n.Address, n.Zone, n.State, n.Live, n.Silent.Milliseconds(), n.DiskLow, share.Replicas, share.Leads, n.Open}
+			return nodeJSON{n.ID, n.Address, n.Zone, n.State, n.Live, n.Silent.Milliseconds(), n.DiskLow, share.Replicas, share.Leads, n.Open, n.Joining, n.ClockSkew.Milliseconds()}
 		}),
 		Shards: each(status.Shards, func(g wire.GroupStatus) shardJSON {
 			return shardJSON{group(g), cmdline.Escape(g.Range.Start), cmdline.Escape(g.Range.End), g.Bytes, g.Pinned, g.Phase, g.Load.Locks, g.Load.Waiting}
@@ -162,7 +165,9 @@ func (p *Printer) excerpt(rows []string, total int, what string) (err error) {
 
 func nodeState(n wire.NodeStatus) string {
 	state := "live"
-	if !n.Live {
+	if n.Joining {
+		state = "joining"
+	} else if !n.Live {
 		state = "down"
 	} else if n.DiskLow {
 		state = "short of disk"

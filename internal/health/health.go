@@ -58,7 +58,8 @@ func Groups(status *wire.StatusReply) []wire.GroupStatus {
 func Of(status *wire.StatusReply) *Report {
 	r := &Report{status: status, groups: Groups(status), live: make(map[txn.NodeID]bool), shares: make(map[txn.NodeID]Share)}
 	for _, n := range status.Nodes {
-		if r.live[n.ID] = n.Live; !n.Live {
+		r.live[n.ID] = n.Live
+		if !n.Live && !n.Joining {
 			r.Down = append(r.Down, nodeName(n.ID))
 		} else if n.DiskLow {
 			r.DiskLow = append(r.DiskLow, nodeName(n.ID))
@@ -153,8 +154,8 @@ func (r *Report) String() string {
 	return fmt.Sprintf("%s (%s)", r.State(), strings.Join(troubles, "; "))
 }
 
-// usable reports whether a node can be given replicas.
-func usable(n wire.NodeStatus) bool { return n.Live && !n.DiskLow && !Leaving(n) }
+// usable reports whether a node can be given replicas, now or once it has joined.
+func usable(n wire.NodeStatus) bool { return (n.Live || n.Joining) && !n.DiskLow && !Leaving(n) }
 
 // Leaving reports whether a node has been told to give up its replicas.
 func Leaving(n wire.NodeStatus) bool {

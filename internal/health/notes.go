@@ -30,9 +30,9 @@ func (r *Report) Notes() []string {
 		}
 	}
 	if more := len(nodes) - maxNodeNotes; more > 0 {
-		nodes = append(nodes[:maxNodeNotes], Count(more, "other node")+" down or leaving; see 'kvctl node list'")
+		nodes = append(nodes[:maxNodeNotes], Count(more, "other node")+" down, joining or leaving; see 'kvctl node list'")
 	}
-	notes := slices.Concat([]string{r.majorityNote(), r.differenceNote()}, nodes, []string{r.roomNote(), r.Changes(func(wire.GroupStatus) bool { return true })})
+	notes := slices.Concat([]string{r.majorityNote(), r.differenceNote()}, nodes, []string{r.roomNote(), r.timeNote(), r.clocksNote(), r.Changes(func(wire.GroupStatus) bool { return true })})
 	return slices.DeleteFunc(notes, func(note string) bool { return note == "" })
 }
 
@@ -68,7 +68,7 @@ func (r *Report) differenceNote() string {
 	return ""
 }
 
-// NodeNote says what is to become of a node that is down or leaving.
+// NodeNote says what is to become of a node that is down, joining or leaving.
 func (r *Report) NodeNote(n wire.NodeStatus) string {
 	name, held := nodeName(n.ID), r.shares[n.ID].Replicas
 	replicas, down := Count(held, "replica"), fmt.Sprintf("%s has been down for %v", name, n.Silent.Round(time.Second))
@@ -79,6 +79,8 @@ func (r *Report) NodeNote(n wire.NodeStatus) string {
 		return fmt.Sprintf("%s is drained; 'kvctl node remove %d' removes it, and 'kvctl node drain %[2]d --cancel' uses it again", name, n.ID)
 	case n.Live:
 		return ""
+	case n.Joining:
+		return name + " is joining"
 	case held == 0:
 		return fmt.Sprintf("%s, and holds nothing; if it is gone for good, run 'kvctl node remove %d'", down, n.ID)
 	case !r.hasMajority(r.status.Catalog) || !r.replaceable(n.ID):

@@ -80,8 +80,8 @@ func (z *Lead) Msgsize() (s int) {
 func (z *Report) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(13)
-	var zb0001Mask uint16 /* 13 bits */
+	zb0001Len := uint32(14)
+	var zb0001Mask uint16 /* 14 bits */
 	_ = zb0001Mask
 	if z.Topology == nil {
 		zb0001Len--
@@ -115,6 +115,13 @@ func (z *Report) MarshalMsg(b []byte) (o []byte, err error) {
 		o, err = z.Issued.MarshalMsg(o)
 		if err != nil {
 			err = msgp.WrapError(err, "Issued")
+			return
+		}
+		// string "tf"
+		o = append(o, 0xa2, 0x74, 0x66)
+		o, err = z.Floor.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Floor")
 			return
 		}
 		// string "t"
@@ -227,6 +234,12 @@ func (z *Report) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			bts, err = z.Issued.UnmarshalMsg(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Issued")
+				return
+			}
+		case "tf":
+			bts, err = z.Floor.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Floor")
 				return
 			}
 		case "t":
@@ -346,7 +359,7 @@ func (z *Report) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Report) Msgsize() (s int) {
-	s = 1 + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.StringPrefixSize + len(z.Zone) + 2 + msgp.BytesPrefixSize + len(z.Topology) + 2 + z.Wall.Msgsize() + 2 + z.Issued.Msgsize() + 2 + z.OldestTxn.Msgsize() + 2 + z.OldestSnapshot.Msgsize() + 2 + msgp.DurationSize + 2 + msgp.BoolSize + 2 + z.OldestBackup.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.StringPrefixSize + len(z.Zone) + 2 + msgp.BytesPrefixSize + len(z.Topology) + 2 + z.Wall.Msgsize() + 2 + z.Issued.Msgsize() + 3 + z.Floor.Msgsize() + 2 + z.OldestTxn.Msgsize() + 2 + z.OldestSnapshot.Msgsize() + 2 + msgp.DurationSize + 2 + msgp.BoolSize + 2 + z.OldestBackup.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Leads {
 		s += 1 + 2 + z.Leads[za0001].Group.Msgsize() + 2 + z.Leads[za0001].Term.Msgsize()
 	}

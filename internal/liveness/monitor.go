@@ -51,6 +51,8 @@ type Monitor struct {
 	nodes    map[txn.NodeID]*observation
 	offset   time.Duration // from the time since started to the majority's clock
 	issued   txn.Timestamp
+	floor    timeFloor
+	informed bool // whether word has come from a leader of the catalog
 }
 
 type observation struct {
@@ -132,6 +134,7 @@ func (m *Monitor) describe() *Report {
 	report.Wall = txn.Timestamp(m.config.Wall().UnixNano())
 	m.mu.RLock()
 	defer m.mu.RUnlock()
+	report.Floor = m.floor.now()
 	for node, o := range m.nodes {
 		if o.direct && o.live() {
 			report.Reaches = append(report.Reaches, node)
@@ -197,38 +200,8 @@ func (m *Monitor) record(node txn.NodeID, report *Report, direct bool) {
 	}
 	if o.down, o.direct = report == nil, direct; report != nil {
 		o.report, o.at = *report, time.Now()
-		m.issued = max(m.issued, report.Issued)
-		m.setClock()
+		m.learnTime(report)
 	}
-}
-
-// setClock takes the latest time that a majority of the catalog's members have
-// reached. One wild clock among three can therefore never pull it ahead.
-func (m *Monitor) setClock() {
-	for _, jury := range [][]txn.Member{m.topology.Catalog.Members, m.topology.Catalog.Target} {
-		var offsets []time.Duration
-		for _, member := range jury {
-			if o := m.nodes[member.Node]; o.within(rememberFor) {
-				offsets = append(offsets, time.Duration(o.report.Wall)-o.at.Sub(m.started))
-			}
-		}
-		if majority := len(jury)/2 + 1; len(offsets) >= majority {
-			slices.Sort(offsets)
-			m.offset = offsets[len(offsets)-majority]
-			return
-		}
-	}
-}
-
-// Now returns the cluster's time, which is not below any timestamp that this
-// node has heard of, or zero until a majority's clocks have been read.
-func (m *Monitor) Now() txn.Timestamp {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	if m.offset == 0 {
-		return 0
-	}
-	return max(txn.Timestamp(m.offset+time.Since(m.started)), m.issued)
 }
 
 // Of returns a node's latest report, and whether the node is up.

@@ -27,6 +27,8 @@ type Report struct {
 	Wall txn.Timestamp `msg:"w"`
 	// Issued is the highest timestamp that it got from the catalog.
 	Issued txn.Timestamp `msg:"i"`
+	// Floor is a time that the cluster has reached, whatever the clocks say, or zero.
+	Floor txn.Timestamp `msg:"tf,omitempty"`
 	// OldestTxn and OldestSnapshot are at or below the birth of every
 	// transaction, and the time of every snapshot, that it has or will have open.
 	OldestTxn      txn.Timestamp `msg:"t"`

@@ -86,6 +86,7 @@ func (read reader) Collect(ch chan<- prometheus.Metric) {
 	report := health.Of(r.Status)
 	out.gauge("kvd_under_replicated_groups", "Groups with fewer live replicas than the replication factor.", float64(len(report.UnderReplicated)))
 	out.gauge("kvd_differing_groups", "Groups whose replicas were found to differ, and have not agreed since.", float64(len(report.Differing)))
+	out.gauge("kvd_time_ahead_seconds", "How far timestamps are ahead of the majority's clock.", r.Status.TimeAhead.Seconds())
 	out.gauge("kvd_shards", "Shards in the cluster.", float64(len(r.Status.Shards)))
 }
 
@@ -102,7 +103,7 @@ func (out series) counter(name, help string, value uint64) {
 func (out series) nodes(nodes []wire.NodeStatus, self txn.NodeID) {
 	var down, low float64
 	for _, n := range nodes {
-		if !n.Live {
+		if !n.Live && !n.Joining {
 			down++
 		}
 		if n.ID != self || !n.Live {
@@ -112,6 +113,7 @@ func (out series) nodes(nodes []wire.NodeStatus, self txn.NodeID) {
 			low = 1
 		}
 		out.gauge("kvd_disk_low", "1 while this node's disk is so full that puts are refused.", low)
+		out.gauge("kvd_clock_skew_seconds", "How far this node's clock is ahead of the majority's.", n.ClockSkew.Seconds())
 		out.gauge("kvd_open_transactions", "Transactions that are open on this node.", float64(n.Open))
 		out.counter("kvd_disk_syncs_total", "Calls of fsync.", n.Counters.Syncs)
 		out.counter("kvd_refused_requests_total", "Client requests that were turned away as overload.", n.Counters.Refused)

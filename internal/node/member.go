@@ -150,7 +150,7 @@ func (m *member) wire(topology *catalog.Topology) {
 		Settings: config.Balance, Host: m.host, Peers: m.peers, Router: m.router, Directory: m.directory, Monitor: m.monitor,
 		Weigh: m.weigh, Tasks: m.tasks, Logger: config.Logger, Failpoints: config.Failpoints,
 	})
-	m.catalog = catalog.NewService(catalog.Config{Host: m.host, DB: m.engines.Data, Clock: m.monitor.Now, Publish: m.publish, Govern: stewards.Govern})
+	m.catalog = catalog.NewService(catalog.Config{Host: m.host, DB: m.engines.Data, Clock: m.monitor, Publish: m.publish, Govern: stewards.Govern})
 	m.coordinators = coordinator.NewService(coordinator.Config{
 		Host: m.host, DB: m.engines.Data, Router: m.router, Locate: m.locate, Tasks: m.tasks, Policy: policy, Failpoints: config.Failpoints,
 	})

@@ -15,6 +15,9 @@ import (
 
 const describeTime = 500 * time.Millisecond
 
+// joinTime is how long a new node may take to answer before it counts as down.
+const joinTime = 30 * time.Second
+
 func (m *member) handleStatus() {
 	describeMethod.Handle(&m.peers.Mux, m.describe)
 	wire.Status.Handle(&m.clients, func(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.StatusReply, error) {
@@ -100,6 +103,7 @@ func (m *member) status(ctx context.Context) *wire.StatusReply {
 	descriptions, claims := m.canvass(ctx, t)
 	reply := &wire.StatusReply{Cluster: t.Cluster, Version: t.Version, Replicas: t.Replicas, DeadAfter: m.node.config.Balance.DeadAfter}
 	differing, quarantined := make(map[txn.GroupID]bool), make(map[txn.GroupID][]txn.NodeID)
+	reply.TimeAhead = m.monitor.TimeAhead()
 	for i, node := range t.Nodes {
 		report, _ := m.monitor.Of(node.ID)
 		s := wire.NodeStatus{ID: node.ID, Address: node.Address, Zone: node.Zone, State: string(node.State), Silent: m.monitor.Silence(node.ID)}
@@ -112,6 +116,8 @@ func (m *member) status(ctx context.Context) *wire.StatusReply {
 				quarantined[group] = append(quarantined[group], node.ID)
 			}
 		}
+		s.Joining = node.Joining && !s.Live && s.Silent < joinTime
+		s.ClockSkew = m.monitor.ClockSkew(node.ID)
 		reply.Nodes = append(reply.Nodes, s)
 	}
 	describe := func(g catalog.Group) wire.GroupStatus {

@@ -88,7 +88,7 @@ func (s *steward) join(ctx context.Context, req *JoinRequest) (*Outcome, error) 
 				n.State = catalog.Removing
 			}
 		}
-		next.AddNode(catalog.Node{Incarnation: catalog.Incarnation(req.Incarnation), Address: req.Address, Zone: req.Zone})
+		next.AddNode(catalog.Node{Incarnation: catalog.Incarnation(req.Incarnation), Address: req.Address, Zone: req.Zone, Joining: true})
 		return nil
 	})
 }
@@ -192,6 +192,8 @@ func (s *steward) serveMove(ctx context.Context, req *wire.MoveRequest) (*Outcom
 			return refuse("node %d has no replica of %s; it is on the nodes %v", req.From, g.Name, nodes)
 		case to.State != catalog.Active:
 			return refuse("node %d is %s, and takes no replicas", to.ID, to.State)
+		case s.Monitor.Silence(to.ID) > 0 && to.Joining:
+			return refuse("node %d has not finished joining", to.ID)
 		case s.Monitor.Silence(to.ID) > 0:
 			return refuse("node %d is down", to.ID)
 		}

@@ -172,11 +172,14 @@ func (s *steward) plan() {
 	}
 }
 
+// readdress records what the nodes that answer say of themselves, and that they
+// have joined.
 func (s *steward) readdress(next *catalog.Topology) (changed bool) {
 	for i := range next.Nodes {
 		n := &next.Nodes[i]
-		if report, up := s.Monitor.Of(n.ID); up && (report.Address != n.Address || report.Zone != n.Zone) {
-			n.Address, n.Zone, changed = report.Address, report.Zone, true
+		if report, up := s.Monitor.Of(n.ID); up && (n.Joining || report.Address != n.Address || report.Zone != n.Zone) {
+			n.Address, n.Zone, n.Joining = report.Address, report.Zone, false
+			changed = true
 		}
 	}
 	return changed

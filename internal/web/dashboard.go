@@ -71,6 +71,7 @@ type nodeState struct {
 	Zone     string         `json:"zone"`
 	State    string         `json:"state"`
 	Live     bool           `json:"live"`
+	Joining  bool           `json:"joining"`
 	DiskLow  bool           `json:"diskLow"`
 	Open     int            `json:"open"`
 	Activity *activityState `json:"activity"`
@@ -128,7 +129,7 @@ func newState(o *Overview) state {
 	}
 	for _, n := range o.Status.Nodes {
 		s.Nodes = append(s.Nodes, nodeState{
-			ID: n.ID, Address: n.Address, Zone: n.Zone, State: n.State, Live: n.Live, DiskLow: n.DiskLow, Open: n.Open, Activity: newActivity(o.Activity[n.ID]),
+			ID: n.ID, Address: n.Address, Zone: n.Zone, State: n.State, Live: n.Live, Joining: n.Joining, DiskLow: n.DiskLow, Open: n.Open, Activity: newActivity(o.Activity[n.ID]),
 		})
 	}
 	for i, g := range health.Groups(o.Status) {

@@ -62,6 +62,8 @@ type StatusReply struct {
 	Replicas int `msg:"f"`
 	// DeadAfter is the silence after which a node's replicas are replaced.
 	DeadAfter time.Duration `msg:"d"`
+	// TimeAhead is how far timestamps are ahead of the majority's clock.
+	TimeAhead time.Duration `msg:"ta,omitempty"`
 }
 
 // NodeStatus describes a node.
@@ -75,6 +77,10 @@ type NodeStatus struct {
 	Silent  time.Duration `msg:"s"`
 	Live    bool          `msg:"l"`
 	DiskLow bool          `msg:"d"`
+	// Joining says that it is not live because it was only just admitted.
+	Joining bool `msg:"j,omitempty"`
+	// ClockSkew is how far its clock is ahead of the majority's.
+	ClockSkew time.Duration `msg:"k,omitempty"`
 	// Open counts the transactions that live on it.
 	Open     int      `msg:"o"`
 	Counters Counters `msg:"c"`

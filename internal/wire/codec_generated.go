@@ -2123,41 +2123,68 @@ func (z *MoveRequest) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *NodeStatus) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 9
-	// string "i"
-	o = append(o, 0x89, 0xa1, 0x69)
-	o, err = z.ID.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "ID")
-		return
+	// check for omitted fields
+	zb0001Len := uint32(11)
+	var zb0001Mask uint16 /* 11 bits */
+	_ = zb0001Mask
+	if z.Joining == false {
+		zb0001Len--
+		zb0001Mask |= 0x80
 	}
-	// string "a"
-	o = append(o, 0xa1, 0x61)
-	o = msgp.AppendString(o, z.Address)
-	// string "z"
-	o = append(o, 0xa1, 0x7a)
-	o = msgp.AppendString(o, z.Zone)
-	// string "t"
-	o = append(o, 0xa1, 0x74)
-	o = msgp.AppendString(o, z.State)
-	// string "s"
-	o = append(o, 0xa1, 0x73)
-	o = msgp.AppendDuration(o, z.Silent)
-	// string "l"
-	o = append(o, 0xa1, 0x6c)
-	o = msgp.AppendBool(o, z.Live)
-	// string "d"
-	o = append(o, 0xa1, 0x64)
-	o = msgp.AppendBool(o, z.DiskLow)
-	// string "o"
-	o = append(o, 0xa1, 0x6f)
-	o = msgp.AppendInt(o, z.Open)
-	// string "c"
-	o = append(o, 0xa1, 0x63)
-	o, err = z.Counters.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Counters")
-		return
+	if z.ClockSkew == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x100
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "i"
+		o = append(o, 0xa1, 0x69)
+		o, err = z.ID.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "ID")
+			return
+		}
+		// string "a"
+		o = append(o, 0xa1, 0x61)
+		o = msgp.AppendString(o, z.Address)
+		// string "z"
+		o = append(o, 0xa1, 0x7a)
+		o = msgp.AppendString(o, z.Zone)
+		// string "t"
+		o = append(o, 0xa1, 0x74)
+		o = msgp.AppendString(o, z.State)
+		// string "s"
+		o = append(o, 0xa1, 0x73)
+		o = msgp.AppendDuration(o, z.Silent)
+		// string "l"
+		o = append(o, 0xa1, 0x6c)
+		o = msgp.AppendBool(o, z.Live)
+		// string "d"
+		o = append(o, 0xa1, 0x64)
+		o = msgp.AppendBool(o, z.DiskLow)
+		if (zb0001Mask & 0x80) == 0 { // if not omitted
+			// string "j"
+			o = append(o, 0xa1, 0x6a)
+			o = msgp.AppendBool(o, z.Joining)
+		}
+		if (zb0001Mask & 0x100) == 0 { // if not omitted
+			// string "k"
+			o = append(o, 0xa1, 0x6b)
+			o = msgp.AppendDuration(o, z.ClockSkew)
+		}
+		// string "o"
+		o = append(o, 0xa1, 0x6f)
+		o = msgp.AppendInt(o, z.Open)
+		// string "c"
+		o = append(o, 0xa1, 0x63)
+		o, err = z.Counters.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Counters")
+			return
+		}
 	}
 	return
 }
@@ -2222,6 +2249,18 @@ func (z *NodeStatus) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "DiskLow")
 				return
 			}
+		case "j":
+			z.Joining, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Joining")
+				return
+			}
+		case "k":
+			z.ClockSkew, bts, err = msgp.ReadDurationBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "ClockSkew")
+				return
+			}
 		case "o":
 			z.Open, bts, err = msgp.ReadIntBytes(bts)
 			if err != nil {
@@ -2248,7 +2287,7 @@ func (z *NodeStatus) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *NodeStatus) Msgsize() (s int) {
-	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.StringPrefixSize + len(z.Zone) + 2 + msgp.StringPrefixSize + len(z.State) + 2 + msgp.DurationSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.IntSize + 2 + z.Counters.Msgsize()
+	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.StringPrefixSize + len(z.Zone) + 2 + msgp.StringPrefixSize + len(z.State) + 2 + msgp.DurationSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.DurationSize + 2 + msgp.IntSize + 2 + z.Counters.Msgsize()
 	return
 }
 
@@ -3252,74 +3291,92 @@ func (z *Stamp) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *StatusReply) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 9
-	// string "c"
-	o = append(o, 0x89, 0xa1, 0x63)
-	o, err = z.Cluster.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Cluster")
-		return
+	// check for omitted fields
+	zb0001Len := uint32(10)
+	var zb0001Mask uint16 /* 10 bits */
+	_ = zb0001Mask
+	if z.TimeAhead == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x200
 	}
-	// string "n"
-	o = append(o, 0xa1, 0x6e)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.Nodes)))
-	for za0001 := range z.Nodes {
-		o, err = z.Nodes[za0001].MarshalMsg(o)
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "c"
+		o = append(o, 0xa1, 0x63)
+		o, err = z.Cluster.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Nodes", za0001)
+			err = msgp.WrapError(err, "Cluster")
 			return
 		}
-	}
-	// string "a"
-	o = append(o, 0xa1, 0x61)
-	o, err = z.Catalog.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Catalog")
-		return
-	}
-	// string "o"
-	o = append(o, 0xa1, 0x6f)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.Coordinators)))
-	for za0002 := range z.Coordinators {
-		o, err = z.Coordinators[za0002].MarshalMsg(o)
+		// string "n"
+		o = append(o, 0xa1, 0x6e)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.Nodes)))
+		for za0001 := range z.Nodes {
+			o, err = z.Nodes[za0001].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Nodes", za0001)
+				return
+			}
+		}
+		// string "a"
+		o = append(o, 0xa1, 0x61)
+		o, err = z.Catalog.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Coordinators", za0002)
+			err = msgp.WrapError(err, "Catalog")
 			return
 		}
-	}
-	// string "s"
-	o = append(o, 0xa1, 0x73)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.Shards)))
-	for za0003 := range z.Shards {
-		o, err = z.Shards[za0003].MarshalMsg(o)
+		// string "o"
+		o = append(o, 0xa1, 0x6f)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.Coordinators)))
+		for za0002 := range z.Coordinators {
+			o, err = z.Coordinators[za0002].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Coordinators", za0002)
+				return
+			}
+		}
+		// string "s"
+		o = append(o, 0xa1, 0x73)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.Shards)))
+		for za0003 := range z.Shards {
+			o, err = z.Shards[za0003].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Shards", za0003)
+				return
+			}
+		}
+		// string "r"
+		o = append(o, 0xa1, 0x72)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.Retired)))
+		for za0004 := range z.Retired {
+			o, err = z.Retired[za0004].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Retired", za0004)
+				return
+			}
+		}
+		// string "v"
+		o = append(o, 0xa1, 0x76)
+		o, err = z.Version.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Shards", za0003)
+			err = msgp.WrapError(err, "Version")
 			return
 		}
-	}
-	// string "r"
-	o = append(o, 0xa1, 0x72)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.Retired)))
-	for za0004 := range z.Retired {
-		o, err = z.Retired[za0004].MarshalMsg(o)
-		if err != nil {
-			err = msgp.WrapError(err, "Retired", za0004)
-			return
+		// string "f"
+		o = append(o, 0xa1, 0x66)
+		o = msgp.AppendInt(o, z.Replicas)
+		// string "d"
+		o = append(o, 0xa1, 0x64)
+		o = msgp.AppendDuration(o, z.DeadAfter)
+		if (zb0001Mask & 0x200) == 0 { // if not omitted
+			// string "ta"
+			o = append(o, 0xa2, 0x74, 0x61)
+			o = msgp.AppendDuration(o, z.TimeAhead)
 		}
 	}
-	// string "v"
-	o = append(o, 0xa1, 0x76)
-	o, err = z.Version.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Version")
-		return
-	}
-	// string "f"
-	o = append(o, 0xa1, 0x66)
-	o = msgp.AppendInt(o, z.Replicas)
-	// string "d"
-	o = append(o, 0xa1, 0x64)
-	o = msgp.AppendDuration(o, z.DeadAfter)
 	return
 }
 
@@ -3447,6 +3504,12 @@ func (z *StatusReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "DeadAfter")
 				return
 			}
+		case "ta":
+			z.TimeAhead, bts, err = msgp.ReadDurationBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "TimeAhead")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -3477,7 +3540,7 @@ func (z *StatusReply) Msgsize() (s int) {
 	for za0004 := range z.Retired {
 		s += z.Retired[za0004].Msgsize()
 	}
-	s += 2 + z.Version.Msgsize() + 2 + msgp.IntSize + 2 + msgp.DurationSize
+	s += 2 + z.Version.Msgsize() + 2 + msgp.IntSize + 2 + msgp.DurationSize + 3 + msgp.DurationSize
 	return
 }
 

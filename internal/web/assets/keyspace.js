@@ -36,7 +36,7 @@ function cells(groups, node) {
 }
 
 function label(node) {
-  const [tone, note] = !node.live ? ["bad", "down"] : node.diskLow ? ["warn", "disk nearly full"] : node.state !== "active" ? ["warn", node.state] : ["good", ""];
+  const [tone, note] = node.joining ? ["warn", "joining"] : !node.live ? ["bad", "down"] : node.diskLow ? ["warn", "disk nearly full"] : node.state !== "active" ? ["warn", node.state] : ["good", ""];
   const place = node.zone ? `${node.address} in ${node.zone}` : node.address;
   return titled(`${place}: ${note || "up"}`, element("div", "node",
     element("span", tone, "●"), element("b", "", `node ${node.id}`),

@@ -31,7 +31,9 @@ function* nodeChanges(before, state) {
   for (const node of state.nodes) {
     const was = earlier.get(node.id);
     earlier.delete(node.id);
-    if (!was) yield ["good", `node ${node.id} joined`];
+    if (node.joining) {
+      if (!was) yield ["", `node ${node.id} is joining`];
+    } else if (!was || was.joining) yield node.live ? ["good", `node ${node.id} joined`] : ["bad", `node ${node.id} is down`];
     else if (was.live !== node.live) yield node.live ? ["good", `node ${node.id} is back`] : ["bad", `node ${node.id} is down`];
     if (was && was.state !== node.state) yield ["", `node ${node.id} is now ${node.state}`];
   }
