@@ -153,6 +153,7 @@ func linkRows() []linkRow {
 		{wire.Rollback.ID, ownID, func(a target) codec.Message { return &wire.RollbackRequest{ID: a.id} }},
 		{wire.Resolve.ID, ownID, func(a target) codec.Message { return &wire.ResolveRequest{ID: a.id, Hint: []byte("elsewhere")} }},
 		{wire.Conclude.ID, ownID | writeRole, func(a target) codec.Message { return &wire.ConcludeRequest{ID: a.id} }},
+		{wire.LayoutVersion.ID, adminRole, nil},
 		{31, adminRole, nil}, // a method that the rules have never heard of
 	}
 }

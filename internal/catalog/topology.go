@@ -37,6 +37,10 @@ type Topology struct {
 	// Forgotten is at or above the birth of every transaction that a shard which
 	// no longer exists has committed.
 	Forgotten txn.Timestamp `json:"forgotten,string"`
+	// Decisions are the latest on administrative requests, oldest first. Those of the
+	// versions up to DecisionsAfter have been dropped.
+	Decisions      []Decision  `json:"decisions,omitempty"`
+	DecisionsAfter txn.Version `json:"decisions_after,omitempty"`
 }
 
 // Incarnation is drawn at random for each new data directory. It is how a

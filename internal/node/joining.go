@@ -50,7 +50,7 @@ func (n *Node) tryToEnter(ctx context.Context) (err error) {
 			continue
 		}
 		var outcome *steward.Outcome
-		req := &steward.JoinRequest{Incarnation: uint64(n.incarnation), Address: n.address, Zone: n.config.Zone}
+		req := &steward.JoinRequest{Incarnation: uint64(n.incarnation), Address: n.address, Zone: n.config.Zone, Seen: a.topology.Version}
 		if outcome, err = enterMethod.Call(ctx, n.at(a.via), req); err == nil {
 			topology, err := catalog.Decode(outcome.Topology)
 			if err != nil {
@@ -67,6 +67,9 @@ func (n *Node) serveEnter(ctx context.Context, _ rpc.Header, req *steward.JoinRe
 	m := n.member.Load()
 	if m == nil {
 		return nil, txn.NotSent.Errorf("the node at %s belongs to no cluster", n.address)
+	}
+	if req.Seen == 0 {
+		req.Seen = m.topology().Version
 	}
 	// Replicas would be moved to it, and wait for it in vain.
 	if a := n.introduce(ctx, req.Address); a.err != nil || uint64(a.node.Incarnation) != req.Incarnation {

@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -82,16 +83,39 @@ func (m *member) handleLayout() {
 	announceMethod.Handle(&m.peers.Mux, func(_ context.Context, _ rpc.Header, req *founding) (*rpc.Empty, error) {
 		return nil, m.adopt(req.Topology)
 	})
-	forward(m, wire.Split, steward.Split)
-	forward(m, wire.Merge, steward.Merge)
-	forward(m, wire.Move, steward.Move)
-	forward(m, wire.Drain, steward.Drain)
+	wire.LayoutVersion.Handle(&m.clients, func(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.Observed, error) {
+		version, err := m.latestVersion(ctx)
+		return &wire.Observed{Version: version}, err
+	})
+	forward(m, wire.Split, steward.Split, func(req *wire.Boundary) *txn.Version { return &req.Seen })
+	forward(m, wire.Merge, steward.Merge, func(req *wire.Boundary) *txn.Version { return &req.Seen })
+	forward(m, wire.Move, steward.Move, func(req *wire.MoveRequest) *txn.Version { return &req.Seen })
+	forward(m, wire.Drain, steward.Drain, func(req *wire.DrainRequest) *txn.Version { return &req.Seen })
 }
 
-// forward serves a client's method at the steward. The nodes that are up know of
+// latestVersion asks the steward for the version of the topology.
+func (m *member) latestVersion(ctx context.Context) (txn.Version, error) {
+	observed, err := steward.Version.Call(ctx, m.router.To(m.topology().Catalog.ID), &rpc.Empty{})
+	if errors.Is(err, txn.Invalid) { // its build does not know the method
+		return m.topology().Version, nil
+	} else if err != nil {
+		return 0, err
+	}
+	return observed.Version, nil
+}
+
+// forward serves a client's method at the steward. If the client does not say what
+// it saw, the request carries what this node sees. The nodes that are up know of
 // the change by the time that the client does.
-func forward[Q any](m *member, from rpc.Method[Q, rpc.Empty], to rpc.Method[Q, steward.Outcome]) {
+func forward[Q any](m *member, from rpc.Method[Q, rpc.Empty], to rpc.Method[Q, steward.Outcome], seenBy func(*Q) *txn.Version) {
 	from.Handle(&m.clients, func(ctx context.Context, _ rpc.Header, req *Q) (*rpc.Empty, error) {
+		if seen := seenBy(req); *seen == 0 {
+			version, err := m.latestVersion(ctx)
+			if err != nil {
+				return nil, err
+			}
+			*seen = version
+		}
 		outcome, err := to.Call(ctx, m.router.To(m.topology().Catalog.ID), req)
 		if err == nil {
 			err = m.adopt(outcome.Topology)

@@ -3,6 +3,7 @@ package steward
 import (
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
 )
 
 //go:generate msgp -file messages.go -o codec_generated.go -io=false -tests=false
@@ -17,11 +18,16 @@ var (
 	Drain = rpc.NewMethod[wire.DrainRequest, Outcome](69)
 )
 
+// Version returns the latest version of the topology, for a request to carry.
+var Version = rpc.NewMethod[rpc.Empty, wire.Observed](70)
+
 // JoinRequest describes a node with an empty directory.
 type JoinRequest struct {
 	Incarnation uint64 `msg:"i"`
 	Address     string `msg:"a"`
 	Zone        string `msg:"z"`
+	// Seen is the version of the topology in which the node did not find itself.
+	Seen txn.Version `msg:"v,omitempty"`
 }
 
 // Outcome is a topology, in JSON, that has the change.

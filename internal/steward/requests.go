@@ -10,50 +10,12 @@ import (
 	"github.com/kvd-db/kvd/internal/balancer"
 	"github.com/kvd-db/kvd/internal/catalog"
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"
 )
 
 // maxNodes bounds the nodes of a cluster, each of which pings all the others.
 const maxNodes = 1024
-
-// errPending is for the function of pursue to say that it has to wait.
-var errPending = errors.New("the change is under way")
-
-// pursue runs look on each new version, until that returns catalog.ErrUnchanged
-// for a change that is complete, or refuses. What look edits is recorded.
-func (s *steward) pursue(ctx context.Context, look func(next *catalog.Topology) error) (*Outcome, error) {
-	// A deposed leader must not call something done, or refuse it, from old news.
-	if err := s.editor.Lead.Confirm(ctx); err != nil {
-		return nil, err
-	}
-	// A node that has only just joined, or founded, would pass for one that is down.
-	for slices.ContainsFunc(s.editor.Topology().Nodes, func(n catalog.Node) bool { return s.Monitor.Awaited(n.ID) }) {
-		if !tasks.Sleep(ctx, retryPause/5) {
-			return nil, txn.NotSent.Errorf("the request was cancelled")
-		}
-	}
-	for {
-		seen, done := s.editor.Topology().Version, false
-		err := s.editor.Edit(func(next *catalog.Topology) error {
-			err := look(next)
-			done = errors.Is(err, catalog.ErrUnchanged)
-			return err
-		})
-		switch {
-		case done:
-			return &Outcome{Topology: s.editor.Topology().Encode()}, nil
-		case err != nil && !errors.Is(err, errPending):
-			return nil, err
-		case ctx.Err() != nil:
-			return nil, txn.NoReply.Errorf("the request was cancelled; a change that has begun goes on")
-		case s.editor.Lead.Err() != nil:
-			return nil, s.editor.Lead.Err()
-		}
-		s.Directory.Await(ctx, seen, planPeriod)
-	}
-}
 
 func refuse(format string, args ...any) error { return txn.Refused.Errorf(format, args...) }
 
@@ -70,7 +32,7 @@ func (s *steward) refusal(of txn.GroupID) error {
 // replicas are then replaced without waiting.
 func (s *steward) join(ctx context.Context, req *JoinRequest) (*Outcome, error) {
 	defer s.hit(failpoint.StewardAfterJoin, s.editor.Lead.Group())
-	return s.pursue(ctx, func(next *catalog.Topology) error {
+	look := func(next *catalog.Topology) error {
 		if next.Find(catalog.Incarnation(req.Incarnation)) != nil {
 			return catalog.ErrUnchanged
 		}
@@ -86,11 +48,18 @@ func (s *steward) join(ctx context.Context, req *JoinRequest) (*Outcome, error) 
 				return txn.Unavailable.Errorf("node %d still answers at %s", n.ID, n.Address)
 			default:
 				n.State = catalog.Removing
+				next.Decide(catalog.NodeSubject(n.ID))
 			}
 		}
 		next.AddNode(catalog.Node{Incarnation: catalog.Incarnation(req.Incarnation), Address: req.Address, Zone: req.Zone, Joining: true})
 		return nil
-	})
+	}
+	outcome, err := s.pursue(ctx, request{req.Seen, []catalog.Subject{catalog.AddressSubject(req.Address)}, look})
+	if errors.Is(err, errOutdated) {
+		// A node that still wants to join asks again, with what it sees then.
+		return nil, txn.Unavailable.Errorf("the layout has changed since the node asked to join")
+	}
+	return outcome, err
 }
 
 // Unreachable reports whether an address names no host that another node could dial.
@@ -113,7 +82,7 @@ func (s *steward) serveSplit(ctx context.Context, req *wire.Boundary) (*Outcome,
 		return nil, err
 	}
 	var asked txn.GroupID
-	return s.pursue(ctx, func(next *catalog.Topology) error {
+	look := func(next *catalog.Topology) error {
 		shard := next.ShardOf(req.Key)
 		switch i := next.ShardIndex(shard.ID); {
 		case bytes.Equal(shard.Keys.Start, req.Key) && !next.Shards[i-1].Merging():
@@ -123,7 +92,7 @@ func (s *steward) serveSplit(ctx context.Context, req *wire.Boundary) (*Outcome,
 			shard.Pinned = true
 			return nil
 		case next.Busy(i):
-			return errPending
+			return errBusy
 		case asked == shard.ID && s.refusal(asked) != nil:
 			return s.refusal(asked)
 		default:
@@ -133,7 +102,8 @@ func (s *steward) serveSplit(ctx context.Context, req *wire.Boundary) (*Outcome,
 			asked = shard.ID
 			return next.BeginSplit(i, req.Key, true)
 		}
-	})
+	}
+	return s.pursue(ctx, request{req.Seen, []catalog.Subject{catalog.BoundarySubject(req.Key)}, look})
 }
 
 func (s *steward) serveMerge(ctx context.Context, req *wire.Boundary) (*Outcome, error) {
@@ -141,7 +111,7 @@ func (s *steward) serveMerge(ctx context.Context, req *wire.Boundary) (*Outcome,
 		return nil, err
 	}
 	var asked txn.GroupID
-	return s.pursue(ctx, func(next *catalog.Topology) error {
+	look := func(next *catalog.Topology) error {
 		right := next.ShardOf(req.Key)
 		if !bytes.Equal(right.Keys.Start, req.Key) {
 			return catalog.ErrUnchanged
@@ -150,7 +120,7 @@ func (s *steward) serveMerge(ctx context.Context, req *wire.Boundary) (*Outcome,
 		left := &next.Shards[i]
 		switch {
 		case next.Busy(i) || next.Busy(i+1):
-			return errPending
+			return errBusy
 		case asked == left.ID && s.refusal(asked) != nil:
 			return s.refusal(asked)
 		}
@@ -163,12 +133,13 @@ func (s *steward) serveMerge(ctx context.Context, req *wire.Boundary) (*Outcome,
 		asked = left.ID
 		next.BeginMerge(i)
 		return nil
-	})
+	}
+	return s.pursue(ctx, request{req.Seen, []catalog.Subject{catalog.BoundarySubject(req.Key)}, look})
 }
 
 func (s *steward) serveMove(ctx context.Context, req *wire.MoveRequest) (*Outcome, error) {
 	var placed txn.Version
-	return s.pursue(ctx, func(next *catalog.Topology) error {
+	look := func(next *catalog.Topology) error {
 		g, to, i := next.Group(req.Group), next.Node(req.To), next.ShardIndex(req.Group)
 		switch {
 		case g == nil:
@@ -176,7 +147,7 @@ func (s *steward) serveMove(ctx context.Context, req *wire.MoveRequest) (*Outcom
 		case to == nil:
 			return txn.Invalid.Errorf("there is no node %d", req.To)
 		case placed != 0 && g.Placed == placed && g.Moving():
-			return errPending
+			return errUnderWay
 		}
 		nodes := txn.NodesOf(g.Members)
 		switch has, had := slices.Contains(nodes, req.To), slices.Contains(nodes, req.From); {
@@ -185,7 +156,7 @@ func (s *steward) serveMove(ctx context.Context, req *wire.MoveRequest) (*Outcom
 		case placed != 0:
 			return refuse("the move of %s was given up, or overtaken by another; see the status", g.Name)
 		case g.Moving() || i >= 0 && next.Busy(i):
-			return errPending
+			return errBusy
 		case has:
 			return refuse("node %d has a replica of %s already", req.To, g.Name)
 		case !had:
@@ -204,17 +175,19 @@ func (s *steward) serveMove(ctx context.Context, req *wire.MoveRequest) (*Outcom
 		next.Place(g, target)
 		placed = next.Version
 		return nil
-	})
+	}
+	replicas := []catalog.Subject{catalog.ReplicaSubject(req.Group, req.From), catalog.ReplicaSubject(req.Group, req.To)}
+	return s.pursue(ctx, request{req.Seen, replicas, look})
 }
 
 func (s *steward) serveDrain(ctx context.Context, req *wire.DrainRequest) (*Outcome, error) {
-	wanted, recorded := catalog.Draining, false
+	wanted := catalog.Draining
 	if req.Remove {
 		wanted = catalog.Removing
 	} else if req.Cancel {
 		wanted = catalog.Active
 	}
-	return s.pursue(ctx, func(next *catalog.Topology) error {
+	look := func(next *catalog.Topology) error {
 		n := next.Node(req.Node)
 		switch {
 		case req.Node == 0 || req.Node > next.LastNode:
@@ -224,18 +197,18 @@ func (s *steward) serveDrain(ctx context.Context, req *wire.DrainRequest) (*Outc
 		case n == nil, req.Cancel && n.State == catalog.Active:
 			return catalog.ErrUnchanged
 		case !req.Cancel && (n.State == wanted || n.State == catalog.Removing):
-			if recorded = true; req.Remove || next.Hosted(n.ID) > 0 {
-				return errPending
+			if req.Remove || next.Hosted(n.ID) > 0 {
+				return errUnderWay
 			}
 			return catalog.ErrUnchanged
-		case recorded:
-			return refuse("somebody else has made node %d %s", n.ID, n.State)
 		}
-		if n.State, recorded = wanted, true; !req.Cancel {
+		n.State = wanted
+		if !req.Cancel {
 			if g := balancer.Strands(s.view(next), n.ID); g != nil {
 				return refuse("without node %d, %s would have no majority among the nodes that are up; bring a node back, add one, or first remove one that is dead", n.ID, g.Name)
 			}
 		}
 		return nil
-	})
+	}
+	return s.pursue(ctx, request{req.Seen, []catalog.Subject{catalog.NodeSubject(req.Node)}, look})
 }

@@ -60,6 +60,7 @@ type Service struct {
 // NewService registers the steward's methods.
 func NewService(config Config) *Service {
 	s := &Service{config: config, leaders: replica.NewLeaders[steward](config.Host)}
+	replica.Handle(s.leaders, Version, (*steward).serveVersion)
 	replica.Handle(s.leaders, Join, (*steward).join)
 	replica.Handle(s.leaders, Split, (*steward).serveSplit)
 	replica.Handle(s.leaders, Merge, (*steward).serveMerge)

@@ -149,10 +149,26 @@ func (z *BeginRequest) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *Boundary) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 1
-	// string "k"
-	o = append(o, 0x81, 0xa1, 0x6b)
-	o = msgp.AppendBytes(o, z.Key)
+	// check for omitted fields
+	zb0001Len := uint32(2)
+	var zb0001Mask uint8 /* 2 bits */
+	_ = zb0001Mask
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "k"
+		o = append(o, 0xa1, 0x6b)
+		o = msgp.AppendBytes(o, z.Key)
+		// string "v"
+		o = append(o, 0xa1, 0x76)
+		o, err = z.Seen.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Seen")
+			return
+		}
+	}
 	return
 }
 
@@ -180,6 +196,12 @@ func (z *Boundary) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Key")
 				return
 			}
+		case "v":
+			bts, err = z.Seen.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Seen")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -194,7 +216,7 @@ func (z *Boundary) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Boundary) Msgsize() (s int) {
-	s = 1 + 2 + msgp.BytesPrefixSize + len(z.Key)
+	s = 1 + 2 + msgp.BytesPrefixSize + len(z.Key) + 2 + z.Seen.Msgsize()
 	return
 }
 
@@ -627,20 +649,36 @@ func (z *Counters) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *DrainRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
-	// string "n"
-	o = append(o, 0x83, 0xa1, 0x6e)
-	o, err = z.Node.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Node")
-		return
+	// check for omitted fields
+	zb0001Len := uint32(4)
+	var zb0001Mask uint8 /* 4 bits */
+	_ = zb0001Mask
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "n"
+		o = append(o, 0xa1, 0x6e)
+		o, err = z.Node.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Node")
+			return
+		}
+		// string "r"
+		o = append(o, 0xa1, 0x72)
+		o = msgp.AppendBool(o, z.Remove)
+		// string "c"
+		o = append(o, 0xa1, 0x63)
+		o = msgp.AppendBool(o, z.Cancel)
+		// string "v"
+		o = append(o, 0xa1, 0x76)
+		o, err = z.Seen.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Seen")
+			return
+		}
 	}
-	// string "r"
-	o = append(o, 0xa1, 0x72)
-	o = msgp.AppendBool(o, z.Remove)
-	// string "c"
-	o = append(o, 0xa1, 0x63)
-	o = msgp.AppendBool(o, z.Cancel)
 	return
 }
 
@@ -680,6 +718,12 @@ func (z *DrainRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Cancel")
 				return
 			}
+		case "v":
+			bts, err = z.Seen.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Seen")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -694,7 +738,7 @@ func (z *DrainRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *DrainRequest) Msgsize() (s int) {
-	s = 1 + 2 + z.Node.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.BoolSize
+	s = 1 + 2 + z.Node.Msgsize() + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + z.Seen.Msgsize()
 	return
 }
 
@@ -2041,27 +2085,43 @@ func (z Load) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *MoveRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
-	// string "g"
-	o = append(o, 0x83, 0xa1, 0x67)
-	o, err = z.Group.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Group")
-		return
-	}
-	// string "f"
-	o = append(o, 0xa1, 0x66)
-	o, err = z.From.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "From")
-		return
-	}
-	// string "t"
-	o = append(o, 0xa1, 0x74)
-	o, err = z.To.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "To")
-		return
+	// check for omitted fields
+	zb0001Len := uint32(4)
+	var zb0001Mask uint8 /* 4 bits */
+	_ = zb0001Mask
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "g"
+		o = append(o, 0xa1, 0x67)
+		o, err = z.Group.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Group")
+			return
+		}
+		// string "f"
+		o = append(o, 0xa1, 0x66)
+		o, err = z.From.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "From")
+			return
+		}
+		// string "t"
+		o = append(o, 0xa1, 0x74)
+		o, err = z.To.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "To")
+			return
+		}
+		// string "v"
+		o = append(o, 0xa1, 0x76)
+		o, err = z.Seen.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Seen")
+			return
+		}
 	}
 	return
 }
@@ -2102,6 +2162,12 @@ func (z *MoveRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "To")
 				return
 			}
+		case "v":
+			bts, err = z.Seen.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Seen")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -2116,7 +2182,7 @@ func (z *MoveRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *MoveRequest) Msgsize() (s int) {
-	s = 1 + 2 + z.Group.Msgsize() + 2 + z.From.Msgsize() + 2 + z.To.Msgsize()
+	s = 1 + 2 + z.Group.Msgsize() + 2 + z.From.Msgsize() + 2 + z.To.Msgsize() + 2 + z.Seen.Msgsize()
 	return
 }
 
@@ -2288,6 +2354,62 @@ func (z *NodeStatus) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *NodeStatus) Msgsize() (s int) {
 	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Address) + 2 + msgp.StringPrefixSize + len(z.Zone) + 2 + msgp.StringPrefixSize + len(z.State) + 2 + msgp.DurationSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.DurationSize + 2 + msgp.IntSize + 2 + z.Counters.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *Observed) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 1
+	// string "v"
+	o = append(o, 0x81, 0xa1, 0x76)
+	o, err = z.Version.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Version")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Observed) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "v":
+			bts, err = z.Version.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Version")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Observed) Msgsize() (s int) {
+	s = 1 + 2 + z.Version.Msgsize()
 	return
 }
 

@@ -27,6 +27,8 @@ var (
 	// Conclude ends a prepared transaction, and Prepared lists them.
 	Conclude = rpc.NewMethod[ConcludeRequest, Stamp](15)
 	Prepared = rpc.NewMethod[rpc.Empty, PreparedReply](16)
+	// LayoutVersion returns what a change of layout carries as Seen.
+	LayoutVersion = rpc.NewMethod[rpc.Empty, Observed](24)
 	// These change the layout, and return when that is done.
 	Split = rpc.NewMethod[Boundary, rpc.Empty](20)
 	Merge = rpc.NewMethod[Boundary, rpc.Empty](21)
