@@ -54,6 +54,7 @@ func (w *world) notes() string {
 // and that history and outcomes expire.
 func (w *world) checkTimePasses() {
 	w.Helper()
+	w.must(w.AwaitSpread(w.ctx))
 	time.Sleep(2 * time.Second) // a new leader's timestamps start up to a second ahead
 	tx, err := w.db.Begin(w.ctx)
 	w.must(err)
@@ -101,7 +102,6 @@ func TestTimePassesAfterMostClocksWereWrong(t *testing.T) {
 					w.checkTimePasses()
 					if nodes > 1 {
 						w.must(errOf(w.MoveLeader(w.ctx, w.Catalog())))
-						w.must(w.AwaitSpread(w.ctx))
 						w.checkTimePasses()
 					}
 					w.restartAll()
