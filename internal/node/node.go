@@ -141,6 +141,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 		return err
 	}
 	n.closers = append(n.closers, n.dir.Close)
+	n.tasks.Every(n.tasks.Context(), diskCheckPeriod, n.checkDirectory)
 	id, err := storage.ReadIdentity[identity](n.dir)
 	if err != nil {
 		return err
@@ -170,6 +171,13 @@ func (n *Node) open(ctx context.Context) (err error) {
 		return n.become(ctx, topology, true)
 	}
 	return nil
+}
+
+// checkDirectory stops a node whose writes no restart would find.
+func (n *Node) checkDirectory() {
+	if err := n.dir.CheckInPlace(); err != nil {
+		n.reportFailure(err)
+	}
 }
 
 // Address is where the node can be reached, or empty if it has no port.

@@ -47,6 +47,9 @@ func (e writeError) Unwrap() error { return e.error }
 // Damaged describes a failure to use the directory's files. It is a Damage unless
 // the files may well be sound.
 func (d *Dir) Damaged(cause error) error {
+	if displaced := d.CheckInPlace(); displaced != nil {
+		return displaced // the files that seem damaged are not this node's
+	}
 	switch {
 	case IsDamage(cause):
 		return cause

@@ -27,6 +27,7 @@ const (
 // Dir is a data directory that this process has locked.
 type Dir struct {
 	fs    vfs.FS
+	guard *guardedFS
 	path  string
 	lock  io.Closer
 	syncs atomic.Uint64
@@ -50,19 +51,12 @@ func openDir(files vfs.FS, path string, damaged bool) (*Dir, error) {
 	if path == "" {
 		return nil, errors.New("the data directory has no name")
 	}
-	d := &Dir{path: path}
-	d.fs = countingFS{files, &d.syncs}
+	d := newUnlockedDir(files, path)
 	if _, err := d.readEnvelope(); err != nil && !d.has(movingFile) && (!damaged || !IsDamage(err)) {
 		return nil, err // before anything is written into a directory that is not ours
 	}
-	if err := d.create(path); err != nil {
-		return nil, fmt.Errorf("creating the data directory %s: %w", path, err)
-	}
-	var err error
-	if d.lock, err = files.Lock(d.join(lockFile)); errors.Is(err, fs.ErrPermission) {
-		return nil, fmt.Errorf("locking the data directory %s: %w", path, err)
-	} else if err != nil {
-		return nil, fmt.Errorf("the data directory %s is in use by another kvd; stop that one, or choose another directory (%w)", path, err)
+	if err := d.acquire(); err != nil {
+		return nil, err
 	}
 	if d.has(movingFile) {
 		if err := d.finishSettingAside(); err != nil {
@@ -70,6 +64,30 @@ func openDir(files vfs.FS, path string, damaged bool) (*Dir, error) {
 		}
 	}
 	return d, nil
+}
+
+func newUnlockedDir(files vfs.FS, path string) *Dir {
+	d := &Dir{path: path, guard: newGuardedFS(files)}
+	d.fs = countingFS{d.guard, &d.syncs}
+	return d
+}
+
+// acquire creates the directory if needed, locks it, and starts to watch it.
+func (d *Dir) acquire() (err error) {
+	if err := d.create(d.path); err != nil {
+		return fmt.Errorf("creating the data directory %s: %w", d.path, err)
+	}
+	if d.lock, err = d.fs.Lock(d.join(lockFile)); errors.Is(err, fs.ErrPermission) {
+		return fmt.Errorf("locking the data directory %s: %w", d.path, err)
+	} else if err != nil {
+		return fmt.Errorf("the data directory %s is in use by another kvd; stop that one, or choose another directory (%w)", d.path, err)
+	}
+	for _, name := range []string{d.path, d.join(lockFile)} {
+		if err := d.guard.watch(name); err != nil {
+			return errors.Join(err, d.Close())
+		}
+	}
+	return nil
 }
 
 // create makes path and its parents, and syncs each into the one above.
@@ -104,6 +122,9 @@ func (d *Dir) Space() (free, total uint64, err error) {
 func (d *Dir) readEnvelope() (*envelope, error) {
 	text, err := d.read(identityFile)
 	if errors.Is(err, fs.ErrNotExist) {
+		if d.has(draftDir) {
+			return nil, fmt.Errorf("%s holds %w", d.path, errUnfinishedRestore)
+		}
 		if d.has(logDir) && d.has(dataDir) && d.has(markFile) {
 			return nil, d.Damaged(errors.New(identityFile + " is missing"))
 		}

@@ -8,6 +8,7 @@
 package storage
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -118,7 +119,7 @@ func (e *Engines) openError(fresh bool, err error) error {
 
 // Err says why the disk could not be written. From then on the engines accept
 // writes without storing them, so a sync counts only if Err is nil after it.
-func (e *Engines) Err() error { return e.fuse.err() }
+func (e *Engines) Err() error { return cmp.Or(e.dir.guard.err(), e.fuse.err()) }
 
 // Close flushes the data, which spares the next start a replay, and closes both.
 func (e *Engines) Close() error {

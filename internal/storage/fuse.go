@@ -2,6 +2,7 @@ package storage
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 
@@ -45,7 +46,9 @@ func (f *fuse) err() error { return context.Cause(f.blown) }
 func (f *fuse) try(name string, change func() error) error {
 	if f.err() == nil {
 		if err := change(); err != nil {
-			err = fmt.Errorf("cannot write %s, so this node has stopped; restart it when the disk works and has space: %w", name, writeError{err})
+			if !errors.Is(err, ErrDisplaced) {
+				err = fmt.Errorf("cannot write %s, so this node has stopped; restart it when the disk works and has space: %w", name, writeError{err})
+			}
 			f.report(err)
 			f.blow(err)
 		}

@@ -156,6 +156,20 @@ func TestARefusedRestoreLeavesNothing(t *testing.T) {
 	holdsOnly(t, dir, "backup")
 }
 
+func TestARestoreFillsANewVolumeOrMakesItsParents(t *testing.T) {
+	t.Parallel()
+	volume := t.TempDir()
+	check(t, os.Mkdir(filepath.Join(volume, "lost+found"), 0o700))
+	for _, dir := range []string{volume, filepath.Join(t.TempDir(), "lib", "kvd")} {
+		user{t: t}.piping(bytes.NewReader(backupOf(t, time.Now(), "a"))).run("kvd", "restore", "-", "--data-dir", dir).done()
+		db, err := embedded.Open(bounded(t), dir)
+		check(t, err)
+		_, err = db.Get(bounded(t), []byte("a"))
+		check(t, err)
+		check(t, db.Close())
+	}
+}
+
 func TestARestoreNeverReplacesWhatAppearsMeanwhile(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()

@@ -9,16 +9,19 @@ import (
 	"io"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/kvd-db/kvd/internal/backup"
 	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/txn"
 )
 
 // Job is one restore.
 type Job struct {
 	Source io.Reader
-	// Dir must be empty, or not exist.
+	// Dir must pass storage.CheckVacant.
 	Dir string
 	// Progress is told the rows so far, first as checked and then as restored.
 	Progress func(phase Phase, rows int64)
@@ -41,8 +44,10 @@ type Result struct {
 
 // Run fills Dir with the whole backup, or leaves it as it was.
 func (j Job) Run(ctx context.Context) (result Result, err error) {
-	target, err := vacancy(j.Dir)
-	if err != nil {
+	if j.Dir == "" {
+		return result, txn.Invalid.Errorf("name the new node's directory with --data-dir")
+	}
+	if err := storage.CheckVacant(vfs.Default, j.Dir); err != nil {
 		return result, err
 	}
 	if err := j.check(ctx); err != nil {
@@ -53,7 +58,7 @@ func (j Job) Run(ctx context.Context) (result Result, err error) {
 		return result, err
 	}
 	result.Timestamp = r.Timestamp
-	err = target.fill(func(dir string) (err error) {
+	err = storage.Fill(vfs.Default, j.Dir, func(dir string) (err error) {
 		result.Rows, err = j.load(ctx, r, dir)
 		return err
 	})
