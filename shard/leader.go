@@ -2,6 +2,7 @@ package shard
 
 import (
 	"context"
+	"runtime"
 	"slices"
 	"sync"
 
@@ -26,6 +27,7 @@ type leader struct {
 	// Commands are proposed under mu, so the log's order is the lock table's.
 	mu      sync.Mutex
 	locks   *txn.Locks
+	pruning bool // prune is running
 	holders map[txn.ID]*holder
 	serial  uint64
 	losses  txn.Recent[*txn.Error]
@@ -88,6 +90,20 @@ func (l *leader) released(gone *txn.Holder) {
 	}
 	if gone.Loss != nil {
 		l.losses.Add(id, gone.Loss)
+	}
+	if l.locks.NeedsPruning() && !l.pruning {
+		l.pruning = l.config.Tasks.Go(l.prune)
+	}
+}
+
+// prune clears away a large transaction's locks, and frees mu between the steps.
+func (l *leader) prune() {
+	for more := true; more; runtime.Gosched() {
+		l.mu.Lock()
+		l.locks.Prune()
+		more = l.locks.NeedsPruning()
+		l.pruning = more
+		l.mu.Unlock()
 	}
 }
 

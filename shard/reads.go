@@ -166,14 +166,20 @@ func (l *leader) fetch(req *GetRequest, values []txn.Value, missing []int, commi
 	return values, nil
 }
 
+func (l *leader) crowded() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.locks.Crowded()
+}
+
 func (l *leader) scan(ctx context.Context, req *ScanRequest) (*ScanReply, error) {
 	v, q := req.View, req.Query
 	if !l.has(txn.Lock{Range: q.Range}) {
 		return nil, l.moved()
 	}
-	if v.Claim != nil {
-		// A first look finds where the page ends, so that no more is locked.
-		peek, err := mvcc.Scan(l.machine.db, q, mvcc.Latest)
+	if v.Claim != nil || l.crowded() {
+		// A first look finds where the page ends, so that no more is locked, or waited for.
+		peek, err := mvcc.Scan(l.machine.db, q, v.time())
 		if err != nil {
 			return nil, err
 		}

@@ -32,13 +32,12 @@ func (t *Locks) Refund() {
 	}
 }
 
-// account counts c in, with a sign of 1, or out with -1.
-func (t *Locks) account(c *claim, sign int64) {
-	bytes := sign * c.size()
-	t.used.locks, t.used.bytes = t.used.locks+sign, t.used.bytes+bytes
-	c.holder.bytes += bytes
+// account counts some locks of h in or, if the numbers are negative, out.
+func (t *Locks) account(h *Holder, locks, bytes int64) {
+	t.used.locks, t.used.bytes = t.used.locks+locks, t.used.bytes+bytes
+	h.bytes += bytes
 	if t.budget != nil {
-		t.budget.locks.Add(sign)
+		t.budget.locks.Add(locks)
 		t.budget.bytes.Add(bytes)
 	}
 }

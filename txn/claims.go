@@ -10,6 +10,10 @@ import (
 // This file is the lock table's indexes: a map of the locked keys, and a tree of
 // the locked ranges for each mode. Waiting claims are in them too.
 
+// manyClaims is the most that the table sorts, or removes, in one go. Its user
+// holds a mutex meanwhile, which every other transaction needs.
+const manyClaims = 1 << 15
+
 // claim is a lock that is held or, if it is its holder's waiting one, wanted.
 type claim struct {
 	Lock
@@ -101,7 +105,7 @@ func (t *Locks) coalesce(c *claim) {
 // granted, and an older waiter would have wounded the holder.
 func (t *Locks) rivals(want *claim, visit func(*claim)) {
 	others := func(c *claim) {
-		if c.holder != want.holder {
+		if c.holder != want.holder && c.holder.Phase != Released {
 			visit(c)
 		}
 	}
@@ -147,7 +151,7 @@ func (t *Locks) conflicting(l Lock, visit func(*claim)) {
 	})
 }
 
-// orderedSlots sorts the slots on first use, which spares tables that see no range.
+// orderedSlots sorts the slots on first use, which spares small tables that see no range.
 func (t *Locks) orderedSlots() *btreemap.BTreeMap[[]byte, *slot] {
 	if t.ordered == nil {
 		t.ordered = NewKeyMap[*slot]()
@@ -159,7 +163,7 @@ func (t *Locks) orderedSlots() *btreemap.BTreeMap[[]byte, *slot] {
 }
 
 func (t *Locks) link(c *claim) {
-	t.account(c, 1)
+	t.account(c.holder, 1, c.size())
 	if c.Key == nil {
 		t.serial++
 		c.serial = t.serial
@@ -176,10 +180,17 @@ func (t *Locks) link(c *claim) {
 		}
 	}
 	c.slot.claims = append(c.slot.claims, c)
+	if len(t.slots) >= manyClaims {
+		t.orderedSlots()
+	}
 }
 
 func (t *Locks) unlink(c *claim) {
-	t.account(c, -1)
+	t.account(c.holder, -1, -c.size())
+	t.unindex(c)
+}
+
+func (t *Locks) unindex(c *claim) {
 	if c.Key == nil {
 		t.ranges[c.Mode] = t.ranges[c.Mode].without(c)
 		t.numRanges--
@@ -194,5 +205,25 @@ func (t *Locks) unlink(c *claim) {
 		t.ordered = nil
 	} else if t.ordered != nil {
 		t.ordered.Delete(c.Key)
+	}
+}
+
+// NeedsPruning reports whether a released holder had too many claims to remove at
+// once. They are in nobody's way, but take memory until Prune has removed them.
+func (t *Locks) NeedsPruning() bool { return len(t.stale) > 0 }
+
+// Prune removes a bounded number of those claims.
+func (t *Locks) Prune() {
+	if !t.NeedsPruning() {
+		return
+	}
+	claims := t.stale[0]
+	n := min(len(claims), manyClaims/8)
+	for _, c := range claims[:n] {
+		t.unindex(c)
+	}
+	t.stale[0] = claims[n:]
+	if n == len(claims) {
+		t.stale = slices.Delete(t.stale, 0, 1)
 	}
 }

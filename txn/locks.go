@@ -129,7 +129,8 @@ type Locks struct {
 	ordered   *btreemap.BTreeMap[[]byte, *slot] // nil until a range needs the slots in order
 	ranges    [Exclusive + 1]*interval          // by mode
 	numRanges int
-	serial    uint64 // of the latest range
+	serial    uint64     // of the latest range
+	stale     [][]*claim // released, and left for Prune
 	woken     []*Holder
 	onRelease func(*Holder)
 	budget    *LockBudget
@@ -184,6 +185,13 @@ func (t *Locks) Hiding(l Lock, at Timestamp, found []*Holder) []*Holder {
 	return found
 }
 
+// crowdedKeys is as many locked keys as a request should have to look through.
+const crowdedKeys = 4096
+
+// Crowded reports whether a lock-free read should ask about no more keys than it
+// needs: Hiding could take long, or find a range deletion that will.
+func (t *Locks) Crowded() bool { return len(t.slots) > crowdedKeys || t.ranges[Exclusive] != nil }
+
 // Len is the number of locked keys and ranges.
 func (t *Locks) Len() int { return len(t.slots) + t.numRanges }
 
@@ -229,11 +237,16 @@ func (t *Locks) release(h *Holder, why *Error) {
 		return
 	}
 	h.Phase, h.Loss = Released, why
-	for _, c := range h.claims {
-		t.unlink(c)
+	t.withdraw(h)
+	t.account(h, -int64(len(h.claims)), -h.bytes)
+	if len(h.claims) > manyClaims {
+		t.stale = append(t.stale, h.claims)
+	} else {
+		for _, c := range h.claims {
+			t.unindex(c)
+		}
 	}
 	h.claims, h.ranges = nil, 0
-	t.withdraw(h)
 	t.onRelease(h)
 }
 

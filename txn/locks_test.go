@@ -1,6 +1,7 @@
 package txn
 
 import (
+	"strconv"
 	"strings"
 	"testing"
 )
@@ -87,6 +88,31 @@ func TestAScanCostsOneLock(t *testing.T) {
 	}
 	if table.Len() != 1 {
 		t.Fatalf("%d locks", table.Len())
+	}
+}
+
+func TestManyLocksAreFreedAtOnceAndRemovedInSteps(t *testing.T) {
+	table, budget := NewLocks(func(*Holder) {}), &LockBudget{}
+	table.Charge(budget)
+	large, waiter := &Holder{Age: Age{Since: 1}}, &Holder{Age: Age{Since: 2}}
+	for i := range manyClaims + 1 {
+		table.Acquire(large, lockOf(Exclusive, strconv.Itoa(i)))
+	}
+	large.Phase = Pinned
+	table.Acquire(waiter, lockOf(Exclusive, "7"))
+	table.Release(large, nil)
+	if waiter.Waiting() || !table.Acquire(waiter, lockOf(Exclusive, "1-2")) || len(table.Hiding(lockOf(Shared, "-"), 0, nil)) > 0 {
+		t.Fatal("a released lock is still in the way")
+	}
+	if locks, bytes := budget.locks.Load(), budget.bytes.Load(); locks != 2 || bytes != 3 {
+		t.Fatalf("%d locks of %d bytes are charged; want only the waiter's", locks, bytes)
+	}
+	steps := 0
+	for ; table.NeedsPruning(); steps++ {
+		table.Prune()
+	}
+	if steps < 2 || table.Len() != 2 {
+		t.Fatalf("%d locks are left after %d steps", table.Len(), steps)
 	}
 }
 

@@ -84,8 +84,12 @@ func (c *Client) getAll(keys [][]byte, fetch func([][]byte) (*wire.GetReply, err
 		return nil, err
 	}
 	values := make([]txn.Value, 0, len(keys))
+	// Large values cut a reply short. A request asks for at most twice what the last
+	// one got, since sending all the other keys each time would be quadratic.
+	most := len(keys)
 	for size := 0; len(values) < len(keys); {
-		chunk, _ := txn.Chunk(keys[len(values):], func(key []byte) int { return len(key) })
+		rest := keys[len(values):]
+		chunk, _ := txn.Chunk(rest[:min(most, len(rest))], func(key []byte) int { return len(key) })
 		reply, err := fetch(chunk)
 		if err != nil {
 			return nil, err
@@ -100,6 +104,7 @@ func (c *Client) getAll(keys [][]byte, fetch func([][]byte) (*wire.GetReply, err
 			return nil, txn.TooLarge.Errorf("the values pass the limit of %d MiB in one reply; ask for fewer keys, or scan", limit>>20)
 		}
 		values = append(values, reply.Values...)
+		most = 2 * len(reply.Values)
 	}
 	return values, nil
 }

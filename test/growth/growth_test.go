@@ -67,6 +67,7 @@ func (sh shape) cost(t *testing.T, n int) time.Duration {
 	s := &sample{T: t, ctx: ctx}
 	db, err := embedded.Open(ctx, t.TempDir())
 	s.must(err)
+	s.db = db
 	defer func() { s.must(db.Close()) }()
 	var options []kv.TxOption
 	if sh.optimistic {
@@ -75,13 +76,13 @@ func (sh shape) cost(t *testing.T, n int) time.Duration {
 	least := time.Duration(math.MaxInt64)
 	for s.number = range samples {
 		if sh.stored != nil {
-			s.begin(db)
+			s.begin()
 			s.putAll(n, sh.stored)
 			s.commit()
 		}
 		runtime.GC()
 		start := s.cpuTime()
-		s.begin(db, options...)
+		s.begin(options...)
 		sh.run(s, n)
 		if sh.rollback {
 			s.must(s.tx.Rollback(ctx))
@@ -97,6 +98,7 @@ func (sh shape) cost(t *testing.T, n int) time.Duration {
 type sample struct {
 	*testing.T
 	ctx    context.Context
+	db     *kv.DB
 	tx     *kv.Tx
 	number int
 }
@@ -114,9 +116,9 @@ func (s *sample) cpuTime() time.Duration {
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
-func (s *sample) begin(db *kv.DB, options ...kv.TxOption) {
+func (s *sample) begin(options ...kv.TxOption) {
 	var err error
-	s.tx, err = db.Begin(s.ctx, options...)
+	s.tx, err = s.db.Begin(s.ctx, options...)
 	s.must(err)
 }
 
@@ -139,12 +141,12 @@ func (s *sample) putAll(n int, value []byte) {
 	}
 }
 
-func (s *sample) getAll(n int) {
+func (s *sample) getAll(n int, options ...kv.ReadOption) {
 	keys := make([][]byte, n)
 	for i := range keys {
 		keys[i] = s.key(i)
 	}
-	_, err := s.tx.GetMany(s.ctx, keys)
+	_, err := s.tx.GetMany(s.ctx, keys, options...)
 	s.must(err)
 }
 

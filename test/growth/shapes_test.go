@@ -11,7 +11,7 @@ import (
 var one = []byte("1")
 
 func shapes() []shape {
-	return slices.Concat(rangeDeletions(), scans(), ownWrites(), savepoints())
+	return slices.Concat(rangeDeletions(), scans(), otherReaders(), ownWrites(), savepoints())
 }
 
 func rangeDeletions() []shape {
@@ -98,6 +98,23 @@ func scans() []shape {
 		all = append(all, sh)
 	}
 	return all
+}
+
+func otherReaders() []shape {
+	return []shape{{
+		name: "snapshot scans beside many locks", size: 5000, stored: one, rollback: true,
+		run: func(s *sample, n int) {
+			s.getAll(n, kv.ForUpdate())
+			s.must(s.db.View(s.ctx, func(snapshot *kv.Snapshot) error {
+				for i := 0; i < n; i += 20 {
+					for _, err := range snapshot.Scan(s.ctx, s.keys(i, n), kv.Limit(1)) {
+						s.must(err)
+					}
+				}
+				return nil
+			}))
+		},
+	}}
 }
 
 func ownWrites() []shape {

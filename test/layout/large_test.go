@@ -101,6 +101,14 @@ func TestOtherKeysAreServedDuringALargeCommit(t *testing.T) {
 				if got, err := r.db.Get(r.ctx, []byte("a")); err != nil || string(got) != "meanwhile" {
 					t.Fatalf("another key is %q, %v", got, err)
 				}
+				r.must(r.db.View(r.ctx, func(s *kv.Snapshot) error {
+					for row, err := range s.Scan(r.ctx, kv.Range{}, kv.Limit(1)) {
+						if err != nil || string(row.Value) != "meanwhile" {
+							t.Errorf("a scan that stops short of the rows found %q, %v", row.Value, err)
+						}
+					}
+					return nil
+				}))
 				r.same(r.read(c.before), c.contents)
 				r.must(r.c.Check(r.ctx))
 
