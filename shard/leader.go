@@ -38,8 +38,10 @@ type leader struct {
 	// writes of those that commit. Their locks are already free.
 	finishing map[txn.ID]completion
 	unapplied map[string]unappliedWrite
-	traffic   traffic
-	cache     cache
+	// bulkCommits counts those among finishing that keep their locks meanwhile.
+	bulkCommits int
+	traffic     traffic
+	cache       cache
 }
 
 // holder is a transaction that has, or waits for, locks here.

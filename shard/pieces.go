@@ -52,11 +52,13 @@ type bulkCommit struct {
 // beginBulkCommit commits h in the background. The caller holds mu.
 func (l *leader) beginBulkCommit(h *holder) *bulkCommit {
 	c := &bulkCommit{leader: l, intent: h.intent, pieceID: txn.NewID(0, 0, txn.Traits{}), done: make(chan struct{})}
+	l.bulkCommits++
 	l.config.Tasks.Go(func() {
 		l.proposeTogether(c.writePieces(), func() {
 			l.mu.Lock()
 			defer l.mu.Unlock()
 			delete(l.finishing, c.intent.ID)
+			l.bulkCommits--
 			l.machine.written.forget(func(token txn.Token) bool { return token == c.intent.Token })
 			l.free(h, true)
 			close(c.done)

@@ -166,10 +166,11 @@ func (l *leader) fetch(req *GetRequest, values []txn.Value, missing []int, commi
 	return values, nil
 }
 
+// crowded reports whether a lock-free scan should ask about no more than its page.
 func (l *leader) crowded() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.locks.Crowded()
+	return l.bulkCommits > 0 || l.locks.Crowded()
 }
 
 func (l *leader) scan(ctx context.Context, req *ScanRequest) (*ScanReply, error) {

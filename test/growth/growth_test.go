@@ -24,7 +24,7 @@ const (
 	factor, maxRatio = 10, 20
 	// samples is how often each size is measured. Other work on the machine only
 	// ever adds to a measurement, so the least one counts.
-	samples = 3
+	samples = 4
 )
 
 // shape is a kind of transaction that can have any size.
@@ -50,7 +50,7 @@ func TestTenTimesTheSizeCostsUnderTwentyTimesTheCPU(t *testing.T) {
 	defer debug.SetMemoryLimit(debug.SetMemoryLimit(1 << 30))
 	for _, shape := range shapes() {
 		t.Run(shape.name, func(t *testing.T) {
-			small, large := shape.cost(t, shape.size), shape.cost(t, factor*shape.size)
+			small, large := shape.costs(t)
 			ratio := float64(large) / float64(small)
 			t.Logf("%v for %d, %v for %d: %.1f times", small, shape.size, large, factor*shape.size, ratio)
 			if ratio >= maxRatio {
@@ -60,38 +60,45 @@ func TestTenTimesTheSizeCostsUnderTwentyTimesTheCPU(t *testing.T) {
 	}
 }
 
-// cost returns the CPU time that the whole store spends on one transaction.
-func (sh shape) cost(t *testing.T, n int) time.Duration {
+// costs returns the CPU time that a whole store spends on a transaction of each
+// size. The sizes take turns, so that both meet the same load on the machine.
+func (sh shape) costs(t *testing.T) (small, large time.Duration) {
 	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
 	defer cancel()
 	s := &sample{T: t, ctx: ctx}
-	db, err := embedded.Open(ctx, t.TempDir())
+	var err error
+	s.db, err = embedded.Open(ctx, t.TempDir())
 	s.must(err)
-	s.db = db
-	defer func() { s.must(db.Close()) }()
+	defer func() { s.must(s.db.Close()) }()
+	small, large = math.MaxInt64, math.MaxInt64
+	for range samples {
+		small = min(small, s.measure(sh, sh.size))
+		large = min(large, s.measure(sh, factor*sh.size))
+	}
+	return small, large
+}
+
+func (s *sample) measure(sh shape, n int) time.Duration {
+	s.number++
+	if sh.stored != nil {
+		s.begin()
+		s.putAll(n, sh.stored)
+		s.commit()
+	}
 	var options []kv.TxOption
 	if sh.optimistic {
 		options = append(options, kv.Optimistic())
 	}
-	least := time.Duration(math.MaxInt64)
-	for s.number = range samples {
-		if sh.stored != nil {
-			s.begin()
-			s.putAll(n, sh.stored)
-			s.commit()
-		}
-		runtime.GC()
-		start := s.cpuTime()
-		s.begin(options...)
-		sh.run(s, n)
-		if sh.rollback {
-			s.must(s.tx.Rollback(ctx))
-		} else {
-			s.commit()
-		}
-		least = min(least, s.cpuTime()-start)
+	runtime.GC()
+	start := s.cpuTime()
+	s.begin(options...)
+	sh.run(s, n)
+	if sh.rollback {
+		s.must(s.tx.Rollback(s.ctx))
+	} else {
+		s.commit()
 	}
-	return least
+	return s.cpuTime() - start
 }
 
 // sample is one run of a shape, on keys of its own.
