@@ -93,6 +93,7 @@ func (r *rig) replayChangesNothing(messages []sim.Message) {
 		}
 		cancel()
 	}
+	time.Sleep(time.Second) // for every node to hear of a change
 	if after := r.layout(); after != before {
 		r.Fatalf("late copies changed\n%sinto\n%s", before, after)
 	}
