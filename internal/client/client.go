@@ -246,6 +246,9 @@ func callAt[Q, R any](ctx context.Context, c *Client, node txn.NodeID, m rpc.Met
 		if err != nil && ctx.Err() != nil && last != nil && rpc.Undelivered(err) {
 			return last // says more than "the deadline passed"
 		}
+		if err != nil && errors.Is(ctx.Err(), context.Canceled) && rpc.Undelivered(err) {
+			err = txn.CodeOf(err).Errorf("the call was cancelled before it was answered") // no node is to blame
+		}
 		last = err
 		return err
 	})

@@ -3,7 +3,6 @@ package client
 import (
 	"context"
 	"errors"
-	"iter"
 	"math/rand/v2"
 	"slices"
 	"sync/atomic"
@@ -136,70 +135,46 @@ func (t *Txn) Write(w txn.Write) error {
 
 // Flush sends the buffered writes.
 func (t *Txn) Flush(ctx context.Context) error {
-	return t.do(ctx, writeRequest(ctx))
-}
-
-func writeRequest(ctx context.Context) func(rpc.Caller, *wire.Step) error {
-	return func(node rpc.Caller, step *wire.Step) error {
-		_, err := wire.Write.Call(ctx, node, step)
-		return err
-	}
-}
-
-// Get locks the keys and returns one value for each.
-func (t *Txn) Get(ctx context.Context, keys [][]byte, forUpdate bool) ([]txn.Value, error) {
-	t.lock()
-	t.place.add(keys...)
-	t.unlock()
-	return t.client.getAll(keys, func(keys [][]byte) (reply *wire.GetReply, err error) {
-		err = t.do(ctx, func(node rpc.Caller, step *wire.Step) error {
-			t.hasRead = true
-			reply, err = wire.Get.Call(ctx, node, &wire.GetRequest{Source: wire.Source{Step: step, ForUpdate: forUpdate}, Keys: keys})
-			return err
-		})
-		return reply, err
-	})
-}
-
-// Scan yields the rows of q, locking and fetching one page at a time.
-func (t *Txn) Scan(ctx context.Context, q txn.Query, forUpdate bool) iter.Seq2[txn.Pair, error] {
-	return scanAll(q, func(q txn.Query) (reply *wire.ScanReply, err error) {
-		err = t.do(ctx, func(node rpc.Caller, step *wire.Step) error {
-			t.hasRead = true
-			reply, err = wire.Scan.Call(ctx, node, &wire.ScanRequest{Source: wire.Source{Step: step, ForUpdate: forUpdate}, Query: q})
-			return err
-		})
-		return reply, err
-	})
-}
-
-// do makes one request other than the commit. Any failure ends an owned
-// transaction, because the writes that rode along may or may not be buffered.
-func (t *Txn) do(ctx context.Context, request func(rpc.Caller, *wire.Step) error) error {
 	t.lock()
 	defer t.unlock()
 	if err := t.usable(); err != nil {
 		return err
 	}
-	return t.exchange(ctx, request)
+	return t.flush(ctx)
 }
 
-func (t *Txn) exchange(ctx context.Context, request func(rpc.Caller, *wire.Step) error) error {
-	_, rest := txn.Chunk(t.writes, txn.Write.Size)
-	err := t.send(ctx, request)
-	if err == nil {
-		return nil
+func (t *Txn) flush(ctx context.Context) error {
+	buffered := len(t.writes)
+	if err := t.send(ctx, writeRequest(ctx)); err != nil {
+		return t.failStep(ctx, err, buffered)
 	}
-	partly := len(t.writes) < len(rest)
-	if t.writes = nil; !t.owned() && (txn.CodeOf(err) == txn.NoReply || partly) {
+	return nil
+}
+
+func writeRequest(ctx context.Context) func(rpc.Caller, *wire.Step) error {
+	return func(node rpc.Caller, step *wire.Step) error {
+		_, err := wire.Write.Call(ctx, lingering{node}, step)
+		return err
+	}
+}
+
+// failStep deals with the failure of a request other than the commit, before
+// which so many writes were buffered. It ends an owned transaction, because the
+// writes that rode along may or may not have been taken.
+func (t *Txn) failStep(ctx context.Context, err error, buffered int) error {
+	partly := len(t.writes) < buffered
+	t.writes = nil
+	if !t.owned() && (txn.CodeOf(err) == txn.NoReply || partly) {
 		// The request could still arrive after later ones, or only its first
 		// chunks were taken. Ending the transaction makes either harmless.
-		err = t.abandon(ctx, err)
+		err = t.Abandon(ctx, err)
 	}
 	return t.fail(ctx, err)
 }
 
-func (t *Txn) abandon(ctx context.Context, cause error) error {
+// Abandon aborts an attached transaction, even if ctx has ended. It returns
+// cause, unless the transaction turns out to have ended otherwise.
+func (t *Txn) Abandon(ctx context.Context, cause error) error {
 	limited, cancel := context.WithTimeout(context.WithoutCancel(ctx), 3*rollbackTime)
 	defer cancel()
 	_, err := t.client.Resolve(limited, t.id)
@@ -216,7 +191,9 @@ func (t *Txn) abandon(ctx context.Context, cause error) error {
 }
 
 func (t *Txn) fail(ctx context.Context, err error) error {
-	if code := txn.CodeOf(err); code == txn.NoReply || code == txn.NotSent && t.home.Load() != nil {
+	if code := txn.CodeOf(err); code == txn.NoReply && ctx.Err() != nil {
+		err = txn.Aborted.Errorf("a request was cancelled, or ran out of time, before it was answered").Because(txn.CauseCancelled, nil)
+	} else if code == txn.NoReply || code == txn.NotSent && t.home.Load() != nil {
 		err = txn.Aborted.Errorf("a request was not answered: %s", txn.Detail(err))
 	} else if code == txn.CommitUnknown && t.owned() {
 		// The node has lost the transaction and cannot tell how it ended. Its
@@ -233,16 +210,21 @@ func (t *Txn) fail(ctx context.Context, err error) error {
 	return err
 }
 
-// send ships the buffered writes in chunks, the last of them with request.
+// send ships the buffered writes in chunks, the last of them with request. A
+// chunk that fails stays buffered.
 func (t *Txn) send(ctx context.Context, request func(rpc.Caller, *wire.Step) error) error {
 	for {
 		chunk, rest := txn.Chunk(t.writes, txn.Write.Size)
+		carrier := request
+		if len(rest) > 0 {
+			carrier = writeRequest(ctx)
+		}
+		if err := t.sendStep(ctx, chunk, carrier); err != nil {
+			return err
+		}
 		t.writes = rest
 		if len(rest) == 0 {
-			return t.sendStep(ctx, chunk, request)
-		}
-		if err := t.sendStep(ctx, chunk, writeRequest(ctx)); err != nil {
-			return err
+			return nil
 		}
 	}
 }
@@ -270,11 +252,15 @@ func (t *Txn) sendStep(ctx context.Context, writes []txn.Write, request func(rpc
 		if t.owned() {
 			t.home.Store(s)
 		}
-		if answer = request(s, step); answer != nil && txn.CodeOf(answer) == txn.NotSent {
-			t.home.Store(nil)
-			return answer
+		answer = request(s, step)
+		if answer == nil || txn.CodeOf(answer) != txn.NotSent {
+			return nil
 		}
-		return nil
+		t.home.Store(nil)
+		if ctx.Err() != nil {
+			return nil // the caller gave up, which says nothing about the cluster
+		}
+		return answer
 	})
 	if err != nil {
 		if txn.CodeOf(err) == txn.Internal {

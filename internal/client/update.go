@@ -21,6 +21,9 @@ func (c *Client) Update(ctx context.Context, fn func(*Txn) error, options ...Txn
 		since = t.since
 		defer func() { _ = t.Rollback(ctx) }() // for a panic
 		if failure := fn(t); failure != nil {
+			if ctx.Err() != nil && errors.Is(failure, ErrInterrupted) {
+				return ErrAbortedInRead
+			}
 			if err = t.validate(ctx); err == nil || errors.Is(failure, err) && !retryable(err) {
 				refusal, err = failure, nil
 			}
@@ -46,7 +49,7 @@ func retryable(err error) bool {
 func (t *Txn) validate(ctx context.Context) error {
 	t.lock()
 	defer t.unlock()
-	if t.failure != nil || t.finished || !t.hasRead {
+	if t.failure != nil || t.finished || !t.hasRead || t.home.Load() == nil {
 		return t.failure
 	}
 	// A caller that cancels and then returns an error wants that error.

@@ -77,11 +77,25 @@ func (c *commitment) run(ctx context.Context) (at txn.Timestamp, err error) {
 	c.end(&ending{at: at, err: err})
 	if err != nil && !txn.IsPrepared(err) {
 		c.release()
+	} else {
+		c.releaseBystanders()
 	}
 	if err == nil && c.large {
 		c.awaitPieces(ctx, *outcome)
 	}
 	return at, err
+}
+
+// releaseBystanders frees the locks on the shards that took no part in the commit.
+func (c *commitment) releaseBystanders() {
+	bystanders := c.unheard()
+	if c.alone() {
+		// A shard that decides by itself returns no token.
+		bystanders = slices.DeleteFunc(bystanders, func(i txn.GroupID) bool { return i == c.decider.ID })
+	}
+	if len(bystanders) > 0 {
+		c.releaseAt(bystanders)
+	}
 }
 
 // route finds the participants, and the group that decides.

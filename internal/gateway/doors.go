@@ -156,15 +156,26 @@ func within[Q, R any](ctx context.Context, d door, m rpc.Method[Q, R], req *Q, s
 		return nil, ended, nil
 	}
 	if home := step.ID.Home(); d.from == fromClient && home != d.Peers.Self() && d.checkID(ctx, step.ID) == nil && d.topology().Node(home) != nil {
-		step.Nonce = rand.Uint64() | 1
-		for start := time.Now(); ; {
-			if reply, err = m.Call(ctx, d.Peers.To(home, 0), req); err == nil || !rpc.Undelivered(err) {
-				return reply, nil, err
-			}
-			if txn.CodeOf(err) != txn.NotSent || time.Since(start) > homePatience || !tasks.Sleep(ctx, 50*time.Millisecond) {
-				break
-			}
+		reply, err = forward(ctx, d.Peers.To(home, 0), m, req, step)
+		if err == nil || !rpc.Undelivered(err) {
+			return reply, nil, err
+		}
+		// It does not matter whether a read without writes arrives after all.
+		isRead := m.ID == wire.Get.ID || m.ID == wire.Scan.ID
+		if isRead && len(step.Writes) == 0 && ctx.Err() != nil {
+			return nil, nil, errReadCancelled
 		}
 	}
 	return nil, d.settled(ctx, step.ID), nil
+}
+
+// forward sends req, which holds step, to the transaction's home.
+func forward[Q, R any](ctx context.Context, home rpc.Caller, m rpc.Method[Q, R], req *Q, step *wire.Step) (*R, error) {
+	step.Nonce = rand.Uint64() | 1
+	for start := time.Now(); ; {
+		reply, err := m.Call(ctx, home, req)
+		if err == nil || txn.CodeOf(err) != txn.NotSent || time.Since(start) > homePatience || !tasks.Sleep(ctx, 50*time.Millisecond) {
+			return reply, err
+		}
+	}
 }

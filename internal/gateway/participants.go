@@ -56,7 +56,7 @@ func (t *transaction) participants(topology *catalog.Topology) (parts []*partici
 		}
 	}
 	for _, i := range t.visited() {
-		// Without a token, the shard only said that the keys had moved.
+		// Without a token, the shard said that the keys had moved, or its read was cancelled.
 		if !t.claim(i).Token.IsZero() {
 			on(i)
 		}

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"errors"
 
 	"github.com/kvd-db/kvd/internal/catalog"
 	"github.com/kvd-db/kvd/internal/wire"
@@ -136,17 +137,35 @@ func (t *transaction) get(ctx context.Context, keys [][]byte, forUpdate bool) (r
 	}
 	switch id := t.age.ID; {
 	case id.ReadOnly():
-		return t.gateway.getUnlocked(ctx, wire.Source{At: id.Birth()}, keys)
+		reply, err = t.gateway.getUnlocked(ctx, wire.Source{At: id.Birth()}, keys)
 	case id.Optimistic():
 		reply, err = t.getOptimistically(ctx, keys)
 	default:
 		reply, err = t.gateway.gather(ctx, keys, &t.buffer.contents, t.locking(forUpdate), t.granted)
 	}
 	if err != nil {
-		return nil, t.fail(ctx, err)
+		return nil, t.failRead(ctx, err, keyBytes(keys))
 	}
 	t.readBytes += keyBytes(keys[:len(reply.Values)])
 	return reply, nil
+}
+
+// errReadCancelled tells a client that gave a read up that the step's writes are
+// buffered, and that the transaction goes on.
+var errReadCancelled = txn.NoReply.Errorf("the read was cancelled").Because(txn.CauseCancelled, nil)
+
+// failRead ends a transaction that may write, unless its caller only gave the
+// read up. Such a read returns nothing, so nothing depends on whether it got its
+// locks. They count towards the limit as if it had.
+func (t *transaction) failRead(ctx context.Context, err error, lockBytes int) error {
+	switch {
+	case ctx.Err() != nil && unanswered(err) && !errors.Is(context.Cause(ctx), errRollingBack):
+		t.readBytes += lockBytes
+		return errReadCancelled
+	case t.age.ID.ReadOnly():
+		return err
+	}
+	return t.fail(ctx, err)
 }
 
 // locking returns how each shard is read under the transaction's locks.
@@ -163,7 +182,11 @@ func (t *transaction) scan(ctx context.Context, q txn.Query, forUpdate bool) (_ 
 	masked, isMasked := t.buffer.masks.leading(q, forUpdate)
 	switch id := t.age.ID; {
 	case id.ReadOnly():
-		return t.gateway.scanUnlocked(ctx, wire.Source{At: id.Birth()}, q)
+		reply, err := t.gateway.scanUnlocked(ctx, wire.Source{At: id.Birth()}, q)
+		if err != nil {
+			return nil, t.failRead(ctx, err, bounds)
+		}
+		return reply, nil
 	case isMasked:
 		page.Covered = masked
 	case id.Optimistic():
@@ -176,7 +199,7 @@ func (t *transaction) scan(ctx context.Context, q txn.Query, forUpdate bool) (_ 
 		page, err = t.buffer.overlay(q, page)
 	}
 	if err != nil {
-		return nil, t.fail(ctx, err)
+		return nil, t.failRead(ctx, err, bounds)
 	}
 	t.readBytes += bounds
 	return &wire.ScanReply{Page: page}, nil

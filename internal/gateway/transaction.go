@@ -3,6 +3,7 @@ package gateway
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -37,16 +38,37 @@ type transaction struct {
 	mu     sync.Mutex
 	shards []txn.GroupID // asked for locks, in the order of tokens
 	tokens []txn.Token
-	cancel context.CancelFunc // of the request being served
+	cancel context.CancelCauseFunc // of the request being served
 }
 
 func (t *transaction) busy() bool { return len(t.turn) > 0 }
 
-// run buffers the step's writes and calls fn, unless the transaction has ended.
-func (t *transaction) run(ctx context.Context, step *wire.Step, fn func(context.Context) error) (*ending, error) {
+// takeTurn gives up only if it has to wait. A request that has just opened the
+// transaction must not be answered as if it had done nothing.
+func (t *transaction) takeTurn(ctx context.Context) bool {
+	if t.tryTurn() {
+		return true
+	}
 	select {
 	case t.turn <- struct{}{}:
+		return true
 	case <-ctx.Done():
+		return false
+	}
+}
+
+func (t *transaction) tryTurn() bool {
+	select {
+	case t.turn <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
+// run buffers the step's writes and calls fn, unless the transaction has ended.
+func (t *transaction) run(ctx context.Context, step *wire.Step, fn func(context.Context) error) (*ending, error) {
+	if !t.takeTurn(ctx) {
 		return nil, txn.NotSent.Errorf("another request of this transaction is still running")
 	}
 	defer func() {
@@ -59,20 +81,22 @@ func (t *transaction) run(ctx context.Context, step *wire.Step, fn func(context.
 	if err := t.accept(step); err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
 	t.mu.Lock()
 	t.cancel = cancel
 	t.mu.Unlock()
 	return nil, fn(ctx)
 }
 
+var errRollingBack = errors.New("the transaction is being rolled back")
+
 // interrupt cancels the request being served, which may be waiting for a lock.
 func (t *transaction) interrupt() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.cancel != nil {
-		t.cancel()
+		t.cancel(errRollingBack)
 	}
 }
 
@@ -93,17 +117,24 @@ func (t *transaction) granted(i txn.GroupID, token txn.Token) {
 	t.tokens[slices.Index(t.shards, i)] = token
 }
 
+// unheard returns the shards that were asked for locks and gave no token. A
+// cancelled read may hold locks there all the same.
+func (t *transaction) unheard() (shards []txn.GroupID) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for at, token := range t.tokens {
+		if token.IsZero() {
+			shards = append(shards, t.shards[at])
+		}
+	}
+	return shards
+}
+
 // visited returns the shards that were asked for locks. The list only grows.
 func (t *transaction) visited() []txn.GroupID {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.shards
-}
-
-// everywhere runs fn for each visited shard, in parallel.
-func (t *transaction) everywhere(fn func(txn.GroupID) error) error {
-	shards := t.visited()
-	return t.gateway.Tasks.Each(len(shards), func(n int) error { return fn(shards[n]) })
 }
 
 func (t *transaction) end(e *ending) {
@@ -118,11 +149,13 @@ func (t *transaction) abort(why error) {
 	t.release()
 }
 
-func (t *transaction) release() {
+func (t *transaction) release() { t.releaseAt(t.visited()) }
+
+func (t *transaction) releaseAt(shards []txn.GroupID) {
 	ctx, cancel := context.WithTimeout(t.gateway.Tasks.Context(), releaseTime)
 	defer cancel()
-	_ = t.everywhere(func(i txn.GroupID) error {
-		_, err := shard.Release.Call(ctx, t.gateway.Router.To(i), &shard.Claim{Age: t.age})
+	_ = t.gateway.Tasks.Each(len(shards), func(n int) error {
+		_, err := shard.Release.Call(ctx, t.gateway.Router.To(shards[n]), &shard.Claim{Age: t.age})
 		return err
 	})
 }
@@ -145,12 +178,13 @@ func (t *transaction) fail(ctx context.Context, err error) error {
 
 // validate has each shard confirm that it leads, and that the locks have held.
 func (t *transaction) validate(ctx context.Context) error {
-	return t.everywhere(func(i txn.GroupID) error {
-		claim := t.claim(i)
+	shards := t.visited()
+	return t.gateway.Tasks.Each(len(shards), func(n int) error {
+		claim := t.claim(shards[n])
 		if claim.Token.IsZero() {
 			return nil // it answered nothing
 		}
-		_, err := shard.Validate.Call(ctx, t.gateway.Router.To(i), &claim)
+		_, err := shard.Validate.Call(ctx, t.gateway.Router.To(shards[n]), &claim)
 		return err
 	})
 }
@@ -172,9 +206,7 @@ func (t *transaction) rollback(ctx context.Context, req *wire.RollbackRequest) e
 
 // expire aborts the transaction for idleness, unless it has come into use.
 func (t *transaction) expire() {
-	select {
-	case t.turn <- struct{}{}:
-	default:
+	if !t.tryTurn() {
 		return
 	}
 	defer func() { <-t.turn }()
