@@ -47,6 +47,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A prepared transaction has waited 10 minutes for its caller. Commit or abort it; kvctl txns lists it."
+      - alert: KvdLongLockWait
+        expr: kvd_lock_wait_oldest_age_seconds > 30
+        labels: {severity: warning}
+        annotations:
+          summary: "A transaction has waited over 30 seconds for a lock on {{ $labels.instance }}. kvctl txns shows who holds it, and kvctl resolve ends that one."
+      - alert: KvdSlowLockWaits
+        expr: rate(kvd_lock_wait_duration_seconds_sum[5m]) / rate(kvd_lock_wait_duration_seconds_count[5m]) > 2
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Waits for locks on {{ $labels.instance }} take over 2 seconds on average. kvctl txns shows who holds them."
       - alert: KvdDiskFilling
         expr: kvd_disk_free_bytes / kvd_disk_size_bytes < 0.15
         for: 5m

@@ -80,7 +80,8 @@ func (db *DB) DeleteRange(ctx context.Context, r Range) (Timestamp, error) {
 }
 
 // Update runs fn in a transaction and commits it. After a definite abort it
-// runs fn again, until ctx ends, so fn should have no effects outside tx.
+// runs fn again, until ctx ends, so fn should have no effects outside tx. A rerun
+// reads what earlier runs wrote as if with ForUpdate, unless it is Optimistic.
 //
 // If fn returns an error, the transaction is rolled back and Update returns
 // that error, but only after checking that what fn read was current: otherwise
@@ -101,7 +102,9 @@ func (db *DB) Update(ctx context.Context, fn func(tx *Tx) error, options ...TxOp
 }
 
 // Begin opens a transaction, which the caller must Commit or Rollback. It is
-// never retried, and stays open for as long as the DB does.
+// never retried, and without an IdleTimeout it stays open for as long as the DB
+// does. If the program drops it unprepared, it is rolled back once the garbage
+// collector has found that out, which can take minutes.
 func (db *DB) Begin(ctx context.Context, options ...TxOption) (*Tx, error) {
 	t, err := db.client.NewTxn(ctx, transaction(options)...)
 	if err != nil {

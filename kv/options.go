@@ -1,6 +1,8 @@
 package kv
 
 import (
+	"time"
+
 	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -28,10 +30,20 @@ type optimistic struct{}
 
 func (optimistic) txOption() client.TxnOption { return client.Optimistic }
 
+type idleTimeout time.Duration
+
+func (d idleTimeout) txOption() client.TxnOption { return client.IdleTimeout(time.Duration(d)) }
+
 // Optimistic makes a transaction read from a snapshot, taken at its first read,
 // without locks. If it writes, its commit fails with ErrAborted when a key or
 // range that it read has been written since. ForUpdate has no effect in it.
 func Optimistic() TxOption { return optimistic{} }
+
+// IdleTimeout aborts a transaction, and frees its locks, within a second after it
+// has gone unused for d. Every call and every row of a scan is a use, and so is
+// waiting in one. Later calls fail with ErrAborted, and Update does not run its
+// function again. A prepared transaction has no limit. Zero, the default, means none.
+func IdleTimeout(d time.Duration) TxOption { return idleTimeout(d) }
 
 func transaction(options []TxOption) (list []client.TxnOption) {
 	for _, option := range options {

@@ -3,6 +3,7 @@ package kv_test
 import (
 	"context"
 	"errors"
+	"runtime"
 	"strconv"
 	"sync"
 	"testing"
@@ -166,5 +167,20 @@ func TestUseAfterClose(t *testing.T) {
 		is(t, errOf(db.Put(ctx, alice, nil)), kv.ErrClosed)
 		is(t, errOf(db.Begin(ctx)), kv.ErrClosed)
 		is(t, db.View(ctx, func(*kv.Snapshot) error { return nil }), kv.ErrClosed)
+	})
+}
+
+func TestAForgottenTransactionFreesItsLocks(t *testing.T) {
+	both(t, func(t *testing.T, ctx context.Context, db *kv.DB) {
+		put(t, db, alice, "1")
+		put(t, db, zoe, "1")
+		ok(t, errOf(begin(t, db).Get(ctx, alice, kv.ForUpdate())))
+		idle, err := db.Begin(ctx, kv.IdleTimeout(time.Second))
+		ok(t, err)
+		ok(t, errOf(idle.Get(ctx, zoe, kv.ForUpdate())))
+		runtime.GC()
+		put(t, db, alice, "2")
+		put(t, db, zoe, "2")
+		is(t, errOf(idle.Commit(ctx)), kv.ErrAborted, "idle for more than 1s")
 	})
 }

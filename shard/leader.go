@@ -5,6 +5,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/kvd-db/kvd/internal/codec"
 	"github.com/kvd-db/kvd/internal/failpoint"
@@ -29,8 +30,10 @@ type leader struct {
 	locks   *txn.Locks
 	pruning bool // prune is running
 	holders map[txn.ID]*holder
-	serial  uint64
-	losses  txn.Recent[*txn.Error]
+	// lockWaits holds the start of each wait for a lock that has not ended.
+	lockWaits map[*time.Time]struct{}
+	serial    uint64
+	losses    txn.Recent[*txn.Error]
 	// over holds those that their gateways have ended. A request that its Release
 	// overtook would take locks that nobody frees until they expire.
 	over txn.Recent[bool]

@@ -41,10 +41,29 @@ func (s *Service) Backlogs(groups []txn.GroupID) (inDoubt, held Backlog) {
 	return inDoubt, held
 }
 
+// LongestLockWait returns how long the oldest request has waited that is still
+// queued for a lock, in the given groups that this node leads.
+func (s *Service) LongestLockWait(groups []txn.GroupID) (longest time.Duration) {
+	for _, group := range groups {
+		l, err := s.leaders.Get(group)
+		if err != nil {
+			continue
+		}
+		l.mu.Lock()
+		for start := range l.lockWaits {
+			longest = max(longest, time.Since(*start))
+		}
+		l.mu.Unlock()
+	}
+	return longest
+}
+
 // awaitLock is await, timed, for a holder that is queued for a lock.
 func (l *leader) awaitLock(ctx context.Context, h *txn.Holder) error {
 	start := time.Now()
+	l.lockWaits[&start] = struct{}{}
 	err := l.await(ctx, h)
+	delete(l.lockWaits, &start)
 	if l.config.LockWaited != nil {
 		l.config.LockWaited(time.Since(start))
 	}

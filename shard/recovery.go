@@ -37,6 +37,7 @@ func (m *machine) Lead(lead *replica.Lead) error {
 		config: &m.service.config, machine: m, lead: lead, shape: m.shape.Load(),
 		holders: make(map[txn.ID]*holder), losses: txn.Recent[*txn.Error]{Keep: keptEnds}, over: txn.Recent[bool]{Keep: keptEnds},
 		finishing: make(map[txn.ID]completion), unapplied: make(map[string]unappliedWrite),
+		lockWaits: make(map[*time.Time]struct{}),
 	}
 	l.cache = cache{values: make(map[string]txn.Value), limit: m.service.cacheShare()}
 	l.locks = txn.NewLocks(l.released)

@@ -91,6 +91,13 @@ func (s RangeSet) Contains(key []byte) bool {
 	return found && below(key, r.End)
 }
 
+// Overlaps reports whether some key of r is in the set.
+func (s RangeSet) Overlaps(r Range) bool {
+	_, end := r.Bounds()
+	last, found := s.floor(end)
+	return found && last.Overlaps(r)
+}
+
 // Leading returns the part of the query's range that the query would scan
 // before it left the set, and whether there is any.
 func (s RangeSet) Leading(q Query) (Range, bool) {

@@ -33,6 +33,10 @@ func TestARangeSetHoldsWhatWasAdded(t *testing.T) {
 			added = append(added, r)
 			checkRangeSet(t, set, added)
 			checkLeading(t, set, Query{Range: randomRange(random), Reverse: random.IntN(2) == 0})
+			probe := randomRange(random)
+			if want := slices.ContainsFunc(added, probe.Overlaps); set.Overlaps(probe) != want {
+				t.Fatalf("after adding %v, Overlaps(%v) is %t", added, probe, !want)
+			}
 		}
 	}
 }

@@ -1,6 +1,9 @@
 package client
 
 import (
+	"context"
+	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"sync"
@@ -51,12 +54,90 @@ func (c *clock) age(now txn.Timestamp) txn.Timestamp {
 	return now
 }
 
+// lease is the part of a transaction that its client keeps. Nothing in it points
+// back at the Txn, so the garbage collector can tell when the program has dropped that.
+type lease struct {
+	id      txn.ID
+	home    atomic.Pointer[session]
+	turn    chan struct{} // held during a call, and to use failure
+	failure error         // why it can no longer commit
+	dropped atomic.Bool
+
+	idleTimeout time.Duration             // zero for none
+	lastUse     atomic.Pointer[time.Time] // kept only with an idleTimeout
+}
+
+// markDropped is the cleanup of a handle. It runs on a goroutine of the runtime,
+// and leaves the work to the next keepAlive.
+func markDropped(dropped *atomic.Bool) { dropped.Store(true) }
+
+func (l *lease) lock() { l.turn <- struct{}{} }
+
+func (l *lease) unlock() {
+	l.touch()
+	<-l.turn
+}
+
+// touch starts the idle time afresh.
+func (l *lease) touch() {
+	if l.idleTimeout > 0 {
+		l.lastUse.Store(new(time.Now()))
+	}
+}
+
+// errIdle is within the failure of a transaction that has passed its idleTimeout.
+var errIdle = errors.New("see IdleTimeout")
+
+// lapse fails a transaction that was dropped or has been idle for too long, and
+// reports whether it did. One that is in a call is left alone.
+func (l *lease) lapse() bool {
+	if l.idleTimeout == 0 && !l.dropped.Load() {
+		return false
+	}
+	select {
+	case l.turn <- struct{}{}:
+		defer func() { <-l.turn }()
+	default:
+		return false
+	}
+	switch {
+	case l.dropped.Load():
+		l.failure = txn.Aborted.Errorf("the program dropped it")
+	case time.Since(*l.lastUse.Load()) > l.idleTimeout:
+		idle := txn.Aborted.Errorf("it was idle for more than %v", l.idleTimeout).Because(txn.CauseExpired, nil)
+		l.failure = fmt.Errorf("%w (%w)", idle, errIdle)
+	}
+	return l.failure != nil
+}
+
+// release asks the transaction's node to free its locks.
+func (l *lease) release(ctx context.Context) {
+	if home := l.home.Load(); home != nil {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), rollbackTime)
+		defer cancel()
+		_, _ = wire.Rollback.Call(ctx, home, &wire.RollbackRequest{ID: l.id, Unsent: true})
+	}
+}
+
+// revoke stops renewing a lease, and releases it in the background. It is for use within edit.
+func (c *Client) revoke(ctx context.Context, l *lease) {
+	delete(c.leases.txns, l)
+	c.rollbacks.Go(func() { l.release(ctx) })
+}
+
+// snapshotLease is to a Snapshot what a lease is to a Txn.
+type snapshotLease struct {
+	at      txn.Timestamp
+	backup  bool // under the mutex of the leases
+	dropped atomic.Bool
+}
+
 // leases is what the client keeps alive.
 type leases struct {
 	mu        sync.Mutex
 	closed    bool
-	txns      map[*Txn]struct{}
-	snapshots map[*Snapshot]struct{}
+	txns      map[*lease]struct{}
+	snapshots map[*snapshotLease]struct{}
 }
 
 // edit runs fn under the mutex, unless the client is closing.
@@ -64,28 +145,37 @@ func (l *leases) edit(fn func()) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.txns == nil {
-		l.txns, l.snapshots = make(map[*Txn]struct{}), make(map[*Snapshot]struct{})
+		l.txns, l.snapshots = make(map[*lease]struct{}), make(map[*snapshotLease]struct{})
 	}
 	if !l.closed {
 		fn()
 	}
 }
 
-func (l *leases) close() (open []*Txn) {
+func (l *leases) close() (open []*lease) {
 	l.edit(func() { open, l.closed = slices.Collect(maps.Keys(l.txns)), true })
 	return open
 }
 
-// keepAlive renews every lease at every connected node. A node ignores the ids
-// that do not live on it, except that they hold back its floor, which a
-// transaction that has sent nothing yet relies on.
+// keepAlive ends the leases that have lapsed, and renews the others at every
+// connected node. A node ignores the ids that do not live on it, except that they
+// hold back its floor, which a transaction that has sent nothing yet relies on.
 func (c *Client) keepAlive() {
 	var req wire.KeepAliveRequest
+	ctx := c.tasks.Context()
 	c.leases.edit(func() {
-		for t := range c.leases.txns {
-			req.IDs = append(req.IDs, t.id)
+		for l := range c.leases.txns {
+			if l.lapse() {
+				c.revoke(ctx, l)
+			} else {
+				req.IDs = append(req.IDs, l.id)
+			}
 		}
 		for s := range c.leases.snapshots {
+			if s.dropped.Load() {
+				delete(c.leases.snapshots, s)
+				continue
+			}
 			if req.OldestSnapshot == 0 || s.at < req.OldestSnapshot {
 				req.OldestSnapshot = s.at
 			}
@@ -94,7 +184,6 @@ func (c *Client) keepAlive() {
 			}
 		}
 	})
-	ctx := c.tasks.Context()
 	if req.OldestSnapshot != 0 || len(req.IDs) > 0 {
 		c.tasks.Go(func() { _, _ = c.session(ctx) }) // reconnects, if the node in use is gone
 	}

@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"iter"
+	"runtime"
 	"sync/atomic"
 
 	"github.com/kvd-db/kvd/internal/wire"
@@ -23,12 +24,11 @@ func (c *Client) Get(ctx context.Context, key []byte) (txn.Value, error) {
 }
 
 // Snapshot reads at one timestamp through any node, and holds collection back
-// until it is closed.
+// until it is closed or becomes unreachable.
 type Snapshot struct {
+	*snapshotLease
 	client *Client
-	at     txn.Timestamp
 	closed atomic.Bool
-	backup bool // under the mutex of the leases
 	// Impatient fails a read that would wait for an outside prepare, and names that.
 	Impatient bool
 }
@@ -39,8 +39,9 @@ func (c *Client) Snapshot(ctx context.Context, at txn.Timestamp) (*Snapshot, err
 	if err != nil {
 		return nil, err
 	}
-	s := &Snapshot{client: c, at: reply.Timestamp}
-	c.leases.edit(func() { c.leases.snapshots[s] = struct{}{} })
+	s := &Snapshot{client: c, snapshotLease: &snapshotLease{at: reply.Timestamp}}
+	runtime.AddCleanup(s, markDropped, &s.dropped)
+	c.leases.edit(func() { c.leases.snapshots[s.snapshotLease] = struct{}{} })
 	return s, nil
 }
 
@@ -54,13 +55,14 @@ func (s *Snapshot) HoldForBackup() { s.client.leases.edit(func() { s.backup = tr
 // Close lets collection move on.
 func (s *Snapshot) Close() {
 	s.closed.Store(true)
-	s.client.leases.edit(func() { delete(s.client.leases.snapshots, s) })
+	s.client.leases.edit(func() { delete(s.client.leases.snapshots, s.snapshotLease) })
 }
 
 var errSnapshotClosed = txn.TxDone.Errorf("the snapshot is closed")
 
 // Get returns one value for each key.
 func (s *Snapshot) Get(ctx context.Context, keys [][]byte) ([]txn.Value, error) {
+	defer runtime.KeepAlive(s) // the read may wait, and needs its versions until it ends
 	return s.client.getAll(keys, func(keys [][]byte) (*wire.GetReply, error) {
 		if s.closed.Load() {
 			return nil, errSnapshotClosed
@@ -72,6 +74,7 @@ func (s *Snapshot) Get(ctx context.Context, keys [][]byte) ([]txn.Value, error) 
 // Scan yields the rows of q, fetching one page at a time.
 func (s *Snapshot) Scan(ctx context.Context, q txn.Query) iter.Seq2[txn.Pair, error] {
 	return scanAll(q, func(q txn.Query) (*wire.ScanReply, error) {
+		defer runtime.KeepAlive(s)
 		if s.closed.Load() {
 			return nil, errSnapshotClosed
 		}

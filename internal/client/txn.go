@@ -4,8 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"slices"
-	"sync/atomic"
+	"runtime"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/wire"
@@ -23,18 +22,17 @@ const rollbackTime = time.Second
 // the only one to commit it. An attached one was made by Begin, and other
 // handles may be using it too.
 type Txn struct {
+	*lease
 	client *Client
-	id     txn.ID
 	since  txn.Timestamp // its age; zero if attached
-	home   atomic.Pointer[session]
-	turn   chan struct{} // held during a call
+	// memory is nil unless Update may run the transaction again.
+	memory *writeMemory
 
 	writes   []txn.Write // not yet sent
 	size     int
 	hint     []byte // a key that it wrote
 	place    place  // of its keys, until it has a home
 	hasRead  bool
-	failure  error // why it can no longer commit
 	finished bool
 	stamp    txn.Timestamp // with failure, the answer to a repeated Commit
 	prepared bool          // a prepare was sent, and may have held
@@ -51,26 +49,56 @@ func (c *Client) Begin(ctx context.Context, req wire.BeginRequest) (txn.ID, erro
 
 // Attach returns a handle on a transaction that Begin opened.
 func (c *Client) Attach(id txn.ID) *Txn {
-	return &Txn{client: c, id: id, turn: make(chan struct{}, 1)}
+	return &Txn{client: c, lease: &lease{id: id, turn: make(chan struct{}, 1)}}
 }
 
 // TxnOption changes how an owned transaction works.
-type TxnOption uint8
+type TxnOption func(*txnSettings)
 
-// Optimistic reads from a snapshot, and validates at commit.
-const Optimistic TxnOption = 1
-
-// NewTxn returns an owned transaction. The cluster hears of it with its first
-// read or its commit.
-func (c *Client) NewTxn(ctx context.Context, options ...TxnOption) (t *Txn, err error) {
-	err = c.retry(ctx, false, func() error {
-		t, err = c.newAttempt(ctx, 0, options)
-		return err
-	})
-	return t, err
+type txnSettings struct {
+	optimistic  bool
+	idleTimeout time.Duration
 }
 
-func (c *Client) newAttempt(ctx context.Context, since txn.Timestamp, options []TxnOption) (*Txn, error) {
+// Optimistic is the TxnOption that reads from a snapshot, and validates at commit.
+func Optimistic(s *txnSettings) { s.optimistic = true }
+
+// IdleTimeout aborts a transaction that goes unused for d. Zero means no limit.
+func IdleTimeout(d time.Duration) TxnOption {
+	return func(s *txnSettings) { s.idleTimeout = d }
+}
+
+func newTxnSettings(options []TxnOption) (txnSettings, error) {
+	var s txnSettings
+	for _, option := range options {
+		option(&s)
+	}
+	if s.idleTimeout < 0 {
+		return s, txn.Invalid.Errorf("the idle timeout is %v; it must not be negative", s.idleTimeout)
+	}
+	return s, nil
+}
+
+// NewTxn returns an owned transaction. The cluster hears of it with its first
+// read or its commit. It is rolled back if it becomes unreachable while open.
+func (c *Client) NewTxn(ctx context.Context, options ...TxnOption) (*Txn, error) {
+	settings, err := newTxnSettings(options)
+	if err != nil {
+		return nil, err
+	}
+	var t *Txn
+	err = c.retry(ctx, false, func() error {
+		t, err = c.newAttempt(ctx, 0, settings)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	runtime.AddCleanup(t, markDropped, &t.dropped)
+	return t, nil
+}
+
+func (c *Client) newAttempt(ctx context.Context, since txn.Timestamp, settings txnSettings) (*Txn, error) {
 	s, err := c.session(ctx)
 	if err != nil {
 		return nil, err
@@ -84,12 +112,14 @@ func (c *Client) newAttempt(ctx context.Context, since txn.Timestamp, options []
 		coordinators = len(place.table.Coordinators)
 	}
 	place.coordinator = rand.N(max(coordinators, 1))
-	t := c.Attach(txn.NewID(c.Now(), s.hello.Node, txn.Traits{Optimistic: slices.Contains(options, Optimistic), Coordinator: place.coordinator, Owner: s.hello.Owner}))
+	t := c.Attach(txn.NewID(c.Now(), s.hello.Node, txn.Traits{Optimistic: settings.optimistic, Coordinator: place.coordinator, Owner: s.hello.Owner}))
 	if t.since = since; since == 0 {
 		t.since = c.clock.age(t.id.Birth())
 	}
 	t.place = place
-	c.leases.edit(func() { c.leases.txns[t] = struct{}{} })
+	t.idleTimeout = settings.idleTimeout
+	t.touch()
+	c.leases.edit(func() { c.leases.txns[t.lease] = struct{}{} })
 	return t, nil
 }
 
@@ -97,8 +127,6 @@ func (c *Client) newAttempt(ctx context.Context, since txn.Timestamp, options []
 func (t *Txn) ID() txn.ID { return t.id }
 
 func (t *Txn) owned() bool { return t.since != 0 }
-func (t *Txn) lock()       { t.turn <- struct{}{} }
-func (t *Txn) unlock()     { <-t.turn }
 
 func (t *Txn) usable() error {
 	if t.finished {
@@ -205,7 +233,7 @@ func (t *Txn) fail(ctx context.Context, err error) error {
 	err = withContext(ctx, err)
 	if t.owned() {
 		t.failure = err
-		t.releaseInBackground(ctx)
+		t.client.leases.edit(func() { t.client.revoke(ctx, t.lease) })
 	}
 	return err
 }
@@ -213,6 +241,9 @@ func (t *Txn) fail(ctx context.Context, err error) error {
 // send ships the buffered writes in chunks, the last of them with request. A
 // chunk that fails stays buffered.
 func (t *Txn) send(ctx context.Context, request func(rpc.Caller, *wire.Step) error) error {
+	if t.memory != nil && t.hasRead {
+		t.memory.note(t.writes)
+	}
 	for {
 		chunk, rest := txn.Chunk(t.writes, txn.Write.Size)
 		carrier := request
@@ -273,7 +304,7 @@ func (t *Txn) sendStep(ctx context.Context, writes []txn.Write, request func(rpc
 
 func (t *Txn) finish() {
 	t.finished, t.writes = true, nil
-	t.client.leases.edit(func() { delete(t.client.leases.txns, t) })
+	t.client.leases.edit(func() { delete(t.client.leases.txns, t.lease) })
 }
 
 // Rollback ends the transaction without applying it. On an owned transaction
@@ -293,21 +324,4 @@ func (t *Txn) Rollback(ctx context.Context) error {
 	}
 	t.finish()
 	return nil
-}
-
-// release asks the transaction's node to free its locks.
-func (t *Txn) release(ctx context.Context) {
-	if home := t.home.Load(); home != nil {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), rollbackTime)
-		defer cancel()
-		_, _ = wire.Rollback.Call(ctx, home, &wire.RollbackRequest{ID: t.id, Unsent: true})
-	}
-}
-
-func (t *Txn) releaseInBackground(ctx context.Context) {
-	c := t.client
-	c.leases.edit(func() {
-		delete(c.leases.txns, t)
-		c.rollbacks.Go(func() { t.release(ctx) })
-	})
 }

@@ -22,6 +22,13 @@ func (t *Txn) Get(ctx context.Context, keys [][]byte, forUpdate bool) ([]txn.Val
 	t.lock()
 	t.place.add(keys...)
 	t.unlock()
+	if forUpdate || !t.memory.hasEarlier() {
+		return t.get(ctx, keys, forUpdate)
+	}
+	return t.getForRerun(ctx, keys)
+}
+
+func (t *Txn) get(ctx context.Context, keys [][]byte, forUpdate bool) ([]txn.Value, error) {
 	return t.client.getAll(keys, func(keys [][]byte) (reply *wire.GetReply, err error) {
 		err = t.read(ctx, func(node rpc.Caller, step *wire.Step) error {
 			reply, err = wire.Get.Call(ctx, node, &wire.GetRequest{Source: wire.Source{Step: step, ForUpdate: forUpdate}, Keys: keys})
@@ -33,13 +40,22 @@ func (t *Txn) Get(ctx context.Context, keys [][]byte, forUpdate bool) ([]txn.Val
 
 // Scan yields the rows of q, locking and fetching one page at a time.
 func (t *Txn) Scan(ctx context.Context, q txn.Query, forUpdate bool) iter.Seq2[txn.Pair, error] {
-	return scanAll(q, func(q txn.Query) (reply *wire.ScanReply, err error) {
+	forUpdate = forUpdate || t.memory.wroteIn(q.Range)
+	rows := scanAll(q, func(q txn.Query) (reply *wire.ScanReply, err error) {
 		err = t.read(ctx, func(node rpc.Caller, step *wire.Step) error {
 			reply, err = wire.Scan.Call(ctx, node, &wire.ScanRequest{Source: wire.Source{Step: step, ForUpdate: forUpdate}, Query: q})
 			return err
 		})
 		return reply, err
 	})
+	return func(yield func(txn.Pair, error) bool) {
+		for row, err := range rows {
+			t.touch() // working through a page is not idleness
+			if !yield(row, err) {
+				return
+			}
+		}
+	}
 }
 
 // read makes one request. If ctx ends first, the transaction goes on, provided

@@ -3,7 +3,9 @@ package client
 import (
 	"context"
 	"errors"
+	"time"
 
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -11,31 +13,73 @@ import (
 // Update runs fn in an owned transaction and commits it, starting over with a
 // new id and the same age whenever an attempt certainly applied nothing.
 func (c *Client) Update(ctx context.Context, fn func(*Txn) error, options ...TxnOption) (txn.Timestamp, error) {
-	var stamp, since txn.Timestamp
-	var refusal error // fn's own error, once it is known to rest on true reads
-	err := c.retry(ctx, true, func() error {
-		t, err := c.newAttempt(ctx, since, options)
-		if err != nil {
-			return err
-		}
-		since = t.since
-		defer func() { _ = t.Rollback(ctx) }() // for a panic
-		if failure := fn(t); failure != nil {
-			if ctx.Err() != nil && errors.Is(failure, ErrInterrupted) {
-				return ErrAbortedInRead
-			}
-			if err = t.validate(ctx); err == nil || errors.Is(failure, err) && !retryable(err) {
-				refusal, err = failure, nil
-			}
-			return err
-		}
-		stamp, err = t.Commit(ctx)
-		return err
-	})
-	if refusal != nil {
-		return 0, refusal
+	settings, err := newTxnSettings(options)
+	if err != nil {
+		return 0, err
 	}
-	return stamp, err
+	u := update{client: c, settings: settings, fn: fn}
+	err = c.retry(ctx, true, func() error { return u.attempt(ctx) })
+	if u.refusal != nil {
+		return 0, u.refusal
+	}
+	return u.stamp, err
+}
+
+// update is what one call of Update keeps from one attempt to the next.
+type update struct {
+	client   *Client
+	settings txnSettings
+	fn       func(*Txn) error
+
+	since  txn.Timestamp // the age of every attempt
+	memory *writeMemory  // of the latest attempt
+	losses int           // of optimistic attempts
+	stamp  txn.Timestamp
+	// refusal ends the attempts, whatever its code. It is fn's own error once that
+	// is known to rest on true reads, or an idleness that a rerun would repeat.
+	refusal error
+}
+
+func (u *update) attempt(ctx context.Context) error {
+	t, err := u.client.newAttempt(ctx, u.since, u.settings)
+	if err != nil {
+		return err
+	}
+	u.since = t.since
+	if !u.settings.optimistic {
+		u.memory = u.memory.next()
+		t.memory = u.memory
+	}
+	start := time.Now()
+	err = u.run(ctx, t)
+	switch {
+	case errors.Is(err, errIdle):
+		u.refusal = err
+		return nil
+	case u.settings.optimistic && errors.Is(err, txn.Aborted):
+		u.losses++
+		tasks.Sleep(ctx, optimisticPause(u.losses, time.Since(start)))
+	}
+	return err
+}
+
+// run calls fn and ends the transaction.
+func (u *update) run(ctx context.Context, t *Txn) (err error) {
+	defer func() { _ = t.Rollback(ctx) }() // does nothing once it has ended
+	failure := u.fn(t)
+	if failure == nil {
+		u.stamp, err = t.Commit(ctx)
+		return err
+	}
+	if ctx.Err() != nil && errors.Is(failure, ErrInterrupted) {
+		return ErrAbortedInRead
+	}
+	err = t.validate(ctx)
+	if err == nil || errors.Is(failure, err) && !retryable(err) {
+		u.refusal = failure
+		return nil
+	}
+	return err
 }
 
 func retryable(err error) bool {

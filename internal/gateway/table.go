@@ -137,7 +137,7 @@ func (g *Gateway) keepAlive(_ context.Context, _ rpc.Header, req *wire.KeepAlive
 	for _, id := range req.IDs {
 		g.txnHolds.add(id.Birth())
 		if t := g.lookup(id); t != nil {
-			t.idleTicks.Store(0)
+			t.silentTicks.Store(0)
 		}
 	}
 	g.snapshotHolds.add(req.OldestSnapshot)
@@ -158,7 +158,8 @@ func (g *Gateway) tick() {
 	var idle []*transaction
 	g.mu.Lock()
 	for id, t := range g.open {
-		if time.Duration(t.idleTicks.Add(1)-1)*shard.TouchPeriod >= t.idleTimeout && !t.busy() {
+		t.idleTicks.Add(1)
+		if time.Duration(t.silentTicks.Add(1)-1)*shard.TouchPeriod >= t.idleTimeout && !t.busy() {
 			idle = append(idle, t)
 		}
 		for _, i := range t.visited() {

@@ -23,7 +23,8 @@ type transaction struct {
 	age         txn.Age
 	kind        kind
 	idleTimeout time.Duration
-	idleTicks   atomic.Int64
+	idleTicks   atomic.Int64 // since its last request
+	silentTicks atomic.Int64 // since that, or since its client last kept it alive
 	readAt      atomic.Int64 // its snapshot, if it reads without locks
 	reserved    int          // under the gateway's mutex
 	tally       tally
@@ -73,6 +74,7 @@ func (t *transaction) run(ctx context.Context, step *wire.Step, fn func(context.
 	}
 	defer func() {
 		t.idleTicks.Store(0)
+		t.silentTicks.Store(0)
 		<-t.turn
 	}()
 	if t.ended != nil {

@@ -28,7 +28,9 @@ type Reading struct {
 	Status        *wire.StatusReply
 	Self          txn.NodeID
 	InDoubt, Held Backlog
-	Elections     uint64
+	// LongestLockWait is over the waits that have not ended.
+	LongestLockWait time.Duration
+	Elections       uint64
 	// Lag is the most entries that each follower lacks, in the groups that Self leads.
 	Lag                 map[txn.NodeID]uint64
 	DataBytes, LogBytes uint64
@@ -76,6 +78,7 @@ func (read reader) Collect(ch chan<- prometheus.Metric) {
 	out.gauge("kvd_in_doubt_oldest_age_seconds", "The age of the oldest of those.", r.InDoubt.OldestAge.Seconds())
 	out.gauge("kvd_held_transactions", "Prepared transactions that wait for their caller.", float64(r.Held.Count))
 	out.gauge("kvd_held_oldest_age_seconds", "The age of the oldest of those.", r.Held.OldestAge.Seconds())
+	out.gauge("kvd_lock_wait_oldest_age_seconds", "How long the oldest request has waited that is still queued for a lock.", r.LongestLockWait.Seconds())
 	out.counter("kvd_elections_won_total", "Times that this node became the leader of a group.", r.Elections)
 	lag := prometheus.NewDesc("kvd_replica_lag_entries", "The most entries that a follower lacks, in any group that this node leads.", []string{"follower"}, nil)
 	for node, entries := range r.Lag {

@@ -186,4 +186,5 @@ func (m *member) read(r *metrics.Reading) {
 	}
 	inDoubt, held := m.shards.Backlogs(shards)
 	r.InDoubt, r.Held = aged(inDoubt), aged(held)
+	r.LongestLockWait = m.shards.LongestLockWait(shards)
 }

@@ -75,6 +75,7 @@ func TestMetricsFollowTransactions(t *testing.T) {
 			user{t, u.url, u.client}.call("Get", `{`+waiter+`, "key": %s}`, "z-secret")
 		}()
 		user{t, u.url, u.client}.awaitMetric("kvd_waiting_transactions", 1)
+		user{t, u.url, u.client}.awaitMetric("kvd_lock_wait_oldest_age_seconds", 0.2)
 		user{t, u.url, u.client}.call("Commit", held).is(200)
 	})
 	u.awaitMetric("kvd_lock_wait_duration_seconds_count", 1)
@@ -82,7 +83,7 @@ func TestMetricsFollowTransactions(t *testing.T) {
 	for series, want := range map[string]float64{
 		"kvd_commits_total": 2, "kvd_prepares_total": 1, "kvd_commit_duration_seconds_count": 5, "kvd_open_transactions": 1,
 		`kvd_aborts_total{cause="rollback"}`: 1, `kvd_aborts_total{cause="condition"}`: 1, `kvd_aborts_total{cause="wounded"}`: 1,
-		`kvd_aborts_total{cause="other"}`: 0, "kvd_led_groups": 4, "kvd_leaderless_groups": 0,
+		`kvd_aborts_total{cause="other"}`: 0, "kvd_led_groups": 4, "kvd_leaderless_groups": 0, "kvd_lock_wait_oldest_age_seconds": 0,
 	} {
 		if got := u.metric(series); got != want {
 			t.Errorf("%s is %v, want %v", series, got, want)
@@ -169,7 +170,8 @@ func TestAlertsAndDocsNameRealMetrics(t *testing.T) {
 		t.Error("the rules name no metric")
 	}
 	for _, used := range name.FindAllString(string(rules)+string(manual), -1) {
-		if !strings.Contains(exposed, "# TYPE "+used+" ") {
+		// A histogram's sum and count are series without a type of their own.
+		if !strings.Contains(exposed, "# TYPE "+used+" ") && !strings.Contains(exposed, "\n"+used+" ") {
 			t.Errorf("there is no metric %s", used)
 		}
 	}
