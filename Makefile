@@ -136,7 +136,7 @@ mutants:
 
 # release-check runs the long checks, which CI leaves out. It goes on after a failure, and sums up.
 .PHONY: release-check
-CHECKS ?= thorough interrupt journey failover fuzz mutants 'sim SEEDS=2000' soak race
+CHECKS ?= thorough interrupt journey failover 'fuzz FUZZTIME=30s' mutants 'sim SEEDS=2000' soak race
 
 release-check:
 	@printf '$(MAKE) %s\n' $(CHECKS) | .ci/each out/release-check
