@@ -97,3 +97,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The certificate of {{ $labels.instance }} ends within two weeks. Use kvd certs renew."
+      - alert: KvdCertificateRefused
+        expr: kvd_certificate_refused == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its changed certificate files, and would not start with them. Its log says why."

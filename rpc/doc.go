@@ -6,6 +6,7 @@
 //	Peers    addresses a node; relays through a third when a link is cut
 //	Network  delivers to an address; tests replace it
 //	Link     many calls in each write to one connection
+//	Budget   the memory that the requests and replies of links may take
 //
 // Between nodes, any request may be lost, doubled or late, so every handler is
 // idempotent. From a client, a request is delivered at most once.

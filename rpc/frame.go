@@ -1,14 +1,11 @@
 package rpc
 
 import (
-	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"runtime"
-	"sync"
 
-	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/internal/memory"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -24,6 +21,10 @@ const (
 	kindCancel  recordKind = 4
 	kindPing    recordKind = 5
 	kindPong    recordKind = 6
+	// These let a request wait for memory at the server: see budget.go.
+	kindQueued  recordKind = 7
+	kindResend  recordKind = 8
+	kindReserve recordKind = 9 // payload: header, then the request's length (4)
 )
 
 const (
@@ -38,8 +39,10 @@ const (
 
 // The flags of a request's header.
 const (
-	flagRelay  = 1
-	flagBundle = 2
+	flagRelay     = 1
+	flagBundle    = 2
+	flagResend    = 4 // the caller understands kindResend
+	flagContinues = 8
 )
 
 type callID uint64
@@ -58,12 +61,15 @@ type Stream interface {
 }
 
 func appendHeader(b []byte, h Header) []byte {
-	var flags byte
+	flags := byte(flagResend)
 	if h.Relay {
 		flags |= flagRelay
 	}
 	if h.Bundle {
 		flags |= flagBundle
+	}
+	if h.Continues {
+		flags |= flagContinues
 	}
 	b = append(b, byte(h.Method), flags)
 	b = binary.BigEndian.AppendUint64(b, uint64(h.Cluster))
@@ -78,21 +84,32 @@ func parseRequest(b []byte) (Request, error) {
 	}
 	return Request{
 		Header: Header{
-			Method:  MethodID(b[0]),
-			Relay:   b[1]&flagRelay != 0,
-			Bundle:  b[1]&flagBundle != 0,
-			Cluster: txn.ClusterID(binary.BigEndian.Uint64(b[2:])),
-			From:    txn.NodeID(binary.BigEndian.Uint32(b[10:])),
-			To:      txn.NodeID(binary.BigEndian.Uint32(b[14:])),
-			Group:   txn.GroupID(binary.BigEndian.Uint32(b[18:])),
+			Method:    MethodID(b[0]),
+			Relay:     b[1]&flagRelay != 0,
+			Bundle:    b[1]&flagBundle != 0,
+			Continues: b[1]&flagContinues != 0,
+			Cluster:   txn.ClusterID(binary.BigEndian.Uint64(b[2:])),
+			From:      txn.NodeID(binary.BigEndian.Uint32(b[10:])),
+			To:        txn.NodeID(binary.BigEndian.Uint32(b[14:])),
+			Group:     txn.GroupID(binary.BigEndian.Uint32(b[18:])),
 		},
-		Body: b[headerBytes:],
+		Body:    b[headerBytes:],
+		resends: b[1]&flagResend != 0,
 	}, nil
 }
 
-// readRecords passes each record of s to handle until either fails. It calls
-// progress after each frame, saying whether that ended inside a record.
-func readRecords(s Stream, handle func(record) error, progress func(partial bool)) error {
+// receiver is an end of a link, as readRecords sees it.
+type receiver interface {
+	// admit says whether to read a record that is not small, or to skip it. It is
+	// given the size of the payload, and as much of that as a request's header.
+	admit(start record, size int) (bool, error)
+	handle(record) error
+	// progress follows each frame, and says whether that ended inside a record.
+	progress(partial bool)
+}
+
+// readRecords passes each record of s to r until either fails.
+func readRecords(s Stream, r receiver) error {
 	var buf []byte
 	for {
 		frame, err := s.Recv()
@@ -105,94 +122,57 @@ func readRecords(s Stream, handle func(record) error, progress func(partial bool
 			buf = append(buf, frame...)
 		}
 		for len(buf) >= recordHeaderBytes {
-			size := binary.BigEndian.Uint32(buf[9:])
-			if size > maxPayloadBytes+headerBytes {
-				return fmt.Errorf("a record of %d bytes passes the limit of %d", size, maxPayloadBytes)
+			claimed := binary.BigEndian.Uint32(buf[9:])
+			if claimed > maxPayloadBytes+headerBytes {
+				return fmt.Errorf("a record of %d bytes passes the limit of %d", claimed, maxPayloadBytes)
 			}
-			end := recordHeaderBytes + int(size)
-			if len(buf) < end {
+			size, rest := int(claimed), buf[recordHeaderBytes:]
+			next := record{kind: recordKind(buf[0]), id: callID(binary.BigEndian.Uint64(buf[1:]))}
+			if size <= memory.SmallRequest && len(rest) >= size {
+				next.payload, buf = rest[:size:size], rest[size:]
+				err = r.handle(next)
+			} else if size > memory.SmallRequest && len(rest) >= headerBytes {
+				buf, err = readLarge(s, r, next, size, rest)
+			} else {
 				break
 			}
-			r := record{recordKind(buf[0]), callID(binary.BigEndian.Uint64(buf[1:])), buf[recordHeaderBytes:end:end]}
-			if err := handle(r); err != nil {
-				return err
-			}
-			buf = buf[end:]
-		}
-		progress(len(buf) > 0)
-	}
-}
-
-// outbox gathers the records that are queued while the previous frame is being
-// sent. That is all the batching there is: an idle link adds no delay.
-type outbox struct {
-	wake chan struct{}
-
-	mu     sync.Mutex
-	queued []byte
-	room   chan struct{} // closed when queued is taken, if anybody waits for that
-}
-
-func newOutbox() *outbox { return &outbox{wake: make(chan struct{}, 1)} }
-
-// waitForRoom blocks while the outbox is full, unless ctx or link ends.
-func (o *outbox) waitForRoom(ctx, link context.Context) error {
-	for {
-		o.mu.Lock()
-		if len(o.queued) < maxQueuedBytes {
-			o.mu.Unlock()
-			return nil
-		}
-		if o.room == nil {
-			o.room = make(chan struct{})
-		}
-		room := o.room
-		o.mu.Unlock()
-		select {
-		case <-room:
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-link.Done():
-			return context.Cause(link)
-		}
-	}
-}
-
-func (o *outbox) put(kind recordKind, id callID, head, body []byte) {
-	o.mu.Lock()
-	b := append(o.queued, byte(kind))
-	b = binary.BigEndian.AppendUint64(b, uint64(id))
-	b = binary.BigEndian.AppendUint32(b, uint32(len(head)+len(body)))
-	o.queued = append(append(b, head...), body...)
-	o.mu.Unlock()
-	tasks.Signal(o.wake)
-}
-
-// run sends what is queued until ctx ends or the stream fails.
-func (o *outbox) run(ctx context.Context, s Stream) error {
-	var spare []byte
-	for {
-		select {
-		case <-o.wake:
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		}
-		runtime.Gosched() // lets the senders that are ready to run share the frame
-		o.mu.Lock()
-		batch := o.queued
-		o.queued = spare
-		if o.room != nil {
-			close(o.room)
-			o.room = nil
-		}
-		o.mu.Unlock()
-		for at := 0; at < len(batch); at += frameBytes {
-			if err := s.Send(batch[at:min(at+frameBytes, len(batch))]); err != nil {
+			if err != nil {
 				return err
 			}
 		}
-		if spare = batch[:0]; cap(spare) > 4*frameBytes {
-			spare = nil
+		r.progress(len(buf) > 0)
+	}
+}
+
+// readLarge reads or skips a record whose payload begins in frame. It returns
+// the bytes that follow the record.
+func readLarge(s Stream, r receiver, next record, size int, frame []byte) ([]byte, error) {
+	next.payload = frame[:headerBytes]
+	admitted, err := r.admit(next, size)
+	if err != nil {
+		return nil, err
+	}
+	if admitted && len(frame) >= size {
+		next.payload = frame[:size:size]
+		return frame[size:], r.handle(next)
+	}
+	if admitted {
+		next.payload = make([]byte, 0, size)
+	}
+	missing := size
+	for len(frame) < missing {
+		if admitted {
+			next.payload = append(next.payload, frame...)
+		}
+		missing -= len(frame)
+		r.progress(true)
+		if frame, err = s.Recv(); err != nil {
+			return nil, err
 		}
 	}
+	if !admitted {
+		return frame[missing:], nil
+	}
+	next.payload = append(next.payload, frame[:missing]...)
+	return frame[missing:], r.handle(next)
 }

@@ -25,18 +25,27 @@ func (s *slicer) Recv() ([]byte, error) {
 	return frame, nil
 }
 
-func parse(stream []byte, frameSize int) (records []record, err error) {
-	err = readRecords(&slicer{rest: stream, size: frameSize}, func(r record) error {
-		records = append(records, r)
-		return nil
-	}, func(bool) {})
-	return records, err
+// collector is a receiver that keeps every record.
+type collector struct{ records []record }
+
+func (*collector) admit(record, int) (bool, error) { return true, nil }
+func (*collector) progress(bool)                   {}
+
+func (c *collector) handle(r record) error {
+	c.records = append(c.records, r)
+	return nil
+}
+
+func parse(stream []byte, frameSize int) ([]record, error) {
+	var c collector
+	err := readRecords(&slicer{rest: stream, size: frameSize}, &c)
+	return c.records, err
 }
 
 func join(records ...record) []byte {
 	out := newOutbox()
 	for _, r := range records {
-		out.put(r.kind, r.id, nil, r.payload)
+		out.put(r.kind, r.id, r.payload, nil)
 	}
 	return out.queued
 }
@@ -49,6 +58,7 @@ func TestAnOversizedRecordIsRefusedFromItsHeader(t *testing.T) {
 
 func FuzzRecords(f *testing.F) {
 	f.Add(join(record{kindRequest, 1, []byte("request")}, record{kindPing, 0, nil}, record{99, 2, []byte("x")}), uint8(2))
+	f.Add(join(record{kindReply, 1, make([]byte, 2000)}, record{kindPing, 0, nil}), uint8(6))
 	f.Add(join(record{kindError, 1, []byte{0x80}})[:13], uint8(0))
 	f.Fuzz(func(t *testing.T, stream []byte, size uint8) {
 		whole, _ := parse(stream, len(stream))

@@ -1,14 +1,15 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/codec"
+	"github.com/kvd-db/kvd/internal/memory"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -30,24 +31,42 @@ type Link struct {
 	tasks *tasks.Group
 	out   *outbox
 	heard atomic.Bool
+	// encoding is held to encode a large request and queue it.
+	encoding chan struct{}
+	// queued is when the server last said that a request waits for memory.
+	queued atomic.Pointer[time.Time]
 
 	mu      sync.Mutex
 	lastID  callID
-	pending map[callID]chan record // nil once broken
+	pending map[callID]pendingCall // nil once broken
+}
+
+type pendingCall struct {
+	ctx   context.Context
+	reply chan arrival
+	// counted is the size of reply that the share in ctx has made room for.
+	counted int
+}
+
+// arrival is what came for a call. It is zero if the link broke.
+type arrival struct {
+	record
+	// skipped, unless zero, is the size of a reply that there was no room for.
+	skipped int
 }
 
 // NewLink starts calling over s. When the link breaks it calls hangUp, which
 // must make the stream's methods return.
 func NewLink(name string, s Stream, hangUp func()) *Link {
-	l := &Link{name: name, tasks: tasks.New(), out: newOutbox(), pending: make(map[callID]chan record)}
+	l := &Link{name: name, tasks: tasks.New(), out: newOutbox(), encoding: make(chan struct{}, 1), pending: make(map[callID]pendingCall)}
 	l.ctx, l.fail = context.WithCancelCause(context.Background())
 	l.tasks.Go(func() { l.fail(l.out.run(l.ctx, s)) })
-	l.tasks.Go(func() { l.fail(readRecords(s, l.deliver, func(bool) { l.heard.Store(true) })) })
+	l.tasks.Go(func() { l.fail(readRecords(s, l)) })
 	l.tasks.Go(func() {
 		l.watch()
 		l.mu.Lock()
-		for _, reply := range l.pending {
-			close(reply)
+		for _, call := range l.pending {
+			close(call.reply)
 		}
 		l.pending = nil
 		l.mu.Unlock()
@@ -73,64 +92,145 @@ func (l *Link) watch() {
 	}
 }
 
-func (l *Link) deliver(r record) error {
-	if r.kind != kindReply && r.kind != kindError {
-		return nil
-	}
-	if reply := l.forget(r.id); reply != nil {
-		reply <- r
+func (l *Link) progress(bool) { l.heard.Store(true) }
+
+func (l *Link) handle(r record) error {
+	switch r.kind {
+	case kindReply, kindError, kindResend:
+		if reply := l.forget(r.id); reply != nil {
+			reply <- arrival{record: r}
+		}
+	case kindQueued:
+		l.queued.Store(new(time.Now()))
+	default: // a pong, or a kind from a later version
 	}
 	return nil
 }
 
-func (l *Link) forget(id callID) chan record {
+// expect notes that a call awaits an answer. It picks an id, if that is zero.
+func (l *Link) expect(id callID, call pendingCall) (callID, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	reply := l.pending[id]
+	if l.pending == nil {
+		return 0, l.notSent(context.Cause(l.ctx))
+	}
+	if id == 0 {
+		l.lastID++
+		id = l.lastID
+	}
+	l.pending[id] = call
+	return id, nil
+}
+
+func (l *Link) forget(id callID) chan arrival {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	call := l.pending[id]
 	delete(l.pending, id)
-	return reply
+	return call.reply
 }
 
 // Broken reports whether the link can no longer carry calls.
 func (l *Link) Broken() bool { return l.ctx.Err() != nil }
 
-// Call sends req once. Without an answer it fails with NotSent or NoReply.
-func (l *Link) Call(ctx context.Context, req Request) ([]byte, error) {
-	if len(req.Body) > maxPayloadBytes {
-		return nil, txn.TooLarge.Errorf("a request is %d bytes; the limit is %d", len(req.Body), maxPayloadBytes)
-	}
-	if err := errors.Join(l.out.waitForRoom(ctx, l.ctx), ctx.Err()); err != nil {
-		return nil, txn.NotSent.Errorf("%s: %v", l.name, err)
-	}
-	reply := make(chan record, 1)
-	l.mu.Lock()
-	if l.pending == nil {
-		l.mu.Unlock()
-		return nil, txn.NotSent.Errorf("%s: %v", l.name, context.Cause(l.ctx))
-	}
-	l.lastID++
-	id := l.lastID
-	l.pending[id] = reply
-	l.mu.Unlock()
+// EncodesLate makes Link a LateEncoder.
+func (l *Link) EncodesLate() bool { return true }
 
+// Call has req served once. Without an answer it fails with NotSent or NoReply.
+//
+// The exception is a node that is itself serving a read, and has no room for the
+// reply: it waits and asks again, as requests between nodes may be doubled.
+func (l *Link) Call(ctx context.Context, req Request) ([]byte, error) {
+	for counted := 0; ; {
+		got, err := l.exchange(req, pendingCall{ctx: ctx, reply: make(chan arrival, 1), counted: counted})
+		if err != nil {
+			return nil, err
+		}
+		if got.skipped == 0 {
+			return l.result(got.record)
+		}
+		if err := memory.ReplyShare(ctx).Grow(ctx, got.skipped-counted); err != nil {
+			return nil, txn.NoReply.Errorf("%s: %s", l.name, txn.Detail(err))
+		}
+		counted = got.skipped
+	}
+}
+
+// exchange sends req, and sends it again if the server had to skip it.
+func (l *Link) exchange(req Request, call pendingCall) (arrival, error) {
+	id, err := l.sendFirst(req, call)
+	for err == nil {
+		var got arrival
+		got, err = l.await(id, call, req.Linger)
+		if got.kind != kindResend {
+			return got, err
+		}
+		if call.ctx.Err() != nil {
+			l.out.put(kindCancel, id, nil, nil)
+			return arrival{}, l.notSent(call.ctx.Err())
+		}
+		// The server has made room, which bounds these, so they wait for none here.
+		_, err = l.send(id, req, call)
+	}
+	return arrival{}, err
+}
+
+// sendFirst waits for room in the outbox. Requests that are not yet encoded do
+// so one at a time, or all that waited would be encoded at once.
+func (l *Link) sendFirst(req Request, call pendingCall) (callID, error) {
+	if req.message != nil {
+		select {
+		case l.encoding <- struct{}{}:
+			defer func() { <-l.encoding }()
+		case <-call.ctx.Done():
+			return 0, l.notSent(call.ctx.Err())
+		}
+	}
+	if err := cmp.Or(l.out.waitForRoom(call.ctx, l.ctx), call.ctx.Err()); err != nil {
+		return 0, l.notSent(err)
+	}
+	if bytes := req.size(); l.asksFirst(bytes) {
+		return l.sendReserve(req, bytes, call)
+	}
+	return l.send(0, req, call)
+}
+
+func (l *Link) send(id callID, req Request, call pendingCall) (callID, error) {
+	body := req.Body
+	if req.message != nil {
+		body = codec.Encode(req.message)
+	}
+	if len(body) > maxPayloadBytes {
+		return 0, txn.TooLarge.Errorf("a request is %d bytes; the limit is %d", len(body), maxPayloadBytes)
+	}
+	id, err := l.expect(id, call)
+	if err != nil {
+		return 0, err
+	}
 	var head [headerBytes]byte
-	l.out.put(kindRequest, id, appendHeader(head[:0], req.Header), req.Body)
+	l.out.put(kindRequest, id, appendHeader(head[:0], req.Header), body)
+	return id, nil
+}
+
+func (l *Link) await(id callID, call pendingCall, linger bool) (arrival, error) {
 	select {
-	case r := <-reply:
-		return l.result(r)
-	case <-ctx.Done():
+	case got := <-call.reply:
+		return got, nil
+	case <-call.ctx.Done():
 	}
 	l.out.put(kindCancel, id, nil, nil)
-	if req.Linger {
+	if linger {
 		select {
-		case r := <-reply:
-			return l.result(r)
+		case got := <-call.reply:
+			return got, nil
 		case <-time.After(LingerTime):
 		}
 	}
 	l.forget(id)
-	return nil, txn.NoReply.Errorf("%s: %v", l.name, ctx.Err())
+	return arrival{}, txn.NoReply.Errorf("%s: %v", l.name, call.ctx.Err())
 }
+
+func (l *Link) notSent(cause error) error { return txn.NotSent.Errorf("%s: %v", l.name, cause) }
 
 func (l *Link) result(r record) ([]byte, error) {
 	switch r.kind {
@@ -152,123 +252,4 @@ func (l *Link) Close() error {
 	l.fail(errors.New("the connection was closed"))
 	l.tasks.Close()
 	return nil
-}
-
-// maxServedCalls bounds the handlers that run for one link.
-const maxServedCalls = 32 << 10
-
-// ServeLink is the answering end of a stream. It runs handlers on workers, and
-// returns when the stream has failed and they have all returned.
-func ServeLink(ctx context.Context, s Stream, handler Caller, workers *tasks.Group) error {
-	ctx, stop := context.WithCancel(ctx)
-	server := &linkServer{ctx: ctx, detached: context.WithoutCancel(ctx), handler: handler, workers: workers, out: newOutbox(), calls: make(map[callID]context.CancelFunc)}
-	context.AfterFunc(ctx, server.cancelAll)
-	server.running.Go(func() {
-		_ = server.out.run(ctx, s) // the reader meets, and reports, the same failure
-		stop()
-	})
-	err := readRecords(s, server.handle, func(partial bool) {
-		if partial {
-			server.out.put(kindPong, 0, nil, nil)
-		}
-	})
-	stop()
-	server.running.Wait()
-	return err
-}
-
-type linkServer struct {
-	ctx context.Context
-	// detached is the parent of the calls, which spares ctx a second list of them.
-	detached context.Context
-	handler  Caller
-	workers  *tasks.Group
-	out      *outbox
-	running  sync.WaitGroup
-
-	mu    sync.Mutex
-	calls map[callID]context.CancelFunc
-}
-
-func (s *linkServer) handle(r record) error {
-	// A caller that does not read its replies gets no more work done.
-	if err := s.out.waitForRoom(s.ctx, s.ctx); err != nil {
-		return err
-	}
-	switch r.kind {
-	case kindRequest:
-		return s.start(r)
-	case kindPing:
-		s.out.put(kindPong, 0, nil, nil)
-	case kindCancel:
-		s.cancel(r.id, false)
-	default: // a kind from a later version
-	}
-	return nil
-}
-
-func (s *linkServer) start(r record) error {
-	req, err := parseRequest(r.payload)
-	if err != nil {
-		return err
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if err := s.ctx.Err(); err != nil {
-		return err
-	}
-	if s.calls[r.id] != nil {
-		return fmt.Errorf("call id %d is in use", r.id)
-	}
-	if len(s.calls) >= maxServedCalls {
-		s.reply(r.id, nil, txn.NotSent.Errorf("overloaded: %d calls are running for this connection", maxServedCalls))
-		return nil
-	}
-	ctx, cancel := context.WithCancel(s.detached)
-	s.calls[r.id] = cancel
-	s.running.Add(1)
-	if !s.workers.Go(func() {
-		defer s.running.Done()
-		body, err := s.handler.Call(ctx, req)
-		if s.out.waitForRoom(s.ctx, s.ctx) == nil {
-			s.reply(r.id, body, err)
-		}
-		s.cancel(r.id, true)
-	}) {
-		s.running.Done()
-		return errors.New("the node is stopping")
-	}
-	return nil
-}
-
-func (s *linkServer) reply(id callID, body []byte, err error) {
-	if err == nil && len(body) > maxPayloadBytes {
-		// The caller would break the link, and fail its other calls too.
-		err = txn.Internal.Errorf("a reply is %d bytes; the limit is %d", len(body), maxPayloadBytes)
-	}
-	if err != nil {
-		s.out.put(kindError, id, nil, codec.Encode(txn.AsError(err)))
-	} else {
-		s.out.put(kindReply, id, nil, body)
-	}
-}
-
-func (s *linkServer) cancel(id callID, finished bool) {
-	s.mu.Lock()
-	cancel := s.calls[id]
-	if finished {
-		delete(s.calls, id)
-	}
-	s.mu.Unlock()
-	if cancel != nil {
-		cancel()
-	}
-}
-
-func (s *linkServer) cancelAll() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, cancel := range s.calls {
-		cancel()
-	}
 }

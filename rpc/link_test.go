@@ -23,6 +23,7 @@ type pipe struct {
 	in, out chan []byte
 	delay   time.Duration
 	frames  atomic.Int64
+	bytes   atomic.Int64
 }
 
 func (p *pipe) Send(frame []byte) error {
@@ -30,6 +31,7 @@ func (p *pipe) Send(frame []byte) error {
 	select {
 	case p.out <- bytes.Clone(frame):
 		p.frames.Add(1)
+		p.bytes.Add(int64(len(frame)))
 		return nil
 	case <-p.ctx.Done():
 		return io.ErrClosedPipe
@@ -47,11 +49,17 @@ func (p *pipe) Recv() ([]byte, error) {
 
 // connect links to handler or, if that is nil, to a peer that reads nothing.
 func connect(t *testing.T, delay time.Duration, handler CallerFunc) (*Link, *pipe) {
+	return connectWithin(t, delay, handler, Budget{})
+}
+
+func connectWithin(t *testing.T, delay time.Duration, handler CallerFunc, budget Budget) (*Link, *pipe) {
 	ctx, hangUp := context.WithCancel(t.Context())
 	up, down, workers := make(chan []byte), make(chan []byte), tasks.New()
 	near := &pipe{ctx: ctx, in: down, out: up, delay: delay}
 	if handler != nil {
-		workers.Go(func() { _ = ServeLink(ctx, &pipe{ctx: ctx, in: up, out: down, delay: delay}, handler, workers) })
+		workers.Go(func() {
+			_ = ServeLink(ctx, &pipe{ctx: ctx, in: up, out: down, delay: delay}, hangUp, &Handler{handler, budget}, workers)
+		})
 	}
 	link := NewLink("peer", near, hangUp)
 	t.Cleanup(func() {

@@ -14,14 +14,13 @@ import (
 	"golang.org/x/net/http2"
 
 	"github.com/kvd-db/kvd/internal/certs"
+	"github.com/kvd-db/kvd/internal/connlimit"
 	"github.com/kvd-db/kvd/internal/tasks"
 )
 
 const (
 	// greetTime is how long a new connection may take to say what it is.
 	greetTime = 5 * time.Second
-	// maxGreeting bounds those connections. More wait in the kernel's queue.
-	maxGreeting = 1024
 	// acceptPause follows a failure to accept, such as a lack of descriptors.
 	acceptPause = 50 * time.Millisecond
 	// reviewPeriod is how long a connection can outlive a certificate.
@@ -30,12 +29,15 @@ const (
 
 // Service is what a Listener offers, and to whom.
 type Service struct {
-	Clients, Peers Caller
+	Clients, Peers Handler
 	// Certs, if set, demands mutual TLS. Handlers then find the caller in their
 	// context, and only nodes reach Peers.
 	Certs *certs.Store
 	// MaxClients bounds the connections of clients. Peers are never turned away.
 	MaxClients int
+	// MaxHandshakes bounds the connections that have not yet said what they are.
+	// More wait in the kernel's queue, and take the places of those that are silent.
+	MaxHandshakes int
 }
 
 // Listener serves the links that arrive at a TCP port, and yields every other
@@ -43,7 +45,7 @@ type Service struct {
 type Listener struct {
 	inner    net.Listener
 	service  Service
-	greeting chan struct{} // a place for each connection that is being sorted
+	greeting *connlimit.Limit // of the connections that are being sorted
 	others   chan net.Conn
 	tasks    *tasks.Group
 
@@ -55,7 +57,7 @@ type Listener struct {
 // Listen starts serving links on inner, which it takes over.
 func Listen(inner net.Listener, service Service) *Listener {
 	l := &Listener{
-		inner: inner, service: service, greeting: make(chan struct{}, maxGreeting),
+		inner: inner, service: service, greeting: connlimit.New(max(service.MaxHandshakes, 1)),
 		others: make(chan net.Conn), tasks: tasks.New(), open: make(map[*Conn]struct{}),
 	}
 	l.tasks.Go(l.run)
@@ -74,8 +76,8 @@ func (l *Listener) run() {
 			tasks.Sleep(l.tasks.Context(), acceptPause)
 			continue
 		}
-		l.greeting <- struct{}{} // Close frees every place
-		if !l.tasks.Go(func() { l.serve(direct(conn)) }) {
+		slot := l.greeting.Acquire(l.tasks.Context())
+		if slot == nil || !l.tasks.Go(func() { l.serve(direct(conn), slot) }) {
 			_ = conn.Close()
 			return
 		}
@@ -83,24 +85,27 @@ func (l *Listener) run() {
 }
 
 // serve runs a link until it ends, or passes another kind of connection on.
-func (l *Listener) serve(raw net.Conn) {
+func (l *Listener) serve(raw net.Conn, slot *connlimit.Slot) {
 	c := &Conn{Conn: raw, raw: raw, listener: l}
 	ctx, hangUp := context.WithCancel(l.tasks.Context())
 	defer hangUp()
 	keep := context.AfterFunc(ctx, func() { _ = c.Close() })
 	impatience := time.AfterFunc(greetTime, hangUp)
-	admitted := l.sort(ctx, c)
+	slot.Set(connlimit.Idle, hangUp)
+	admitted := l.sort(ctx, c, slot)
 	if !admitted {
+		slot.Set(connlimit.Idle, hangUp)
 		// Closing with bytes unread would reset the connection, and lose the refusal.
 		_, _ = io.CopyN(io.Discard, raw, blockBytes)
+		_ = c.Close() // before its slot goes to another
 	}
-	<-l.greeting
+	slot.Release()
 	switch {
 	case !impatience.Stop() || !admitted:
 	case c.port == ClientPort:
-		_ = ServeLink(certs.NewContext(ctx, c.principal), &socket{conn: c.Conn}, l.service.Clients, l.tasks) // the caller sees the hang-up
+		_ = ServeLink(certs.NewContext(ctx, c.principal), &socket{conn: c.Conn}, hangUp, &l.service.Clients, l.tasks) // the caller sees the hang-up
 	case c.port == PeerPort:
-		_ = ServeLink(ctx, &socket{conn: c.Conn}, l.service.Peers, l.tasks)
+		_ = ServeLink(ctx, &socket{conn: c.Conn}, hangUp, &l.service.Peers, l.tasks)
 	default:
 		select {
 		case l.others <- c:
@@ -111,8 +116,8 @@ func (l *Listener) serve(raw net.Conn) {
 }
 
 // sort finds out who calls and for what, and then admits c or says why not.
-func (l *Listener) sort(ctx context.Context, c *Conn) bool {
-	if l.service.Certs != nil && !c.handshake(ctx, l.service.Certs) {
+func (l *Listener) sort(ctx context.Context, c *Conn, slot *connlimit.Slot) bool {
+	if l.service.Certs != nil && !c.handshake(ctx, l.service.Certs, slot) {
 		return false
 	}
 	first := make([]byte, greetingBytes)
@@ -216,8 +221,15 @@ type Conn struct {
 	expires   time.Time // with the node's own certificate
 }
 
-func (c *Conn) handshake(ctx context.Context, store *certs.Store) bool {
-	secured := tls.Server(c.raw, store.ServerConfig(http2.NextProtoTLS))
+func (c *Conn) handshake(ctx context.Context, store *certs.Store, slot *connlimit.Slot) bool {
+	// A handshake that has begun is not evicted, or in a crowd none would finish.
+	config := store.ServerConfig(http2.NextProtoTLS)
+	choose := config.GetConfigForClient
+	config.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		slot.Set(connlimit.Busy, nil)
+		return choose(hello)
+	}
+	secured := tls.Server(c.raw, config)
 	err := secured.HandshakeContext(ctx)
 	if plain, ok := errors.AsType[tls.RecordHeaderError](err); ok && bytes.HasPrefix([]byte(linkMagic), plain.RecordHeader[:]) {
 		_, _ = c.raw.Write(greeting(refusedPlain))

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/kvd-db/kvd/internal/codec"
+	"github.com/kvd-db/kvd/internal/memory"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -24,7 +25,12 @@ type Header struct {
 	Relay bool
 	// Bundle says that the body holds several requests: see bundle.go.
 	Bundle bool
+	// Continues says that the request belongs to a transaction that is already open.
+	Continues bool
 }
+
+// continuer is a request that can belong to an open transaction.
+type continuer interface{ Continues() bool }
 
 // Request is an encoded call.
 type Request struct {
@@ -35,6 +41,31 @@ type Request struct {
 	// Linger asks, if the caller gives up, to cancel the handler and wait
 	// briefly for what it then answers.
 	Linger bool
+
+	// message takes the place of Body, for a LateEncoder.
+	message codec.Message
+	// resends says that the caller can send the request again, if asked to.
+	resends bool
+}
+
+// size is the length of the body, or a little more if that is not yet encoded.
+func (r *Request) size() int {
+	if r.message != nil {
+		return r.message.Msgsize()
+	}
+	return len(r.Body)
+}
+
+// LateEncoder is a Caller that may end in a Link. It is then handed large requests
+// unencoded, so that they take no memory while they wait for the network.
+type LateEncoder interface {
+	EncodesLate() bool
+}
+
+// EncodesLate reports whether c is a LateEncoder that does.
+func EncodesLate(c Caller) bool {
+	late, ok := c.(LateEncoder)
+	return ok && late.EncodesLate()
 }
 
 // Caller carries out a request, here or elsewhere. Its errors are *txn.Error.
@@ -80,7 +111,17 @@ func (m Method[Q, R]) Call(ctx context.Context, c Caller, q *Q) (*R, error) {
 			return reply, err
 		}
 	}
-	body, err := c.Call(ctx, Request{Header: Header{Method: m.ID}, Body: codec.Encode(m.request(q))})
+	req := Request{Header: Header{Method: m.ID}}
+	message := m.request(q)
+	if step, ok := message.(continuer); ok {
+		req.Continues = step.Continues()
+	}
+	if EncodesLate(c) && message.Msgsize() > memory.Medium {
+		req.message = message
+	} else {
+		req.Body = codec.Encode(message)
+	}
+	body, err := c.Call(ctx, req)
 	if err != nil {
 		return nil, err
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/certs"
+	"github.com/kvd-db/kvd/internal/memory"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -20,7 +21,8 @@ type Network interface {
 
 const redialPause = 50 * time.Millisecond
 
-// TCPNetwork keeps one link to each address, and another for bulk requests.
+// TCPNetwork keeps one link to each address, and another for bulk and large
+// requests, so that heartbeats and votes do not queue behind those.
 type TCPNetwork struct {
 	tasks  *tasks.Group
 	certs  *certs.Store
@@ -54,7 +56,7 @@ func NewTCPNetwork(store *certs.Store, logger *slog.Logger) *TCPNetwork {
 // up nobody who has somewhere else to go.
 func (n *TCPNetwork) Call(ctx context.Context, address string, req Request) ([]byte, error) {
 	for {
-		link, firstDial, err := n.link(routeKey{address, req.Bulk})
+		link, firstDial, err := n.link(routeKey{address, req.Bulk || len(req.Body) > memory.Medium})
 		if link != nil {
 			return link.Call(ctx, req)
 		}

@@ -20,7 +20,7 @@ func listen(t *testing.T) (address string, stop func()) {
 		t.Fatal(err)
 	}
 	clients := CallerFunc(func(context.Context, Request) ([]byte, error) { return nil, txn.WrongCluster })
-	server := Listen(listener, Service{Clients: clients, Peers: CallerFunc(echo), MaxClients: 16})
+	server := Listen(listener, Service{Clients: Handler{Caller: clients}, Peers: Handler{Caller: CallerFunc(echo)}, MaxClients: 16})
 	stop = func() { _ = server.Close() }
 	t.Cleanup(stop)
 	return listener.Addr().String(), stop

@@ -128,14 +128,28 @@ func greet(conn net.Conn, port Port) error {
 	case bytes.Equal(answer, greeting(refusedNotNode)):
 		return txn.Denied.Errorf("only a node's certificate reaches the calls between nodes")
 	case bytes.Equal(answer, greeting(refusedFull)):
-		return errors.New("it is at its limit of client connections")
+		return turnedAway{errors.New("it is at its limit of client connections; close idle clients, or raise its limit of open files")}
 	case !bytes.Equal(answer, greeting(port)):
-		return errors.New("it does not speak this version of the link protocol; upgrade it")
+		return turnedAway{errors.New("it does not speak this version of the link protocol; upgrade it")}
 	}
 	return nil
 }
 
+// turnedAway is the failure of a dial that a running node has answered.
+type turnedAway struct{ error }
+
+func (t turnedAway) Unwrap() error { return t.error }
+
+// TurnedAway reports whether Dial reached a node, which did not take the link.
+func TurnedAway(err error) bool {
+	_, ok := errors.AsType[turnedAway](err)
+	return ok
+}
+
 func dialError(address string, err error) error {
+	if TurnedAway(err) {
+		return turnedAway{txn.NotSent.Errorf("%s: %v", address, err)}
+	}
 	if errors.Is(err, txn.Denied) {
 		return txn.Denied.Errorf("%s: %s", address, txn.Detail(err))
 	}

@@ -2,6 +2,7 @@ package shard
 
 import (
 	"cmp"
+	"context"
 	"slices"
 
 	"github.com/kvd-db/kvd/internal/mvcc"
@@ -71,7 +72,8 @@ func (l *leader) latest(key []byte) (txn.Value, error) {
 	if known {
 		return value, nil
 	}
-	values, err := l.fetch(&GetRequest{Keys: [][]byte{key}}, make([]txn.Value, 1), []int{0}, commits)
+	// The value goes into no reply, so there is no call to count it for.
+	values, err := l.fetch(context.Background(), &GetRequest{Keys: [][]byte{key}}, make([]txn.Value, 1), []int{0}, commits)
 	if err != nil {
 		return txn.Value{}, err
 	}

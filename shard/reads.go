@@ -121,8 +121,11 @@ func (l *leader) get(ctx context.Context, req *GetRequest) (*GetReply, error) {
 		}
 		commits = l.cache.commits
 	})
+	if err == nil {
+		err = countRemembered(ctx, v, values)
+	}
 	if err == nil && len(missing) > 0 {
-		values, err = l.fetch(req, values, missing, commits)
+		values, err = l.fetch(ctx, req, values, missing, commits)
 	}
 	if err != nil {
 		return nil, err
@@ -144,12 +147,12 @@ func (l *leader) remembered(key []byte, at txn.Timestamp) (value txn.Value, know
 
 // fetch fills in the missing values from the engine, and cuts the list short
 // where they stop fitting in a chunk.
-func (l *leader) fetch(req *GetRequest, values []txn.Value, missing []int, commits uint64) ([]txn.Value, error) {
+func (l *leader) fetch(ctx context.Context, req *GetRequest, values []txn.Value, missing []int, commits uint64) ([]txn.Value, error) {
 	keys := make([][]byte, len(missing))
 	for n, i := range missing {
 		keys[n] = req.Keys[i]
 	}
-	stored, err := mvcc.Get(l.machine.db, keys, req.View.time())
+	stored, err := l.storedValues(ctx, req.View, keys)
 	if err != nil {
 		return nil, err
 	}
@@ -180,11 +183,11 @@ func (l *leader) scan(ctx context.Context, req *ScanRequest) (*ScanReply, error)
 	}
 	if v.Claim != nil || l.crowded() {
 		// A first look finds where the page ends, so that no more is locked, or waited for.
-		peek, err := mvcc.Scan(l.machine.db, q, v.time())
+		covered, err := l.pageRange(ctx, q, v.time())
 		if err != nil {
 			return nil, err
 		}
-		q.Range = peek.Covered
+		q.Range = covered
 	}
 	pending := make(map[*replica.Proposal]bool)
 	token, err := l.secure(ctx, v, []txn.Lock{{Mode: v.mode(), Range: q.Range}}, func() {
@@ -204,7 +207,7 @@ func (l *leader) scan(ctx context.Context, req *ScanRequest) (*ScanReply, error)
 			return nil, err
 		}
 	}
-	page, err := mvcc.Scan(l.machine.db, q, v.time())
+	page, err := l.storedPage(ctx, q, v.time())
 	if err != nil {
 		return nil, err
 	}

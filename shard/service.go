@@ -9,6 +9,7 @@ import (
 
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/ledger"
+	"github.com/kvd-db/kvd/internal/memory"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/replica"
@@ -44,6 +45,8 @@ type Config struct {
 	LockBudget *txn.LockBudget
 	// LockWaited, if set, is told how long each wait for a lock took.
 	LockWaited func(time.Duration)
+
+	readers memory.Readers
 }
 
 // Service runs the shards of one node.
@@ -56,6 +59,7 @@ type Service struct {
 
 // NewService registers the shard methods.
 func NewService(config Config) *Service {
+	config.readers = memory.NewReaders()
 	s := &Service{config: config, compactor: newCompactor(config.Tasks), territory: make(chan struct{}, 1), leaders: replica.NewLeaders[leader](config.Host)}
 	replica.Handle(s.leaders, Get, (*leader).get)
 	replica.Handle(s.leaders, Scan, (*leader).scan)

@@ -33,11 +33,12 @@ const ServerName = "kvd-node"
 // again for each handshake, so a renewal needs no restart.
 type Store struct {
 	dir     string
+	asNode  bool
 	logger  *slog.Logger
 	current atomic.Pointer[identity]
 
-	mu     sync.Mutex // held to reload
-	warned bool       // since the files were last usable
+	mu      sync.Mutex // held to reload
+	refusal string     // why the files cannot be used, or empty if they are in use
 }
 
 type files struct{ bundle, cert, key string }
@@ -48,27 +49,41 @@ type identity struct {
 	pair      tls.Certificate
 	roots     []*x509.Certificate
 	pool      *x509.CertPool
+	expires   time.Time
 }
 
 // Open loads a directory. The logger, which may be nil, hears of reloads.
 func Open(dir string, logger *slog.Logger) (*Store, error) {
-	if logger == nil {
-		logger = slog.New(slog.DiscardHandler)
+	return open(&Store{dir: dir, logger: logger})
+}
+
+// OpenNode is Open for a node, whose certificate must also do for a server. If
+// only the dates are wrong, it fails with Unavailable: a later start may succeed.
+func OpenNode(dir string, logger *slog.Logger) (*Store, error) {
+	return open(&Store{dir: dir, logger: logger, asNode: true})
+}
+
+func open(s *Store) (*Store, error) {
+	if s.logger == nil {
+		s.logger = slog.New(slog.DiscardHandler)
 	}
-	id, err := load(dir, nil)
+	id, err := s.load(nil)
 	if err != nil {
-		return nil, txn.Invalid.Errorf("cannot use the certificates in %q: %v", dir, err)
+		code := txn.Invalid
+		if s.asNode && errors.Is(err, errOutOfDate) {
+			code = txn.Unavailable
+		}
+		return nil, code.Errorf("cannot use the certificates in %q: %v", s.dir, err)
 	}
-	s := &Store{dir: dir, logger: logger}
 	s.current.Store(id)
 	return s, nil
 }
 
 // load returns old if the files are still the same.
-func load(dir string, old *identity) (*identity, error) {
+func (s *Store) load(old *identity) (*identity, error) {
 	var contents []string
 	for _, name := range []string{BundleFile, CertFile, KeyFile} {
-		data, err := os.ReadFile(filepath.Join(dir, name))
+		data, err := os.ReadFile(filepath.Join(s.dir, name))
 		if errors.Is(err, os.ErrNotExist) {
 			return nil, fmt.Errorf("there is no %s; name a directory that 'kvd certs node' or 'kvd certs client' made", name)
 		} else if err != nil {
@@ -80,14 +95,14 @@ func load(dir string, old *identity) (*identity, error) {
 	if old != nil && old.files == f {
 		return old, nil
 	}
-	id, err := parse(f)
+	id, err := parse(f, s.asNode)
 	if err == nil && old != nil && (old.principal.Role == Node) != (id.principal.Role == Node) {
 		return nil, errors.New("the certificates of a node and of a client cannot replace each other")
 	}
 	return id, err
 }
 
-func parse(f files) (_ *identity, err error) {
+func parse(f files, asNode bool) (_ *identity, err error) {
 	id := &identity{files: f}
 	if id.roots, err = parseCertificates([]byte(f.bundle)); err != nil {
 		return nil, fmt.Errorf("%s: %w", BundleFile, err)
@@ -103,9 +118,8 @@ func parse(f files) (_ *identity, err error) {
 		return nil, err
 	}
 	id.pool = poolOf(id.roots)
-	options := x509.VerifyOptions{Roots: id.pool, Intermediates: poolOf(chain[1:]), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
-	if _, err := chain[0].Verify(options); err != nil {
-		return nil, fmt.Errorf("%s is not valid under %s: %w", CertFile, BundleFile, err)
+	if id.expires, err = id.verify(chain, asNode); err != nil {
+		return nil, err
 	}
 	return id, nil
 }
@@ -139,25 +153,33 @@ func (s *Store) Reload() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	old := s.current.Load()
-	id, err := load(s.dir, old)
+	id, err := s.load(old)
 	if err != nil {
-		if !s.warned {
-			s.warned = true
-			s.logger.Warn("the changed certificates cannot be used; keeping the previous ones", "dir", s.dir, "error", err)
+		if s.refusal != err.Error() {
+			s.refusal = err.Error()
+			s.logger.Error("the changed certificates cannot be used; keeping the previous ones", "dir", s.dir, "error", err, "expires", old.expires)
 		}
 		return
 	}
-	if s.warned = false; id != old {
+	s.refusal = ""
+	if id != old {
 		s.current.Store(id)
-		s.logger.Info("loaded new certificates", "dir", s.dir, "expires", id.pair.Leaf.NotAfter)
+		s.logger.Info("loaded new certificates", "dir", s.dir, "expires", id.expires)
 	}
 }
 
 // Self is the holder of the store's own certificate.
 func (s *Store) Self() Principal { return s.current.Load().principal }
 
-// Expiry is when the store's own certificate ends.
-func (s *Store) Expiry() time.Time { return s.current.Load().pair.Leaf.NotAfter }
+// Expiry is when the store's own certificate ends, or one that it depends on.
+func (s *Store) Expiry() time.Time { return s.current.Load().expires }
+
+// Refused reports whether the files that were last read could not be used.
+func (s *Store) Refused() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.refusal != ""
+}
 
 // ServerConfig demands a client certificate with a role, and offers the given
 // ALPN protocols. It follows changes of the files.

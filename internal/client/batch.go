@@ -39,7 +39,7 @@ func (c *Client) CommitBatch(ctx context.Context, b Batch) (reply wire.CommitRep
 func (c *Client) commitAlone(ctx context.Context, b Batch) (reply wire.CommitReply, err error) {
 	reply.Timestamp, err = c.Update(ctx, func(t *Txn) error {
 		for _, w := range b.Writes {
-			if err := t.Write(w); err != nil {
+			if err := t.lend(w); err != nil {
 				return err
 			}
 		}

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -61,6 +62,9 @@ func (s *session) Call(ctx context.Context, req rpc.Request) ([]byte, error) {
 	return body, err
 }
 
+// EncodesLate makes a session an rpc.LateEncoder.
+func (s *session) EncodesLate() bool { return rpc.EncodesLate(s.conn) }
+
 // lingering makes calls wait for the node's answer to their cancellation.
 type lingering struct{ rpc.Caller }
 
@@ -68,6 +72,8 @@ func (l lingering) Call(ctx context.Context, req rpc.Request) ([]byte, error) {
 	req.Linger = true
 	return l.Caller.Call(ctx, req)
 }
+
+func (l lingering) EncodesLate() bool { return rpc.EncodesLate(l.Caller) }
 
 func (e *endpoint) skip() {
 	c := e.client
@@ -141,7 +147,7 @@ func (e *endpoint) greet(ctx context.Context) (*session, error) {
 	}
 	if conn == nil {
 		var err error
-		if conn, err = e.client.settings.Dial(ctx, e.address); errors.Is(err, txn.Denied) {
+		if conn, err = e.client.settings.Dial(ctx, e.address); errors.Is(err, txn.Denied) || rpc.TurnedAway(err) {
 			return nil, err
 		} else if err != nil {
 			return nil, txn.NotSent.Errorf("%s", txn.Detail(err))
@@ -220,23 +226,32 @@ func (c *Client) discover(ctx context.Context) error {
 	c.current.Store(c.given[0])
 	limited, cancel := context.WithTimeout(ctx, c.settings.ConnectFor)
 	defer cancel()
+	var turnedAway error // remembered, as the last poll may be cut short
 	for {
-		sessions, problems, denials := c.poll(limited)
+		sessions, failures := c.poll(limited)
 		if len(sessions) > 0 {
 			return c.elect(sessions)
 		}
-		if denials == len(c.given) {
-			return txn.Denied.Errorf("%s", strings.Join(problems, "; "))
+		var problems []string
+		for _, err := range failures {
+			problems = append(problems, txn.Detail(err))
+		}
+		summary := strings.Join(problems, "; ")
+		if !slices.ContainsFunc(failures, func(err error) bool { return !errors.Is(err, txn.Denied) }) {
+			return txn.Denied.Errorf("%s", summary)
+		}
+		if slices.ContainsFunc(failures, rpc.TurnedAway) {
+			turnedAway = txn.Unavailable.Errorf("no node takes the connection (%s)", summary)
 		}
 		if !tasks.Sleep(limited, 50*time.Millisecond) {
-			return withContext(ctx, txn.Unavailable.Errorf("no node answers; is kvd running there? (%s)", strings.Join(problems, "; ")))
+			return withContext(ctx, cmp.Or[error](turnedAway, txn.Unavailable.Errorf("no node answers; is kvd running there? (%s)", summary)))
 		}
 	}
 }
 
 // poll greets every endpoint. Once a majority agree, the rest get only a
 // moment more, so that one frozen node does not hold up every new client.
-func (c *Client) poll(ctx context.Context) (sessions []*session, problems []string, denials int) {
+func (c *Client) poll(ctx context.Context) (sessions []*session, failures []error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var mu sync.Mutex
@@ -246,9 +261,7 @@ func (c *Client) poll(ctx context.Context) (sessions []*session, problems []stri
 		mu.Lock()
 		defer mu.Unlock()
 		if err != nil {
-			if problems = append(problems, txn.Detail(err)); errors.Is(err, txn.Denied) {
-				denials++
-			}
+			failures = append(failures, err)
 			return nil
 		}
 		sessions = append(sessions, s)
@@ -257,7 +270,7 @@ func (c *Client) poll(ctx context.Context) (sessions []*session, problems []stri
 		}
 		return nil
 	})
-	return sessions, problems, denials
+	return sessions, failures
 }
 
 func (c *Client) elect(sessions []*session) error {

@@ -140,7 +140,15 @@ func (t *Txn) usable() error {
 
 // Write buffers a copy of w, to be sent with the next call. A write that
 // passes a limit is refused, and the transaction goes on without it.
-func (t *Txn) Write(w txn.Write) error {
+func (t *Txn) Write(w txn.Write) error { return t.buffer(w, txn.Write.Clone) }
+
+// lend is Write without the copy, for a caller that leaves w alone until the
+// transaction has ended.
+func (t *Txn) lend(w txn.Write) error {
+	return t.buffer(w, func(w txn.Write) txn.Write { return w })
+}
+
+func (t *Txn) buffer(w txn.Write, keep func(txn.Write) txn.Write) error {
 	t.lock()
 	defer t.unlock()
 	if err := t.usable(); err != nil {
@@ -150,7 +158,7 @@ func (t *Txn) Write(w txn.Write) error {
 	if err != nil || w.Op == txn.DeleteRange && w.Range().Empty() {
 		return err
 	}
-	w = w.Clone()
+	w = keep(w)
 	if t.size, t.writes = size, append(t.writes, w); w.Op == txn.RollbackTo {
 		t.hint = nil
 	} else if t.owned() && w.Op.Changes() {

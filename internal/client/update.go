@@ -114,7 +114,7 @@ func (c *Client) Apply(ctx context.Context, writes ...txn.Write) (txn.Timestamp,
 	}
 	return c.Update(ctx, func(t *Txn) error {
 		for _, w := range writes {
-			if err := t.Write(w); err != nil {
+			if err := t.lend(w); err != nil {
 				return err
 			}
 		}

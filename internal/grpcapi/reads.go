@@ -117,6 +117,7 @@ func (k kvService) GetMany(ctx context.Context, req *api.GetManyRequest) (*api.G
 }
 
 func (k kvService) Scan(req *api.ScanRequest, stream grpc.ServerStreamingServer[api.ScanResponse]) error {
+	found := false
 	last, err := handle(stream.Context(), k.server, func(ctx context.Context, c *client.Client) (*api.ScanResponse, error) {
 		from, err := openSource(ctx, c, req)
 		if err != nil {
@@ -137,10 +138,18 @@ func (k kvService) Scan(req *api.ScanRequest, stream grpc.ServerStreamingServer[
 				page, size = &api.ScanResponse{ReadTimestamp: from.timestamp()}, rowSize
 			}
 			page.Pairs = append(page.Pairs, &api.Pair{Key: pair.Key, Value: pair.Value})
+			found = true
+			// A full page must not stay in memory while the next waits for room.
+			if size >= txn.ChunkBytes {
+				if err := stream.Send(page); err != nil {
+					return nil, err
+				}
+				page, size = &api.ScanResponse{ReadTimestamp: from.timestamp()}, 0
+			}
 		}
 		return page, nil
 	})
-	if err != nil {
+	if err != nil || found && len(last.Pairs) == 0 {
 		return err
 	}
 	return stream.Send(last)

@@ -35,6 +35,8 @@ type Node struct {
 	Cluster func() txn.ClusterID
 	// Err says why the node has failed, if it has.
 	Err func() error
+	// Pools, unless zero, bounds the memory of gRPC calls.
+	Pools Pools
 }
 
 // Server implements the API's services.
@@ -47,8 +49,12 @@ type Server struct {
 // Register adds the services to g.
 func Register(g *grpc.Server, node Node) *Server {
 	s := &Server{node: node, tasks: tasks.New()}
-	s.Offer(g)
-	s.registerHealth(g)
+	var registrar grpc.ServiceRegistrar = g
+	if node.Pools != (Pools{}) {
+		registrar = meter{g, node.Pools}
+	}
+	s.Offer(registrar)
+	s.registerHealth(registrar)
 	reflection.Register(g)
 	return s
 }

@@ -25,7 +25,7 @@ func (h healthService) Check(ctx context.Context, req *healthpb.HealthCheckReque
 	return h.Server.Check(ctx, req)
 }
 
-func (s *Server) registerHealth(g *grpc.Server) {
+func (s *Server) registerHealth(g grpc.ServiceRegistrar) {
 	statuses := health.NewServer()
 	var mu sync.Mutex // so that an older reading cannot overwrite a newer one
 	refresh := func() {

@@ -23,6 +23,8 @@ type Reading struct {
 	DiskFree, DiskTotal uint64
 	// CertificateExpiry is zero without certificates.
 	CertificateExpiry time.Time
+	// CertificateRefused says that the files have changed, and cannot be used.
+	CertificateRefused bool
 
 	// Status is nil, and the rest is zero, until the node belongs to a cluster.
 	Status        *wire.StatusReply
@@ -67,7 +69,12 @@ func (read reader) Collect(ch chan<- prometheus.Metric) {
 		out.gauge("kvd_disk_size_bytes", "The size of that file system.", float64(r.DiskTotal))
 	}
 	if !r.CertificateExpiry.IsZero() {
-		out.gauge("kvd_certificate_expiry_timestamp_seconds", "When this node's certificate ends.", float64(r.CertificateExpiry.Unix()))
+		out.gauge("kvd_certificate_expiry_timestamp_seconds", "When this node's certificate ends, or an intermediate or CA that it depends on.", float64(r.CertificateExpiry.Unix()))
+		refused := 0.0
+		if r.CertificateRefused {
+			refused = 1
+		}
+		out.gauge("kvd_certificate_refused", "1 while this node cannot use its changed certificate files, and keeps the previous ones.", refused)
 	}
 	if r.Status == nil {
 		return

@@ -72,6 +72,8 @@ type Config struct {
 	Wall       func() time.Time
 	Failpoints failpoint.Hook
 	Tuning     Tuning
+
+	descriptors descriptors
 }
 
 // Tuning holds the sizes and times that tests shrink. Zero means the default.
@@ -88,6 +90,8 @@ type Tuning struct {
 	ComparePeriod time.Duration
 	// MinFreeBytes is the free disk space below which puts are refused.
 	MinFreeBytes uint64
+	// MaxDescriptors is how many files and connections the process may have open.
+	MaxDescriptors int
 	// The bounds on what a node holds for its clients: see docs/limits.md.
 	MaxConnections, MaxOpen, MaxBufferedBytes int
 	MaxRequestBytes, MaxLocks, MaxLockBytes   int64
@@ -111,10 +115,13 @@ func (c *Config) fillDefaults() {
 	t.MaxHold = cmp.Or(t.MaxHold, time.Hour)
 	t.ComparePeriod = cmp.Or(t.ComparePeriod, time.Minute)
 	t.MinFreeBytes = cmp.Or(t.MinFreeBytes, 256<<20)
-	t.MaxConnections = cmp.Or(t.MaxConnections, 8192)
+	t.MaxDescriptors = cmp.Or(t.MaxDescriptors, descriptorLimit())
+	c.descriptors = divideDescriptors(t.MaxDescriptors)
+	t.Sizes.OpenFiles = c.descriptors.engineFiles
+	t.MaxConnections = cmp.Or(t.MaxConnections, c.descriptors.clients)
 	t.MaxOpen = cmp.Or(t.MaxOpen, 65536)
 	t.MaxBufferedBytes = cmp.Or(t.MaxBufferedBytes, 1<<30)
-	t.MaxRequestBytes = cmp.Or(t.MaxRequestBytes, 256<<20)
+	t.MaxRequestBytes = cmp.Or(t.MaxRequestBytes, defaultRequestBytes)
 	// One transaction of txn.MaxTxnBytes in the shortest keys must still fit.
 	t.MaxLocks = cmp.Or(t.MaxLocks, 25_000_000)
 	t.MaxLockBytes = cmp.Or(t.MaxLockBytes, 1<<30)

@@ -71,7 +71,7 @@ func (n *Node) listenHTTP(ctx context.Context) error {
 }
 
 // serveHTTP returns the function that stops it.
-func (n *Node) serveHTTP(api *grpcapi.Server) (stop func()) {
+func (n *Node) serveHTTP(api *grpcapi.Server, pools grpcapi.Pools) (stop func()) {
 	if n.httpListener == nil {
 		return func() {}
 	}
@@ -81,7 +81,7 @@ func (n *Node) serveHTTP(api *grpcapi.Server) (stop func()) {
 	}
 	c.Logger.Info("serving HTTP", "url", scheme+n.HTTPAddress())
 	return web.Serve(n.httpListener, web.Config{
-		Certs: n.certs, Addresses: []string{c.HTTP.Listen, c.Listen, n.address}, Logger: c.Logger,
+		Certs: n.certs, Addresses: []string{c.HTTP.Listen, c.Listen, n.address}, Logger: c.Logger, Pools: pools, MaxCalls: c.descriptors.httpCalls,
 		Offer: api.Offer, Healthy: func(context.Context) error { return n.Err() }, Ready: n.ready, Overview: n.overview,
 		Metrics: metrics.Handler(n.recorder, n.reading), Profiles: c.HTTP.Profiles,
 	}, n.reportFailure).Close
@@ -159,7 +159,7 @@ func (n *Node) reading() (r metrics.Reading) {
 		r.DiskFree, r.DiskTotal = free, total
 	}
 	if n.certs != nil {
-		r.CertificateExpiry = n.certs.Expiry()
+		r.CertificateExpiry, r.CertificateRefused = n.certs.Expiry(), n.certs.Refused()
 	}
 	_ = n.asMember(func(m *member) error { // any other node has no more to tell
 		m.read(&r)

@@ -19,7 +19,7 @@ func (n *Node) secure(ctx context.Context) (err error) {
 	case c.Insecure:
 		return txn.Invalid.Errorf("--certs and --insecure contradict each other; give one")
 	}
-	if n.certs, err = certs.Open(n.config.Certs, n.config.Logger); err != nil {
+	if n.certs, err = certs.OpenNode(n.config.Certs, n.config.Logger); err != nil {
 		return err
 	}
 	if self := n.certs.Self(); self.Role != certs.Node {
@@ -54,5 +54,5 @@ func (n *Node) outsiders() rpc.Caller {
 	if n.certs != nil {
 		clients = access.Guard(clients)
 	}
-	return &inFlight{next: clients, limit: n.config.Tuning.MaxRequestBytes}
+	return refuseOversized(clients, n.config.Tuning.MaxRequestBytes)
 }

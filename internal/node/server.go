@@ -3,35 +3,36 @@ package node
 import (
 	"errors"
 	"net"
-	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/keepalive"
 
 	"github.com/kvd-db/kvd/internal/grpcapi"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
 
-// maxStreams bounds the calls of one gRPC connection, as a link bounds its own.
-const maxStreams = 32 << 10
-
 // serve answers peers, Go clients and gRPC clients on one port.
 func (n *Node) serve(listener net.Listener) {
+	if d := n.config.descriptors; d.clients < maxClients {
+		n.config.Logger.Warn("the limit of open files is low, so fewer clients can connect; raise it with ulimit -n or LimitNOFILE",
+			"limit", n.config.Tuning.MaxDescriptors, "connections", d.clients, "http_calls", d.httpCalls)
+	}
+	pools := newClientPools(n.config.Tuning.MaxRequestBytes)
 	clients := n.outsiders()
-	server := grpc.NewServer(
-		grpc.Creds(grpcapi.Credentials()), grpc.MaxConcurrentStreams(maxStreams),
-		grpc.MaxRecvMsgSize(grpcapi.MaxMessageBytes), grpc.ConnectionTimeout(5*time.Second), grpc.WaitForHandlers(true),
-		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 30 * time.Second, Timeout: 30 * time.Second}))
-	api := grpcapi.Register(server, grpcapi.Node{Clients: clients, Cluster: n.clusterID, Err: n.Err})
-	links := rpc.Listen(listener, rpc.Service{Clients: clients, Peers: n.Peers(), Certs: n.certs, MaxClients: n.config.Tuning.MaxConnections})
+	server := grpc.NewServer(append(grpcapi.ServerOptions(), grpc.Creds(grpcapi.Credentials()))...)
+	api := grpcapi.Register(server, grpcapi.Node{Clients: clients, Cluster: n.clusterID, Err: n.Err, Pools: pools})
+	links := rpc.Listen(listener, rpc.Service{
+		Clients: rpc.Handler{Caller: clients, Budget: clientBudget(pools)},
+		Peers:   rpc.Handler{Caller: n.Peers(), Budget: peerBudget()},
+		Certs:   n.certs, MaxClients: n.config.Tuning.MaxConnections, MaxHandshakes: n.config.descriptors.handshakes,
+	})
 	n.tasks.Go(func() {
 		// A Close that comes before Serve is no failure.
 		if err := server.Serve(links); err != nil && !errors.Is(err, grpc.ErrServerStopped) {
 			n.fail(err)
 		}
 	})
-	stopHTTP := n.serveHTTP(api)
+	stopHTTP := n.serveHTTP(api, pools)
 	n.hangUp = func() {
 		stopHTTP()
 		server.Stop()

@@ -19,11 +19,13 @@ import (
 	"github.com/cockroachdb/redact"
 )
 
-// Sizes bound the engines' memory.
+// Sizes bound the engines' memory and descriptors.
 type Sizes struct {
 	// Cache covers blocks and memtables, for both engines.
 	Cache    int64
 	Memtable uint64
+	// OpenFiles is how many tables each engine keeps open; zero means 1,000.
+	OpenFiles int
 }
 
 // DefaultSizes suit a server.
@@ -66,6 +68,7 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 			Cache:                 cache,
 			ErrorIfNotExists:      !fresh,
 			FormatMajorVersion:    pebble.FormatTableFormatV6,
+			MaxOpenFiles:          sizes.OpenFiles,
 			MemTableSize:          sizes.Memtable,
 			L0CompactionThreshold: 8, // twice the default, so the level below is rewritten half as often
 			L0StopWritesThreshold: 64,

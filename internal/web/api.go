@@ -1,12 +1,14 @@
 package web
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"iter"
 	"mime"
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
 	"google.golang.org/grpc"
@@ -15,6 +17,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/kvd-db/kvd/internal/grpcapi"
+	"github.com/kvd-db/kvd/internal/memory"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -24,11 +27,12 @@ import (
 type api struct {
 	routes  *http.ServeMux
 	gateway *runtime.ServeMux
-	bodies  bodies
+	pools   grpcapi.Pools
+	calls   *calls
 }
 
-func newAPI(routes *http.ServeMux) *api {
-	return &api{routes: routes, gateway: runtime.NewServeMux(runtime.WithIncomingHeaderMatcher(func(name string) (string, bool) {
+func newAPI(routes *http.ServeMux, pools grpcapi.Pools, calls *calls) *api {
+	return &api{routes: routes, pools: pools, calls: calls, gateway: runtime.NewServeMux(runtime.WithIncomingHeaderMatcher(func(name string) (string, bool) {
 		return grpcapi.ClusterHeader, strings.EqualFold(name, grpcapi.ClusterHeader)
 	}))}
 }
@@ -55,6 +59,7 @@ func (a *api) RegisterService(service *grpc.ServiceDesc, impl any) {
 				runtime.HTTPError(c.ctx, a.gateway, marshaler(), w, r, err)
 				return
 			}
+			defer c.countWhileWriting()()
 			runtime.ForwardResponseMessage(c.ctx, a.gateway, marshaler(), w, r, reply.(proto.Message))
 		})
 	}
@@ -92,8 +97,14 @@ func (a *api) handle(path string, serve func(http.ResponseWriter, *http.Request,
 			refuse(w, r, http.StatusBadRequest, txn.Invalid.Errorf("the URL takes no parameters; put them in the JSON body"))
 			return
 		}
-		body, release, err := a.bodies.read(r)
-		defer release()
+		var refusal error
+		if a.calls.enter() {
+			defer a.calls.leave()
+		} else {
+			r, refusal = asSurplus(w, r), a.calls.errFull()
+		}
+		body, room, err := readBody(w, r, a.pools)
+		defer room.Release()
 		if err != nil {
 			refuse(w, r, bodyStatus(err), err)
 			return
@@ -104,7 +115,9 @@ func (a *api) handle(path string, serve func(http.ResponseWriter, *http.Request,
 			refuse(w, r, http.StatusBadRequest, txn.Invalid.Errorf("Grpc-Timeout must be a number and a unit, such as 5S"))
 			return
 		}
-		serve(quietWriter{w}, r, &call{ctx: runtime.NewServerMetadataContext(ctx, runtime.ServerMetadata{}), body: body})
+		ctx, replyShare := a.pools.ForReply(runtime.NewServerMetadataContext(ctx, runtime.ServerMetadata{}), path)
+		defer replyShare.Release()
+		serve(quietWriter{w}, r, &call{ctx: ctx, body: body, refusal: cmp.Or(refusal, room.Refusal), replyShare: replyShare})
 	})
 }
 
@@ -125,6 +138,23 @@ type call struct {
 	body     []byte
 	received bool
 	yield    func(proto.Message, error) bool
+	// refusal, if set, answers the request unless that names a transaction.
+	refusal    error
+	replyShare *memory.Share
+}
+
+// countWhileWriting returns the function to call when a message has been written.
+// A client that is slow to take it holds up the others only for a while.
+func (c *call) countWhileWriting() (written func()) {
+	share := c.replyShare.Detach()
+	if share == nil {
+		return func() {}
+	}
+	expiry := time.AfterFunc(memory.StallTime, share.Release)
+	return func() {
+		expiry.Stop()
+		share.Release()
+	}
 }
 
 func (c *call) Context() context.Context { return c.ctx }
@@ -134,11 +164,15 @@ func (c *call) RecvMsg(message any) error {
 	if c.received {
 		return io.EOF
 	}
-	if c.received = true; len(c.body) == 0 {
-		return nil
+	body := c.body
+	c.body, c.received = nil, true
+	if len(body) > 0 {
+		if err := protojson.Unmarshal(body, message.(proto.Message)); err != nil {
+			return grpcapi.Status(txn.Invalid.Errorf("bad JSON (keys and values are in base64): %.200s", err.Error()))
+		}
 	}
-	if err := protojson.Unmarshal(c.body, message.(proto.Message)); err != nil {
-		return grpcapi.Status(txn.Invalid.Errorf("bad JSON (keys and values are in base64): %.200s", err.Error()))
+	if c.refusal != nil && !grpcapi.NamesTransaction(message) {
+		return grpcapi.Status(c.refusal)
 	}
 	return nil
 }
@@ -147,6 +181,7 @@ func (c *call) SendMsg(message any) error {
 	if err := c.ctx.Err(); err != nil {
 		return grpcapi.Status(err)
 	}
+	defer c.countWhileWriting()()
 	if !c.yield(message.(proto.Message), nil) {
 		return context.Canceled
 	}

@@ -1,55 +1,75 @@
 package web
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"net/http"
-	"sync/atomic"
+	"time"
 
 	"github.com/kvd-db/kvd/internal/grpcapi"
+	"github.com/kvd-db/kvd/internal/memory"
 	"github.com/kvd-db/kvd/txn"
 )
 
-const (
-	// maxBodyBytes holds the largest gRPC request in base64.
-	maxBodyBytes = grpcapi.MaxMessageBytes * 3 / 2
-	// maxHeldBytes bounds the bodies of all the requests being served.
-	maxHeldBytes = 256 << 20
-)
-
-// bodies reads requests within both bounds. Bytes count as they arrive, so
-// announcing a large body reserves nothing.
-type bodies struct{ held atomic.Int64 }
+// maxBodyBytes holds the largest gRPC request in base64.
+const maxBodyBytes = grpcapi.MaxMessageBytes * 3 / 2
 
 var errBodyTooLarge = txn.TooLarge.Errorf("the body is over the limit of %d MiB", maxBodyBytes>>20)
 
-// read returns a function that must be called once the body is no longer needed,
-// even after an error.
-func (b *bodies) read(r *http.Request) (body []byte, release func(), err error) {
+// readBody reads a request once there is room for it. The room must be released
+// when the call ends, even after an error.
+func readBody(w http.ResponseWriter, r *http.Request, pools grpcapi.Pools) (_ []byte, room grpcapi.Admission, err error) {
 	if r.ContentLength > maxBodyBytes {
-		return nil, func() {}, errBodyTooLarge
+		return nil, room, errBodyTooLarge
 	}
-	m := &meteredReader{from: r.Body, bodies: b}
-	if body, err = io.ReadAll(m); err != nil && txn.CodeOf(err) == txn.Internal {
-		err = txn.Invalid.Errorf("the body did not arrive whole within %v", transferTime)
+	var body bytes.Buffer
+	size := int(r.ContentLength)
+	if size < 0 {
+		// A body of unknown length counts as the largest, unless it ends early.
+		size = maxBodyBytes
+		if _, err := io.CopyN(&body, r.Body, memory.Medium); errors.Is(err, io.EOF) {
+			size = body.Len()
+		} else if err != nil {
+			return nil, room, errBodyIncomplete
+		}
 	}
-	return body, func() { b.held.Add(-m.count) }, err
+	if room, err = pools.Admit(r.Context(), size); err != nil {
+		return nil, room, err
+	}
+	var rest io.Reader = r.Body
+	if room.Share != nil {
+		rest = steadyReader{r.Body, http.NewResponseController(w), time.Now().Add(transferTime)}
+	}
+	body.Grow(max(int(r.ContentLength), 0) + bytes.MinRead)
+	if _, err := body.ReadFrom(io.LimitReader(rest, int64(maxBodyBytes+1-body.Len()))); err != nil {
+		return nil, room, errBodyIncomplete
+	}
+	if body.Len() > maxBodyBytes {
+		return nil, room, errBodyTooLarge
+	}
+	if body.Len() < size {
+		room.ShrinkTo(body.Len())
+	}
+	return body.Bytes(), room, nil
 }
 
-type meteredReader struct {
-	from   io.Reader
-	bodies *bodies
-	count  int64
+var errBodyIncomplete = txn.Invalid.Errorf("the body did not arrive whole within %v, or stopped for %v", transferTime, memory.StallTime)
+
+// steadyReader fails if the client pauses, as it holds memory that others wait for.
+type steadyReader struct {
+	body       io.Reader
+	controller *http.ResponseController
+	end        time.Time
 }
 
-func (m *meteredReader) Read(buffer []byte) (int, error) {
-	n, err := m.from.Read(buffer)
-	m.count += int64(n)
-	switch held := m.bodies.held.Add(int64(n)); {
-	case m.count > maxBodyBytes:
-		err = errBodyTooLarge
-	case held > maxHeldBytes:
-		err = txn.Unavailable.Errorf("the node is at its limit of %d MiB of HTTP requests", maxHeldBytes>>20)
+func (s steadyReader) Read(buffer []byte) (int, error) {
+	if err := s.controller.SetReadDeadline(time.Now().Add(min(memory.StallTime, time.Until(s.end)))); err != nil {
+		return 0, err
+	}
+	n, err := s.body.Read(buffer)
+	if errors.Is(err, io.EOF) {
+		_ = s.controller.SetReadDeadline(time.Time{}) // setting one has just worked
 	}
 	return n, err
 }

@@ -13,16 +13,15 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/net/netutil"
 	"google.golang.org/grpc"
 
 	"github.com/kvd-db/kvd/internal/certs"
+	"github.com/kvd-db/kvd/internal/grpcapi"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )
 
 const (
-	maxConnections = 1024
 	maxHeaderBytes = 32 << 10
 	// A client has headerTime for a handshake or headers, and transferTime for a
 	// request's body or for each part of a reply. The work between has no limit.
@@ -38,6 +37,10 @@ type Config struct {
 	// Addresses are the node's own, as HOST:PORT. Requests may name their hosts.
 	Addresses []string
 	Logger    *slog.Logger
+	// Pools bounds the memory of the API's calls.
+	Pools grpcapi.Pools
+	// MaxCalls bounds the requests that may take long, and so the connections.
+	MaxCalls int
 
 	// Offer registers the gRPC services to serve as JSON.
 	Offer func(grpc.ServiceRegistrar)
@@ -65,9 +68,9 @@ func Serve(listener net.Listener, config Config, fail func(error)) *Server {
 		// Mostly the failed handshakes of strangers, who must not fill the log.
 		ErrorLog: slog.NewLogLogger(config.Logger.Handler(), slog.LevelDebug),
 	}}
-	s.http.ConnState = s.track
+	s.http.ConnState, s.http.ConnContext = s.track, withConnection
 	s.http.BaseContext = func(net.Listener) context.Context { return s.tasks.Context() }
-	listener = patientListener{netutil.LimitListener(listener, maxConnections)}
+	listener = limitConnections(listener, ConnectionsFor(config.MaxCalls))
 	if config.Certs != nil {
 		listener = tls.NewListener(listener, config.Certs.ServerConfig("http/1.1"))
 	}
@@ -79,7 +82,8 @@ func Serve(listener net.Listener, config Config, fail func(error)) *Server {
 	return s
 }
 
-func (s *Server) track(_ net.Conn, state http.ConnState) {
+func (s *Server) track(conn net.Conn, state http.ConnState) {
+	connectionOf(conn).setState(state)
 	switch state {
 	case http.StateNew:
 		s.connections.Add(1)
@@ -97,7 +101,8 @@ func (s *Server) Close() {
 
 func routes(config Config) http.Handler {
 	mux := http.NewServeMux()
-	config.Offer(newAPI(mux))
+	running := &calls{limit: config.MaxCalls}
+	config.Offer(newAPI(mux, config.Pools, running))
 	mux.Handle("GET /healthz", probe(config.Healthy))
 	mux.Handle("GET /readyz", probe(config.Ready))
 	mux.Handle("GET /metrics", config.Metrics)
@@ -107,6 +112,11 @@ func routes(config Config) http.Handler {
 				refuse(w, r, http.StatusForbidden, txn.Denied.Errorf("this page needs an admin certificate, and %s is %s", p.Name, p.Role))
 				return
 			}
+			if !running.enter() {
+				refuse(w, r, http.StatusServiceUnavailable, running.errFull())
+				return
+			}
+			defer running.leave()
 			h.ServeHTTP(w, r)
 		})
 	}
@@ -127,25 +137,4 @@ func probe(check func(context.Context) error) http.HandlerFunc {
 		}
 		_, _ = fmt.Fprintln(w, "ok")
 	}
-}
-
-// patientListener gives each write its own deadline. A deadline for the whole
-// reply would cut long scans short, and waits for locks too.
-type patientListener struct{ net.Listener }
-
-func (l patientListener) Accept() (net.Conn, error) {
-	conn, err := l.Listener.Accept()
-	if err != nil {
-		return nil, err
-	}
-	return patientConn{conn}, nil
-}
-
-type patientConn struct{ net.Conn }
-
-func (c patientConn) Write(data []byte) (int, error) {
-	if err := c.SetWriteDeadline(time.Now().Add(transferTime)); err != nil {
-		return 0, err
-	}
-	return c.Conn.Write(data)
 }

@@ -3,12 +3,10 @@ package web
 import (
 	"bufio"
 	"context"
-	"errors"
 	"io"
 	"log/slog"
 	"net"
 	"net/http"
-	"net/http/httptest"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -18,7 +16,6 @@ import (
 
 	kvdapi "github.com/kvd-db/kvd/api"
 	"github.com/kvd-db/kvd/internal/tasks"
-	"github.com/kvd-db/kvd/txn"
 )
 
 // pipes is a listener without a network, so that time can be virtual.
@@ -57,7 +54,7 @@ func TestSlowClientsAreDroppedAndSlowWorkIsNot(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		listener, kv := make(pipes), slowKV{scanEnded: make(chan struct{})}
 		defer Serve(listener, Config{
-			Logger: slog.New(slog.DiscardHandler), Metrics: http.NotFoundHandler(),
+			Logger: slog.New(slog.DiscardHandler), Metrics: http.NotFoundHandler(), MaxCalls: 8,
 			Offer: func(r grpc.ServiceRegistrar) { kvdapi.RegisterKVServer(r, kv) },
 		}, func(err error) { t.Error(err) }).Close()
 		send := func(method, rest string) net.Conn {
@@ -86,25 +83,4 @@ func TestSlowClientsAreDroppedAndSlowWorkIsNot(t *testing.T) {
 			t.Errorf("a long call got %q, %v", line, err)
 		}
 	})
-}
-
-func TestBodiesShareOneBound(t *testing.T) {
-	var b bodies
-	read := func() (func(), error) {
-		_, release, err := b.read(httptest.NewRequest(http.MethodPost, "/", strings.NewReader("12345678")))
-		return release, err
-	}
-	b.held.Store(maxHeldBytes - 10)
-	first, err := read()
-	if err != nil {
-		t.Fatal(err)
-	}
-	second, err := read()
-	if !errors.Is(err, txn.Unavailable) {
-		t.Errorf("past the bound, got %v", err)
-	}
-	first()
-	if second(); b.held.Load() != maxHeldBytes-10 {
-		t.Errorf("%d bytes were not given back", b.held.Load()-maxHeldBytes+10)
-	}
 }
