@@ -185,11 +185,14 @@ func (n *Node) CrashKeeping(percent int) {
 }
 
 // Wipe crashes the node and empties its disk.
-func (n *Node) Wipe() {
+func (n *Node) Wipe() { n.ReplaceFiles(vfs.NewCrashableMem()) }
+
+// ReplaceFiles crashes the node and gives it another disk.
+func (n *Node) ReplaceFiles(files *vfs.MemFS) {
 	n.Crash()
 	n.power.Lock()
 	defer n.power.Unlock()
-	n.files = vfs.NewCrashableMem()
+	n.files = files
 }
 
 func (n *Node) change(fn func(*process)) {

@@ -117,12 +117,17 @@ func (o *operator) fill(ctx context.Context) (err error) {
 	return err
 }
 
-// joinSome first makes a spare, if there is none.
+// makeSpare removes a node, unless there is a spare.
+func (o *operator) makeSpare(ctx context.Context, random *rand.Rand) error {
+	if len(o.fleet.serving()) < len(o.fleet.all()) {
+		return nil
+	}
+	return o.removeSome(ctx, random)
+}
+
 func (o *operator) joinSome(ctx context.Context, random *rand.Rand) error {
-	if len(o.fleet.serving()) == len(o.fleet.all()) {
-		if err := o.removeSome(ctx, random); err != nil {
-			return err
-		}
+	if err := o.makeSpare(ctx, random); err != nil {
+		return err
 	}
 	return o.fill(ctx)
 }

@@ -32,6 +32,9 @@ const (
 	Wipe      nemesis.Kind = "wipe"
 	Lose      nemesis.Kind = "lose"
 	Readdress nemesis.Kind = "readdress"
+	// Rewind and Copy start a node from an image of a data directory.
+	Rewind nemesis.Kind = "rewind"
+	Copy   nemesis.Kind = "copy"
 	// Chain makes several changes to one shard in a row, with crashes inside them.
 	Chain nemesis.Kind = "chain"
 	// Failpoint kills a node at a step of one of the others.
@@ -42,7 +45,7 @@ const (
 )
 
 func layoutKinds() []nemesis.Kind {
-	return []nemesis.Kind{Split, Merge, Move, Join, Drain, Remove, Wipe, Lose, Readdress, Chain, Failpoint}
+	return []nemesis.Kind{Split, Merge, Move, Join, Drain, Remove, Wipe, Lose, Readdress, Rewind, Copy, Chain, Failpoint}
 }
 
 func operatorKinds() []nemesis.Kind { return append(layoutKinds(), PartialEntry) }
@@ -105,8 +108,11 @@ func (o *operator) run(ctx context.Context, over <-chan struct{}) error {
 	var changing, watching sync.WaitGroup
 	for stream, changes := range map[uint64]map[nemesis.Kind]change{
 		reshapeStream: {Split: o.splitSome, Merge: o.mergeSome},
-		memberStream:  {Move: o.move, Join: o.joinSome, Drain: o.drainSome, Remove: o.removeSome, Wipe: o.wipe, Lose: o.loseSome, Readdress: o.readdress},
-		chainStream:   {Chain: func(ctx context.Context, random *rand.Rand) error { return o.chain(ctx, random, over) }},
+		memberStream: {
+			Move: o.move, Join: o.joinSome, Drain: o.drainSome, Remove: o.removeSome, Wipe: o.wipe,
+			Lose: o.loseSome, Readdress: o.readdress, Rewind: o.rewind, Copy: o.copyNode,
+		},
+		chainStream: {Chain: func(ctx context.Context, random *rand.Rand) error { return o.chain(ctx, random, over) }},
 	} {
 		start(&changing, stream, func(random *rand.Rand) error {
 			if stream == memberStream && slices.Contains(o.config.Faults, Chain) {

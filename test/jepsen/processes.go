@@ -37,6 +37,7 @@ type Host struct {
 // Processes is a Cluster of real nodes.
 type Processes struct {
 	cluster *localcluster.Cluster
+	config  Config
 	proxies proxies
 	network interface {
 		SetPartition(context.Context, nemesis.Partition) error
@@ -57,7 +58,7 @@ func Launch(ctx context.Context, host Host, config Config) (_ *Processes, err er
 	if err != nil {
 		return nil, err
 	}
-	p := &Processes{cluster: cluster, proxies: proxies{}, dir: host.Dir, moved: make([]atomic.Bool, config.machines())}
+	p := &Processes{cluster: cluster, config: config, proxies: proxies{}, dir: host.Dir, moved: make([]atomic.Bool, config.machines())}
 	p.network = p.proxies
 	defer func() {
 		if err != nil {
@@ -141,7 +142,7 @@ func (p *Processes) RemoveData() (err error) {
 	for _, n := range p.cluster.Nodes {
 		err = errors.Join(err, os.RemoveAll(n.Dir), os.RemoveAll(clockFile(n)))
 	}
-	return err
+	return errors.Join(err, os.RemoveAll(p.imageDir()))
 }
 
 // Machine implements Cluster.
@@ -167,6 +168,28 @@ func (p *Processes) Readdress(id txn.NodeID) error {
 // Wipe implements Cluster.
 func (p *Processes) Wipe(id txn.NodeID) error { return os.RemoveAll(p.cluster.Nodes[id-1].Dir) }
 
+func (p *Processes) imageDir() string { return filepath.Join(p.dir, "image") }
+
+// SaveImage implements Cluster.
+func (p *Processes) SaveImage(id txn.NodeID) error {
+	if err := replaceDir(p.imageDir(), p.cluster.Nodes[id-1].Dir); err != nil {
+		return err
+	}
+	return os.RemoveAll(filepath.Join(p.imageDir(), asideDir))
+}
+
+// LoadImage implements Cluster.
+func (p *Processes) LoadImage(id txn.NodeID) error {
+	return replaceDir(p.cluster.Nodes[id-1].Dir, p.imageDir())
+}
+
+func replaceDir(dir, source string) error {
+	if err := os.RemoveAll(dir); err != nil {
+		return err
+	}
+	return os.CopyFS(dir, os.DirFS(source))
+}
+
 // Dial implements Cluster.
 func (p *Processes) Dial(ctx context.Context, address string) (client.Conn, error) {
 	return rpc.Dial(ctx, address, rpc.ClientPort, nil)
@@ -180,7 +203,7 @@ func (p *Processes) Status(ctx context.Context) (*wire.StatusReply, error) {
 // Health reports a node that is not running, and any whose log shows a crash.
 func (p *Processes) Health(running []txn.NodeID) (err error) {
 	for _, n := range p.cluster.Nodes {
-		if line := alarm.FindString(n.Log()); line != "" {
+		if line := p.config.firstAlarm(n.Log()); line != "" {
 			err = errors.Join(err, fmt.Errorf("%s has %q", n.LogPath, line))
 		}
 	}

@@ -35,9 +35,12 @@ type Cluster interface {
 	Address(txn.NodeID) string
 	// Machine returns the one that has or had an address, or zero.
 	Machine(address string) txn.NodeID
-	// Readdress and Wipe act on a machine that is down.
+	// These four act on a machine that is down. There is one image of a data
+	// directory at a time, which leaves out any files that were set aside.
 	Readdress(txn.NodeID) error
 	Wipe(txn.NodeID) error
+	SaveImage(txn.NodeID) error
+	LoadImage(txn.NodeID) error
 	Dial(ctx context.Context, address string) (client.Conn, error)
 	Status(context.Context) (*wire.StatusReply, error)
 	// SetTraps kills the first node to reach one of the points, and no other.

@@ -11,6 +11,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/node"
@@ -29,6 +31,7 @@ type Simulation struct {
 	cluster *sim.Cluster
 	config  Config
 	alarms  alarms
+	image   *vfs.MemFS
 
 	mu     sync.Mutex
 	random *rand.Rand
@@ -40,7 +43,7 @@ type Simulation struct {
 // Simulate founds the cluster that a run needs, inside a testing/synctest bubble.
 // If log is not nil, it receives the nodes' logs.
 func Simulate(ctx context.Context, config Config, log io.Writer) (_ *Simulation, err error) {
-	s := &Simulation{config: config, random: rand.New(rand.NewPCG(config.Seed, 0))}
+	s := &Simulation{config: config, alarms: alarms{config: config}, random: rand.New(rand.NewPCG(config.Seed, 0))}
 	handler := slog.NewTextHandler(&s.alarms, &slog.HandlerOptions{Level: slog.LevelError})
 	if log != nil {
 		handler = slog.NewTextHandler(io.MultiWriter(&s.alarms, log), nil)
@@ -87,6 +90,30 @@ func (s *Simulation) Readdress(id txn.NodeID) error {
 func (s *Simulation) Wipe(id txn.NodeID) error {
 	s.cluster.Node(id).Wipe()
 	return nil
+}
+
+// SaveImage implements Cluster.
+func (s *Simulation) SaveImage(id txn.NodeID) error {
+	s.image = cloneFiles(s.cluster.Node(id).Files())
+	if err := s.image.RemoveAll(s.image.PathJoin(sim.Dir, asideDir)); err != nil {
+		return err
+	}
+	dir, err := s.image.OpenDir(sim.Dir)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = dir.Close() }()
+	return dir.Sync()
+}
+
+// LoadImage implements Cluster.
+func (s *Simulation) LoadImage(id txn.NodeID) error {
+	s.cluster.Node(id).ReplaceFiles(cloneFiles(s.image))
+	return nil
+}
+
+func cloneFiles(files *vfs.MemFS) *vfs.MemFS {
+	return files.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 100, RNG: rand.New(rand.NewPCG(0, 0))})
 }
 
 // Dial implements Cluster.

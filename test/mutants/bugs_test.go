@@ -142,8 +142,8 @@ func featureBugs() []mutant {
 		"b.contents = s.clone()", "",
 		[]catcher{script("savepoints/an-inner-part-is-undone-alone"), test("test/model", "TestAgainstAMap"), simulation()},
 	}, {
-		"validation-without-locks", "txn/locks.go",
-		"mode := Shared\n", "mode := Shared; if !w.Op.Changes() { return Lock{Range: Range{Start: []byte{1}, End: []byte{1}}} }\n",
+		"validation-without-locks", "shard/seal.go",
+		"if !l.try(h, w.Lock()) {", "if w.Op.Changes() && !l.try(h, w.Lock()) {",
 		[]catcher{script("optimistic/commits-do-not-pass-each-other"), search(`write-skew: |G2[a-z-]*: `)},
 	}, {
 		"ranges-not-validated", "internal/gateway/optimistic.go",
