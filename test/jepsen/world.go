@@ -98,14 +98,14 @@ func (c *Config) drawLoad(random *rand.Rand) {
 	hot := slices.DeleteFunc(workload.Names(), func(name string) bool { return name == "cold" })
 	random.Shuffle(len(hot), func(i, k int) { hot[i], hot[k] = hot[k], hot[i] })
 	switch n := random.IntN(100); {
-	case n < 2: // idle, until outcomes expire and merged shards are dropped
+	case n < 1: // idle, until outcomes expire and merged shards are dropped
 		c.Rate, c.Duration, hot = 1, shortOutcomes+30*time.Second, nil
 	case n < 45: // idle
 		c.Rate, c.Duration, hot = 1+random.IntN(4), 15*time.Second, nil
 	case n < 75: // light
 		c.Rate, c.Duration, hot = 30, 12*time.Second, hot[:1+random.IntN(2)]
 		c.Rests = oneIn(random, 2)
-	case n < 97: // busy
+	case n < 99: // busy
 		c.Rate, c.Duration, hot = 150, 8*time.Second, hot[:2+random.IntN(2)]
 		c.Rests, c.Insistent = oneIn(random, 3), true
 	default: // busy with every workload, until each fault has had its turn
