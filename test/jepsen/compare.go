@@ -37,16 +37,19 @@ func (o *operator) compareNow(ctx context.Context) error {
 	if _, err := o.await(ctx, allLed); err != nil {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, checkTime)
+	checking, cancel := context.WithTimeout(ctx, checkTime)
 	defer cancel()
-	if reply, err := o.clients.admin.Check(ctx); err == nil {
+	if reply, err := o.clients.admin.Check(checking); err == nil {
 		o.comparisons.Add(1)
 		if difference, _ := compare(reply); difference != nil {
 			return difference
 		}
 	}
+	// A longer scan could outlive a short history, on a node that is cut off.
+	auditing, cancel := context.WithTimeout(ctx, shortHistory/2)
+	defer cancel()
 	for _, w := range o.workloads {
-		w.Audit(ctx, o.clients.roaming[0])
+		w.Audit(auditing, o.clients.roaming[0])
 	}
 	return nil
 }
