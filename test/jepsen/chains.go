@@ -10,30 +10,36 @@ import (
 
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/test/jepsen/nemesis"
 	"github.com/kvd-db/kvd/test/jepsen/workload"
 	"github.com/kvd-db/kvd/txn"
 )
 
 // chain makes two to four changes in a row to the shard of one key, so that each
-// meets what the last one left behind. A crash falls into about half of them.
+// meets what the last one left behind. A crash falls into the last change, and
+// into some of the others.
 func (o *operator) chain(ctx context.Context, random *rand.Rand, over <-chan struct{}) error {
 	key := workload.ColdKey(random)
 	return o.record(Chain, fmt.Sprintf("around %s", key), func() error {
-		for range 2 + random.IntN(3) {
+		var last step
+		for left := 2 + random.IntN(3); left > 0; left-- {
 			s, err := o.await(ctx)
 			if err != nil {
 				return err
 			}
-			i := slices.IndexFunc(s.Shards, func(g wire.GroupStatus) bool { return g.Range.Contains(key) })
-			change := o.nextChange(s, i, random)
+			steps := o.possibleSteps(s, shardOf(s, key), random)
+			if len(steps) > 1 {
+				steps = slices.DeleteFunc(steps, func(s step) bool { return s.kind == last.kind })
+			}
+			last = pick(random, steps)
 			crashed := make(chan error, 1)
-			if oneIn(random, 2) {
-				plan := o.planCrash(random)
+			if left == 1 || oneIn(random, 3) {
+				plan := o.planCrash(last.kind, random)
 				go func() { crashed <- o.crashShard(ctx, key, plan) }()
 			} else {
 				crashed <- nil
 			}
-			err = change(ctx)
+			err = last.run(ctx)
 			if errors.Is(err, errNotNow) {
 				err = nil
 			}
@@ -51,25 +57,36 @@ func (o *operator) chain(ctx context.Context, random *rand.Rand, over <-chan str
 	})
 }
 
-// nextChange picks a split, a merge or a move of the shard at place i.
-func (o *operator) nextChange(s *wire.StatusReply, i int, random *rand.Rand) func(context.Context) error {
+// shardOf returns the place of a key's shard.
+func shardOf(s *wire.StatusReply, key []byte) int {
+	return slices.IndexFunc(s.Shards, func(g wire.GroupStatus) bool { return g.Range.Contains(key) })
+}
+
+// step is one change of a chain.
+type step struct {
+	kind nemesis.Kind
+	run  func(context.Context) error
+}
+
+// possibleSteps plans a move, a merge and a split of the shard at place i, as far
+// as the layout allows them. It returns at least one.
+func (o *operator) possibleSteps(s *wire.StatusReply, i int, random *rand.Rand) (steps []step) {
 	shard := s.Shards[i]
-	var choices []func(context.Context) error
 	if req, possible := planMove(s, shard, random); possible {
-		choices = append(choices, func(ctx context.Context) error { return o.moveReplica(ctx, shard.Name, req) })
+		steps = append(steps, step{Move, func(ctx context.Context) error { return o.moveReplica(ctx, shard.Name, req) }})
 	}
 	if len(s.Shards) > 1 && len(s.Retired) < maxRetired {
 		right := s.Shards[min(max(i+random.IntN(2), 1), len(s.Shards)-1)]
-		choices = append(choices, func(ctx context.Context) error { return o.merge(ctx, right) })
+		steps = append(steps, step{Merge, func(ctx context.Context) error { return o.merge(ctx, right) }})
 	}
 	key := workload.ColdKey(random)
 	for tries := 0; tries < 10 && !shard.Range.Contains(key); tries++ {
 		key = workload.ColdKey(random)
 	}
-	if len(s.Shards) < maxShards || len(choices) == 0 {
-		choices = append(choices, func(ctx context.Context) error { return o.splitAt(ctx, key) })
+	if len(s.Shards) < maxShards || len(steps) == 0 {
+		steps = append(steps, step{Split, func(ctx context.Context) error { return o.splitAt(ctx, key) }})
 	}
-	return pick(random, choices)
+	return steps
 }
 
 // crashPlan holds the random choices of a crash inside a change.
@@ -79,11 +96,15 @@ type crashPlan struct {
 	victims func(wire.GroupStatus) []txn.NodeID
 }
 
-func (o *operator) planCrash(random *rand.Rand) crashPlan {
+func (o *operator) planCrash(inside nemesis.Kind, random *rand.Rand) crashPlan {
+	// A change takes some dozens of round trips, and a move takes a copy too.
+	length := 500 * time.Millisecond >> random.IntN(4)
+	if inside == Move {
+		length += o.config.Tuning.CopyTime / 2
+	}
 	other := random.IntN(o.config.Replicas)
 	return crashPlan{
-		// A split takes a few round trips, and a slow copy takes seconds.
-		after:   upTo(random, time.Second>>random.IntN(5)),
+		after:   upTo(random, length),
 		downFor: upTo(random, 2*time.Second>>random.IntN(5)),
 		victims: pick(random, []func(wire.GroupStatus) []txn.NodeID{
 			func(g wire.GroupStatus) []txn.NodeID { return []txn.NodeID{g.Leader} },
@@ -101,7 +122,7 @@ func (o *operator) crashShard(ctx context.Context, key []byte, plan crashPlan) e
 	if err != nil {
 		return err
 	}
-	shard := s.Shards[slices.IndexFunc(s.Shards, func(g wire.GroupStatus) bool { return g.Range.Contains(key) })]
+	shard := s.Shards[shardOf(s, key)]
 	var machines []txn.NodeID
 	for _, id := range plan.victims(shard) {
 		if n := nodeIn(s, id); n != nil {

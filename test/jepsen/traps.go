@@ -82,8 +82,8 @@ type entryPlan struct {
 }
 
 func (o *operator) planEntry(random *rand.Rand) entryPlan {
-	plan := entryPlan{members: changesLayout(o.config.Faults) && !oneIn(random, 4), skip: random.IntN(3), reached: some(random, o.fleet.all(), 0.5)}
-	if oneIn(random, 2) {
+	plan := entryPlan{members: changesLayout(o.config.Faults) && !oneIn(random, 6), skip: random.IntN(3), reached: some(random, o.fleet.all(), 0.5)}
+	if !oneIn(random, 3) {
 		plan.reached = []txn.NodeID{pick(random, o.fleet.all())}
 	}
 	return plan
@@ -102,7 +102,7 @@ func (o *operator) awaitCrash(armed context.Context) (Crash, error) {
 
 func (o *operator) revive(ctx context.Context, kind nemesis.Kind, crash Crash, random *rand.Rand) error {
 	downFor := upTo(random, time.Second)
-	if kind == PartialEntry && !oneIn(random, 4) {
+	if kind == PartialEntry && !oneIn(random, 8) {
 		downFor += longFault // the others must do without the leader
 	}
 	return o.record(kind, fmt.Sprintf("node%d at %s%s", crash.Machine, crash.Point, crash.Entry), func() error {

@@ -30,7 +30,25 @@ func Draw(seed uint64, offered []nemesis.Kind) Config {
 		c.Replicas = 5
 	}
 	c.drawLoad(random)
+	if !c.EveryFault && slices.Contains(offered, Chain) && oneIn(random, 3) {
+		c.narrow(random, offered)
+	}
 	return c
+}
+
+// narrow makes a quiet world with little but chains of changes. A bug that takes
+// several steps in a row is seldom met where other faults keep stopping them.
+func (c *Config) narrow(random *rand.Rand, offered []nemesis.Kind) {
+	c.Nodes, c.Replicas, c.Coordinators = 3, 3, 1
+	c.Rate, c.Duration, c.Workloads = 1+random.IntN(4), 20*time.Second, []string{"cold"}
+	c.Rests, c.Insistent = false, false
+	if !oneIn(random, 4) {
+		c.Tuning = Tuning{CopyTime: pick(random, []time.Duration{500 * time.Millisecond, time.Second})}
+	}
+	c.Faults = []nemesis.Kind{Chain}
+	if slices.Contains(offered, PartialEntry) && oneIn(random, 2) {
+		c.Faults = append(c.Faults, PartialEntry, Move)
+	}
 }
 
 // These keep apart the streams of random numbers that one seed gives.

@@ -40,7 +40,7 @@ func TestWorldsAreValidAndVaried(t *testing.T) {
 		}
 	}
 	for name := range wanted {
-		if n := counts[name]; n < seeds/20 || n > seeds*3/4 {
+		if n := counts[name]; n < seeds/20 || n > seeds*9/10 {
 			t.Errorf("%d of %d worlds have %s", n, seeds, name)
 		}
 	}
