@@ -46,7 +46,7 @@ func emptied(id txn.NodeID) func(*wire.StatusReply) error {
 	return func(s *wire.StatusReply) error {
 		for _, g := range groups(s) {
 			if slices.Contains(g.Replicas, id) || slices.Contains(g.Target, id) {
-				return fmt.Errorf("%s is on %v, and bound for %v, with node %d", g.Name, g.Replicas, g.Target, id)
+				return fmt.Errorf("%s is on %v, and bound for %v, with node %d; its leader is %d, and its phase %q", g.Name, g.Replicas, g.Target, id, g.Leader, g.Phase)
 			}
 		}
 		return nil
@@ -185,6 +185,9 @@ func (o *operator) wipe(ctx context.Context, random *rand.Rand) error {
 func (o *operator) lose(ctx context.Context, machine txn.NodeID, forGood bool) error {
 	return o.alter(ctx, Lose, machine, func(id txn.NodeID) error {
 		if err := o.fleet.switchOff(machine); err != nil {
+			return err
+		}
+		if err := o.outlast(ctx, longFault); err != nil {
 			return err
 		}
 		if _, err := o.await(ctx, emptied(id), whole); err != nil {
