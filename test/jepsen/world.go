@@ -26,7 +26,7 @@ func Draw(seed uint64, offered []nemesis.Kind) Config {
 		PowerLoss:    oneIn(random, 2),
 		Latency:      pick(random, []time.Duration{time.Millisecond, 4 * time.Millisecond, 4 * time.Millisecond, 15 * time.Millisecond}),
 	}
-	if c.Nodes == 5 && oneIn(random, 2) {
+	if c.Nodes == 5 && !oneIn(random, 3) {
 		c.Replicas = 5
 	}
 	c.drawLoad(random)
