@@ -2,6 +2,7 @@ package replica
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -178,6 +179,29 @@ func (in *instance) removes(entries []*raft.Log, member txn.Member) bool {
 		}
 	}
 	return false
+}
+
+var errNothingCommitted = errors.New("the leader has yet to commit an entry of its term")
+
+// holdBackLearner delays entries for a learner until an entry of this term has committed.
+//
+// A voter may hold an uncommitted entry that promotes the learner, and so need its
+// vote. If the learner alone had an entry of a later term when this leader died, it
+// would refuse that voter, which would refuse the others' shorter logs in turn.
+func (in *instance) holdBackLearner(to txn.Member, args *raft.AppendEntriesRequest) error {
+	committed := func() bool {
+		l := in.replica.ready.Load()
+		return l != nil && l.term == Term(args.Term)
+	}
+	if len(args.Entries) == 0 || committed() {
+		return nil
+	}
+	return in.persist(to, Term(args.Term), func() error {
+		if !committed() && !slices.Contains(in.members().Voters, to) {
+			return errNothingCommitted
+		}
+		return nil
+	})
 }
 
 // Settled reports whether every member is a voter that is keeping up.

@@ -2,7 +2,11 @@ package replica
 
 import (
 	"testing"
+	"time"
 
+	"github.com/hashicorp/raft"
+
+	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -26,6 +30,37 @@ func TestAVoterThatMissedAChangeElectsTheNewcomer(t *testing.T) {
 		c.stop(2)
 		c.start(3)
 		c.write(c.lead(4), 1, 0)
+		c.converge()
+	})
+}
+
+// Node 1 alone has the entry that promotes node 4. The next leader reaches only
+// node 4 before it dies, and the three that are left must still elect one of them.
+func TestALearnerNeverHasTheOnlyEntryOfATerm(t *testing.T) {
+	run(t, layout{voters: 3, learners: 1}, func(c *cluster) {
+		c.write(c.lead(), 1, 0)
+		time.Sleep(time.Second)
+		c.network.isolate(1, true)
+		id := serverID(txn.Member{Node: 4})
+		c.nodes[1].instance.Load().raft.AddVoter(id, raft.ServerAddress(id), 0, 0)
+		c.await("the promotion", func() bool { return len(c.nodes[1].instance.Load().members().Voters) == 4 })
+
+		c.network.drop(func(req rpc.Request) bool { return req.Method == appendMethod.ID && req.To != 4 })
+		var second txn.NodeID
+		c.await("a second leader", func() bool {
+			for _, second = range []txn.NodeID{2, 3} {
+				if c.nodes[second].instance.Load().leads() {
+					return true
+				}
+			}
+			return false
+		})
+		time.Sleep(electionTimeout / 2)
+		c.stop(second)
+
+		c.network.setInterceptor(nil)
+		c.network.isolate(1, false)
+		c.write(c.lead(), 1, 0)
 		c.converge()
 	})
 }

@@ -74,6 +74,9 @@ func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *
 	if in.removes(args.Entries, to) {
 		return errNotLeading
 	}
+	if err := in.holdBackLearner(to, args); err != nil {
+		return err
+	}
 	req := appendRequest{Term: Term(args.Term), PrevIndex: Index(args.PrevLogEntry), PrevTerm: Term(args.PrevLogTerm)}
 	// Raft bounds a request by its entries, not their bytes, so cut it further.
 	for rest := args.Entries; ; {
