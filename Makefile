@@ -6,6 +6,9 @@ MSGP          := github.com/tinylib/msgp@v1.6.5
 
 TOOLS := $(CURDIR)/bin/tools
 
+# The tests, and the nodes that they build, assert the invariants as they run.
+test race race-core jepsen sim thorough fuzz: export GOFLAGS += -tags=kvd_invariants
+
 .PHONY: build test race vet lint generate generate-codecs generate-api clean
 
 build:

@@ -88,6 +88,7 @@ func (r *Replica) serve(l *Lead) {
 	if err != nil {
 		return
 	}
+	l.assertCurrent()
 	r.host.elections.Add(1)
 	r.ready.Store(l)
 	r.logger.Info("leading", "term", l.term)

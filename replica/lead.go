@@ -294,6 +294,7 @@ func (l *Lead) append(e *entry, giveUp <-chan time.Time) (result, bool) {
 	if l.ctx.Err() != nil {
 		return result{}, false
 	}
+	l.assertIdle()
 	e.Term, e.Serial = l.term, l.replica.serial.Add(1)
 	l.appends.Store(l.replica.store.appends.Load())
 	l.awaited.Store(e.Serial)

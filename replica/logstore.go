@@ -263,6 +263,7 @@ func (s *store) StoreLogs(logs []*raft.Log) error {
 	})
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.assertAppend(Index(logs[0].Index))
 	if s.first == 0 {
 		s.first = Index(logs[0].Index)
 	}

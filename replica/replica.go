@@ -252,6 +252,7 @@ func (r *Replica) tick() {
 			// unbuffered, and answers it before it stops.
 			if err := in.raft.Snapshot().Error(); err == nil {
 				r.unsnapshotted.Add(-covered)
+				r.assertSnapshot()
 			}
 		})
 	}

@@ -179,6 +179,7 @@ func (r *Replica) install(i *incoming, complete bool, end *snapshotEnd) error {
 		if err := i.tables.Commit(); err != nil {
 			return fmt.Errorf("installing a snapshot: %w", err)
 		}
+		r.assertPlaced()
 		r.hit(failpoint.SnapshotAfterIngest)
 		r.logger.Info("installed a snapshot", "index", end.Applied)
 		if err := r.endQuarantine(); err != nil {

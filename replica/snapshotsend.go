@@ -127,19 +127,22 @@ var errViewTooOld = errors.New("the leader has yet to apply the entry that place
 // The wait cannot block a commit. Only a learner has no data from its placement
 // or later, and any view that is ahead of such data passes.
 func (s *snapshotSender) checkPlaced(view pebble.Reader) error {
-	group := s.in.replica.group
-	order, err := storage.ReadNumber[txn.Version](view, storage.Key(group, storage.Order))
-	if err != nil || order >= s.to.Since {
-		return err
-	}
-	seed, err := storage.Read[seedRecord](view, storage.Key(group, storage.Seed))
-	if err != nil {
-		return err
-	}
-	if seed == nil || !slices.Contains(seed.members(), s.to) {
+	placed, err := hasPlaced(view, s.in.replica.group, s.to)
+	if err == nil && !placed {
 		return errViewTooOld
 	}
-	return nil
+	return err
+}
+
+// hasPlaced reports whether a group's data has applied a member's placement, or
+// began with that member.
+func hasPlaced(data pebble.Reader, group txn.GroupID, member txn.Member) (bool, error) {
+	order, err := storage.ReadNumber[txn.Version](data, storage.Key(group, storage.Order))
+	if err != nil {
+		return false, err
+	}
+	seed, err := storage.Read[seedRecord](data, storage.Key(group, storage.Seed))
+	return order >= member.Since || seed != nil && slices.Contains(seed.members(), member), err
 }
 
 func (s *snapshotSender) stream(view *pebble.Snapshot, spans []storage.Span) error {

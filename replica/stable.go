@@ -27,6 +27,7 @@ func (s *store) currentTerm() Term { return Term(s.term.Load()) }
 func (s *store) SetUint64(key []byte, value uint64) error {
 	switch string(key) {
 	case keyCurrentTerm:
+		s.assertTerm(Term(value))
 		if value != s.term.Load() {
 			s.mustWrite(func(b *pebble.Batch) error {
 				return b.Set(storage.Key(s.group, storage.Term), storage.Number(value), nil)
@@ -52,6 +53,7 @@ func (s *store) Set(key, value []byte) error {
 	}
 	s.mu.Lock()
 	vote := voteRecord{Term: s.voteTerm, Candidate: value}
+	s.assertVote(vote)
 	s.mu.Unlock()
 	s.mustWrite(func(b *pebble.Batch) error {
 		return b.Set(storage.Key(s.group, storage.Vote), codec.Encode(&vote), nil)

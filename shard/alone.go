@@ -113,6 +113,7 @@ func (l *leader) stampAndPropose(h *holder, trace *txn.Tracer) (*replica.Proposa
 	l.hit(failpoint.ShardAloneAfterTimestamp, h.Age.ID)
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.locks.AssertExclusive(&h.Holder, h.writes)
 	in, pace := h.intend(at), replica.Prompt
 	if in.bulky() {
 		pace = replica.Alone

@@ -59,6 +59,8 @@ type holder struct {
 	staged int        // chunks proposed
 	// intent is set once the writes are on their way into the log for good.
 	intent *intent
+	// decided says that their fate is known.
+	decided bool
 	// entry is its latest proposal, or nil if it was recovered.
 	entry *replica.Proposal
 	// silence counts reaper ticks since its gateway spoke, or since it prepared.
@@ -89,6 +91,7 @@ func (l *leader) await(ctx context.Context, h *txn.Holder) error {
 func (l *leader) released(gone *txn.Holder) {
 	id := gone.Age.ID
 	h := l.holders[id]
+	h.assertReleasable()
 	delete(l.holders, id)
 	if h.intent == nil && h.staged > 0 {
 		l.propose(command{Discard: &h.token}, replica.Lazy, nil)

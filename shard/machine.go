@@ -150,6 +150,7 @@ func (m *machine) refuse(d *decision) (txn.Outcome, error) {
 }
 
 func (m *machine) prepare(in *intent) {
+	m.assertOwned(in)
 	if m.prepared.Get(in.ID) == nil {
 		m.prepared.Put(in)
 	}
@@ -171,6 +172,8 @@ func (m *machine) finish(b *pebble.Batch, d *decision) error {
 // settle turns an intent's writes into versions, or drops them.
 func (m *machine) settle(b *pebble.Batch, in *intent, commit bool) error {
 	if commit {
+		m.assertOwned(in)
+		m.assertLatest(in)
 		m.noteWrite(in.Timestamp)
 		if err := m.write(b, in); err != nil {
 			return err

@@ -58,6 +58,7 @@ func (l *leader) promise(req *PrepareRequest) (*replica.Proposal, error) {
 	}
 	if h.Phase == txn.Sealed && h.ready {
 		h.Phase, h.silence = txn.Pinned, 0
+		l.locks.AssertExclusive(&h.Holder, h.writes)
 		in := h.intend(req.Timestamp)
 		in.Coordinator, in.Writers = req.Coordinator, req.Writers
 		h.entry = l.propose(command{Prepare: in}, replica.Prompt, nil)
@@ -182,5 +183,6 @@ func (l *leader) free(h *holder, committed bool) {
 		}
 		l.cache.committed(h.intent)
 	}
+	h.decided = true
 	l.locks.Release(&h.Holder, nil)
 }

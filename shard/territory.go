@@ -103,6 +103,7 @@ func (s *Service) Generation(group txn.GroupID) (txn.Version, error) {
 // Tidy deletes the versions that no replica claims, and returns where they were.
 func (s *Service) Tidy(ctx context.Context) (cleared []storage.Span, err error) {
 	err = s.exclusively(ctx, func() error {
+		s.assertDisjoint()
 		var claims []storage.Span
 		if err := s.eachClaim(func(_ txn.GroupID, _ *Descriptor, keys txn.Range) { claims = append(claims, mvcc.Span(keys)) }); err != nil {
 			return err

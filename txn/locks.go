@@ -221,6 +221,7 @@ func (t *Locks) attempt(h *Holder) {
 		t.release(victim, Aborted.Errorf("an older transaction needed its lock on %s", want.Lock).Because(CauseWounded, key))
 	}
 	if blocker != nil {
+		assertWait(h, blocker)
 		blocker.parked = append(blocker.parked, h)
 		return
 	}

@@ -76,6 +76,7 @@ func (s *Stamper) run(ctx context.Context) {
 		if reply, err := issueMethod.Call(ctx, s.catalog, &issueRequest{Count: batch.count, Witness: s.witness()}); err != nil {
 			batch.err = txn.Unavailable.Errorf("%s", txn.Detail(err))
 		} else {
+			s.assertRising(reply.First)
 			batch.first = reply.First
 			s.highest.Store(int64(reply.First) + int64(batch.count-1))
 		}

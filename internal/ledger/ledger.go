@@ -92,6 +92,7 @@ func (l *Ledger) Record(id txn.ID, proposed txn.Outcome) (stands txn.Outcome, fi
 
 // Overrule records an outcome that was decided elsewhere, in place of any other.
 func (l *Ledger) Overrule(id txn.ID, outcome txn.Outcome) {
+	l.assertStands(id, outcome)
 	l.unwritten = append(l.unwritten, record{id, outcome})
 	l.recorded.add(id)
 }
