@@ -7,7 +7,7 @@ MSGP          := github.com/tinylib/msgp@v1.6.5
 TOOLS := $(CURDIR)/bin/tools
 
 # The tests, and the nodes that they build, assert the invariants as they run.
-test race race-core jepsen sim thorough fuzz: export GOFLAGS += -tags=kvd_invariants
+test race-unsampled race-sampled race-core jepsen sim thorough interrupt fuzz: export GOFLAGS += -tags=kvd_invariants
 
 .PHONY: build test race vet lint generate generate-codecs generate-api clean
 
@@ -106,6 +106,10 @@ thorough:
 interrupt:
 	go test ./test/cli -run '^TestInterruptedChangesLoseNothing$$' -count=1 -timeout=0 -v -seed=$(or $(SEED),0) -rounds=$(or $(ROUNDS),200)
 
+.PHONY: memory
+memory:
+	go test ./test/cli -run '^TestPeakMemoryUnderLargeValues$$' -count=1 -timeout=0 -v -memory
+
 failover: build
 	go run ./test/jepsen/cmd/failover bin/kvd
 
@@ -139,7 +143,7 @@ mutants:
 
 # release-check runs the long checks, which CI leaves out. It goes on after a failure, and sums up.
 .PHONY: release-check
-CHECKS ?= thorough interrupt journey failover 'fuzz FUZZTIME=30s' mutants 'sim SEEDS=2000' soak race
+CHECKS ?= thorough interrupt memory journey failover 'fuzz FUZZTIME=30s' mutants 'sim SEEDS=2000' soak race
 
 release-check:
 	@printf '$(MAKE) %s\n' $(CHECKS) | .ci/each out/release-check

@@ -78,7 +78,7 @@ func Launch(ctx context.Context, host Host, config Config) (_ *Processes, err er
 func nodeArgs(host Host, config Config) []string {
 	t, b := config.Tuning, config.balance()
 	return []string{
-		"--history", cmp.Or(t.History, node.DefaultHistory).String(), "--copy-rate", fmt.Sprint(config.copyRate()),
+		"--history", cmp.Or(t.History, node.DefaultHistory).String(), "--copy-bytes", fmt.Sprint(config.copyRate()),
 		"--dead-after", b.DeadAfter.String(), "--shard-size", fmt.Sprint(b.SplitBytes), "--shard-load", fmt.Sprint(b.SplitRate),
 		"--sustain", b.Sustain.String(), "--snapshot-bytes", fmt.Sprint(t.SnapshotBytes), "--keep-outcomes", t.KeepOutcomes.String(),
 		"--trap-file", filepath.Join(host.Dir, trapFile),

@@ -3,6 +3,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -23,17 +24,19 @@ import (
 
 func main() {
 	var (
-		clock   clock
-		proxies map[string]string
-		tuning  node.Tuning
-		traps   string
-		sustain time.Duration
+		clock    clock
+		proxies  map[string]string
+		tuning   node.Tuning
+		traps    string
+		sustain  time.Duration
+		copyRate int64
 	)
 	serve := daemon.Command(func(c *node.Config) {
 		clock.read()
 		go clock.follow() // for the life of the process, like the network
 		c.Wall, c.Tuning = clock.now, tuning
 		c.Balance.Sustain, c.Failpoints = sustain, trap(traps, c.Dir)
+		c.CopyRate = cmp.Or(copyRate, c.CopyRate)
 		c.Network = detour{rpc.NewTCPNetwork(nil, c.Logger), proxies}
 	})
 	flags := serve.Flags()
@@ -42,6 +45,7 @@ func main() {
 	flags.Int64Var(&tuning.SnapshotBytes, "snapshot-bytes", 0, "cut a group's log after this many bytes")
 	flags.DurationVar(&tuning.KeepOutcomes, "keep-outcomes", 0, "how long an outcome can be resolved")
 	flags.DurationVar(&sustain, "sustain", 0, "how long a shard must be hot to split")
+	flags.Int64Var(&copyRate, "copy-bytes", 0, "like --copy-rate, but in bytes and with no lower limit")
 	flags.StringVar(&traps, "trap-file", "", "die at the points of layout changes that `FILE` lists")
 	root := &cobra.Command{Use: "testnode", SilenceUsage: true, SilenceErrors: true}
 	root.AddCommand(serve)
