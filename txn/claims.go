@@ -105,7 +105,7 @@ func (t *Locks) coalesce(c *claim) {
 // granted, and an older waiter would have wounded the holder.
 func (t *Locks) rivals(want *claim, visit func(*claim)) {
 	others := func(c *claim) {
-		if c.holder != want.holder && c.holder.Phase != Released {
+		if c.holder != want.holder {
 			visit(c)
 		}
 	}
@@ -125,16 +125,22 @@ func (t *Locks) rivals(want *claim, visit func(*claim)) {
 	t.conflicting(rest, others)
 }
 
-// conflicting visits the claims that share a key with l, and whose mode excludes its mode.
+// conflicting visits the claims that share a key with l, and whose mode excludes
+// its mode. It leaves out those that only wait to be pruned.
 func (t *Locks) conflicting(l Lock, visit func(*claim)) {
-	t.ranges[Exclusive].overlapping(l, visit)
+	visitLive := func(c *claim) {
+		if c.holder.Phase != Released {
+			visit(c)
+		}
+	}
+	t.ranges[Exclusive].overlapping(l, visitLive)
 	if l.Mode == Exclusive {
-		t.ranges[Shared].overlapping(l, visit)
+		t.ranges[Shared].overlapping(l, visitLive)
 	}
 	visitSlot := func(s *slot) {
 		for _, c := range s.claims {
 			if l.Mode == Exclusive || c.Mode == Exclusive {
-				visit(c)
+				visitLive(c)
 			}
 		}
 	}
