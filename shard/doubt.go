@@ -27,6 +27,8 @@ const (
 	awaitsCaller
 	// blocked: the coordinator is out of reach, and no other writer knows.
 	blocked
+	// committing: it has heard the decision, and keeps its locks until its writes are applied.
+	committing
 )
 
 // heldTicks spaces out the questions about a transaction that may be held for days.
@@ -56,7 +58,8 @@ func (l *leader) ask(h *holder) {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if h.asking = false; h.doubt != awaitsCaller {
+	h.asking = false
+	if h.doubt == unasked || h.doubt == blocked {
 		h.doubt = learned
 		h.Notify()
 	}

@@ -83,7 +83,7 @@ func (h *holder) state() wire.TxnState {
 		return wire.TxnPrepared
 	case h.doubt == blocked:
 		return wire.TxnBlocked
-	case h.prepared() && h.silence >= askTicks:
+	case h.doubt == unasked && h.prepared() && h.silence >= askTicks:
 		return wire.TxnInDoubt
 	case h.Waiting():
 		return wire.TxnWaiting

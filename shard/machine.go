@@ -187,8 +187,10 @@ func (m *machine) settle(b *pebble.Batch, in *intent, commit bool) error {
 
 // bulky reports whether the intent's effect may be too large for one batch.
 // The command that commits it must have an entry to itself.
-func (in *intent) bulky() bool {
-	return in.Staged || slices.ContainsFunc(in.Writes, func(w txn.Write) bool { return w.Op == txn.DeleteRange })
+func (in *intent) bulky() bool { return in.Staged || deletesRange(in.Writes) }
+
+func deletesRange(writes []txn.Write) bool {
+	return slices.ContainsFunc(writes, func(w txn.Write) bool { return w.Op == txn.DeleteRange })
 }
 
 func (m *machine) write(b *pebble.Batch, in *intent) error {

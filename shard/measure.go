@@ -30,9 +30,10 @@ func (s *Service) Backlogs(groups []txn.GroupID) (inDoubt, held Backlog) {
 		}
 		l.mu.Lock()
 		for _, h := range l.holders {
-			if h.prepared() && h.doubt == awaitsCaller {
+			switch {
+			case h.doubt == awaitsCaller:
 				held.add(h.intent.Timestamp)
-			} else if h.prepared() {
+			case h.prepared() && h.doubt != committing:
 				inDoubt.add(h.intent.Timestamp)
 			}
 		}

@@ -52,6 +52,7 @@ type bulkCommit struct {
 // beginBulkCommit commits h in the background. The caller holds mu.
 func (l *leader) beginBulkCommit(h *holder) *bulkCommit {
 	c := &bulkCommit{leader: l, intent: h.intent, pieceID: txn.NewID(0, 0, txn.Traits{}), done: make(chan struct{})}
+	h.doubt = committing
 	l.bulkCommits++
 	l.config.Tasks.Go(func() {
 		l.proposeTogether(c.writePieces(), func() {

@@ -76,12 +76,13 @@ func (l *leader) seal(ctx context.Context, req *SealRequest) (*LockReply, error)
 		return nil, err
 	}
 	if req.Step == TrySeal {
-		if err := l.refuseReplay(ctx, req.Claim.Age.ID); err != nil {
+		if err := l.checkPredecessors(ctx, req.Claim.Age.ID); err != nil {
 			return nil, err
 		}
 	}
 	l.hit(failpoint.ShardBeforeSeal, req.Claim.Age.ID)
 	var reply LockReply
+	var bulky bool
 	err := l.withHolder(ctx, &req.Claim, func(h *holder) (err error) {
 		if req.Step < h.step || h.Phase == txn.Pinned {
 			return errStale
@@ -96,8 +97,12 @@ func (l *leader) seal(ctx context.Context, req *SealRequest) (*LockReply, error)
 			h.Phase = txn.Sealed
 		}
 		reply = LockReply{Token: h.token, Sealed: h.Phase == txn.Sealed}
+		bulky = h.staged > 0 || deletesRange(req.Writes.List)
 		return err
 	})
+	if err == nil && reply.Sealed && bulky {
+		err = l.checkOwnRecord(req.Claim.Age.ID)
+	}
 	if err == nil && reply.Sealed {
 		err = l.withEvaluated(req.Claim.Age.ID, reply.Token, req.Writes, func(h *holder, e evaluated) error {
 			if reply.Unmet = cmp.Or(h.unmet, e.unmet); h.Phase != txn.Pinned {

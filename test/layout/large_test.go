@@ -53,6 +53,8 @@ func (r *rig) pauseLargeCommit(deletion func(*rig, *kv.Tx)) *largeCommit {
 	}
 	c := &largeCommit{rig: r, before: r.put("first", keys...).at}
 	c.contents = maps.Clone(r.want)
+	// A commit across shards is answered before its pieces, which the traps must not catch.
+	r.must(r.c.AwaitQuiet(r.ctx))
 
 	tx, err := r.db.Begin(r.ctx)
 	r.must(err)

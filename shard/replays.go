@@ -1,0 +1,72 @@
+package shard
+
+import (
+	"context"
+
+	"github.com/kvd-db/kvd/internal/ledger"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// A copy of a client's commit is routed afresh, so it can be decided by a group
+// whose log has no record of the first delivery. That happens in two ways:
+//
+//  1. The keys have passed to another shard, and the outcomes have stayed behind.
+//     That shard asks its predecessors before it takes the writes.
+//  2. The ranges that it deletes have filled up, so it is now large and goes to a
+//     coordinator. A shard reads its own record when it seals a bulky transaction.
+
+// predates reports whether the transaction is old enough to have been committed
+// on these keys by another shard. Only one that began before a split or a merge is.
+func (l *leader) predates(id txn.ID) bool { return id.Birth() <= l.shape.Inherited }
+
+// earlierOutcome returns Commit or Forgotten if a predecessor has, or may have,
+// committed the transaction, and otherwise Undecided.
+func (l *leader) earlierOutcome(ctx context.Context, id txn.ID) (txn.Outcome, error) {
+	if !l.predates(id) || !l.shape.serves() {
+		return txn.Outcome{}, nil
+	}
+	return l.config.EarlierOutcome(ctx, id, l.shape.Keys)
+}
+
+// checkPredecessors fails unless the transaction is known not to have committed at a predecessor.
+func (l *leader) checkPredecessors(ctx context.Context, id txn.ID) error {
+	earlier, err := l.earlierOutcome(ctx, id)
+	if err != nil {
+		return err
+	}
+	return replayError(id, earlier)
+}
+
+// checkOwnRecord fails if the transaction has, or may have, ended on this shard.
+// The caller has sealed it, so no one-phase commit of it is still to be applied.
+func (l *leader) checkOwnRecord(id txn.ID) error {
+	earlier, err := ledger.LookUp(l.machine.db, l.lead.Group(), id)
+	if err != nil {
+		return err
+	}
+	return replayError(id, earlier)
+}
+
+// replayError is the answer to a seal of a transaction with this earlier outcome.
+// It is nil if there is none.
+func replayError(id txn.ID, earlier txn.Outcome) error {
+	if earlier.Verdict == txn.Undecided {
+		return nil
+	}
+	at, err := earlier.Result(id)
+	switch earlier.Verdict {
+	case txn.Commit:
+		return txn.TxDone.Errorf("transaction %s committed at %d", id, at)
+	case txn.Forgotten:
+		return txn.UnknownOutcome(id, err)
+	default:
+		return err
+	}
+}
+
+// lookUp need not confirm that it leads. A Lead has applied every entry up to its
+// generation, and so every commit on the keys that it had given away by then.
+func (l *leader) lookUp(_ context.Context, q *Inquiry) (*FenceReply, error) {
+	outcome, err := ledger.LookUp(l.machine.db, l.lead.Group(), q.ID)
+	return &FenceReply{Outcome: outcome, Generation: l.shape.Generation, Inherited: l.shape.Inherited}, err
+}
