@@ -36,7 +36,8 @@ func TestATransactionOutlivesACancelledRead(t *testing.T) {
 			t.Log(name)
 			holder := begin(t, db)
 			ok(t, errOf(holder.Get(ctx, alice, kv.ForUpdate())))
-			tx := begin(t, db)
+			tx, err := db.Begin(ctx, kv.KeepOpenOnCancel())
+			ok(t, err)
 			count := []byte("sum of " + name)
 			giveUp := func() {
 				interrupted(t, read(cancelled(ctx), tx), context.Canceled)
@@ -64,7 +65,7 @@ func TestAScanThatIsCancelledBetweenPages(t *testing.T) {
 	both(t, func(t *testing.T, ctx context.Context, db *kv.DB) {
 		put(t, db, alice, "1")
 		put(t, db, zoe, "2")
-		for _, options := range [][]kv.TxOption{nil, {kv.Optimistic()}} {
+		for _, options := range [][]kv.TxOption{{kv.KeepOpenOnCancel()}, {kv.KeepOpenOnCancel(), kv.Optimistic()}} {
 			ok(t, errOf(db.Update(ctx, func(tx *kv.Tx) error {
 				scanning, cancel := context.WithCancel(ctx)
 				defer cancel()
@@ -93,4 +94,30 @@ func TestAnUpdateThatRunsOutOfTimeInAReadIsAborted(t *testing.T) {
 		}
 		ok(t, holder.Rollback(ctx))
 	})
+}
+
+func TestUpdateRunsAgainAfterAReadRanOutOfItsOwnTime(t *testing.T) {
+	// A function may leave its read's error to the commit, which must then fail.
+	for name, report := range map[string]func(error) error{
+		"the error is returned": func(err error) error { return err },
+		"the error is dropped":  func(error) error { return nil },
+	} {
+		t.Run(name, func(t *testing.T) {
+			both(t, func(t *testing.T, ctx context.Context, db *kv.DB) {
+				put(t, db, alice, "1")
+				holder := begin(t, db)
+				ok(t, errOf(holder.Get(ctx, alice, kv.ForUpdate())))
+				short, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
+				defer cancel()
+				reading := short
+				ok(t, errOf(db.Update(ctx, func(tx *kv.Tx) error {
+					value, err := tx.Get(reading, alice)
+					ok(t, holder.Rollback(ctx))
+					reading = ctx
+					return report(errors.Join(err, tx.Put(zoe, value)))
+				})))
+				holds(t, db, zoe, "1")
+			})
+		})
+	}
 }

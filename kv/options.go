@@ -30,6 +30,10 @@ type optimistic struct{}
 
 func (optimistic) txOption() client.TxnOption { return client.Optimistic }
 
+type keepOpenOnCancel struct{}
+
+func (keepOpenOnCancel) txOption() client.TxnOption { return client.KeepOpenOnCancel }
+
 type idleTimeout time.Duration
 
 func (d idleTimeout) txOption() client.TxnOption { return client.IdleTimeout(time.Duration(d)) }
@@ -38,6 +42,12 @@ func (d idleTimeout) txOption() client.TxnOption { return client.IdleTimeout(tim
 // without locks. If it writes, its commit fails with ErrAborted when a key or
 // range that it read has been written since. ForUpdate has no effect in it.
 func Optimistic() TxOption { return optimistic{} }
+
+// KeepOpenOnCancel lets a transaction go on after a read whose context has ended.
+// That read returns the context's error. If it carried writes or opened the
+// transaction, it first waits up to a second for its node to confirm them, and
+// fails with ErrAborted if the node does not.
+func KeepOpenOnCancel() TxOption { return keepOpenOnCancel{} }
 
 // IdleTimeout aborts a transaction, and frees its locks, within a second after it
 // has gone unused for d. Every call and every row of a scan is a use, and so is

@@ -12,11 +12,9 @@ import (
 // Tx is a transaction. Its reads take locks, which it holds until it ends, and
 // see its own writes. Its writes are buffered until the commit.
 //
-// A read whose context ends returns that context's error, and the transaction
-// goes on. If the read carried writes or opened the transaction, it first waits
-// up to a second for its node to confirm them, and fails with ErrAborted if that
-// does not. Any other failed read, but for ErrNotFound and bad arguments, ends
-// the transaction. Calls from several goroutines run one at a time.
+// A read that fails, other than with ErrNotFound or for a bad argument, ends
+// the transaction. KeepOpenOnCancel exempts a read whose context has ended.
+// Calls from several goroutines run one at a time.
 type Tx struct {
 	txn     *client.Txn
 	managed bool // Update or Nested ends it

@@ -93,7 +93,9 @@ func TestCancelledLockWait(t *testing.T) {
 		if _, err := waiter.Get(short, alice); !errors.Is(err, context.DeadlineExceeded) {
 			t.Fatalf("a read of a locked key = %v", err)
 		}
-		ok(t, errOf(waiter.Commit(ctx)))
+		if _, err := waiter.Commit(ctx); !errors.Is(err, kv.ErrAborted) && !errors.Is(err, kv.ErrUnavailable) {
+			t.Fatalf("Commit after a failed read = %v", err)
+		}
 		short, cancel = context.WithTimeout(ctx, 100*time.Millisecond)
 		defer cancel()
 		_, err := db.Put(short, alice, []byte("late"))

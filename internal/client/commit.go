@@ -65,7 +65,7 @@ func (t *Txn) commit(ctx context.Context, req *wire.CommitRequest) (result wire.
 	// An attached commit carries no writes, so that a copy which finds the
 	// transaction committed can give the same answer.
 	if !t.owned() && len(t.writes) > 0 {
-		if err := t.flush(ctx); err != nil {
+		if err := t.exchange(ctx, writeRequest(ctx)); err != nil {
 			return result, err
 		}
 	}

@@ -27,6 +27,8 @@ type Txn struct {
 	since  txn.Timestamp // its age; zero if attached
 	// memory is nil unless Update may run the transaction again.
 	memory *writeMemory
+	// keepOpen says that a cancelled read does not end the transaction.
+	keepOpen bool
 
 	writes   []txn.Write // not yet sent
 	size     int
@@ -57,11 +59,15 @@ type TxnOption func(*txnSettings)
 
 type txnSettings struct {
 	optimistic  bool
+	keepOpen    bool
 	idleTimeout time.Duration
 }
 
 // Optimistic is the TxnOption that reads from a snapshot, and validates at commit.
 func Optimistic(s *txnSettings) { s.optimistic = true }
+
+// KeepOpenOnCancel is the TxnOption under which a cancelled read does not end the transaction.
+func KeepOpenOnCancel(s *txnSettings) { s.keepOpen = true }
 
 // IdleTimeout aborts a transaction that goes unused for d. Zero means no limit.
 func IdleTimeout(d time.Duration) TxnOption {
@@ -113,10 +119,12 @@ func (c *Client) newAttempt(ctx context.Context, since txn.Timestamp, settings t
 	}
 	place.coordinator = rand.N(max(coordinators, 1))
 	t := c.Attach(txn.NewID(c.Now(), s.hello.Node, txn.Traits{Optimistic: settings.optimistic, Coordinator: place.coordinator, Owner: s.hello.Owner}))
-	if t.since = since; since == 0 {
+	t.since = since
+	if since == 0 {
 		t.since = c.clock.age(t.id.Birth())
 	}
 	t.place = place
+	t.keepOpen = settings.keepOpen
 	t.idleTimeout = settings.idleTimeout
 	t.touch()
 	c.leases.edit(func() { c.leases.txns[t.lease] = struct{}{} })
@@ -159,7 +167,9 @@ func (t *Txn) buffer(w txn.Write, keep func(txn.Write) txn.Write) error {
 		return err
 	}
 	w = keep(w)
-	if t.size, t.writes = size, append(t.writes, w); w.Op == txn.RollbackTo {
+	t.size = size
+	t.writes = append(t.writes, w)
+	if w.Op == txn.RollbackTo {
 		t.hint = nil
 	} else if t.owned() && w.Op.Changes() {
 		// Another handle could commit an attached transaction without this write.
@@ -176,15 +186,7 @@ func (t *Txn) Flush(ctx context.Context) error {
 	if err := t.usable(); err != nil {
 		return err
 	}
-	return t.flush(ctx)
-}
-
-func (t *Txn) flush(ctx context.Context) error {
-	buffered := len(t.writes)
-	if err := t.send(ctx, writeRequest(ctx)); err != nil {
-		return t.failStep(ctx, err, buffered)
-	}
-	return nil
+	return t.exchange(ctx, writeRequest(ctx))
 }
 
 func writeRequest(ctx context.Context) func(rpc.Caller, *wire.Step) error {
@@ -194,23 +196,27 @@ func writeRequest(ctx context.Context) func(rpc.Caller, *wire.Step) error {
 	}
 }
 
-// failStep deals with the failure of a request other than the commit, before
-// which so many writes were buffered. It ends an owned transaction, because the
-// writes that rode along may or may not have been taken.
-func (t *Txn) failStep(ctx context.Context, err error, buffered int) error {
+// exchange makes one request other than the commit. Any failure ends an owned
+// transaction, because the writes that rode along may or may not have been taken.
+func (t *Txn) exchange(ctx context.Context, request func(rpc.Caller, *wire.Step) error) error {
+	buffered := len(t.writes)
+	err := t.send(ctx, request)
+	if err == nil {
+		return nil
+	}
 	partly := len(t.writes) < buffered
 	t.writes = nil
 	if !t.owned() && (txn.CodeOf(err) == txn.NoReply || partly) {
 		// The request could still arrive after later ones, or only its first
 		// chunks were taken. Ending the transaction makes either harmless.
-		err = t.Abandon(ctx, err)
+		err = t.abandon(ctx, err)
 	}
 	return t.fail(ctx, err)
 }
 
-// Abandon aborts an attached transaction, even if ctx has ended. It returns
+// abandon aborts an attached transaction, even if ctx has ended. It returns
 // cause, unless the transaction turns out to have ended otherwise.
-func (t *Txn) Abandon(ctx context.Context, cause error) error {
+func (t *Txn) abandon(ctx context.Context, cause error) error {
 	limited, cancel := context.WithTimeout(context.WithoutCancel(ctx), 3*rollbackTime)
 	defer cancel()
 	_, err := t.client.Resolve(limited, t.id)
@@ -227,15 +233,18 @@ func (t *Txn) Abandon(ctx context.Context, cause error) error {
 }
 
 func (t *Txn) fail(ctx context.Context, err error) error {
-	if code := txn.CodeOf(err); code == txn.NoReply && ctx.Err() != nil {
+	code := txn.CodeOf(err)
+	unanswered := code == txn.NoReply || code == txn.NotSent && t.home.Load() != nil
+	switch {
+	case unanswered && ctx.Err() != nil:
 		err = txn.Aborted.Errorf("a request was cancelled, or ran out of time, before it was answered").Because(txn.CauseCancelled, nil)
-	} else if code == txn.NoReply || code == txn.NotSent && t.home.Load() != nil {
+	case unanswered:
 		err = txn.Aborted.Errorf("a request was not answered: %s", txn.Detail(err))
-	} else if code == txn.CommitUnknown && t.owned() {
+	case code == txn.CommitUnknown && t.owned():
 		// The node has lost the transaction and cannot tell how it ended. Its
 		// owner can: no commit was sent, and now none will be.
 		err = txn.Aborted.Errorf("it is no longer open at its node")
-	} else if rpc.Undelivered(err) {
+	case rpc.Undelivered(err):
 		err = txn.Unavailable.Errorf("%s", txn.Detail(err))
 	}
 	err = withContext(ctx, err)
@@ -285,7 +294,8 @@ func (t *Txn) sendStep(ctx context.Context, writes []txn.Write, request func(rpc
 	var answer error
 	err := t.client.retry(ctx, false, func() error {
 		s, err := t.client.sessionAt(ctx, t.place.node())
-		if t.place = (place{}); err != nil {
+		t.place = place{}
+		if err != nil {
 			return err
 		}
 		if t.owned() {

@@ -10,12 +10,8 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-var (
-	// ErrInterrupted reports a read whose context ended. Its transaction goes on.
-	ErrInterrupted = errors.New("the read was cancelled, or ran out of time")
-	// ErrAbortedInRead takes its place for a caller that then ends the transaction.
-	ErrAbortedInRead error = txn.Aborted.Errorf("one of its reads was cancelled, or ran out of time").Because(txn.CauseCancelled, nil)
-)
+// errInterrupted reports a read whose context ended, in a transaction that goes on.
+var errInterrupted = errors.New("the read was cancelled, or ran out of time")
 
 // Get locks the keys and returns one value for each.
 func (t *Txn) Get(ctx context.Context, keys [][]byte, forUpdate bool) ([]txn.Value, error) {
@@ -58,8 +54,7 @@ func (t *Txn) Scan(ctx context.Context, q txn.Query, forUpdate bool) iter.Seq2[t
 	}
 }
 
-// read makes one request. If ctx ends first, the transaction goes on, provided
-// that the client knows what became of the step that the request carried.
+// read makes one request.
 func (t *Txn) read(ctx context.Context, request func(rpc.Caller, *wire.Step) error) error {
 	t.lock()
 	defer t.unlock()
@@ -67,9 +62,18 @@ func (t *Txn) read(ctx context.Context, request func(rpc.Caller, *wire.Step) err
 		return err
 	}
 	t.hasRead = true
-	buffered := len(t.writes)
+	if t.keepOpen {
+		return t.exchangeOrInterrupt(ctx, request)
+	}
+	return t.exchange(ctx, request)
+}
+
+// exchangeOrInterrupt is exchange for a read of an owned transaction. If ctx ends
+// first, the transaction goes on, provided that the client knows what became of
+// the step that the request carried.
+func (t *Txn) exchangeOrInterrupt(ctx context.Context, request func(rpc.Caller, *wire.Step) error) error {
 	// A bare step neither writes nor opens the transaction, so its fate does not matter.
-	bare := buffered == 0 && (!t.owned() || t.home.Load() != nil)
+	bare := len(t.writes) == 0 && t.home.Load() != nil
 	err := t.send(ctx, func(node rpc.Caller, step *wire.Step) error {
 		if !bare {
 			node = lingering{node}
@@ -79,17 +83,14 @@ func (t *Txn) read(ctx context.Context, request func(rpc.Caller, *wire.Step) err
 	if err == nil {
 		return nil
 	}
-	// Another handle could commit an attached transaction with only some of these writes.
-	if ctx.Err() == nil || !bare && !t.owned() {
-		return t.failStep(ctx, err, buffered)
+	answer := txn.AsError(err)
+	if ctx.Err() != nil && answer.Code == txn.NotSent {
+		return withContext(ctx, errInterrupted) // The writes go with the next request.
 	}
-	switch e := txn.AsError(err); {
-	case e.Code == txn.NotSent:
-		// The writes go with the next request.
-	case e.Code == txn.NoReply && (bare || e.Cause == txn.CauseCancelled):
-		t.writes = nil // the node has taken them
-	default:
-		return t.failStep(ctx, err, buffered)
+	t.writes = nil
+	taken := bare || answer.Cause == txn.CauseCancelled
+	if ctx.Err() != nil && answer.Code == txn.NoReply && taken {
+		return withContext(ctx, errInterrupted)
 	}
-	return withContext(ctx, ErrInterrupted)
+	return t.fail(ctx, err)
 }

@@ -71,9 +71,6 @@ func (u *update) run(ctx context.Context, t *Txn) (err error) {
 		u.stamp, err = t.Commit(ctx)
 		return err
 	}
-	if ctx.Err() != nil && errors.Is(failure, ErrInterrupted) {
-		return ErrAbortedInRead
-	}
 	err = t.validate(ctx)
 	if err == nil || errors.Is(failure, err) && !retryable(err) {
 		u.refusal = failure

@@ -2,8 +2,6 @@ package ctl
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"io"
 	"time"
 
@@ -51,8 +49,7 @@ func (s *Session) Get(ctx context.Context, key []byte, r Read) ([]byte, error) {
 func (s *Session) get(ctx context.Context, keys [][]byte, r Read) (values []txn.Value, err error) {
 	switch {
 	case !s.Txn.IsZero():
-		values, err = s.client.Attach(s.Txn).Get(ctx, keys, r.ForUpdate)
-		return values, s.abortIfInterrupted(ctx, err)
+		return s.client.Attach(s.Txn).Get(ctx, keys, r.ForUpdate)
 	case r.ForUpdate:
 		_, err = s.client.Update(ctx, func(t *client.Txn) (err error) {
 			values, err = t.Get(ctx, keys, true)
@@ -72,15 +69,6 @@ func (s *Session) get(ctx context.Context, keys [][]byte, r Read) (values []txn.
 	}
 	value, err := s.client.Get(ctx, keys[0])
 	return []txn.Value{value}, err
-}
-
-// abortIfInterrupted ends the session's transaction if err is that of a read that
-// was given up. A command that exits may never be followed by a rollback.
-func (s *Session) abortIfInterrupted(ctx context.Context, err error) error {
-	if !errors.Is(err, client.ErrInterrupted) {
-		return err
-	}
-	return fmt.Errorf("%w (%w)", s.client.Attach(s.Txn).Abandon(ctx, client.ErrAbortedInRead), ctx.Err())
 }
 
 // snapshot counts an age from the cluster's time, not from this machine's.
@@ -133,7 +121,7 @@ func (s *Session) scan(ctx context.Context, q txn.Query, at cmdline.Time, opened
 	}
 	for pair, err := range rows {
 		if err != nil {
-			return s.abortIfInterrupted(ctx, err)
+			return err
 		}
 		stalled.Stop() // a slow reader of the output is not a stalled cluster
 		if err := emit(pair); err != nil {

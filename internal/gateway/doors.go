@@ -160,11 +160,6 @@ func within[Q, R any](ctx context.Context, d door, m rpc.Method[Q, R], req *Q, s
 		if err == nil || !rpc.Undelivered(err) {
 			return reply, nil, err
 		}
-		// It does not matter whether a read without writes arrives after all.
-		isRead := m.ID == wire.Get.ID || m.ID == wire.Scan.ID
-		if isRead && len(step.Writes) == 0 && ctx.Err() != nil {
-			return nil, nil, errReadCancelled
-		}
 	}
 	return nil, d.settled(ctx, step.ID), nil
 }

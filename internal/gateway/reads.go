@@ -154,16 +154,17 @@ func (t *transaction) get(ctx context.Context, keys [][]byte, forUpdate bool) (r
 // buffered, and that the transaction goes on.
 var errReadCancelled = txn.NoReply.Errorf("the read was cancelled").Because(txn.CauseCancelled, nil)
 
-// failRead ends a transaction that may write, unless its caller only gave the
-// read up. Such a read returns nothing, so nothing depends on whether it got its
-// locks. They count towards the limit as if it had.
+// failRead ends a transaction that may write. If a Go client only gave the read
+// up, that client decides whether to go on. Such a read returns nothing, so nothing
+// depends on whether it got its locks. They count towards the limit as if it had.
 func (t *transaction) failRead(ctx context.Context, err error, lockBytes int) error {
+	givenUp := ctx.Err() != nil && unanswered(err) && !errors.Is(context.Cause(ctx), errRollingBack)
 	switch {
-	case ctx.Err() != nil && unanswered(err) && !errors.Is(context.Cause(ctx), errRollingBack):
-		t.readBytes += lockBytes
-		return errReadCancelled
 	case t.age.ID.ReadOnly():
 		return err
+	case givenUp && t.kind == owned:
+		t.readBytes += lockBytes
+		return errReadCancelled
 	}
 	return t.fail(ctx, err)
 }
@@ -182,11 +183,7 @@ func (t *transaction) scan(ctx context.Context, q txn.Query, forUpdate bool) (_ 
 	masked, isMasked := t.buffer.masks.leading(q, forUpdate)
 	switch id := t.age.ID; {
 	case id.ReadOnly():
-		reply, err := t.gateway.scanUnlocked(ctx, wire.Source{At: id.Birth()}, q)
-		if err != nil {
-			return nil, t.failRead(ctx, err, bounds)
-		}
-		return reply, nil
+		return t.gateway.scanUnlocked(ctx, wire.Source{At: id.Birth()}, q)
 	case isMasked:
 		page.Covered = masked
 	case id.Optimistic():

@@ -46,8 +46,8 @@ func (w *world) locks() (count int) {
 	return count
 }
 
-func TestACancelledReadThroughAnotherNode(t *testing.T) {
-	for name, req := range map[string]wire.BeginRequest{"locking": {}, "optimistic": {Optimistic: true}, "read-only": {ReadOnly: true}} {
+func TestACancelledReadEndsATransactionThatHasAnID(t *testing.T) {
+	for name, req := range map[string]wire.BeginRequest{"locking": {}, "optimistic": {Optimistic: true}} {
 		t.Run(name, func(t *testing.T) {
 			virtual(t, twoShards(), func(w *world) {
 				// Every kind of read waits for a prepared transaction.
@@ -55,19 +55,15 @@ func TestACancelledReadThroughAnotherNode(t *testing.T) {
 				w.must(raise(w.ctx, blocker))
 				w.must(blocker.Prepare(w.ctx))
 				home, other := w.clientOf(1), w.clientOf(3)
-				id, err := home.Begin(w.ctx, req)
-				w.must(err)
 				for _, c := range []*client.Client{home, other} {
+					id, err := home.Begin(w.ctx, req)
+					w.must(err)
 					_, err = c.Attach(id).Get(w.within(time.Second), counters(), false)
-					w.fails(err, client.ErrInterrupted)
-					for _, err = range c.Attach(id).Scan(w.within(time.Second), txn.Query{}, false) {
-						continue
-					}
-					w.fails(err, client.ErrInterrupted)
+					w.fails(err, txn.Aborted)
+					w.fails(err, context.DeadlineExceeded)
+					w.fails(errOf(c.Attach(id).Commit(w.ctx)), txn.Aborted)
 				}
 				w.must(w.db.AbortPrepared(w.ctx, blocker.ID()))
-				w.must(errOf(other.Attach(id).Get(w.ctx, counters(), false)))
-				w.must(errOf(other.Attach(id).Commit(w.ctx)))
 				w.verify()
 			})
 		})
@@ -76,7 +72,7 @@ func TestACancelledReadThroughAnotherNode(t *testing.T) {
 
 func TestACommitFreesWhatACancelledReadLocked(t *testing.T) {
 	virtual(t, twoShards(), func(w *world) {
-		tx := w.begin()
+		tx := w.begin(kv.KeepOpenOnCancel())
 		w.must(errOf(tx.GetMany(w.ctx, counters()[:1])))
 		lost := w.Intercept(sim.Match{Methods: []rpc.MethodID{shard.Get.ID}, Group: 2}, sim.DropReply)
 		w.fails(errOf(tx.Get(w.within(100*time.Millisecond), counters()[1], kv.ForUpdate())), context.DeadlineExceeded)
@@ -93,7 +89,7 @@ func TestACommitFreesWhatACancelledReadLocked(t *testing.T) {
 
 func TestACancelledReadWhoseWritesAreUnconfirmedAborts(t *testing.T) {
 	virtual(t, twoShards(), func(w *world) {
-		tx := w.begin()
+		tx := w.begin(kv.KeepOpenOnCancel())
 		w.must(tx.Add(counters()[0], 1))
 		late := w.Intercept(sim.Match{Methods: []rpc.MethodID{wire.Get.ID}, From: sim.Clients}, sim.Hold)
 		err := errOf(tx.Get(w.within(10*time.Millisecond), counters()[1]))
@@ -117,5 +113,29 @@ func TestACancelledCallBlamesNoNode(t *testing.T) {
 		if !strings.Contains(err.Error(), "the call was cancelled") {
 			w.Fatalf("the error is %q", err)
 		}
+	})
+}
+
+// The cancelled request carries no token, so it makes a new holder when it arrives.
+// That must not pass for the holder that the transaction read under.
+func TestALateCancelledReadDoesNotHideALostLock(t *testing.T) {
+	virtual(t, twoShards(), func(w *world) {
+		key := counters()[1:]
+		older, tx := w.begin(), w.begin(kv.KeepOpenOnCancel())
+		// This opens it at the other shard's leader, so that its next reads cross the network.
+		w.must(errOf(tx.GetMany(w.ctx, counters()[:1])))
+		late := w.Intercept(sim.Match{Methods: []rpc.MethodID{shard.Get.ID}, Times: 1}, sim.Hold)
+		w.fails(errOf(tx.GetMany(w.within(100*time.Millisecond), key, kv.ForUpdate())), context.DeadlineExceeded)
+		w.must(errOf(tx.GetMany(w.ctx, key)))
+
+		w.must(older.Delete(key[0]))
+		w.must(errOf(older.Commit(w.ctx)))
+		w.eventually("only the first read's lock is left", func() bool { return w.locks() == 1 })
+		late.Release()
+		w.eventually("the late request takes its lock", func() bool { return w.locks() == 2 })
+
+		w.must(tx.Put(key[0], []byte("stale")))
+		w.fails(errOf(tx.Commit(w.ctx)), kv.ErrAborted)
+		w.fails(errOf(w.db.Get(w.ctx, key[0])), kv.ErrNotFound)
 	})
 }
