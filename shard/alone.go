@@ -16,28 +16,42 @@ func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Decided, 
 	if err := l.lead.WaitForRoom(ctx); err != nil {
 		return nil, err
 	}
-	id, trace := req.Claim.Age.ID, txn.NewTracer(req.Trace)
+	id := req.Claim.Age.ID
+	trace := txn.NewTracer(req.Trace)
 	earlier, err := l.earlierOutcome(ctx, id)
+	if err != nil {
+		return l.logFailure(ctx, id, err, trace)
+	}
 	if earlier.Verdict != txn.Undecided {
 		return &txn.Decided{Outcome: earlier}, nil
 	}
-	var entry *replica.Proposal
-	if err == nil {
-		entry, err = l.sealAndPropose(ctx, req, trace)
-	}
-	start, passed := trace.Now(), failpoint.ShardAloneAfterCommit
+	entry, err := l.sealAndPropose(ctx, req, trace)
 	if err != nil {
-		if code := txn.CodeOf(err); code != txn.Aborted && code != txn.Unavailable && code != txn.ConditionFailed && code != txn.Moved {
-			return nil, err
-		}
-		// That this Lead logs the failure also shows that it read current values.
-		entry, passed = l.proposeFence(&decision{ID: id, Outcome: txn.Aborting(err)}), failpoint.ShardAfterFence
+		return l.logFailure(ctx, id, err, trace)
 	}
+	return l.awaitRecord(ctx, id, entry, failpoint.ShardAloneAfterCommit, trace)
+}
+
+// logFailure records an abort, if the failure is one that ends the transaction.
+// That this Lead logs it also shows that it read current values.
+func (l *leader) logFailure(ctx context.Context, id txn.ID, failure error, trace *txn.Tracer) (*txn.Decided, error) {
+	switch txn.CodeOf(failure) {
+	case txn.Aborted, txn.Unavailable, txn.ConditionFailed, txn.Moved:
+		entry := l.proposeFence(&decision{ID: id, Outcome: txn.Aborting(failure)})
+		return l.awaitRecord(ctx, id, entry, failpoint.ShardAfterFence, trace)
+	default:
+		return nil, failure
+	}
+}
+
+// awaitRecord returns the outcome that stands once the entry has been applied.
+func (l *leader) awaitRecord(ctx context.Context, id txn.ID, entry *replica.Proposal, applied failpoint.Point, trace *txn.Tracer) (*txn.Decided, error) {
+	start := trace.Now()
 	outcome, err := entry.Wait(ctx)
 	if err != nil {
 		return nil, err
 	}
-	l.hit(passed, id)
+	l.hit(applied, id)
 	trace.End(txn.Span{Stage: txn.StageDecide, Group: l.lead.Group(), Index: uint64(entry.Index()), Start: start, Failed: outcome.Verdict != txn.Commit})
 	return &txn.Decided{Outcome: outcome, Spans: trace.Spans()}, nil
 }

@@ -188,7 +188,8 @@ func (l *leader) acquire(ctx context.Context, h *holder, lock txn.Lock) error {
 			}
 			// Asked again after each wait, because a copy of this request may
 			// have queued, or cancelled, in its place.
-			if queued = true; l.locks.Acquire(&h.Holder, lock) {
+			queued = true
+			if l.locks.Acquire(&h.Holder, lock) {
 				return nil
 			}
 		}

@@ -159,7 +159,8 @@ func (l *leader) fetch(ctx context.Context, req *GetRequest, values []txn.Value,
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for n, value := range stored {
-		if values[missing[n]] = value; req.View.time() == mvcc.Latest && commits == l.cache.commits {
+		values[missing[n]] = value
+		if req.View.time() == mvcc.Latest && commits == l.cache.commits {
 			l.cache.put(string(keys[n]), value)
 		}
 	}
@@ -169,7 +170,8 @@ func (l *leader) fetch(ctx context.Context, req *GetRequest, values []txn.Value,
 	return values, nil
 }
 
-// crowded reports whether a lock-free scan should ask about no more than its page.
+// crowded reports whether a lock-free scan should wait only for the writers of its
+// own page. Otherwise it could search many locks, or wait for a long commit further on.
 func (l *leader) crowded() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -105,7 +105,8 @@ func (l *leader) seal(ctx context.Context, req *SealRequest) (*LockReply, error)
 	}
 	if err == nil && reply.Sealed {
 		err = l.withEvaluated(req.Claim.Age.ID, reply.Token, req.Writes, func(h *holder, e evaluated) error {
-			if reply.Unmet = cmp.Or(h.unmet, e.unmet); h.Phase != txn.Pinned {
+			reply.Unmet = cmp.Or(h.unmet, e.unmet)
+			if h.Phase != txn.Pinned {
 				h.writes, h.ready = e.writes, reply.Unmet == nil
 			}
 			return nil

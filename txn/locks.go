@@ -189,7 +189,7 @@ func (t *Locks) Hiding(l Lock, at Timestamp, found []*Holder) []*Holder {
 const crowdedKeys = 4096
 
 // Crowded reports whether a lock-free read should ask about no more keys than it
-// needs: Hiding could take long, or find a range deletion that will.
+// needs. Hiding could then have many keys to search, or find a slow range deletion.
 func (t *Locks) Crowded() bool { return len(t.slots) > crowdedKeys || t.ranges[Exclusive] != nil }
 
 // Len is the number of locked keys and ranges.

@@ -3,7 +3,6 @@ package client
 import (
 	"context"
 	"math/rand/v2"
-	"sync"
 	"time"
 
 	"github.com/kvd-db/kvd/txn"
@@ -23,17 +22,16 @@ const maxRememberedBytes = 64 << 10
 type writeMemory struct {
 	earlier txn.RangeSet // by earlier attempts; it never changes
 
-	mu      sync.Mutex
+	// These change only during a call on the attempt's transaction.
 	written []txn.Range // by this attempt and the earlier ones
 	bytes   int
 }
 
-// next returns the memory of the attempt after m, or of the first if m is nil.
+// next returns the memory of the attempt after m, which has ended, or of the
+// first if m is nil.
 func (m *writeMemory) next() *writeMemory {
 	next := &writeMemory{}
 	if m != nil {
-		m.mu.Lock()
-		defer m.mu.Unlock()
 		next.earlier = m.keys()
 		next.replace(next.earlier)
 	}
@@ -41,8 +39,6 @@ func (m *writeMemory) next() *writeMemory {
 }
 
 func (m *writeMemory) note(writes []txn.Write) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
 	for _, w := range writes {
 		if !w.Op.Changes() {
 			continue

@@ -68,7 +68,8 @@ func (c *commitment) run(ctx context.Context) (at txn.Timestamp, err error) {
 		err = txn.UnknownOutcome(id, err)
 	} else {
 		g.Failpoints.Hit(failpoint.GatewayAfterDecision, 0, id)
-		if at, err = outcome.Result(id); outcome.Verdict == txn.Forgotten {
+		at, err = outcome.Result(id)
+		if outcome.Verdict == txn.Forgotten {
 			err = txn.UnknownOutcome(id, err)
 		} else if outcome.Cause == txn.CauseLimit {
 			err = txn.TooLarge.Errorf("%s", outcome.Reason).Because(outcome.Cause, nil)
@@ -88,11 +89,8 @@ func (c *commitment) run(ctx context.Context) (at txn.Timestamp, err error) {
 
 // releaseBystanders frees the locks on the shards that took no part in the commit.
 func (c *commitment) releaseBystanders() {
-	bystanders := c.unheard()
-	if c.alone() {
-		// A shard that decides by itself returns no token.
-		bystanders = slices.DeleteFunc(bystanders, func(i txn.GroupID) bool { return i == c.decider.ID })
-	}
+	// A shard that decides by itself returns no token, but has taken part.
+	bystanders := slices.DeleteFunc(c.unheard(), func(i txn.GroupID) bool { return i == c.decider.ID })
 	if len(bystanders) > 0 {
 		c.releaseAt(bystanders)
 	}
@@ -109,10 +107,13 @@ func (c *commitment) route(ctx context.Context, topology *catalog.Topology) (err
 			return err
 		}
 	}
-	if c.decider = topology.CoordinatorOf(c.age.ID); c.alone() {
-		if c.decider = c.parts[0].group; c.decider == nil {
-			c.decider = topology.Group(c.parts[0].shard)
-		}
+	switch {
+	case !c.alone():
+		c.decider = topology.CoordinatorOf(c.age.ID)
+	case c.parts[0].group != nil:
+		c.decider = c.parts[0].group
+	default:
+		c.decider = topology.Group(c.parts[0].shard)
 	}
 	if c.decider == nil {
 		return txn.Aborted.Errorf("the shard that it read has been merged away").Because(txn.CauseLocksLost, nil)

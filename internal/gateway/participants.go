@@ -51,7 +51,8 @@ func (t *transaction) participants(topology *catalog.Topology) (parts []*partici
 	add := func(s *catalog.Shard, writes ...txn.Write) {
 		p := on(s.ID)
 		p.group, moved = &s.Group, cmp.Or(moved, steady(topology, s, &writes[0]))
-		if p.writes = append(p.writes, writes...); writes[0].Op.Changes() {
+		p.writes = append(p.writes, writes...)
+		if writes[0].Op.Changes() {
 			p.cover(writes[0].Range())
 		}
 	}

@@ -38,6 +38,7 @@ func (t *transaction) accept(step *wire.Step) error {
 	err := t.bufferWrites(step.Writes)
 	switch {
 	case err != nil && t.kind == owned:
+		// A Go client never goes on after a refusal.
 		t.abort(err)
 	case step.Nonce == 0:
 		// It came straight from a client, whose connection delivers it only once.

@@ -29,7 +29,8 @@ type transaction struct {
 	reserved    int          // under the gateway's mutex
 	tally       tally
 
-	turn      chan struct{} // held by the request being served, to use the next five
+	// The request being served holds turn, which guards the rest of this group.
+	turn      chan struct{}
 	ended     *ending
 	buffer    buffer
 	reads     readSet
@@ -171,7 +172,8 @@ func (t *transaction) fail(ctx context.Context, err error) error {
 	if txn.CodeOf(err) == txn.Moved {
 		err = txn.Aborted.Errorf("%s", txn.Detail(err)).Because(txn.CauseLocksLost, nil)
 	}
-	if err = unavailable(err); ctx.Err() != nil && txn.CodeOf(err) == txn.Unavailable {
+	err = unavailable(err)
+	if ctx.Err() != nil && txn.CodeOf(err) == txn.Unavailable {
 		err = txn.Aborted.Errorf("it was cancelled, or ran out of time, while waiting for a lock or a leader").Because(txn.CauseCancelled, nil)
 	}
 	t.abort(err)
