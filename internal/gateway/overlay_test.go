@@ -34,4 +34,13 @@ func TestAMaskCoversOnlyHiddenRowsUnderAStrongEnoughLock(t *testing.T) {
 	expect("after a scan for update", true, true)
 	write(marked(txn.RollbackTo, "s"))
 	expect("after the put was undone", false, false)
+
+	// This savepoint has masks of its own, which later ones must not join.
+	write(marked(txn.Delete, "x"))
+	b.mask(txn.Page{Pairs: []txn.Pair{{Key: []byte("x")}}, Covered: txn.Range{Start: []byte("x")}}, true)
+	write(marked(txn.Savepoint, "t"), marked(txn.Put, "k"))
+	b.mask(page, true)
+	expect("beside an earlier mask", true, true)
+	write(marked(txn.RollbackTo, "t"))
+	expect("after that put was undone too", false, false)
 }
