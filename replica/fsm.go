@@ -30,7 +30,7 @@ type Machine interface {
 
 // Tenant is a Machine with keys that can pass from one group to another.
 type Tenant interface {
-	// Spans returns those keys, as of a view, or why no snapshot can be sent now.
+	// Spans returns those keys, as of a view.
 	Spans(view pebble.Reader) ([]storage.Span, error)
 	// Occupy runs fn while no other group of this node has any of the keys, or
 	// fails if one has.

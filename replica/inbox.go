@@ -49,7 +49,7 @@ func (r *Replica) serveAppend(ctx context.Context, node txn.NodeID, req *appendR
 	if err != nil {
 		return nil, err
 	}
-	if r.quarantined.Load() {
+	if r.asksForRefill(req) {
 		// The leader takes this for an empty log, and sends a snapshot.
 		return &appendReply{Term: r.store.currentTerm()}, nil
 	}

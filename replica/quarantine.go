@@ -17,7 +17,7 @@ import (
 // a restart. Until a snapshot has replaced that data:
 //
 //   - It applies nothing, cuts no log, and neither leads nor stands for election.
-//   - It answers each append as a blank replica does, so the leader sends the snapshot.
+//   - It answers appends as a blank replica does, so the leader sends the snapshot.
 //   - It still votes, because its term, its vote and its log are promises to others.
 //
 // The node's other replicas go on.
@@ -48,6 +48,15 @@ func (r *Replica) quarantine(reason error) error {
 	return r.host.disk.write(func(b *pebble.Batch) error {
 		return b.Set(r.quarantineKey(), storage.Number(r.appliedIndex()), nil)
 	})
+}
+
+// asksForRefill reports whether to answer an append as a blank replica would.
+//
+// A replica takes no data that is older than its own. A leader that has not yet
+// committed as far has only such data, and may need this replica to commit more. So
+// the replica stores that leader's entries, and does not apply them.
+func (r *Replica) asksForRefill(req *appendRequest) bool {
+	return r.quarantined.Load() && (req.heartbeat() || req.Commit >= r.appliedIndex())
 }
 
 // endQuarantine follows the install of a snapshot, while raft is stopped.

@@ -71,6 +71,7 @@ func (s *snapshotSender) Call(ctx context.Context, req rpc.Request) ([]byte, err
 	if err == nil {
 		s.in.withFollower(s.to, s.end.Term, func(f *follower) {
 			f.heard, f.matched = time.Now(), max(f.matched, s.end.Record.Index)
+			f.commit = 0 // It does not keep up until it takes entries again.
 		})
 	}
 	return body, err

@@ -63,7 +63,7 @@ func (l *leader) reshape(ctx context.Context, req *ReshapeRequest) (*Descriptor,
 	if req.Op < Split || req.Op > Reset {
 		return nil, txn.Invalid.Errorf("unknown change of shape %d", req.Op)
 	}
-	// A frozen shard sends no snapshot, so none may be needed.
+	// The merge needs every replica, and the shard would not serve while it waited for one.
 	if req.Op == Freeze && !l.lead.Settled() {
 		return nil, txn.Unavailable.Errorf("a replica of shard %d is down or behind", l.lead.Group())
 	}

@@ -41,15 +41,30 @@ func (s *Service) eachClaim(visit func(txn.GroupID, *Descriptor, txn.Range)) err
 	})
 }
 
+// Spans returns the versions that a snapshot of the view carries.
 func (m *machine) Spans(view pebble.Reader) ([]storage.Span, error) {
-	switch d, err := readDescriptor(view, m.group); {
-	case err != nil || d.Retired:
+	d, err := readDescriptor(view, m.group)
+	if err != nil || d.Retired {
 		return nil, err
-	case d.Frozen:
-		return nil, errors.New("the shard is frozen, and its neighbour may already be writing its keys")
-	default:
-		return []storage.Span{mvcc.Span(d.Keys)}, nil
 	}
+	if d.Frozen {
+		// Once the merge is decided, every receiver has the versions, and the neighbour
+		// may be writing newer ones. Before that, a thaw may need the receiver.
+		if taken, err := absorbed(view, d); err != nil || taken {
+			return nil, err
+		}
+	}
+	return []storage.Span{mvcc.Span(d.Keys)}, nil
+}
+
+// absorbed reports whether another replica in the view has taken a frozen shard's keys.
+func absorbed(view pebble.Reader, frozen *Descriptor) (taken bool, _ error) {
+	err := storage.ReadEach(view, storage.Descriptor, func(_ txn.GroupID, d *Descriptor) {
+		if d.serves() && d.Generation > frozen.Generation && d.Keys.Overlaps(frozen.Keys) {
+			taken = true
+		}
+	})
+	return taken, err
 }
 
 func (m *machine) Occupy(ctx context.Context, spans []storage.Span, fn func() error) error {

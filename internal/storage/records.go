@@ -40,7 +40,7 @@ func ReadAll[T any, P codec.Pointer[T]](r pebble.Reader, span Span, visit func(*
 }
 
 // ReadEach passes visit each group's record of one kind, all from one moment.
-func ReadEach[T any, P codec.Pointer[T]](db *pebble.DB, kind Kind, visit func(txn.GroupID, *T)) error {
+func ReadEach[T any, P codec.Pointer[T]](db pebble.Reader, kind Kind, visit func(txn.GroupID, *T)) error {
 	return Iterate(db, Span{[]byte{groupPrefix}, []byte{groupPrefix + 1}}, func(it *pebble.Iterator) error {
 		for ok := it.First(); ok && len(it.Key()) > 5; {
 			group := txn.GroupID(binary.BigEndian.Uint32(it.Key()[1:]))
