@@ -163,3 +163,24 @@ func TestTheHashShowsADifference(t *testing.T) {
 		}
 	})
 }
+
+// A cut is asked for while nothing pins the log, and raft gets to it only after
+// the entry that does.
+func TestASnapshotNeverCoversAnEntryThatPinsTheLog(t *testing.T) {
+	run(t, layout{voters: 1, cutting: true}, func(c *cluster) {
+		l, n := c.lead(), c.nodes[1]
+		n.toy.applying.shut()
+		pin := l.Propose([]byte(pinCommand), Prompt, nil)
+		time.Sleep(2 * tickPeriod)
+		n.toy.applying.open()
+		_, err := pin.Wait(c.Context())
+		c.must(err)
+		time.Sleep(2 * tickPeriod)
+		if covered := n.store.latestSnapshot().Index; covered >= pin.Index() {
+			c.Fatalf("the snapshot covers entry %d, and entry %d pins the log", covered, pin.Index())
+		}
+
+		n.toy.pinned.Store(false)
+		c.cutPast(l, pin.Index())
+	})
+}

@@ -36,6 +36,7 @@ type toy struct {
 	db       *pebble.DB
 	length   atomic.Int64
 	applied  atomic.Int64 // commands, since the node started
+	pinned   atomic.Bool
 	applying gate
 	onLead   atomic.Pointer[func(*Lead)]
 }
@@ -44,7 +45,10 @@ var toySpan = storage.Span{Start: []byte{storage.UserPrefix}, End: []byte{storag
 
 func (*toy) Spans(pebble.Reader) ([]storage.Span, error) { return []storage.Span{toySpan}, nil }
 
-func (*toy) Pins() bool { return false }
+// pinCommand keeps the log from being cut once it has been applied, as a split does.
+const pinCommand = "pin"
+
+func (m *toy) Pins() bool { return m.pinned.Load() }
 
 func (*toy) Occupy(_ context.Context, _ []storage.Span, fn func() error) error { return fn() }
 
@@ -67,6 +71,9 @@ func (m *toy) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, error) {
 	outcomes := make([]txn.Outcome, len(commands))
 	for i, command := range commands {
 		m.applied.Add(1)
+		if string(command) == pinCommand {
+			m.pinned.Store(true)
+		}
 		place := m.length.Add(1)
 		outcomes[i] = txn.Outcome{Verdict: txn.Commit, Timestamp: txn.Timestamp(place)}
 		if err := b.Set(fmt.Appendf(nil, "%c%08d", storage.UserPrefix, place), command, nil); err != nil {

@@ -220,6 +220,22 @@ func TestADamagedNodeRejoinsOnlyWhenItIsNotNeeded(t *testing.T) {
 	})
 }
 
+// Nodes 2 and 3 serve, but nothing shows that they can refill the first shard.
+func TestADamagedNodeRejoinsOnlyWhenEachGroupHasALeader(t *testing.T) {
+	virtual(t, twoShards(), func(w *world) {
+		w.increment(w.db)
+		leaderless := w.Intercept(sim.Match{Group: 1}, sim.Drop)
+		w.Node(1).Crash()
+		w.remove(sim.Dir + "/MARK")
+		w.refused("shard 1 has no leader without it")
+
+		leaderless.Release()
+		w.start(1)
+		w.awaitRefill()
+		w.verify()
+	})
+}
+
 func TestADamagedNodeDoesNotRejoinAnotherCluster(t *testing.T) {
 	for file, why := range map[string]string{"MARK": "belongs to cluster", "IDENTITY": "does not list this node"} {
 		virtual(t, twoShards(), func(w *world) {

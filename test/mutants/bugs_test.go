@@ -35,7 +35,7 @@ func search(says string) catcher {
 func simulation() catcher { return search(`FAIL  |panic: `) }
 
 func mutants() []mutant {
-	return slices.Concat(commitBugs(), featureBugs(), doubtBugs(), layoutBugs(), replicationBugs())
+	return slices.Concat(commitBugs(), featureBugs(), doubtBugs(), layoutBugs(), replicationBugs(), repairBugs())
 }
 
 func commitBugs() []mutant {
@@ -171,6 +171,10 @@ func doubtBugs() []mutant {
 		"l.drop(q.ID, no)", "",
 		[]catcher{script("termination/a-refusal-is-final")},
 	}, {
+		"forgotten-believed-unconfirmed", "shard/doubt.go",
+		"outcome.Verdict == txn.Forgotten && l.lead.Confirm(l.lead.Context()) != nil", "false",
+		[]catcher{test("test/layout", "TestADeposedLeaderDoesNotTakeForgottenForAborted")},
+	}, {
 		"held-record-expires", "coordinator/machine.go",
 		"if earlier := m.pending.Get(d.ID); earlier != nil {", "if earlier := m.pending.Get(d.ID); earlier != nil && !earlier.Outside {",
 		[]catcher{script("outside/survives-restarts-and-floors")},
@@ -192,6 +196,22 @@ func layoutBugs() []mutant {
 		"m.service.config.Outruns(m.group, m.shape.Load().Generation)", "false",
 		[]catcher{test("test/layout", "TestAnUnfinishedSplitOutlives")},
 	}, {
+		"pins-checked-too-early", "replica/fsm.go",
+		" || f.tenant != nil && f.tenant.Pins()", "",
+		[]catcher{test("replica", "TestASnapshotNeverCoversAnEntryThatPinsTheLog")},
+	}, {
+		"split-reseeds-its-child", "shard/reshape.go",
+		"applied > 0", "applied > 0 && false",
+		[]catcher{test("test/layout", "TestAReplayedSplitLeavesAnExistingChildAlone")},
+	}, {
+		"child-starts-before-its-split", "internal/node/tenants.go",
+		"generation >= child.Born", "generation >= 0",
+		[]catcher{test("test/layout", "TestAChildDoesNotStartBlankBeforeItsSplit")},
+	}, {
+		"absorb-without-its-data", "shard/reshape.go",
+		"m.since > d.Generation", "false",
+		[]catcher{test("test/layout", "TestANewcomerThatMeetsAnAbsorbIsRefilled")},
+	}, {
 		"split-drops-prepared-writes", "shard/reshape.go",
 		"in.within(given.Keys)", "&intent{ID: in.ID}",
 		[]catcher{test("test/layout", "TestACommitAcrossAChangeIsAtomic/^prepared$/^split$")},
@@ -211,23 +231,62 @@ func layoutBugs() []mutant {
 	}}
 }
 
-// replicationBugs are in moves. No script is written for them here.
+// replicationBugs are in moves.
 func replicationBugs() []mutant {
 	return []mutant{{
 		"snapshot-older-than-placement", "replica/snapshotsend.go",
-		"order >= s.to.Since", "order >= 0",
+		"order >= member.Since", "order >= 0",
 		[]catcher{search(`replicas of .* differ|missing-row: |REPLICAS DIFFER`)},
 	}, {
 		"removal-sent-to-the-removed", "replica/transport.go",
 		"in.removes(args.Entries, to)", "false",
 		[]catcher{search(`a live majority did not commit`)},
+	}, {
+		"learner-not-held-back", "replica/membership.go",
+		"len(args.Entries) == 0 || committed()", "true",
+		[]catcher{test("replica", "TestALearnerNeverHasTheOnlyEntryOfATerm")},
 	}}
 }
 
-// secondGuards take out, along with the mutant of that name, a check that would
-// make up for its bug.
-func secondGuards() map[string]mutant {
+// repairBugs are in the handling of directories that are damaged, copied or put back.
+func repairBugs() []mutant {
+	return []mutant{{
+		"rejoin-without-a-leader", "internal/node/rejoining.go",
+		"hosted && !led[g.ID]", "hosted && false",
+		[]catcher{test("test/faults", "TestADamagedNodeRejoinsOnlyWhenEachGroupHasALeader")},
+	}, {
+		"unknown-run-believed", "internal/lineage/past.go",
+		"return errOtherRun", "return nil",
+		[]catcher{test("test/faults", "TestANodeThatIsPutBackDoesNotVote/^of-a-stopped-node$")},
+	}, {
+		"lost-marks-overlooked", "internal/lineage/past.go",
+		"seen.Mark > reached", "false",
+		[]catcher{test("test/faults", "TestANodeThatIsPutBackDoesNotVote/^of-a-running-node$")},
+	}, {
+		"run-replaced-unchecked", "internal/lineage/memory.go",
+		" && known == a.Checked", "",
+		[]catcher{test("test/faults", "TestANodeThatIsPutBackDoesNotVote/^of-a-running-node$/^the-image-starts-first$")},
+	}, {
+		"run-announced-before-asking", "internal/node/member.go",
+		"if m.stored == 0 {", "if true {",
+		[]catcher{test("test/faults", "TestAStaleCopyDoesNotDisplaceTheNode")},
+	}, {
+		"raft-ignores-runs", "replica/runs.go",
+		"!h.accepts(from, r.From) || r.From != 0 && r.To != h.config.Run", "false",
+		[]catcher{test("test/faults", "TestAPeerRefusesARunThatItHasNotAccepted")},
+	}}
+}
+
+// secondEdits are made, in another file, along with the mutant of that name.
+func secondEdits() map[string]mutant {
 	return map[string]mutant{
+		// This check would make up for the bug.
 		"snapshot-older-than-placement": {file: "shard/reshape.go", old: "m.since > d.Generation", new: "false"},
+		// The check moves here, where an entry can be applied after it.
+		"pins-checked-too-early": {
+			file: "replica/replica.go",
+			old:  "r.snapshotting.CompareAndSwap(false, true)",
+			new:  "(r.tenant == nil || !r.tenant.Pins()) && r.snapshotting.CompareAndSwap(false, true)",
+		},
 	}
 }

@@ -31,8 +31,8 @@ func must(t *testing.T, err error) {
 // overlay writes the changed files, and returns the flag that puts them in place.
 func (m mutant) overlay(t *testing.T) string {
 	edits := []mutant{m}
-	if guard, found := secondGuards()[m.name]; found {
-		edits = append(edits, guard)
+	if second, found := secondEdits()[m.name]; found {
+		edits = append(edits, second)
 	}
 	replace := make(map[string]string)
 	for _, edit := range edits {
