@@ -30,10 +30,10 @@ dist:
 
 test:
 	go test ./...
-	CGO_ENABLED=0 go test ./internal/slack
+	CGO_ENABLED=0 go test ./internal/daemon/slack
 
 # Without -full, the tests of these packages run only a sample of their cases.
-SAMPLED := ./test/matrix ./test/faults ./test/layout
+SAMPLED := ./test/crash ./test/faults ./test/layout
 .PHONY: race-unsampled race-sampled
 
 race:

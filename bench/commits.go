@@ -8,13 +8,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/workload"
+	"github.com/kvd-db/kvd/internal/loadgen"
 	"github.com/kvd-db/kvd/kv"
 )
 
 // writeAcross returns a commit of one write on each of n shards, out of the
 // given number that data is split over.
-func writeAcross(c *kvdCluster, data workload.Data, n, shards int) workload.Operation {
+func writeAcross(c *kvdCluster, data loadgen.Data, n, shards int) loadgen.Operation {
 	value, perShard := make([]byte, data.ValueBytes), data.Keys/shards
 	return func(ctx context.Context) error {
 		keys, values := make([][]byte, n), make([][]byte, n)
@@ -87,7 +87,7 @@ func (s *settings) large(ctx context.Context) error {
 			keys, bytes int
 		}{{"100,000 keys", 100_000, 128}, {"64 MiB", 64, 1 << 20}} {
 			var took time.Duration
-			var small workload.Result
+			var small loadgen.Result
 			work, err := c.counting(ctx, func() (err error) {
 				small, err = besideTransfers(ctx, c, func() error {
 					start := time.Now()
@@ -123,13 +123,13 @@ func fill(tx *kv.Tx, keys, bytes int) error {
 }
 
 // besideTransfers measures transfers for as long as fn runs.
-func besideTransfers(ctx context.Context, c *kvdCluster, fn func() error) (workload.Result, error) {
-	op, err := accounts().Operation(workload.Transfer, c.store)
+func besideTransfers(ctx context.Context, c *kvdCluster, fn func() error) (loadgen.Result, error) {
+	op, err := accounts().Operation(loadgen.Transfer, c.store)
 	if err != nil {
-		return workload.Result{}, err
+		return loadgen.Result{}, err
 	}
 	var failure error
-	result, err := workload.Run(ctx, op, workload.Plan{Clients: 16, Warmup: time.Second, During: func() { failure = fn() }})
+	result, err := loadgen.Run(ctx, op, loadgen.Plan{Clients: 16, Warmup: time.Second, During: func() { failure = fn() }})
 	if err == nil {
 		err = failure
 	}

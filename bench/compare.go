@@ -7,13 +7,13 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/kvd-db/kvd/internal/workload"
+	"github.com/kvd-db/kvd/internal/loadgen"
 )
 
 // scenario is one row of the comparison.
 type scenario struct {
 	name    string
-	kind    workload.Kind
+	kind    loadgen.Kind
 	clients int
 	hot     bool // among ten of the accounts, spread over the shards
 }
@@ -22,14 +22,14 @@ type scenario struct {
 // overwrite the balances.
 func scenarios() []scenario {
 	return []scenario{
-		{"Transfers, 256 clients", workload.Transfer, 256, false},
-		{"Transfers, 64 clients", workload.Transfer, 64, false},
-		{"Transfers among 10 accounts, 64 clients", workload.Transfer, 64, true},
-		{"Transfers, 1 client", workload.Transfer, 1, false},
-		{"Puts, 256 clients", workload.Put, 256, false},
-		{"Puts, 1 client", workload.Put, 1, false},
-		{"Gets, 256 clients", workload.Get, 256, false},
-		{"Gets, 1 client", workload.Get, 1, false},
+		{"Transfers, 256 clients", loadgen.Transfer, 256, false},
+		{"Transfers, 64 clients", loadgen.Transfer, 64, false},
+		{"Transfers among 10 accounts, 64 clients", loadgen.Transfer, 64, true},
+		{"Transfers, 1 client", loadgen.Transfer, 1, false},
+		{"Puts, 256 clients", loadgen.Put, 256, false},
+		{"Puts, 1 client", loadgen.Put, 1, false},
+		{"Gets, 256 clients", loadgen.Get, 256, false},
+		{"Gets, 1 client", loadgen.Get, 1, false},
 	}
 }
 
@@ -74,7 +74,7 @@ func (s *settings) round(ctx context.Context, sys system, d *deployment, all res
 	audited := false
 	for _, sc := range scenarios() {
 		data := accounts()
-		if sc.kind != workload.Transfer && !audited {
+		if sc.kind != loadgen.Transfer && !audited {
 			if err := data.Audit(ctx, d.store); err != nil || sys.transfersOnly {
 				return err
 			}

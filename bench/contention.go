@@ -5,17 +5,17 @@ import (
 	"fmt"
 	"strconv"
 
-	"github.com/kvd-db/kvd/internal/workload"
+	"github.com/kvd-db/kvd/internal/loadgen"
 )
 
 // contention compares the three ways to write a transfer. They take turns on
 // the same accounts, whose total is audited after each turn.
 func (s *settings) contention(ctx context.Context) error {
-	all := workload.Data{Prefix: accounts().Prefix, Keys: accounts().Keys, Bare: true}
+	all := loadgen.Data{Prefix: accounts().Prefix, Keys: accounts().Keys, Bare: true}
 	styles := []struct {
 		name string
-		kind workload.Kind
-	}{{"Locking", workload.Transfer}, {"Optimistic", workload.Optimistic}, {"Guarded", workload.Guarded}}
+		kind loadgen.Kind
+	}{{"Locking", loadgen.Transfer}, {"Optimistic", loadgen.Optimistic}, {"Guarded", loadgen.Guarded}}
 	return s.withKVD(ctx, all, 4, nil, func(c *kvdCluster) error {
 		t := s.table("Locking, optimistic and guarded transfers", "Accounts", "Clients", "Transfer", "Per second", "× locking", "p50, ms", "p99, ms", "CPU per operation, µs")
 		for _, load := range []struct{ accounts, clients int }{{all.Keys, 1}, {all.Keys, 64}, {10, 64}} {

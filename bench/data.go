@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/workload"
+	"github.com/kvd-db/kvd/internal/loadgen"
 )
 
 // diskUse is the size of the files under dir.
@@ -31,9 +31,9 @@ func (s *settings) scale(ctx context.Context) error {
 		data := accounts()
 		data.Keys = keys
 		if err := s.withKVD(ctx, data, 4, nil, func(c *kvdCluster) error {
-			rounds := make(map[workload.Kind]series)
+			rounds := make(map[loadgen.Kind]series)
 			for range s.rounds {
-				for _, kind := range []workload.Kind{workload.Get, workload.Put} {
+				for _, kind := range []loadgen.Kind{loadgen.Get, loadgen.Put} {
 					m, err := s.measureKind(ctx, &c.deployment, data, kind, 256)
 					if err != nil {
 						return err
@@ -43,7 +43,7 @@ func (s *settings) scale(ctx context.Context) error {
 			}
 			peak := peakResident(c.servers)
 			took, err := restart(ctx, c, data)
-			t.row(strconv.Itoa(keys), rounds[workload.Get].of(rate).String(), rounds[workload.Put].of(rate).String(),
+			t.row(strconv.Itoa(keys), rounds[loadgen.Get].of(rate).String(), rounds[loadgen.Put].of(rate).String(),
 				figure(float64(peak)), figure(float64(diskUse(c.Nodes[0].Dir))), figure(took.Seconds()))
 			return err
 		}); err != nil {
@@ -54,7 +54,7 @@ func (s *settings) scale(ctx context.Context) error {
 }
 
 // restart kills every node, and times their start until each shard has served a read.
-func restart(ctx context.Context, c *kvdCluster, data workload.Data) (time.Duration, error) {
+func restart(ctx context.Context, c *kvdCluster, data loadgen.Data) (time.Duration, error) {
 	c.Kill()
 	start := time.Now()
 	err := c.Start(ctx)
@@ -70,11 +70,11 @@ func (s *settings) churn(ctx context.Context) error {
 	data.Keys = 100
 	return s.withKVD(ctx, data, 4, []string{"--history", "5s"}, func(c *kvdCluster) error {
 		t := s.table("Overwrites of 100 keys, 64 clients, 5 s of history", "Minute", "Puts per second", "MiB per node", "MiB on its disk", "Scan of all, ms")
-		op, err := data.Operation(workload.Put, c.store)
+		op, err := data.Operation(loadgen.Put, c.store)
 		for part := 1; part <= 10 && err == nil; part++ {
-			puts, putErr := workload.Run(ctx, op, workload.Plan{Clients: 64, Duration: s.churnFor / 10})
-			scans, scanErr := workload.Run(ctx, func(ctx context.Context) error { return data.Audit(ctx, c.store) },
-				workload.Plan{Clients: 1, Duration: 300 * time.Millisecond})
+			puts, putErr := loadgen.Run(ctx, op, loadgen.Plan{Clients: 64, Duration: s.churnFor / 10})
+			scans, scanErr := loadgen.Run(ctx, func(ctx context.Context) error { return data.Audit(ctx, c.store) },
+				loadgen.Plan{Clients: 1, Duration: 300 * time.Millisecond})
 			err = errors.Join(putErr, scanErr)
 			t.row(figure(s.churnFor.Minutes()*float64(part)/10), figure(puts.Rate()), figure(float64(residentPerServer(c.servers))),
 				figure(float64(diskUse(c.Nodes[0].Dir))), figure(millis(scans.P50)))

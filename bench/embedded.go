@@ -11,7 +11,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/kvd-db/kvd/embedded"
-	"github.com/kvd-db/kvd/internal/workload"
+	"github.com/kvd-db/kvd/internal/loadgen"
 )
 
 // library is a store inside this process, whose puts are synced.
@@ -25,7 +25,7 @@ func openEmbedded(ctx context.Context, dir string) (func(key, value []byte) erro
 	if err != nil {
 		return nil, nil, err
 	}
-	return func(key, value []byte) error { return workload.KVD{DB: db}.Put(ctx, key, value) }, db.Close, nil
+	return func(key, value []byte) error { return loadgen.KVD{DB: db}.Put(ctx, key, value) }, db.Close, nil
 }
 
 // boltWith opens bbolt for puts through one of its two ways to write.

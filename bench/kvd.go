@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/loadgen"
 	"github.com/kvd-db/kvd/internal/localcluster"
 	"github.com/kvd-db/kvd/internal/wire"
-	"github.com/kvd-db/kvd/internal/workload"
 	"github.com/kvd-db/kvd/kv"
 )
 
@@ -22,7 +22,7 @@ type kvdCluster struct {
 
 // startKVD splits data evenly over the shards. Every setting is the default, except
 // that shards do not split by themselves. Those of init never merge.
-func (s *settings) startKVD(ctx context.Context, dir string, nodes int, data workload.Data, shards int, args ...string) (*kvdCluster, error) {
+func (s *settings) startKVD(ctx context.Context, dir string, nodes int, data loadgen.Data, shards int, args ...string) (*kvdCluster, error) {
 	args = append([]string{"--shard-size", "1024GiB", "--shard-load", "1000000000"}, args...)
 	var layout wire.InitRequest
 	for i := 1; i < shards; i++ {
@@ -38,7 +38,7 @@ func (s *settings) startKVD(ctx context.Context, dir string, nodes int, data wor
 		return nil, err
 	}
 	c := &kvdCluster{Cluster: cluster, db: db}
-	c.store = workload.KVD{DB: db}
+	c.store = loadgen.KVD{DB: db}
 	c.stop = func() {
 		_ = db.Close() // the cluster is about to be removed
 		cluster.Close()
@@ -60,11 +60,11 @@ func (s *settings) kvdSystem() system {
 }
 
 // withKVD runs fn on a new cluster of three that holds data.
-func (s *settings) withKVD(ctx context.Context, data workload.Data, shards int, args []string, fn func(*kvdCluster) error) error {
+func (s *settings) withKVD(ctx context.Context, data loadgen.Data, shards int, args []string, fn func(*kvdCluster) error) error {
 	return s.withNodes(ctx, 3, data, shards, args, fn)
 }
 
-func (s *settings) withNodes(ctx context.Context, nodes int, data workload.Data, shards int, args []string, fn func(*kvdCluster) error) error {
+func (s *settings) withNodes(ctx context.Context, nodes int, data loadgen.Data, shards int, args []string, fn func(*kvdCluster) error) error {
 	return s.inScratch(func(dir string) error {
 		c, err := s.startKVD(ctx, dir, nodes, data, shards, args...)
 		if err != nil {

@@ -9,17 +9,17 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/loadgen"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
-	"github.com/kvd-db/kvd/internal/workload"
 )
 
 // move has a shard's first leader hand its replica to a fourth node, under puts.
 func (s *settings) move(ctx context.Context) error {
-	data := workload.Data{Prefix: "acct/", Keys: s.moveMiB << 10, ValueBytes: 1 << 10}
+	data := loadgen.Data{Prefix: "acct/", Keys: s.moveMiB << 10, ValueBytes: 1 << 10}
 	return s.withNodes(ctx, 4, data, 1, nil, func(c *kvdCluster) error {
 		return c.withAdmin(ctx, func(admin *client.Client) error {
-			op, err := data.Operation(workload.Put, c.store)
+			op, err := data.Operation(loadgen.Put, c.store)
 			if err != nil {
 				return err
 			}
@@ -63,19 +63,19 @@ func (c *kvdCluster) peaks() []mebibytes {
 }
 
 // moveUnder measures op for as long as the move takes.
-func moveUnder(ctx context.Context, admin *client.Client, op workload.Operation) (workload.Result, error) {
+func moveUnder(ctx context.Context, admin *client.Client, op loadgen.Operation) (loadgen.Result, error) {
 	status, err := admin.Status(ctx)
 	if err != nil {
-		return workload.Result{}, err
+		return loadgen.Result{}, err
 	}
 	shard := status.Shards[0]
 	if len(status.Shards) != 1 || !slices.Contains(shard.Replicas, 1) || slices.Contains(shard.Replicas, 4) {
-		return workload.Result{}, fmt.Errorf("the first of %d shards is on the nodes %v", len(status.Shards), shard.Replicas)
+		return loadgen.Result{}, fmt.Errorf("the first of %d shards is on the nodes %v", len(status.Shards), shard.Replicas)
 	}
 	ctx, cancel := context.WithTimeout(ctx, 15*time.Minute)
 	defer cancel()
 	var moveErr error
-	result, err := workload.Run(ctx, op, workload.Plan{Clients: 64, Warmup: time.Second, During: func() {
+	result, err := loadgen.Run(ctx, op, loadgen.Plan{Clients: 64, Warmup: time.Second, During: func() {
 		moveErr = admin.Move(ctx, wire.MoveRequest{Group: shard.ID, From: 1, To: 4})
 	}})
 	return result, errors.Join(err, moveErr)
@@ -104,13 +104,13 @@ func (s *settings) density(ctx context.Context) error {
 	})
 }
 
-func (s *settings) densityRow(ctx context.Context, c *kvdCluster, data workload.Data, shards int, t table) error {
+func (s *settings) densityRow(ctx context.Context, c *kvdCluster, data loadgen.Data, shards int, t table) error {
 	var idle float64
 	var memory mebibytes
 	var puts sample
 	work, err := c.counting(ctx, func() (err error) {
 		idle, memory = s.idlePercent(c), residentPerServer(c.servers)
-		puts, err = s.measureKind(ctx, &c.deployment, data, workload.Put, 256)
+		puts, err = s.measureKind(ctx, &c.deployment, data, loadgen.Put, 256)
 		return err
 	})
 	if err != nil {
@@ -124,7 +124,7 @@ func (s *settings) densityRow(ctx context.Context, c *kvdCluster, data workload.
 }
 
 // splitInto divides even shards further, and waits until each has its preferred leader.
-func splitInto(ctx context.Context, admin *client.Client, data workload.Data, have, want int) error {
+func splitInto(ctx context.Context, admin *client.Client, data loadgen.Data, have, want int) error {
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Minute)
 	defer cancel()
 	for i := range want {

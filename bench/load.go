@@ -5,7 +5,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/workload"
+	"github.com/kvd-db/kvd/internal/loadgen"
 )
 
 // overload raises the clients to 10 and 40 times what saturates the cluster.
@@ -13,7 +13,7 @@ import (
 func (s *settings) overload(ctx context.Context) error {
 	return s.withKVD(ctx, accounts(), 4, nil, func(c *kvdCluster) error {
 		t := s.table("Overload", "Workload", "Clients", "Per second", "p99, ms", "Requests refused", "Elections", "Peak MiB of a node")
-		for _, kind := range []workload.Kind{workload.Transfer, workload.Put, workload.Get} {
+		for _, kind := range []loadgen.Kind{loadgen.Transfer, loadgen.Put, loadgen.Get} {
 			for _, clients := range []int{256, 2560, 10240} {
 				var m sample
 				work, err := c.counting(ctx, func() (err error) {

@@ -8,25 +8,25 @@ import (
 	"strings"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/workload"
+	"github.com/kvd-db/kvd/internal/loadgen"
 )
 
 // accounts is the data of most runs.
-func accounts() workload.Data { return workload.Data{Prefix: "acct/", Keys: 10_000, ValueBytes: 100} }
+func accounts() loadgen.Data { return loadgen.Data{Prefix: "acct/", Keys: 10_000, ValueBytes: 100} }
 
 // sample is one measurement of one workload.
 type sample struct {
-	workload.Result
+	loadgen.Result
 	// cpu is per operation, over the servers and this process.
 	cpu    time.Duration
 	memory mebibytes // per server, at the end
 }
 
-func (s *settings) measure(ctx context.Context, d *deployment, op workload.Operation, clients int) (sample, error) {
+func (s *settings) measure(ctx context.Context, d *deployment, op loadgen.Operation, clients int) (sample, error) {
 	var m sample
 	used := func() time.Duration { return cpuTime(family(d.servers)) + ownCPUTime() }
 	var err error
-	m.Result, err = workload.Run(ctx, op, workload.Plan{
+	m.Result, err = loadgen.Run(ctx, op, loadgen.Plan{
 		Clients: clients, Warmup: s.duration / 4, Duration: s.duration,
 		AtStart: func() { m.cpu = used() },
 		AtEnd:   func() { m.cpu = used() - m.cpu },
@@ -41,7 +41,7 @@ func (s *settings) measure(ctx context.Context, d *deployment, op workload.Opera
 	return m, nil
 }
 
-func (s *settings) measureKind(ctx context.Context, d *deployment, data workload.Data, kind workload.Kind, clients int) (sample, error) {
+func (s *settings) measureKind(ctx context.Context, d *deployment, data loadgen.Data, kind loadgen.Kind, clients int) (sample, error) {
 	op, err := data.Operation(kind, d.store)
 	if err != nil {
 		return sample{}, err

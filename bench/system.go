@@ -6,7 +6,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/kvd-db/kvd/internal/workload"
+	"github.com/kvd-db/kvd/internal/loadgen"
 )
 
 // system is a database that can be started as three fresh replicas.
@@ -19,14 +19,14 @@ type system struct {
 
 // deployment is a running system.
 type deployment struct {
-	store workload.Store
+	store loadgen.Store
 	// servers are its top processes, whose children count too.
 	servers []processID
 	stop    func()
 }
 
 // deploy starts a system in a new directory, loads the data, and runs fn.
-func (s *settings) deploy(ctx context.Context, sys system, data workload.Data, fn func(*deployment) error) error {
+func (s *settings) deploy(ctx context.Context, sys system, data loadgen.Data, fn func(*deployment) error) error {
 	return s.inScratch(func(dir string) error {
 		d, err := sys.start(ctx, dir)
 		if err != nil {

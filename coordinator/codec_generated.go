@@ -3,7 +3,7 @@
 package coordinator
 
 import (
-	"github.com/kvd-db/kvd/internal/ledger"
+	"github.com/kvd-db/kvd/internal/storage/outcomes"
 	"github.com/kvd-db/kvd/txn"
 	"github.com/tinylib/msgp/msgp"
 )
@@ -150,7 +150,7 @@ func (z *CommitRequest) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z *ConcludeRequest) MarshalMsg(b []byte) (o []byte, err error) {
+func (z *DecidePreparedRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 2
 	// string "i"
@@ -167,7 +167,7 @@ func (z *ConcludeRequest) MarshalMsg(b []byte) (o []byte, err error) {
 }
 
 // UnmarshalMsg implements msgp.Unmarshaler
-func (z *ConcludeRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
+func (z *DecidePreparedRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 	var field []byte
 	_ = field
 	var zb0001 uint32
@@ -209,13 +209,13 @@ func (z *ConcludeRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 }
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z *ConcludeRequest) Msgsize() (s int) {
+func (z *DecidePreparedRequest) Msgsize() (s int) {
 	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.BoolSize
 	return
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z *HeldReply) MarshalMsg(b []byte) (o []byte, err error) {
+func (z *ExternalReply) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 1
 	// string "t"
@@ -242,7 +242,7 @@ func (z *HeldReply) MarshalMsg(b []byte) (o []byte, err error) {
 }
 
 // UnmarshalMsg implements msgp.Unmarshaler
-func (z *HeldReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
+func (z *ExternalReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 	var field []byte
 	_ = field
 	var zb0001 uint32
@@ -320,11 +320,89 @@ func (z *HeldReply) UnmarshalMsg(bts []byte) (o []byte, err error) {
 }
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z *HeldReply) Msgsize() (s int) {
+func (z *ExternalReply) Msgsize() (s int) {
 	s = 1 + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Transactions {
 		s += 1 + 2 + z.Transactions[za0001].ID.Msgsize() + 2 + z.Transactions[za0001].Timestamp.Msgsize()
 	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *OutcomeRequest) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 3
+	// string "i"
+	o = append(o, 0x83, 0xa1, 0x69)
+	o, err = z.ID.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "ID")
+		return
+	}
+	// string "r"
+	o = append(o, 0xa1, 0x72)
+	o = msgp.AppendString(o, z.Reason)
+	// string "w"
+	o = append(o, 0xa1, 0x77)
+	o, err = z.Cause.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Cause")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *OutcomeRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "i":
+			bts, err = z.ID.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "ID")
+				return
+			}
+		case "r":
+			z.Reason, bts, err = msgp.ReadStringBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Reason")
+				return
+			}
+		case "w":
+			bts, err = z.Cause.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Cause")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *OutcomeRequest) Msgsize() (s int) {
+	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Reason) + 2 + z.Cause.Msgsize()
 	return
 }
 
@@ -515,84 +593,6 @@ func (z *Prepared) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z *Question) MarshalMsg(b []byte) (o []byte, err error) {
-	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
-	// string "i"
-	o = append(o, 0x83, 0xa1, 0x69)
-	o, err = z.ID.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "ID")
-		return
-	}
-	// string "r"
-	o = append(o, 0xa1, 0x72)
-	o = msgp.AppendString(o, z.Reason)
-	// string "w"
-	o = append(o, 0xa1, 0x77)
-	o, err = z.Cause.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Cause")
-		return
-	}
-	return
-}
-
-// UnmarshalMsg implements msgp.Unmarshaler
-func (z *Question) UnmarshalMsg(bts []byte) (o []byte, err error) {
-	var field []byte
-	_ = field
-	var zb0001 uint32
-	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err)
-		return
-	}
-	for zb0001 > 0 {
-		zb0001--
-		field, bts, err = msgp.ReadMapKeyZC(bts)
-		if err != nil {
-			err = msgp.WrapError(err)
-			return
-		}
-		switch msgp.UnsafeString(field) {
-		case "i":
-			bts, err = z.ID.UnmarshalMsg(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "ID")
-				return
-			}
-		case "r":
-			z.Reason, bts, err = msgp.ReadStringBytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Reason")
-				return
-			}
-		case "w":
-			bts, err = z.Cause.UnmarshalMsg(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Cause")
-				return
-			}
-		default:
-			bts, err = msgp.Skip(bts)
-			if err != nil {
-				err = msgp.WrapError(err)
-				return
-			}
-		}
-	}
-	o = bts
-	return
-}
-
-// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z *Question) Msgsize() (s int) {
-	s = 1 + 2 + z.ID.Msgsize() + 2 + msgp.StringPrefixSize + len(z.Reason) + 2 + z.Cause.Msgsize()
-	return
-}
-
-// MarshalMsg implements msgp.Marshaler
 func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
@@ -603,7 +603,7 @@ func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 		zb0001Len--
 		zb0001Mask |= 0x1
 	}
-	if z.Conclude == nil {
+	if z.DecidePrepared == nil {
 		zb0001Len--
 		zb0001Mask |= 0x2
 	}
@@ -636,20 +636,20 @@ func (z *command) MarshalMsg(b []byte) (o []byte, err error) {
 		if (zb0001Mask & 0x2) == 0 { // if not omitted
 			// string "c"
 			o = append(o, 0xa1, 0x63)
-			if z.Conclude == nil {
+			if z.DecidePrepared == nil {
 				o = msgp.AppendNil(o)
 			} else {
 				// map header, size 2
 				// string "i"
 				o = append(o, 0x82, 0xa1, 0x69)
-				o, err = z.Conclude.ID.MarshalMsg(o)
+				o, err = z.DecidePrepared.ID.MarshalMsg(o)
 				if err != nil {
-					err = msgp.WrapError(err, "Conclude", "ID")
+					err = msgp.WrapError(err, "DecidePrepared", "ID")
 					return
 				}
 				// string "c"
 				o = append(o, 0xa1, 0x63)
-				o = msgp.AppendBool(o, z.Conclude.Commit)
+				o = msgp.AppendBool(o, z.DecidePrepared.Commit)
 			}
 		}
 		if (zb0001Mask & 0x4) == 0 { // if not omitted
@@ -722,41 +722,41 @@ func (z *command) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				if err != nil {
 					return
 				}
-				z.Conclude = nil
+				z.DecidePrepared = nil
 			} else {
-				if z.Conclude == nil {
-					z.Conclude = new(ConcludeRequest)
+				if z.DecidePrepared == nil {
+					z.DecidePrepared = new(DecidePreparedRequest)
 				}
 				var zb0002 uint32
 				zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Conclude")
+					err = msgp.WrapError(err, "DecidePrepared")
 					return
 				}
 				for zb0002 > 0 {
 					zb0002--
 					field, bts, err = msgp.ReadMapKeyZC(bts)
 					if err != nil {
-						err = msgp.WrapError(err, "Conclude")
+						err = msgp.WrapError(err, "DecidePrepared")
 						return
 					}
 					switch msgp.UnsafeString(field) {
 					case "i":
-						bts, err = z.Conclude.ID.UnmarshalMsg(bts)
+						bts, err = z.DecidePrepared.ID.UnmarshalMsg(bts)
 						if err != nil {
-							err = msgp.WrapError(err, "Conclude", "ID")
+							err = msgp.WrapError(err, "DecidePrepared", "ID")
 							return
 						}
 					case "c":
-						z.Conclude.Commit, bts, err = msgp.ReadBoolBytes(bts)
+						z.DecidePrepared.Commit, bts, err = msgp.ReadBoolBytes(bts)
 						if err != nil {
-							err = msgp.WrapError(err, "Conclude", "Commit")
+							err = msgp.WrapError(err, "DecidePrepared", "Commit")
 							return
 						}
 					default:
 						bts, err = msgp.Skip(bts)
 						if err != nil {
-							err = msgp.WrapError(err, "Conclude")
+							err = msgp.WrapError(err, "DecidePrepared")
 							return
 						}
 					}
@@ -790,7 +790,7 @@ func (z *command) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				z.Advance = nil
 			} else {
 				if z.Advance == nil {
-					z.Advance = new(ledger.Advance)
+					z.Advance = new(outcomes.Advance)
 				}
 				bts, err = z.Advance.UnmarshalMsg(bts)
 				if err != nil {
@@ -819,10 +819,10 @@ func (z *command) Msgsize() (s int) {
 		s += z.Decide.Msgsize()
 	}
 	s += 2
-	if z.Conclude == nil {
+	if z.DecidePrepared == nil {
 		s += msgp.NilSize
 	} else {
-		s += 1 + 2 + z.Conclude.ID.Msgsize() + 2 + msgp.BoolSize
+		s += 1 + 2 + z.DecidePrepared.ID.Msgsize() + 2 + msgp.BoolSize
 	}
 	s += 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Done {
@@ -844,11 +844,11 @@ func (z *decision) MarshalMsg(b []byte) (o []byte, err error) {
 	zb0001Len := uint32(5)
 	var zb0001Mask uint8 /* 5 bits */
 	_ = zb0001Mask
-	if z.Outside == false {
+	if z.External == false {
 		zb0001Len--
 		zb0001Mask |= 0x8
 	}
-	if z.Linger == 0 {
+	if z.RetainSteps == 0 {
 		zb0001Len--
 		zb0001Mask |= 0x10
 	}
@@ -884,12 +884,12 @@ func (z *decision) MarshalMsg(b []byte) (o []byte, err error) {
 		if (zb0001Mask & 0x8) == 0 { // if not omitted
 			// string "x"
 			o = append(o, 0xa1, 0x78)
-			o = msgp.AppendBool(o, z.Outside)
+			o = msgp.AppendBool(o, z.External)
 		}
 		if (zb0001Mask & 0x10) == 0 { // if not omitted
 			// string "l"
 			o = append(o, 0xa1, 0x6c)
-			o = msgp.AppendInt(o, z.Linger)
+			o = msgp.AppendInt(o, z.RetainSteps)
 		}
 	}
 	return
@@ -945,15 +945,15 @@ func (z *decision) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				}
 			}
 		case "x":
-			z.Outside, bts, err = msgp.ReadBoolBytes(bts)
+			z.External, bts, err = msgp.ReadBoolBytes(bts)
 			if err != nil {
-				err = msgp.WrapError(err, "Outside")
+				err = msgp.WrapError(err, "External")
 				return
 			}
 		case "l":
-			z.Linger, bts, err = msgp.ReadIntBytes(bts)
+			z.RetainSteps, bts, err = msgp.ReadIntBytes(bts)
 			if err != nil {
-				err = msgp.WrapError(err, "Linger")
+				err = msgp.WrapError(err, "RetainSteps")
 				return
 			}
 		default:

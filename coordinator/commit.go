@@ -35,7 +35,7 @@ func (l *leader) twoPhaseCommit(req *CommitRequest) (*txn.Decided, error) {
 	if no := l.prepare(req, d.Writers, trace); no != nil {
 		d.Outcome = txn.Aborting(no)
 	} else if req.Hold {
-		d.Outcome.Verdict, d.Outside = txn.Held, true
+		d.Outcome.Verdict, d.External = txn.AwaitsCaller, true
 	}
 	l.hit(failpoint.CoordinatorAfterPrepare, d.ID)
 
@@ -68,7 +68,7 @@ func (l *leader) prepare(req *CommitRequest, writers []txn.Range, trace *txn.Tra
 		if p.Writes != nil {
 			ask.Writers = keys
 		}
-		asks[i] = rpc.Leg[shard.PrepareRequest]{Group: p.Shard, Request: ask, Alone: p.Writes == nil}
+		asks[i] = rpc.Leg[shard.PrepareRequest]{Group: p.Shard, Request: ask, Unbatched: p.Writes == nil}
 	}
 	start := trace.Now()
 	no = l.machine.service.prepares.Each(ctx, asks, func(i int, vote *shard.Vote, err error) {

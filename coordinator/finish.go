@@ -16,7 +16,7 @@ const maxBatch = 256
 
 // announce has a logged decision finished, together with those logged beside it.
 func (l *leader) announce(d *decision) {
-	if len(d.Writers) == 0 && !d.Outside || d.Outcome.Verdict == txn.Held {
+	if len(d.Writers) == 0 && !d.External || d.Outcome.Verdict == txn.AwaitsCaller {
 		return
 	}
 	l.mu.Lock()

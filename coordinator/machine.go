@@ -9,9 +9,9 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/kvd-db/kvd/internal/codec"
-	"github.com/kvd-db/kvd/internal/ledger"
-	"github.com/kvd-db/kvd/internal/pending"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/storage/outcomes"
+	"github.com/kvd-db/kvd/internal/storage/pending"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -23,7 +23,7 @@ type machine struct {
 	group   txn.GroupID
 
 	// Only the applying goroutine uses these.
-	ledger    *ledger.Ledger
+	ledger    *outcomes.Table
 	pending   *pending.Set[decision, *decision]
 	held      int      // among pending
 	lingering []txn.ID // among pending
@@ -36,7 +36,7 @@ func (m *machine) eachPending(visit func(*decision) error) error {
 }
 
 func (m *machine) Load() (err error) {
-	if m.ledger, err = ledger.Load(m.db, m.group); err != nil {
+	if m.ledger, err = outcomes.Load(m.db, m.group); err != nil {
 		return err
 	}
 	if m.pending, err = pending.Load[decision](m.db, m.group); err != nil {
@@ -45,9 +45,9 @@ func (m *machine) Load() (err error) {
 	m.held, m.lingering = 0, nil
 	defer m.count()
 	return m.eachPending(func(d *decision) error {
-		if d.Outcome.Verdict == txn.Held {
+		if d.Outcome.Verdict == txn.AwaitsCaller {
 			m.held++
-		} else if d.Linger > 0 {
+		} else if d.RetainSteps > 0 {
 			m.lingering = append(m.lingering, d.ID)
 		}
 		return nil
@@ -65,8 +65,8 @@ func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, erro
 		case err != nil:
 		case c.Decide != nil:
 			outcomes[i], err = m.decide(c.Decide)
-		case c.Conclude != nil:
-			outcomes[i], err = m.conclude(c.Conclude)
+		case c.DecidePrepared != nil:
+			outcomes[i], err = m.conclude(c.DecidePrepared)
 		case c.Done != nil:
 			for _, id := range c.Done {
 				m.done(id)
@@ -84,8 +84,8 @@ func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, erro
 }
 
 func (m *machine) store(d *decision) {
-	if d.Outside {
-		m.pending.PutAlone(d) // see outside
+	if d.External {
+		m.pending.PutOnOwnPage(d) // see outside
 	} else {
 		m.pending.Put(d)
 	}
@@ -95,23 +95,23 @@ func (m *machine) decide(d *decision) (txn.Outcome, error) {
 	if earlier := m.pending.Get(d.ID); earlier != nil {
 		return earlier.Outcome, nil
 	}
-	if d.Outside && m.held >= MaxHeld {
-		d.Outside, d.Outcome = false, txn.Aborting(txn.Aborted.Errorf("%d transactions are prepared already, which is the limit; commit or abort some", MaxHeld))
+	if d.External && m.held >= MaxExternal {
+		d.External, d.Outcome = false, txn.Aborting(txn.Aborted.Errorf("%d transactions are prepared already, which is the limit; commit or abort some", MaxExternal))
 	}
 	outcome, first, err := m.ledger.Record(d.ID, d.Outcome)
-	if err != nil || !first || len(d.Writers) == 0 && !d.Outside {
+	if err != nil || !first || len(d.Writers) == 0 && !d.External {
 		return outcome, err
 	}
-	if d.Outside {
+	if d.External {
 		m.held++
 	}
 	m.store(d)
 	return outcome, nil
 }
 
-func (m *machine) conclude(c *ConcludeRequest) (txn.Outcome, error) {
+func (m *machine) conclude(c *DecidePreparedRequest) (txn.Outcome, error) {
 	d := m.pending.Get(c.ID)
-	if d == nil || d.Outcome.Verdict != txn.Held {
+	if d == nil || d.Outcome.Verdict != txn.AwaitsCaller {
 		return m.decide(&decision{ID: c.ID, Outcome: txn.Outcome{Verdict: txn.Abort, Reason: "it was not prepared", Cause: txn.CauseResolved}})
 	}
 	if d.Outcome.Verdict = txn.Commit; !c.Commit {
@@ -125,24 +125,24 @@ func (m *machine) conclude(c *ConcludeRequest) (txn.Outcome, error) {
 
 func (m *machine) done(id txn.ID) {
 	switch d := m.pending.Get(id); {
-	case d == nil || d.Linger > 0 || d.Outcome.Verdict == txn.Held:
-	case d.Outside && m.ledger.Doomed(id):
+	case d == nil || d.RetainSteps > 0 || d.Outcome.Verdict == txn.AwaitsCaller:
+	case d.External && m.ledger.Doomed(id):
 		// The floor has not waited for it, and its caller may yet ask again.
-		d.Linger, m.lingering = 2, append(m.lingering, id)
+		d.RetainSteps, m.lingering = 2, append(m.lingering, id)
 		m.store(d)
 	default:
 		m.pending.Remove(id)
 	}
 }
 
-func (m *machine) advance(b *pebble.Batch, a ledger.Advance) error {
+func (m *machine) advance(b *pebble.Batch, a outcomes.Advance) error {
 	stepped, err := m.ledger.Advance(b, a)
 	if !stepped {
 		return err
 	}
 	m.lingering = slices.DeleteFunc(m.lingering, func(id txn.ID) bool {
 		d := m.pending.Get(id)
-		if d.Linger--; d.Linger > 0 {
+		if d.RetainSteps--; d.RetainSteps > 0 {
 			m.store(d)
 			return false
 		}

@@ -1,7 +1,7 @@
 package coordinator
 
 import (
-	"github.com/kvd-db/kvd/internal/ledger"
+	"github.com/kvd-db/kvd/internal/storage/outcomes"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -11,13 +11,13 @@ var (
 	// Commit runs two-phase commit.
 	Commit = rpc.NewMethod[CommitRequest, txn.Decided](112)
 	// Ask is a participant's question. It lets a commit in progress run on.
-	Ask = rpc.NewMethod[Question, txn.Outcome](113)
+	Ask = rpc.NewMethod[OutcomeRequest, txn.Outcome](113)
 	// Fence aborts the transaction now, unless it has committed.
-	Fence = rpc.NewMethod[Question, txn.Outcome](114)
-	// Conclude is the caller's decision on a transaction that is held for it.
-	Conclude = rpc.NewMethod[ConcludeRequest, txn.Outcome](115)
-	// ListHeld lists those transactions.
-	ListHeld = rpc.NewMethod[rpc.Empty, HeldReply](116)
+	Fence = rpc.NewMethod[OutcomeRequest, txn.Outcome](114)
+	// DecidePrepared is the caller's decision on a transaction that is held for it.
+	DecidePrepared = rpc.NewMethod[DecidePreparedRequest, txn.Outcome](115)
+	// ListExternal lists those transactions.
+	ListExternal = rpc.NewMethod[rpc.Empty, ExternalReply](116)
 )
 
 // CommitRequest describes a transaction that is sealed on every shard that it
@@ -40,21 +40,21 @@ type Participant struct {
 	Writes *txn.Range `msg:"w,omitempty"`
 }
 
-// Question names a transaction, and what to record if it is aborted.
-type Question struct {
+// OutcomeRequest names a transaction, and what to record if it is aborted.
+type OutcomeRequest struct {
 	ID     txn.ID    `msg:"i"`
 	Reason string    `msg:"r"`
 	Cause  txn.Cause `msg:"w"`
 }
 
-// ConcludeRequest commits or aborts a held transaction. It is also the command.
-type ConcludeRequest struct {
+// DecidePreparedRequest commits or aborts a held transaction. It is also the command.
+type DecidePreparedRequest struct {
 	ID     txn.ID `msg:"i"`
 	Commit bool   `msg:"c"`
 }
 
-// HeldReply lists held transactions, oldest first.
-type HeldReply struct {
+// ExternalReply lists held transactions, oldest first.
+type ExternalReply struct {
 	Transactions []Prepared `msg:"t"`
 }
 
@@ -66,10 +66,10 @@ type Prepared struct {
 
 // command is one item of a coordinator's log. Exactly one field is set.
 type command struct {
-	Decide   *decision        `msg:"d,omitempty"`
-	Conclude *ConcludeRequest `msg:"c,omitempty"`
-	Done     []txn.ID         `msg:"n,omitempty"`
-	Advance  *ledger.Advance  `msg:"a,omitempty"`
+	Decide         *decision              `msg:"d,omitempty"`
+	DecidePrepared *DecidePreparedRequest `msg:"c,omitempty"`
+	Done           []txn.ID               `msg:"n,omitempty"`
+	Advance        *outcomes.Advance      `msg:"a,omitempty"`
 }
 
 // decision is a COMMIT, an ABORT or a HELD. It is also the stored record of one that
@@ -78,10 +78,10 @@ type decision struct {
 	ID      txn.ID      `msg:"i"`
 	Outcome txn.Outcome `msg:"o"`
 	Writers []txn.Range `msg:"w"`
-	// Outside says that it is, or was, held.
-	Outside bool `msg:"x,omitempty"`
-	// Linger counts the steps of the floor for which a record outlasts its DONE.
-	Linger int `msg:"l,omitempty"`
+	// External says that it is, or was, held.
+	External bool `msg:"x,omitempty"`
+	// RetainSteps counts the steps of the floor for which a record outlasts its DONE.
+	RetainSteps int `msg:"l,omitempty"`
 }
 
 func (d *decision) Txn() txn.ID { return d.ID }

@@ -36,19 +36,19 @@ func TestHeldTransactionsAreBounded(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer func() { _ = db.Close() }()
-	holds := make([]command, MaxHeld+2)
+	holds := make([]command, MaxExternal+2)
 	for i := range holds {
-		holds[i].Decide = &decision{ID: txn.NewID(1, 1, txn.Traits{}), Outcome: txn.Outcome{Verdict: txn.Held}, Outside: true}
+		holds[i].Decide = &decision{ID: txn.NewID(1, 1, txn.Traits{}), Outcome: txn.Outcome{Verdict: txn.AwaitsCaller}, External: true}
 	}
 	for i, step := range []struct {
 		commands []command
 		want     txn.Verdict
 	}{
-		{holds[:MaxHeld], txn.Held},
-		{holds[MaxHeld : MaxHeld+1], txn.Abort},
-		{holds[:1], txn.Held},
-		{[]command{{Conclude: &ConcludeRequest{ID: holds[0].Decide.ID, Commit: true}}, holds[MaxHeld+1]}, txn.Held},
-		{holds[MaxHeld : MaxHeld+1], txn.Abort},
+		{holds[:MaxExternal], txn.AwaitsCaller},
+		{holds[MaxExternal : MaxExternal+1], txn.Abort},
+		{holds[:1], txn.AwaitsCaller},
+		{[]command{{DecidePrepared: &DecidePreparedRequest{ID: holds[0].Decide.ID, Commit: true}}, holds[MaxExternal+1]}, txn.AwaitsCaller},
+		{holds[MaxExternal : MaxExternal+1], txn.Abort},
 	} {
 		if got := applyAfresh(t, db, step.commands...); got != step.want {
 			t.Errorf("step %d: got verdict %d; want %d", i, got, step.want)

@@ -14,7 +14,7 @@ import (
 func (m *machine) Lead(lead *replica.Lead) error {
 	l := &leader{config: &m.service.config, machine: m, lead: lead, driving: make(map[txn.ID]*drive)}
 	err := m.eachPending(func(d *decision) error {
-		if d.Linger == 0 && d.Outcome.Verdict != txn.Held {
+		if d.RetainSteps == 0 && d.Outcome.Verdict != txn.AwaitsCaller {
 			l.config.Tasks.Go(func() {
 				l.hit(failpoint.CoordinatorBeforeResend, d.ID)
 				l.announce(d)
@@ -31,23 +31,23 @@ func (m *machine) Lead(lead *replica.Lead) error {
 }
 
 // ask presumes abort for a transaction that nobody is driving.
-func (l *leader) ask(ctx context.Context, q *Question) (*txn.Outcome, error) {
+func (l *leader) ask(ctx context.Context, q *OutcomeRequest) (*txn.Outcome, error) {
 	l.mu.Lock()
 	driving := l.driving[q.ID] != nil
 	l.mu.Unlock()
 	if driving {
 		return &txn.Outcome{Verdict: txn.Undecided}, nil
 	}
-	// Held only tells the participant to wait, so it needs no confirmation.
-	if d, _ := l.machine.outside(q.ID); d != nil && d.Outcome.Verdict == txn.Held {
+	// AwaitsCaller only tells the participant to wait, so it needs no confirmation.
+	if d, _ := l.machine.outside(q.ID); d != nil && d.Outcome.Verdict == txn.AwaitsCaller {
 		return &d.Outcome, nil
 	}
-	return l.fence(ctx, &Question{ID: q.ID, Cause: txn.CauseLocksLost, Reason: "the coordinator's leader changed before it had decided"})
+	return l.fence(ctx, &OutcomeRequest{ID: q.ID, Cause: txn.CauseLocksLost, Reason: "the coordinator's leader changed before it had decided"})
 }
 
 // fence logs ABORT before it answers, so that a copy of the commit which is
 // still on its way finds the matter settled.
-func (l *leader) fence(ctx context.Context, q *Question) (*txn.Outcome, error) {
+func (l *leader) fence(ctx context.Context, q *OutcomeRequest) (*txn.Outcome, error) {
 	l.hit(failpoint.CoordinatorBeforePresume, q.ID)
 	outcome, _, err := l.decide(ctx, &decision{ID: q.ID, Outcome: txn.Outcome{Verdict: txn.Abort, Reason: q.Reason, Cause: q.Cause}})
 	if err != nil {

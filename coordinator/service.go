@@ -9,7 +9,7 @@ import (
 
 	"github.com/kvd-db/kvd/internal/codec"
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/ledger"
+	"github.com/kvd-db/kvd/internal/storage/outcomes"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/replica"
@@ -26,7 +26,7 @@ type Config struct {
 	// Locate yields the shards that are thought to hold the keys, with their parts.
 	Locate     func(txn.Range) iter.Seq2[txn.GroupID, txn.Range]
 	Tasks      *tasks.Group
-	Policy     ledger.Policy
+	Policy     outcomes.Policy
 	Failpoints failpoint.Hook
 }
 
@@ -43,8 +43,8 @@ func NewService(config Config) *Service {
 	replica.Handle(s.leaders, Commit, (*leader).commit)
 	replica.Handle(s.leaders, Ask, (*leader).ask)
 	replica.Handle(s.leaders, Fence, (*leader).fence)
-	replica.Handle(s.leaders, Conclude, (*leader).conclude)
-	replica.Handle(s.leaders, ListHeld, (*leader).list)
+	replica.Handle(s.leaders, DecidePrepared, (*leader).conclude)
+	replica.Handle(s.leaders, ListExternal, (*leader).list)
 	return s
 }
 

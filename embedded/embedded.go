@@ -12,8 +12,8 @@ import (
 	"context"
 	"errors"
 
-	"github.com/kvd-db/kvd/internal/catalog"
 	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
 	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/kv"
 	"github.com/kvd-db/kvd/txn"

@@ -37,7 +37,7 @@ func TestEndpoints(t *testing.T) {
 func through(t *testing.T, intercept func(method rpc.MethodID, deliver func() error) error) *kv.DB {
 	n := startNode(t, "")
 	db, err := kv.Open(t.Context(), []string{"node"}, client.With(func(s *client.Settings) {
-		s.Patience = 100 * time.Millisecond
+		s.RetryFor = 100 * time.Millisecond
 		s.Dial = client.Local(rpc.CallerFunc(func(ctx context.Context, req rpc.Request) (body []byte, err error) {
 			err = intercept(req.Method, func() (err error) {
 				body, err = n.Clients().Call(ctx, req)

@@ -31,7 +31,7 @@ func (db *DB) CommitPrepared(ctx context.Context, id TxID) (Timestamp, error) {
 	if err != nil {
 		return 0, err
 	}
-	return committed(db.client.Conclude(ctx, parsed, true))
+	return committed(db.client.DecidePrepared(ctx, parsed, true))
 }
 
 // AbortPrepared returns nil once the transaction, prepared or not, can never
@@ -41,7 +41,7 @@ func (db *DB) AbortPrepared(ctx context.Context, id TxID) error {
 	if err != nil {
 		return err
 	}
-	switch at, err := committed(db.client.Conclude(ctx, parsed, false)); {
+	switch at, err := committed(db.client.DecidePrepared(ctx, parsed, false)); {
 	case err == nil:
 		return txn.TxDone.Errorf("transaction %s committed at %d", id, at)
 	case errors.Is(err, ErrAborted) || errors.Is(err, ErrConditionFailed):

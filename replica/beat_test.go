@@ -90,7 +90,7 @@ func TestOnlyAnEntryThatCanFillWaitsForTheBeat(t *testing.T) {
 		}
 		crowdIn(l)
 		last = l.Propose([]byte("lazy"), Lazy, nil)
-		alone := l.Propose([]byte("alone"), Alone, nil)
+		alone := l.Propose([]byte("alone"), OwnEntry, nil)
 		_, err = last.Wait(c.Context())
 		if c.must(err); !loggedAtOnce(last, alone) {
 			c.Fatal("a command that no other can join waited for the beat")

@@ -164,7 +164,7 @@ func (c *cluster) open(id txn.NodeID, fresh bool) *node {
 }
 
 func (c *cluster) launch(n *node) (err error) {
-	options := Options{Group: testGroup, Name: "toy", Machine: n.toy, Tenant: n.toy}
+	options := Options{Group: testGroup, Name: "toy", Machine: n.toy, SpanOwner: n.toy}
 	if c.preferred {
 		options.Preferred = 1
 	}

@@ -18,11 +18,11 @@ import (
 //
 // Raft's VerifyLeader does not show that. It counts non-voters, and replies to
 // requests sent before the call. Nor is any lease used, as that trusts clocks.
-func (l *Lead) Confirm(ctx context.Context) error { return l.ConfirmWith(ctx, txn.Witness{}) }
+func (l *Lead) Confirm(ctx context.Context) error { return l.ConfirmWith(ctx, txn.TermAck{}) }
 
 // ConfirmWith is Confirm, as of the moment when the witness was taken. With
 // three voters, the witness and this replica are a majority, and nobody is asked.
-func (l *Lead) ConfirmWith(ctx context.Context, w txn.Witness) error {
+func (l *Lead) ConfirmWith(ctx context.Context, w txn.TermAck) error {
 	voters := *l.voters.Load()
 	witnessed := w.Term == l.term && len(voters) <= 2 && l.replica.host.accepts(w.Node, w.Run) &&
 		slices.ContainsFunc(voters, func(q *questioner) bool { return q.node == w.Node })
@@ -38,13 +38,13 @@ func (l *Lead) ConfirmWith(ctx context.Context, w txn.Witness) error {
 	return l.Err()
 }
 
-// Witness returns this node's word on a group, which is worth nothing if it has
+// TermAck returns this node's word on a group, which is worth nothing if it has
 // no replica of that.
-func (h *Host) Witness(group txn.GroupID) txn.Witness {
+func (h *Host) TermAck(group txn.GroupID) txn.TermAck {
 	if r := h.replica(group); r != nil {
-		return txn.Witness{Node: h.self(), Term: r.store.currentTerm(), Run: h.config.Run}
+		return txn.TermAck{Node: h.self(), Term: r.store.currentTerm(), Run: h.config.Run}
 	}
-	return txn.Witness{}
+	return txn.TermAck{}
 }
 
 // confirmations groups a Lead's waiting reads into numbered rounds. A read may

@@ -128,7 +128,7 @@ func TestAWitnessCountsOnlyIfItCompletesAMajorityInTheLeadsTerm(t *testing.T) {
 				c.network.drop(func(req rpc.Request) bool { return req.Method == termsMethod.ID })
 				ctx, cancel := context.WithTimeout(c.Context(), time.Second)
 				defer cancel()
-				if err := l.ConfirmWith(ctx, txn.Witness{Node: example.witness, Term: l.term + example.later}); (err == nil) != example.counts {
+				if err := l.ConfirmWith(ctx, txn.TermAck{Node: example.witness, Term: l.term + example.later}); (err == nil) != example.counts {
 					c.Fatalf("got %v; want confirmed = %v", err, example.counts)
 				}
 			})

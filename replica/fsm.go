@@ -16,7 +16,7 @@ import (
 )
 
 // Machine is the replicated state of a group. It lives in the data engine, in
-// the group's own records and, if it is a Tenant, in other keys too.
+// the group's own records and, if it is a SpanOwner, in other keys too.
 type Machine interface {
 	// Load rebuilds what is kept in memory, at start and after a snapshot.
 	Load() error
@@ -28,8 +28,8 @@ type Machine interface {
 	Lead(l *Lead) error
 }
 
-// Tenant is a Machine with keys that can pass from one group to another.
-type Tenant interface {
+// SpanOwner is a Machine with keys that can pass from one group to another.
+type SpanOwner interface {
 	// Spans returns those keys, as of a view.
 	Spans(view pebble.Reader) ([]storage.Span, error)
 	// Occupy runs fn while no other group of this node has any of the keys, or

@@ -63,7 +63,7 @@ func (r *Replica) serveCheckpoint(ctx context.Context, _ txn.NodeID, _ *rpc.Empt
 	if err != nil {
 		return nil, err
 	}
-	p := l.enqueue(&Proposal{pace: Alone, marks: entry{Checkpoint: true}})
+	p := l.enqueue(&Proposal{pace: OwnEntry, marks: entry{Checkpoint: true}})
 	if _, err := p.Wait(ctx); err != nil {
 		return nil, err
 	}

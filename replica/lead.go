@@ -31,18 +31,18 @@ const (
 	Prompt Pace = iota
 	// Lazy commands ride along with the next prompt one.
 	Lazy
-	// Alone commands get an entry of their own, so that the engine holds every
+	// OwnEntry commands get an entry of their own, so that the engine holds every
 	// earlier command's effect when they are applied.
-	Alone
+	OwnEntry
 )
 
 // Proposal is a command on its way through the log.
 type Proposal struct {
 	lead    *Lead
 	command []byte
-	further [][]byte // the commands that follow it in its entry, if it is Alone
+	further [][]byte // the commands that follow it in its entry, if it is OwnEntry
 	pace    Pace
-	marks   entry // the flags of the entry, if it is Alone
+	marks   entry // the flags of the entry, if it is OwnEntry
 	then    func()
 	done    chan struct{}
 	index   Index
@@ -147,7 +147,7 @@ func (l *Lead) Propose(command []byte, pace Pace, then func()) *Proposal {
 // ProposeTogether is Propose for commands that must take effect together or not
 // at all. They get an entry of their own, and the outcome is that of the first.
 func (l *Lead) ProposeTogether(commands [][]byte, then func()) *Proposal {
-	return l.enqueue(&Proposal{command: commands[0], further: commands[1:], pace: Alone, then: then})
+	return l.enqueue(&Proposal{command: commands[0], further: commands[1:], pace: OwnEntry, then: then})
 }
 
 // ProposeLast queues a command that changes what the Lead may serve. Err fails
@@ -155,7 +155,7 @@ func (l *Lead) ProposeTogether(commands [][]byte, then func()) *Proposal {
 // afterwards, a new Lead starts from the changed state.
 func (l *Lead) ProposeLast(command []byte) *Proposal {
 	l.closing.Store(true)
-	return l.enqueue(&Proposal{command: command, pace: Alone, marks: entry{Last: true}})
+	return l.enqueue(&Proposal{command: command, pace: OwnEntry, marks: entry{Last: true}})
 }
 
 func (l *Lead) enqueue(p *Proposal) *Proposal {
@@ -239,9 +239,9 @@ func (l *Lead) take() (batch []*Proposal, size int, left bool) {
 		return nil, 0, len(l.queue) > 0
 	}
 	n, size := 1, len(l.queue[0].command)
-	for ; n < len(l.queue) && l.queue[0].pace != Alone; n++ {
+	for ; n < len(l.queue) && l.queue[0].pace != OwnEntry; n++ {
 		next := l.queue[n]
-		if next.pace == Alone || size+len(next.command) > entryBytes {
+		if next.pace == OwnEntry || size+len(next.command) > entryBytes {
 			break
 		}
 		size += len(next.command)

@@ -17,7 +17,7 @@ func TestCommandsApplyInOrderAndShareEntries(t *testing.T) {
 		l := c.lead()
 		var proposals []*Proposal
 		var called []string
-		for i, pace := range []Pace{Lazy, Lazy, Prompt, Alone, Prompt, Lazy} {
+		for i, pace := range []Pace{Lazy, Lazy, Prompt, OwnEntry, Prompt, Lazy} {
 			command := strconv.Itoa(i)
 			proposals = append(proposals, l.Propose([]byte(command), pace, func() { called = append(called, command) }))
 			c.acked = append(c.acked, command)

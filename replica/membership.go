@@ -47,7 +47,7 @@ func (r *Replica) serveReconfigure(ctx context.Context, _ txn.NodeID, want *Plac
 			return &Progress{}, nil
 		}
 		// Once this entry is applied, the latest configuration is committed.
-		if _, err := l.enqueue(&Proposal{pace: Alone, marks: entry{Order: want.Order}}).Wait(l.ctx); err != nil {
+		if _, err := l.enqueue(&Proposal{pace: OwnEntry, marks: entry{Order: want.Order}}).Wait(l.ctx); err != nil {
 			return nil, l.Err()
 		}
 		if txn.Version(r.order.Load()) != want.Order {
@@ -204,8 +204,8 @@ func (in *instance) holdBackLearner(to txn.Member, args *raft.AppendEntriesReque
 	})
 }
 
-// Settled reports whether every member is a voter that is keeping up.
-func (l *Lead) Settled() bool {
+// CaughtUp reports whether every member is a voter that is keeping up.
+func (l *Lead) CaughtUp() bool {
 	m := l.instance.members()
 	return len(m.Learners) == 0 && !slices.ContainsFunc(m.Voters, func(v txn.Member) bool { return v != l.replica.self && !l.instance.keepsUp(v) })
 }

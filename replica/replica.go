@@ -24,8 +24,8 @@ type Options struct {
 	// Preferred is the node that should lead when it can, or zero.
 	Preferred txn.NodeID
 	Machine   Machine
-	// Tenant is the Machine again, if it is one.
-	Tenant Tenant
+	// SpanOwner is the Machine again, if it is one.
+	SpanOwner SpanOwner
 }
 
 // Replica is this node's member of one group.
@@ -37,7 +37,7 @@ type Replica struct {
 	cancel    context.CancelFunc
 	preferred atomic.Uint32 // a txn.NodeID
 	machine   Machine
-	tenant    Tenant
+	tenant    SpanOwner
 	logger    *slog.Logger
 	store     *store
 
@@ -67,7 +67,7 @@ type Replica struct {
 // Start runs a replica from its stored state, from its seed, or blank.
 func (h *Host) Start(o Options) (*Replica, error) {
 	r := &Replica{
-		host: h, group: o.Group, self: txn.Member{Node: h.self(), Since: o.Since}, machine: o.Machine, tenant: o.Tenant,
+		host: h, group: o.Group, self: txn.Member{Node: h.self(), Since: o.Since}, machine: o.Machine, tenant: o.SpanOwner,
 		reconfiguring: make(chan struct{}, 1),
 		logger:        h.config.Logger.With("group", o.Name),
 		owner:         make(chan struct{}, 1), changed: make(chan struct{}, 1),

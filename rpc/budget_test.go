@@ -9,7 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/memory"
+	"github.com/kvd-db/kvd/internal/limit/memory"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -94,7 +94,7 @@ func TestAFullPoolLetsThroughWhatCanFreeIt(t *testing.T) {
 		}
 		ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
 		defer cancel()
-		_, err := link.Call(ctx, Request{Body: large, Linger: true})
+		_, err := link.Call(ctx, Request{Body: large, AwaitAnswer: true})
 		expectCode(t, err, txn.NotSent)
 
 		expectCode(t, <-errs, txn.NotSent)

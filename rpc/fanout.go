@@ -27,7 +27,7 @@ type Fanout[Q, R any] struct {
 }
 
 // NewFanout returns a fanout whose goroutines belong to group. The method must
-// be safe to repeat, and have a handler for bundles unless every leg is Alone.
+// be safe to repeat, and have a handler for bundles unless every leg is Unbatched.
 func NewFanout[Q, R any](m Method[Q, R], router *Router, group *tasks.Group) *Fanout[Q, R] {
 	return &Fanout[Q, R]{method: m, router: router, tasks: group, unsent: make(map[*Group]*bundle[Q, R])}
 }
@@ -36,8 +36,8 @@ func NewFanout[Q, R any](m Method[Q, R], router *Router, group *tasks.Group) *Fa
 type Leg[Q any] struct {
 	Group   txn.GroupID
 	Request *Q
-	// Alone keeps a request that is expected to wait out of any bundle.
-	Alone bool
+	// Unbatched keeps a request that is expected to wait out of any bundle.
+	Unbatched bool
 
 	answered bool
 }
@@ -157,7 +157,7 @@ func (l leg[Q, R]) sendAlone() {
 func (f *Fanout[Q, R]) join(l leg[Q, R]) bool {
 	to := &l.legs[l.index]
 	g := f.router.To(to.Group)
-	if to.Alone || !g.Answering() || f.method.request(to.Request).Msgsize() > maxBundledBytes {
+	if to.Unbatched || !g.Answering() || f.method.request(to.Request).Msgsize() > maxBundledBytes {
 		return false
 	}
 	f.mu.Lock()

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/kvd-db/kvd/internal/memory"
+	"github.com/kvd-db/kvd/internal/limit/memory"
 	"github.com/kvd-db/kvd/txn"
 )
 

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/codec"
-	"github.com/kvd-db/kvd/internal/memory"
+	"github.com/kvd-db/kvd/internal/limit/memory"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -19,8 +19,8 @@ const (
 	// probes. A call itself has no time limit, as it may be queued for a lock.
 	probePeriod  = 200 * time.Millisecond
 	silentProbes = 5
-	// LingerTime is how long a Linger request waits after it was cancelled.
-	LingerTime = time.Second
+	// CancelGrace is how long a AwaitAnswer request waits after it was cancelled.
+	CancelGrace = time.Second
 )
 
 // Link is the calling end of a stream. Once broken, it stays broken.
@@ -161,7 +161,7 @@ func (l *Link) exchange(req Request, call pendingCall) (arrival, error) {
 	id, err := l.sendFirst(req, call)
 	for err == nil {
 		var got arrival
-		got, err = l.await(id, call, req.Linger)
+		got, err = l.await(id, call, req.AwaitAnswer)
 		if got.kind != kindResend {
 			return got, err
 		}
@@ -223,7 +223,7 @@ func (l *Link) await(id callID, call pendingCall, linger bool) (arrival, error) 
 		select {
 		case got := <-call.reply:
 			return got, nil
-		case <-time.After(LingerTime):
+		case <-time.After(CancelGrace):
 		}
 	}
 	l.forget(id)

@@ -144,9 +144,9 @@ func TestCancellingReachesTheHandler(t *testing.T) {
 		cleanup, wait time.Duration
 		want          txn.Code
 	}{
-		"at once":                  {false, LingerTime / 2, 0, txn.NoReply},
-		"Linger gets the answer":   {true, LingerTime / 2, LingerTime / 2, txn.Aborted},
-		"Linger waits only so far": {true, 2 * LingerTime, LingerTime, txn.NoReply},
+		"at once":                  {false, CancelGrace / 2, 0, txn.NoReply},
+		"Linger gets the answer":   {true, CancelGrace / 2, CancelGrace / 2, txn.Aborted},
+		"Linger waits only so far": {true, 2 * CancelGrace, CancelGrace, txn.NoReply},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -161,7 +161,7 @@ func TestCancellingReachesTheHandler(t *testing.T) {
 				ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 				defer cancel()
 				start := time.Now()
-				_, err := link.Call(ctx, Request{Linger: c.linger})
+				_, err := link.Call(ctx, Request{AwaitAnswer: c.linger})
 				expectCode(t, err, c.want)
 				if synctest.Wait(); time.Since(start) != time.Minute+c.wait || !cancelled.Load() || link.Broken() {
 					t.Errorf("returned after %v; cancelled %v, broken %v", time.Since(start), cancelled.Load(), link.Broken())

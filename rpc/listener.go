@@ -14,7 +14,7 @@ import (
 	"golang.org/x/net/http2"
 
 	"github.com/kvd-db/kvd/internal/certs"
-	"github.com/kvd-db/kvd/internal/connlimit"
+	"github.com/kvd-db/kvd/internal/limit/connlimit"
 	"github.com/kvd-db/kvd/internal/tasks"
 )
 

@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/kvd-db/kvd/internal/codec"
-	"github.com/kvd-db/kvd/internal/memory"
+	"github.com/kvd-db/kvd/internal/limit/memory"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -38,9 +38,9 @@ type Request struct {
 	Body []byte
 	// Bulk asks for a connection that urgent traffic does not share.
 	Bulk bool
-	// Linger asks, if the caller gives up, to cancel the handler and wait
+	// AwaitAnswer asks, if the caller gives up, to cancel the handler and wait
 	// briefly for what it then answers.
-	Linger bool
+	AwaitAnswer bool
 
 	// message takes the place of Body, for a LateEncoder.
 	message codec.Message

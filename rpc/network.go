@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/certs"
-	"github.com/kvd-db/kvd/internal/memory"
+	"github.com/kvd-db/kvd/internal/limit/memory"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -101,7 +101,7 @@ func (n *TCPNetwork) dial(key routeKey, r *route, old *Link, done chan struct{})
 	if err == nil {
 		err = txn.NotSent.Errorf("%s: the connection broke", key.address)
 	} else if denied {
-		err = txn.NotSent.Errorf("%s", txn.Detail(err))
+		err = txn.NotSent.Recode(err)
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()

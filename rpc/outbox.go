@@ -7,7 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/kvd-db/kvd/internal/memory"
+	"github.com/kvd-db/kvd/internal/limit/memory"
 	"github.com/kvd-db/kvd/internal/tasks"
 )
 

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/kvd-db/kvd/internal/codec"
-	"github.com/kvd-db/kvd/internal/memory"
+	"github.com/kvd-db/kvd/internal/limit/memory"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )

@@ -6,6 +6,7 @@ import (
 
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/shard/internal/locks"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -16,7 +17,7 @@ func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Decided, 
 	if err := l.lead.WaitForRoom(ctx); err != nil {
 		return nil, err
 	}
-	id := req.Claim.Age.ID
+	id := req.Txn.Age.ID
 	trace := txn.NewTracer(req.Trace)
 	earlier, err := l.earlierOutcome(ctx, id)
 	if err != nil {
@@ -29,7 +30,7 @@ func (l *leader) commit(ctx context.Context, req *CommitRequest) (*txn.Decided, 
 	if err != nil {
 		return l.logFailure(ctx, id, err, trace)
 	}
-	return l.awaitRecord(ctx, id, entry, failpoint.ShardAloneAfterCommit, trace)
+	return l.awaitRecord(ctx, id, entry, failpoint.ShardOnePhaseAfterCommit, trace)
 }
 
 // logFailure records an abort, if the failure is one that ends the transaction.
@@ -58,7 +59,7 @@ func (l *leader) awaitRecord(ctx context.Context, id txn.ID, entry *replica.Prop
 
 // sealAndPropose does all that comes before the wait for the log.
 func (l *leader) sealAndPropose(ctx context.Context, req *CommitRequest, trace *txn.Tracer) (*replica.Proposal, error) {
-	l.hit(failpoint.ShardAloneBeforeSeal, req.Claim.Age.ID)
+	l.hit(failpoint.ShardOnePhaseBeforeSeal, req.Txn.Age.ID)
 	h, err := l.pin(ctx, req)
 	if err == nil {
 		err = l.orRelease(h, l.evaluatePinned(h, req.Writes))
@@ -67,7 +68,7 @@ func (l *leader) sealAndPropose(ctx context.Context, req *CommitRequest, trace *
 	if err != nil {
 		return nil, err
 	}
-	l.hit(failpoint.ShardAloneAfterSeal, req.Claim.Age.ID)
+	l.hit(failpoint.ShardOnePhaseAfterSeal, req.Txn.Age.ID)
 	return l.stampAndPropose(h, trace)
 }
 
@@ -99,15 +100,15 @@ func (l *leader) pin(ctx context.Context, req *CommitRequest) (*holder, error) {
 	}
 	for {
 		var pinned *holder
-		err := l.withHolder(ctx, &req.Claim, func(h *holder) error {
+		err := l.withHolder(ctx, &req.Txn, func(h *holder) error {
 			err := l.acquireWrites(ctx, h, req.Writes.List)
-			if h.Phase == txn.Pinned {
+			if h.Phase == locks.Pinned {
 				// A copy of this request is ahead: let it end, then look again.
 				return l.await(ctx, &h.Holder)
 			}
 			if err == nil {
 				l.locks.Cancel(&h.Holder)
-				h.Phase, pinned = txn.Pinned, h
+				h.Phase, pinned = locks.Pinned, h
 			}
 			return err
 		})
@@ -124,13 +125,13 @@ func (l *leader) stampAndPropose(h *holder, trace *txn.Tracer) (*replica.Proposa
 	if err != nil {
 		return nil, l.orRelease(h, err)
 	}
-	l.hit(failpoint.ShardAloneAfterTimestamp, h.Age.ID)
+	l.hit(failpoint.ShardOnePhaseAfterTimestamp, h.Age.ID)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.locks.AssertExclusive(&h.Holder, h.writes)
 	in, pace := h.intend(at), replica.Prompt
 	if in.bulky() {
-		pace = replica.Alone
+		pace = replica.OwnEntry
 	}
 	h.entry = l.propose(command{Commit: in}, pace, func() {
 		l.mu.Lock()

@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/kvd-db/kvd/internal/mvcc"
+	"github.com/kvd-db/kvd/internal/storage/mvcc"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
@@ -15,7 +15,7 @@ import (
 // read the disk do so side by side.
 
 func (l *leader) bundledGet(ctx context.Context, req *GetRequest) rpc.Later[GetReply] {
-	if req.View.Claim == nil {
+	if req.View.Txn == nil {
 		return func() (*GetReply, error) { return nil, rpc.ErrDeclined }
 	}
 	get := func() (*GetReply, error) {
@@ -39,7 +39,7 @@ func (l *leader) remembers(keys [][]byte) bool {
 }
 
 func (l *leader) bundledSeal(ctx context.Context, req *SealRequest) rpc.Later[LockReply] {
-	if req.Slow() || l.predates(req.Claim.Age.ID) {
+	if req.Slow() || l.predates(req.Txn.Age.ID) {
 		return func() (*LockReply, error) { return nil, rpc.ErrDeclined }
 	}
 	seal := func() (*LockReply, error) { return l.seal(ctx, req) }

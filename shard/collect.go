@@ -6,8 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/mvcc"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/storage/mvcc"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/txn"

@@ -1,7 +1,7 @@
 package shard
 
 import (
-	"github.com/kvd-db/kvd/internal/ledger"
+	"github.com/kvd-db/kvd/internal/storage/outcomes"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -50,8 +50,8 @@ type chunk struct {
 }
 
 type collect struct {
-	Horizon txn.Timestamp  `msg:"h"`
-	Floor   ledger.Advance `msg:"f"`
+	Horizon txn.Timestamp    `msg:"h"`
+	Floor   outcomes.Advance `msg:"f"`
 }
 
 // Descriptor is a shard's own record of its keys.
@@ -80,7 +80,7 @@ const (
 	// Expect claims Keys, which are the next shard's, and Freeze stops that one.
 	Expect ReshapeOp = 2
 	Freeze ReshapeOp = 3
-	// Absorb takes the expected keys and their Bequest, and Retire gives them up.
+	// Absorb takes the expected keys and their Handoff, and Retire gives them up.
 	Absorb ReshapeOp = 4
 	Retire ReshapeOp = 5
 	// Reset undoes Expect or Freeze, whether or not that has arrived yet.
@@ -94,12 +94,12 @@ type ReshapeRequest struct {
 	Keys       txn.Range    `msg:"k"`
 	Child      txn.GroupID  `msg:"c,omitempty"`
 	Members    []txn.Member `msg:"m,omitempty"`
-	Bequest    *Bequest     `msg:"b,omitempty"`
+	Handoff    *Handoff     `msg:"b,omitempty"`
 }
 
-// Bequest is what follows keys to another shard.
-type Bequest struct {
-	Legacy   ledger.Legacy `msg:"l"`
-	Horizon  txn.Timestamp `msg:"h"`
-	Prepared []*intent     `msg:"p"`
+// Handoff is what follows keys to another shard.
+type Handoff struct {
+	Handoff  outcomes.Handoff `msg:"l"`
+	Horizon  txn.Timestamp    `msg:"h"`
+	Prepared []*intent        `msg:"p"`
 }

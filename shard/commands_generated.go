@@ -8,126 +8,6 @@ import (
 )
 
 // MarshalMsg implements msgp.Marshaler
-func (z *Bequest) MarshalMsg(b []byte) (o []byte, err error) {
-	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
-	// string "l"
-	o = append(o, 0x83, 0xa1, 0x6c)
-	o, err = z.Legacy.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Legacy")
-		return
-	}
-	// string "h"
-	o = append(o, 0xa1, 0x68)
-	o, err = z.Horizon.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Horizon")
-		return
-	}
-	// string "p"
-	o = append(o, 0xa1, 0x70)
-	o = msgp.AppendArrayHeader(o, uint32(len(z.Prepared)))
-	for za0001 := range z.Prepared {
-		if z.Prepared[za0001] == nil {
-			o = msgp.AppendNil(o)
-		} else {
-			o, err = z.Prepared[za0001].MarshalMsg(o)
-			if err != nil {
-				err = msgp.WrapError(err, "Prepared", za0001)
-				return
-			}
-		}
-	}
-	return
-}
-
-// UnmarshalMsg implements msgp.Unmarshaler
-func (z *Bequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
-	var field []byte
-	_ = field
-	var zb0001 uint32
-	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err)
-		return
-	}
-	for zb0001 > 0 {
-		zb0001--
-		field, bts, err = msgp.ReadMapKeyZC(bts)
-		if err != nil {
-			err = msgp.WrapError(err)
-			return
-		}
-		switch msgp.UnsafeString(field) {
-		case "l":
-			bts, err = z.Legacy.UnmarshalMsg(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Legacy")
-				return
-			}
-		case "h":
-			bts, err = z.Horizon.UnmarshalMsg(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Horizon")
-				return
-			}
-		case "p":
-			var zb0002 uint32
-			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Prepared")
-				return
-			}
-			if cap(z.Prepared) >= int(zb0002) {
-				z.Prepared = (z.Prepared)[:zb0002]
-			} else {
-				z.Prepared = make([]*intent, zb0002)
-			}
-			for za0001 := range z.Prepared {
-				if msgp.IsNil(bts) {
-					bts, err = msgp.ReadNilBytes(bts)
-					if err != nil {
-						return
-					}
-					z.Prepared[za0001] = nil
-				} else {
-					if z.Prepared[za0001] == nil {
-						z.Prepared[za0001] = new(intent)
-					}
-					bts, err = z.Prepared[za0001].UnmarshalMsg(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Prepared", za0001)
-						return
-					}
-				}
-			}
-		default:
-			bts, err = msgp.Skip(bts)
-			if err != nil {
-				err = msgp.WrapError(err)
-				return
-			}
-		}
-	}
-	o = bts
-	return
-}
-
-// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z *Bequest) Msgsize() (s int) {
-	s = 1 + 2 + z.Legacy.Msgsize() + 2 + z.Horizon.Msgsize() + 2 + msgp.ArrayHeaderSize
-	for za0001 := range z.Prepared {
-		if z.Prepared[za0001] == nil {
-			s += msgp.NilSize
-		} else {
-			s += z.Prepared[za0001].Msgsize()
-		}
-	}
-	return
-}
-
-// MarshalMsg implements msgp.Marshaler
 func (z *Descriptor) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
@@ -302,6 +182,126 @@ func (z *Descriptor) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *Handoff) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 3
+	// string "l"
+	o = append(o, 0x83, 0xa1, 0x6c)
+	o, err = z.Handoff.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Handoff")
+		return
+	}
+	// string "h"
+	o = append(o, 0xa1, 0x68)
+	o, err = z.Horizon.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Horizon")
+		return
+	}
+	// string "p"
+	o = append(o, 0xa1, 0x70)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Prepared)))
+	for za0001 := range z.Prepared {
+		if z.Prepared[za0001] == nil {
+			o = msgp.AppendNil(o)
+		} else {
+			o, err = z.Prepared[za0001].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Prepared", za0001)
+				return
+			}
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Handoff) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "l":
+			bts, err = z.Handoff.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Handoff")
+				return
+			}
+		case "h":
+			bts, err = z.Horizon.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Horizon")
+				return
+			}
+		case "p":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Prepared")
+				return
+			}
+			if cap(z.Prepared) >= int(zb0002) {
+				z.Prepared = (z.Prepared)[:zb0002]
+			} else {
+				z.Prepared = make([]*intent, zb0002)
+			}
+			for za0001 := range z.Prepared {
+				if msgp.IsNil(bts) {
+					bts, err = msgp.ReadNilBytes(bts)
+					if err != nil {
+						return
+					}
+					z.Prepared[za0001] = nil
+				} else {
+					if z.Prepared[za0001] == nil {
+						z.Prepared[za0001] = new(intent)
+					}
+					bts, err = z.Prepared[za0001].UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Prepared", za0001)
+						return
+					}
+				}
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Handoff) Msgsize() (s int) {
+	s = 1 + 2 + z.Handoff.Msgsize() + 2 + z.Horizon.Msgsize() + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Prepared {
+		if z.Prepared[za0001] == nil {
+			s += msgp.NilSize
+		} else {
+			s += z.Prepared[za0001].Msgsize()
+		}
+	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z ReshapeOp) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	o = msgp.AppendUint8(o, uint8(z))
@@ -340,7 +340,7 @@ func (z *ReshapeRequest) MarshalMsg(b []byte) (o []byte, err error) {
 		zb0001Len--
 		zb0001Mask |= 0x10
 	}
-	if z.Bequest == nil {
+	if z.Handoff == nil {
 		zb0001Len--
 		zb0001Mask |= 0x20
 	}
@@ -388,12 +388,12 @@ func (z *ReshapeRequest) MarshalMsg(b []byte) (o []byte, err error) {
 		if (zb0001Mask & 0x20) == 0 { // if not omitted
 			// string "b"
 			o = append(o, 0xa1, 0x62)
-			if z.Bequest == nil {
+			if z.Handoff == nil {
 				o = msgp.AppendNil(o)
 			} else {
-				o, err = z.Bequest.MarshalMsg(o)
+				o, err = z.Handoff.MarshalMsg(o)
 				if err != nil {
-					err = msgp.WrapError(err, "Bequest")
+					err = msgp.WrapError(err, "Handoff")
 					return
 				}
 			}
@@ -473,14 +473,14 @@ func (z *ReshapeRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				if err != nil {
 					return
 				}
-				z.Bequest = nil
+				z.Handoff = nil
 			} else {
-				if z.Bequest == nil {
-					z.Bequest = new(Bequest)
+				if z.Handoff == nil {
+					z.Handoff = new(Handoff)
 				}
-				bts, err = z.Bequest.UnmarshalMsg(bts)
+				bts, err = z.Handoff.UnmarshalMsg(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Bequest")
+					err = msgp.WrapError(err, "Handoff")
 					return
 				}
 			}
@@ -503,10 +503,10 @@ func (z *ReshapeRequest) Msgsize() (s int) {
 		s += z.Members[za0001].Msgsize()
 	}
 	s += 2
-	if z.Bequest == nil {
+	if z.Handoff == nil {
 		s += msgp.NilSize
 	} else {
-		s += z.Bequest.Msgsize()
+		s += z.Handoff.Msgsize()
 	}
 	return
 }

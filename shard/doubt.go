@@ -49,7 +49,7 @@ func (l *leader) ask(h *holder) {
 	}
 	switch outcome.Verdict {
 	case txn.Undecided:
-	case txn.Held:
+	case txn.AwaitsCaller:
 		learned = awaitsCaller
 	default:
 		l.hit(failpoint.ShardAfterAsk, in.ID)

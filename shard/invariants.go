@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/kvd-db/kvd/internal/invariant"
-	"github.com/kvd-db/kvd/internal/mvcc"
+	"github.com/kvd-db/kvd/internal/storage/mvcc"
 	"github.com/kvd-db/kvd/txn"
 )
 

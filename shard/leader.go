@@ -11,6 +11,7 @@ import (
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/shard/internal/locks"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -27,7 +28,7 @@ type leader struct {
 
 	// Commands are proposed under mu, so the log's order is the lock table's.
 	mu      sync.Mutex
-	locks   *txn.Locks
+	locks   *locks.Table
 	pruning bool // prune is running
 	holders map[txn.ID]*holder
 	// lockWaits holds the start of each wait for a lock that has not ended.
@@ -49,7 +50,7 @@ type leader struct {
 
 // holder is a transaction that has, or waits for, locks here.
 type holder struct {
-	txn.Holder
+	locks.Holder
 	token  txn.Token
 	step   SealStep
 	writes []txn.Write // the last chunk, once evaluated
@@ -80,7 +81,7 @@ func (l *leader) propose(c command, pace replica.Pace, then func()) *replica.Pro
 }
 
 // await waits, without mu, for h to change.
-func (l *leader) await(ctx context.Context, h *txn.Holder) error {
+func (l *leader) await(ctx context.Context, h *locks.Holder) error {
 	changed := h.Changed()
 	l.mu.Unlock()
 	defer l.mu.Lock()
@@ -88,7 +89,7 @@ func (l *leader) await(ctx context.Context, h *txn.Holder) error {
 }
 
 // released is the lock table's notice that a holder is gone.
-func (l *leader) released(gone *txn.Holder) {
+func (l *leader) released(gone *locks.Holder) {
 	id := gone.Age.ID
 	h := l.holders[id]
 	h.assertReleasable()
@@ -131,7 +132,7 @@ func (l *leader) find(id txn.ID, token txn.Token) (*holder, error) {
 }
 
 // enter returns a claim's holder, making one if the claim has no token yet.
-func (l *leader) enter(c *Claim) (*holder, error) {
+func (l *leader) enter(c *TxnRef) (*holder, error) {
 	if !c.Token.IsZero() {
 		return l.find(c.Age.ID, c.Token)
 	}
@@ -140,7 +141,7 @@ func (l *leader) enter(c *Claim) (*holder, error) {
 		return nil, txn.Aborted.Errorf("it has ended").Because(txn.CauseCancelled, nil)
 	} else if h == nil {
 		l.serial++
-		h = &holder{Holder: txn.Holder{Age: c.Age}, token: txn.Token{Lead: uint64(l.lead.First()), Serial: l.serial}}
+		h = &holder{Holder: locks.Holder{Age: c.Age}, token: txn.Token{Lead: uint64(l.lead.First()), Serial: l.serial}}
 		l.holders[c.Age.ID] = h
 	}
 	return h, nil
@@ -149,7 +150,7 @@ func (l *leader) enter(c *Claim) (*holder, error) {
 // withHolder runs fn under mu with the claim's holder. A transaction that is
 // wounded before it has had any answer from this shard has seen nothing here,
 // so it starts over with a new token instead of aborting.
-func (l *leader) withHolder(ctx context.Context, c *Claim, fn func(*holder) error) error {
+func (l *leader) withHolder(ctx context.Context, c *TxnRef, fn func(*holder) error) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for {
@@ -163,10 +164,10 @@ func (l *leader) withHolder(ctx context.Context, c *Claim, fn func(*holder) erro
 		if err != nil {
 			return err
 		}
-		if h.Phase != txn.Pinned {
+		if h.Phase != locks.Pinned {
 			h.silence = 0
 		}
-		if err = fn(h); err == nil || h.Phase != txn.Released || !h.Wounded() || !c.Token.IsZero() {
+		if err = fn(h); err == nil || h.Phase != locks.Released || !h.Wounded() || !c.Token.IsZero() {
 			return err
 		}
 	}
@@ -178,9 +179,9 @@ var errStale = txn.Aborted.Errorf("the request is older than the transaction's c
 func (l *leader) acquire(ctx context.Context, h *holder, lock txn.Lock) error {
 	for queued := false; ; {
 		switch {
-		case h.Phase == txn.Released:
+		case h.Phase == locks.Released:
 			return l.lost(h.Age.ID)
-		case h.Phase != txn.Open:
+		case h.Phase != locks.Open:
 			return errStale
 		case !h.Waiting():
 			if err := l.locks.Afford(&h.Holder, lock); err != nil {
@@ -203,7 +204,7 @@ func (l *leader) acquire(ctx context.Context, h *holder, lock txn.Lock) error {
 }
 
 func (l *leader) acquireWrites(ctx context.Context, h *holder, writes []txn.Write) error {
-	if len(writes) == 0 && h.Phase != txn.Open {
+	if len(writes) == 0 && h.Phase != locks.Open {
 		return errStale
 	}
 	for _, w := range writes {
@@ -226,11 +227,11 @@ func (l *leader) check(ctx context.Context, id txn.ID, token txn.Token) error {
 	return err
 }
 
-func (l *leader) validate(ctx context.Context, c *Claim) (*rpc.Empty, error) {
+func (l *leader) validate(ctx context.Context, c *TxnRef) (*rpc.Empty, error) {
 	return nil, l.check(ctx, c.Age.ID, c.Token)
 }
 
-func (l *leader) release(_ context.Context, c *Claim) (*rpc.Empty, error) {
+func (l *leader) release(_ context.Context, c *TxnRef) (*rpc.Empty, error) {
 	l.mu.Lock()
 	l.over.Add(c.Age.ID, true)
 	l.mu.Unlock()
@@ -242,7 +243,7 @@ func (l *leader) release(_ context.Context, c *Claim) (*rpc.Empty, error) {
 func (l *leader) drop(id txn.ID, why *txn.Error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if h := l.holders[id]; h != nil && h.Phase != txn.Pinned {
+	if h := l.holders[id]; h != nil && h.Phase != locks.Pinned {
 		l.locks.Release(&h.Holder, why)
 	}
 }

@@ -5,8 +5,9 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/kvd-db/kvd/internal/pending"
+	"github.com/kvd-db/kvd/internal/storage/pending"
 	"github.com/kvd-db/kvd/internal/wire"
+	"github.com/kvd-db/kvd/shard/internal/locks"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -42,7 +43,7 @@ func (l *leader) list() (list wire.TransactionsReply) {
 	if list.Truncated = len(holders) > wire.MaxListed; list.Truncated {
 		// Whoever is waited for is older than its waiter, or pinned.
 		quiet := func(h *holder) int {
-			if h.Phase == txn.Pinned || h.Waiting() || h.Contended() {
+			if h.Phase == locks.Pinned || h.Waiting() || h.Contended() {
 				return 0
 			}
 			return 1
@@ -65,7 +66,7 @@ func (l *leader) list() (list wire.TransactionsReply) {
 }
 
 func (l *leader) holding(h *holder) wire.Holding {
-	count, first := h.Held(wire.MaxSample)
+	count, first := h.Sample(wire.MaxSample)
 	holding := wire.Holding{Shard: l.lead.Group(), State: h.state(), Locks: count}
 	for _, lock := range first {
 		holding.Sample = append(holding.Sample, wire.ListLock(lock))
@@ -87,7 +88,7 @@ func (h *holder) state() wire.TxnState {
 		return wire.TxnInDoubt
 	case h.Waiting():
 		return wire.TxnWaiting
-	case h.Phase != txn.Open:
+	case h.Phase != locks.Open:
 		return wire.TxnCommitting
 	}
 	return wire.TxnOpen

@@ -9,10 +9,10 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/kvd-db/kvd/internal/codec"
-	"github.com/kvd-db/kvd/internal/ledger"
-	"github.com/kvd-db/kvd/internal/mvcc"
-	"github.com/kvd-db/kvd/internal/pending"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/storage/mvcc"
+	"github.com/kvd-db/kvd/internal/storage/outcomes"
+	"github.com/kvd-db/kvd/internal/storage/pending"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -26,7 +26,7 @@ type machine struct {
 	shape   atomic.Pointer[Descriptor]
 
 	// Only the applying goroutine uses these.
-	ledger   *ledger.Ledger
+	ledger   *outcomes.Table
 	prepared *pending.Set[intent, *intent]
 
 	// horizon rises before any version is swept, so a read that finds itself
@@ -46,7 +46,7 @@ func (m *machine) stagedSpan(token txn.Token) storage.Span {
 }
 
 func (m *machine) Load() (err error) {
-	if m.ledger, err = ledger.Load(m.db, m.group); err != nil {
+	if m.ledger, err = outcomes.Load(m.db, m.group); err != nil {
 		return err
 	}
 	horizon, err := storage.ReadNumber[int64](m.db, m.horizonKey())

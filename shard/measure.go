@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/kvd-db/kvd/shard/internal/locks"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -60,7 +61,7 @@ func (s *Service) LongestLockWait(groups []txn.GroupID) (longest time.Duration) 
 }
 
 // awaitLock is await, timed, for a holder that is queued for a lock.
-func (l *leader) awaitLock(ctx context.Context, h *txn.Holder) error {
+func (l *leader) awaitLock(ctx context.Context, h *locks.Holder) error {
 	start := time.Now()
 	l.lockWaits[&start] = struct{}{}
 	err := l.await(ctx, h)

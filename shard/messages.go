@@ -7,44 +7,44 @@ import (
 
 // The methods of a shard's leader. Each may be repeated, or arrive late.
 var (
-	Get      = rpc.NewMethod[GetRequest, GetReply](80)
-	Scan     = rpc.NewMethod[ScanRequest, ScanReply](81)
-	Stage    = rpc.NewMethod[StageRequest, LockReply](82)
-	Seal     = rpc.NewMethod[SealRequest, LockReply](83)
-	Prepare  = rpc.NewMethod[PrepareRequest, Vote](84)
-	Finish   = rpc.NewMethod[FinishRequest, FinishReply](85)
-	Commit   = rpc.NewMethod[CommitRequest, txn.Decided](86)
-	Fence    = rpc.NewMethod[FenceRequest, FenceReply](87)
-	Validate = rpc.NewMethod[Claim, rpc.Empty](88)
-	Release  = rpc.NewMethod[Claim, rpc.Empty](89)
-	Touch    = rpc.NewMethod[TouchRequest, rpc.Empty](90)
-	Inquire  = rpc.NewMethod[Inquiry, txn.Outcome](91)
-	Reshape  = rpc.NewMethod[ReshapeRequest, Descriptor](92)
-	Bequeath = rpc.NewMethod[rpc.Empty, Bequest](93)
-	Middle   = rpc.NewMethod[MiddleRequest, MiddleReply](94)
-	Estimate = rpc.NewMethod[Footprint, EstimateReply](96)
+	Get         = rpc.NewMethod[GetRequest, GetReply](80)
+	Scan        = rpc.NewMethod[ScanRequest, ScanReply](81)
+	Stage       = rpc.NewMethod[StageRequest, LockReply](82)
+	Seal        = rpc.NewMethod[SealRequest, LockReply](83)
+	Prepare     = rpc.NewMethod[PrepareRequest, Vote](84)
+	Finish      = rpc.NewMethod[FinishRequest, FinishReply](85)
+	Commit      = rpc.NewMethod[CommitRequest, txn.Decided](86)
+	Fence       = rpc.NewMethod[FenceRequest, FenceReply](87)
+	Validate    = rpc.NewMethod[TxnRef, rpc.Empty](88)
+	Release     = rpc.NewMethod[TxnRef, rpc.Empty](89)
+	Touch       = rpc.NewMethod[TouchRequest, rpc.Empty](90)
+	Inquire     = rpc.NewMethod[Inquiry, txn.Outcome](91)
+	Reshape     = rpc.NewMethod[ReshapeRequest, Descriptor](92)
+	ReadHandoff = rpc.NewMethod[rpc.Empty, Handoff](93)
+	Middle      = rpc.NewMethod[MiddleRequest, MiddleReply](94)
+	Estimate    = rpc.NewMethod[Footprint, EstimateReply](96)
 	// LookUp answers as Fence does, but logs nothing. It ignores the key.
 	LookUp = rpc.NewMethod[Inquiry, FenceReply](100)
 	// Ready is a method of every node, not of a leader.
 	Ready = rpc.NewMethod[ReadyRequest, rpc.Empty](95)
 )
 
-// Claim identifies a transaction to the lock table. Its Token is zero only
+// TxnRef identifies a transaction to the lock table. Its Token is zero only
 // until the shard has first answered it.
-type Claim struct {
+type TxnRef struct {
 	Age   txn.Age   `msg:"a"`
 	Token txn.Token `msg:"t"`
 }
 
-// View says how to read: under locks if Claim is set, and otherwise without,
+// View says how to read: under locks if TxnRef is set, and otherwise without,
 // at a time or, if that is zero, the latest value of a single key.
 type View struct {
-	Claim     *Claim        `msg:"c,omitempty"`
+	Txn       *TxnRef       `msg:"c,omitempty"`
 	ForUpdate bool          `msg:"u,omitempty"`
 	At        txn.Timestamp `msg:"a,omitempty"`
-	Witness   txn.Witness   `msg:"w"`
-	// Impatient fails the read instead of waiting for an outside prepare.
-	Impatient bool `msg:"p,omitempty"`
+	TermAck   txn.TermAck   `msg:"w"`
+	// FailOnPrepared fails the read instead of waiting for an outside prepare.
+	FailOnPrepared bool `msg:"p,omitempty"`
 
 	// hasty declines to wait for a lock.
 	hasty bool `msg:"-"`
@@ -84,7 +84,7 @@ type Writes struct {
 // StageRequest locks and logs one chunk of a large transaction's writes, which
 // stay invisible. Chunks are numbered from zero.
 type StageRequest struct {
-	Claim  Claim  `msg:"c"`
+	Txn    TxnRef `msg:"c"`
 	Number int    `msg:"n"`
 	Writes Writes `msg:"w"`
 }
@@ -105,7 +105,7 @@ const (
 
 // SealRequest carries the last, and usually only, chunk of writes.
 type SealRequest struct {
-	Claim  Claim    `msg:"c"`
+	Txn    TxnRef   `msg:"c"`
 	Step   SealStep `msg:"s"`
 	Writes Writes   `msg:"w"`
 }
@@ -206,7 +206,7 @@ type ReadyRequest struct {
 
 // CommitRequest commits a transaction that touches no other shard.
 type CommitRequest struct {
-	Claim  Claim  `msg:"c"`
+	Txn    TxnRef `msg:"c"`
 	Writes Writes `msg:"w"`
 	Trace  bool   `msg:"t,omitempty"`
 }
@@ -216,8 +216,8 @@ type TouchRequest struct {
 	IDs []txn.ID `msg:"i"`
 }
 
-// Weight is what the balancer needs to know of a shard.
-type Weight struct {
+// Stats is what the balancer needs to know of a shard.
+type Stats struct {
 	// Bytes is an estimate of its size on disk.
 	Bytes uint64 `msg:"b"`
 	// Keys counts those that it has read or written since its Lead began.

@@ -8,75 +8,6 @@ import (
 )
 
 // MarshalMsg implements msgp.Marshaler
-func (z *Claim) MarshalMsg(b []byte) (o []byte, err error) {
-	o = msgp.Require(b, z.Msgsize())
-	// map header, size 2
-	// string "a"
-	o = append(o, 0x82, 0xa1, 0x61)
-	o, err = z.Age.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Age")
-		return
-	}
-	// string "t"
-	o = append(o, 0xa1, 0x74)
-	o, err = z.Token.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Token")
-		return
-	}
-	return
-}
-
-// UnmarshalMsg implements msgp.Unmarshaler
-func (z *Claim) UnmarshalMsg(bts []byte) (o []byte, err error) {
-	var field []byte
-	_ = field
-	var zb0001 uint32
-	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err)
-		return
-	}
-	for zb0001 > 0 {
-		zb0001--
-		field, bts, err = msgp.ReadMapKeyZC(bts)
-		if err != nil {
-			err = msgp.WrapError(err)
-			return
-		}
-		switch msgp.UnsafeString(field) {
-		case "a":
-			bts, err = z.Age.UnmarshalMsg(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Age")
-				return
-			}
-		case "t":
-			bts, err = z.Token.UnmarshalMsg(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Token")
-				return
-			}
-		default:
-			bts, err = msgp.Skip(bts)
-			if err != nil {
-				err = msgp.WrapError(err)
-				return
-			}
-		}
-	}
-	o = bts
-	return
-}
-
-// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z *Claim) Msgsize() (s int) {
-	s = 1 + 2 + z.Age.Msgsize() + 2 + z.Token.Msgsize()
-	return
-}
-
-// MarshalMsg implements msgp.Marshaler
 func (z *CommitRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
@@ -97,16 +28,16 @@ func (z *CommitRequest) MarshalMsg(b []byte) (o []byte, err error) {
 		// map header, size 2
 		// string "a"
 		o = append(o, 0x82, 0xa1, 0x61)
-		o, err = z.Claim.Age.MarshalMsg(o)
+		o, err = z.Txn.Age.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Claim", "Age")
+			err = msgp.WrapError(err, "Txn", "Age")
 			return
 		}
 		// string "t"
 		o = append(o, 0xa1, 0x74)
-		o, err = z.Claim.Token.MarshalMsg(o)
+		o, err = z.Txn.Token.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Claim", "Token")
+			err = msgp.WrapError(err, "Txn", "Token")
 			return
 		}
 		// string "w"
@@ -169,33 +100,33 @@ func (z *CommitRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			var zb0002 uint32
 			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
 			if err != nil {
-				err = msgp.WrapError(err, "Claim")
+				err = msgp.WrapError(err, "Txn")
 				return
 			}
 			for zb0002 > 0 {
 				zb0002--
 				field, bts, err = msgp.ReadMapKeyZC(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Claim")
+					err = msgp.WrapError(err, "Txn")
 					return
 				}
 				switch msgp.UnsafeString(field) {
 				case "a":
-					bts, err = z.Claim.Age.UnmarshalMsg(bts)
+					bts, err = z.Txn.Age.UnmarshalMsg(bts)
 					if err != nil {
-						err = msgp.WrapError(err, "Claim", "Age")
+						err = msgp.WrapError(err, "Txn", "Age")
 						return
 					}
 				case "t":
-					bts, err = z.Claim.Token.UnmarshalMsg(bts)
+					bts, err = z.Txn.Token.UnmarshalMsg(bts)
 					if err != nil {
-						err = msgp.WrapError(err, "Claim", "Token")
+						err = msgp.WrapError(err, "Txn", "Token")
 						return
 					}
 				default:
 					bts, err = msgp.Skip(bts)
 					if err != nil {
-						err = msgp.WrapError(err, "Claim")
+						err = msgp.WrapError(err, "Txn")
 						return
 					}
 				}
@@ -268,7 +199,7 @@ func (z *CommitRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *CommitRequest) Msgsize() (s int) {
-	s = 1 + 2 + 1 + 2 + z.Claim.Age.Msgsize() + 2 + z.Claim.Token.Msgsize() + 2 + 1 + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + 1 + 2 + z.Txn.Age.Msgsize() + 2 + z.Txn.Token.Msgsize() + 2 + 1 + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Writes.List {
 		s += z.Writes.List[za0001].Msgsize()
 	}
@@ -1659,16 +1590,16 @@ func (z *SealRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	// map header, size 2
 	// string "a"
 	o = append(o, 0x82, 0xa1, 0x61)
-	o, err = z.Claim.Age.MarshalMsg(o)
+	o, err = z.Txn.Age.MarshalMsg(o)
 	if err != nil {
-		err = msgp.WrapError(err, "Claim", "Age")
+		err = msgp.WrapError(err, "Txn", "Age")
 		return
 	}
 	// string "t"
 	o = append(o, 0xa1, 0x74)
-	o, err = z.Claim.Token.MarshalMsg(o)
+	o, err = z.Txn.Token.MarshalMsg(o)
 	if err != nil {
-		err = msgp.WrapError(err, "Claim", "Token")
+		err = msgp.WrapError(err, "Txn", "Token")
 		return
 	}
 	// string "s"
@@ -1728,33 +1659,33 @@ func (z *SealRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			var zb0002 uint32
 			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
 			if err != nil {
-				err = msgp.WrapError(err, "Claim")
+				err = msgp.WrapError(err, "Txn")
 				return
 			}
 			for zb0002 > 0 {
 				zb0002--
 				field, bts, err = msgp.ReadMapKeyZC(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Claim")
+					err = msgp.WrapError(err, "Txn")
 					return
 				}
 				switch msgp.UnsafeString(field) {
 				case "a":
-					bts, err = z.Claim.Age.UnmarshalMsg(bts)
+					bts, err = z.Txn.Age.UnmarshalMsg(bts)
 					if err != nil {
-						err = msgp.WrapError(err, "Claim", "Age")
+						err = msgp.WrapError(err, "Txn", "Age")
 						return
 					}
 				case "t":
-					bts, err = z.Claim.Token.UnmarshalMsg(bts)
+					bts, err = z.Txn.Token.UnmarshalMsg(bts)
 					if err != nil {
-						err = msgp.WrapError(err, "Claim", "Token")
+						err = msgp.WrapError(err, "Txn", "Token")
 						return
 					}
 				default:
 					bts, err = msgp.Skip(bts)
 					if err != nil {
-						err = msgp.WrapError(err, "Claim")
+						err = msgp.WrapError(err, "Txn")
 						return
 					}
 				}
@@ -1831,7 +1762,7 @@ func (z *SealRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *SealRequest) Msgsize() (s int) {
-	s = 1 + 2 + 1 + 2 + z.Claim.Age.Msgsize() + 2 + z.Claim.Token.Msgsize() + 2 + msgp.Uint8Size + 2 + 1 + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + 1 + 2 + z.Txn.Age.Msgsize() + 2 + z.Txn.Token.Msgsize() + 2 + msgp.Uint8Size + 2 + 1 + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Writes.List {
 		s += z.Writes.List[za0001].Msgsize()
 	}
@@ -1876,16 +1807,16 @@ func (z *StageRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	// map header, size 2
 	// string "a"
 	o = append(o, 0x82, 0xa1, 0x61)
-	o, err = z.Claim.Age.MarshalMsg(o)
+	o, err = z.Txn.Age.MarshalMsg(o)
 	if err != nil {
-		err = msgp.WrapError(err, "Claim", "Age")
+		err = msgp.WrapError(err, "Txn", "Age")
 		return
 	}
 	// string "t"
 	o = append(o, 0xa1, 0x74)
-	o, err = z.Claim.Token.MarshalMsg(o)
+	o, err = z.Txn.Token.MarshalMsg(o)
 	if err != nil {
-		err = msgp.WrapError(err, "Claim", "Token")
+		err = msgp.WrapError(err, "Txn", "Token")
 		return
 	}
 	// string "n"
@@ -1945,33 +1876,33 @@ func (z *StageRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			var zb0002 uint32
 			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
 			if err != nil {
-				err = msgp.WrapError(err, "Claim")
+				err = msgp.WrapError(err, "Txn")
 				return
 			}
 			for zb0002 > 0 {
 				zb0002--
 				field, bts, err = msgp.ReadMapKeyZC(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Claim")
+					err = msgp.WrapError(err, "Txn")
 					return
 				}
 				switch msgp.UnsafeString(field) {
 				case "a":
-					bts, err = z.Claim.Age.UnmarshalMsg(bts)
+					bts, err = z.Txn.Age.UnmarshalMsg(bts)
 					if err != nil {
-						err = msgp.WrapError(err, "Claim", "Age")
+						err = msgp.WrapError(err, "Txn", "Age")
 						return
 					}
 				case "t":
-					bts, err = z.Claim.Token.UnmarshalMsg(bts)
+					bts, err = z.Txn.Token.UnmarshalMsg(bts)
 					if err != nil {
-						err = msgp.WrapError(err, "Claim", "Token")
+						err = msgp.WrapError(err, "Txn", "Token")
 						return
 					}
 				default:
 					bts, err = msgp.Skip(bts)
 					if err != nil {
-						err = msgp.WrapError(err, "Claim")
+						err = msgp.WrapError(err, "Txn")
 						return
 					}
 				}
@@ -2044,11 +1975,85 @@ func (z *StageRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *StageRequest) Msgsize() (s int) {
-	s = 1 + 2 + 1 + 2 + z.Claim.Age.Msgsize() + 2 + z.Claim.Token.Msgsize() + 2 + msgp.IntSize + 2 + 1 + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + 1 + 2 + z.Txn.Age.Msgsize() + 2 + z.Txn.Token.Msgsize() + 2 + msgp.IntSize + 2 + 1 + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Writes.List {
 		s += z.Writes.List[za0001].Msgsize()
 	}
 	s += 2 + z.Writes.ReadAt.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *Stats) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 3
+	// string "b"
+	o = append(o, 0x83, 0xa1, 0x62)
+	o = msgp.AppendUint64(o, z.Bytes)
+	// string "k"
+	o = append(o, 0xa1, 0x6b)
+	o = msgp.AppendUint64(o, z.Keys)
+	// string "s"
+	o = append(o, 0xa1, 0x73)
+	o, err = z.Spent.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Spent")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Stats) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "b":
+			z.Bytes, bts, err = msgp.ReadUint64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Bytes")
+				return
+			}
+		case "k":
+			z.Keys, bts, err = msgp.ReadUint64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Keys")
+				return
+			}
+		case "s":
+			bts, err = z.Spent.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Spent")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Stats) Msgsize() (s int) {
+	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + z.Spent.Msgsize()
 	return
 }
 
@@ -2128,13 +2133,82 @@ func (z *TouchRequest) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *TxnRef) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 2
+	// string "a"
+	o = append(o, 0x82, 0xa1, 0x61)
+	o, err = z.Age.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Age")
+		return
+	}
+	// string "t"
+	o = append(o, 0xa1, 0x74)
+	o, err = z.Token.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Token")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *TxnRef) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "a":
+			bts, err = z.Age.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Age")
+				return
+			}
+		case "t":
+			bts, err = z.Token.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Token")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *TxnRef) Msgsize() (s int) {
+	s = 1 + 2 + z.Age.Msgsize() + 2 + z.Token.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *View) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
 	zb0001Len := uint32(5)
 	var zb0001Mask uint8 /* 5 bits */
 	_ = zb0001Mask
-	if z.Claim == nil {
+	if z.Txn == nil {
 		zb0001Len--
 		zb0001Mask |= 0x1
 	}
@@ -2142,7 +2216,7 @@ func (z *View) MarshalMsg(b []byte) (o []byte, err error) {
 		zb0001Len--
 		zb0001Mask |= 0x2
 	}
-	if z.Impatient == false {
+	if z.FailOnPrepared == false {
 		zb0001Len--
 		zb0001Mask |= 0x10
 	}
@@ -2154,22 +2228,22 @@ func (z *View) MarshalMsg(b []byte) (o []byte, err error) {
 		if (zb0001Mask & 0x1) == 0 { // if not omitted
 			// string "c"
 			o = append(o, 0xa1, 0x63)
-			if z.Claim == nil {
+			if z.Txn == nil {
 				o = msgp.AppendNil(o)
 			} else {
 				// map header, size 2
 				// string "a"
 				o = append(o, 0x82, 0xa1, 0x61)
-				o, err = z.Claim.Age.MarshalMsg(o)
+				o, err = z.Txn.Age.MarshalMsg(o)
 				if err != nil {
-					err = msgp.WrapError(err, "Claim", "Age")
+					err = msgp.WrapError(err, "Txn", "Age")
 					return
 				}
 				// string "t"
 				o = append(o, 0xa1, 0x74)
-				o, err = z.Claim.Token.MarshalMsg(o)
+				o, err = z.Txn.Token.MarshalMsg(o)
 				if err != nil {
-					err = msgp.WrapError(err, "Claim", "Token")
+					err = msgp.WrapError(err, "Txn", "Token")
 					return
 				}
 			}
@@ -2188,15 +2262,15 @@ func (z *View) MarshalMsg(b []byte) (o []byte, err error) {
 		}
 		// string "w"
 		o = append(o, 0xa1, 0x77)
-		o, err = z.Witness.MarshalMsg(o)
+		o, err = z.TermAck.MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Witness")
+			err = msgp.WrapError(err, "TermAck")
 			return
 		}
 		if (zb0001Mask & 0x10) == 0 { // if not omitted
 			// string "p"
 			o = append(o, 0xa1, 0x70)
-			o = msgp.AppendBool(o, z.Impatient)
+			o = msgp.AppendBool(o, z.FailOnPrepared)
 		}
 	}
 	return
@@ -2226,41 +2300,41 @@ func (z *View) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				if err != nil {
 					return
 				}
-				z.Claim = nil
+				z.Txn = nil
 			} else {
-				if z.Claim == nil {
-					z.Claim = new(Claim)
+				if z.Txn == nil {
+					z.Txn = new(TxnRef)
 				}
 				var zb0002 uint32
 				zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Claim")
+					err = msgp.WrapError(err, "Txn")
 					return
 				}
 				for zb0002 > 0 {
 					zb0002--
 					field, bts, err = msgp.ReadMapKeyZC(bts)
 					if err != nil {
-						err = msgp.WrapError(err, "Claim")
+						err = msgp.WrapError(err, "Txn")
 						return
 					}
 					switch msgp.UnsafeString(field) {
 					case "a":
-						bts, err = z.Claim.Age.UnmarshalMsg(bts)
+						bts, err = z.Txn.Age.UnmarshalMsg(bts)
 						if err != nil {
-							err = msgp.WrapError(err, "Claim", "Age")
+							err = msgp.WrapError(err, "Txn", "Age")
 							return
 						}
 					case "t":
-						bts, err = z.Claim.Token.UnmarshalMsg(bts)
+						bts, err = z.Txn.Token.UnmarshalMsg(bts)
 						if err != nil {
-							err = msgp.WrapError(err, "Claim", "Token")
+							err = msgp.WrapError(err, "Txn", "Token")
 							return
 						}
 					default:
 						bts, err = msgp.Skip(bts)
 						if err != nil {
-							err = msgp.WrapError(err, "Claim")
+							err = msgp.WrapError(err, "Txn")
 							return
 						}
 					}
@@ -2279,15 +2353,15 @@ func (z *View) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				return
 			}
 		case "w":
-			bts, err = z.Witness.UnmarshalMsg(bts)
+			bts, err = z.TermAck.UnmarshalMsg(bts)
 			if err != nil {
-				err = msgp.WrapError(err, "Witness")
+				err = msgp.WrapError(err, "TermAck")
 				return
 			}
 		case "p":
-			z.Impatient, bts, err = msgp.ReadBoolBytes(bts)
+			z.FailOnPrepared, bts, err = msgp.ReadBoolBytes(bts)
 			if err != nil {
-				err = msgp.WrapError(err, "Impatient")
+				err = msgp.WrapError(err, "FailOnPrepared")
 				return
 			}
 		default:
@@ -2305,12 +2379,12 @@ func (z *View) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *View) Msgsize() (s int) {
 	s = 1 + 2
-	if z.Claim == nil {
+	if z.Txn == nil {
 		s += msgp.NilSize
 	} else {
-		s += 1 + 2 + z.Claim.Age.Msgsize() + 2 + z.Claim.Token.Msgsize()
+		s += 1 + 2 + z.Txn.Age.Msgsize() + 2 + z.Txn.Token.Msgsize()
 	}
-	s += 2 + msgp.BoolSize + 2 + z.At.Msgsize() + 2 + z.Witness.Msgsize() + 2 + msgp.BoolSize
+	s += 2 + msgp.BoolSize + 2 + z.At.Msgsize() + 2 + z.TermAck.Msgsize() + 2 + msgp.BoolSize
 	return
 }
 
@@ -2363,80 +2437,6 @@ func (z *Vote) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z Vote) Msgsize() (s int) {
 	s = 1 + 2 + msgp.Uint64Size
-	return
-}
-
-// MarshalMsg implements msgp.Marshaler
-func (z *Weight) MarshalMsg(b []byte) (o []byte, err error) {
-	o = msgp.Require(b, z.Msgsize())
-	// map header, size 3
-	// string "b"
-	o = append(o, 0x83, 0xa1, 0x62)
-	o = msgp.AppendUint64(o, z.Bytes)
-	// string "k"
-	o = append(o, 0xa1, 0x6b)
-	o = msgp.AppendUint64(o, z.Keys)
-	// string "s"
-	o = append(o, 0xa1, 0x73)
-	o, err = z.Spent.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Spent")
-		return
-	}
-	return
-}
-
-// UnmarshalMsg implements msgp.Unmarshaler
-func (z *Weight) UnmarshalMsg(bts []byte) (o []byte, err error) {
-	var field []byte
-	_ = field
-	var zb0001 uint32
-	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err)
-		return
-	}
-	for zb0001 > 0 {
-		zb0001--
-		field, bts, err = msgp.ReadMapKeyZC(bts)
-		if err != nil {
-			err = msgp.WrapError(err)
-			return
-		}
-		switch msgp.UnsafeString(field) {
-		case "b":
-			z.Bytes, bts, err = msgp.ReadUint64Bytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Bytes")
-				return
-			}
-		case "k":
-			z.Keys, bts, err = msgp.ReadUint64Bytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Keys")
-				return
-			}
-		case "s":
-			bts, err = z.Spent.UnmarshalMsg(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Spent")
-				return
-			}
-		default:
-			bts, err = msgp.Skip(bts)
-			if err != nil {
-				err = msgp.WrapError(err)
-				return
-			}
-		}
-	}
-	o = bts
-	return
-}
-
-// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z *Weight) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint64Size + 2 + msgp.Uint64Size + 2 + z.Spent.Msgsize()
 	return
 }
 

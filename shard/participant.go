@@ -6,6 +6,7 @@ import (
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/shard/internal/locks"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -56,8 +57,8 @@ func (l *leader) promise(req *PrepareRequest) (*replica.Proposal, error) {
 	if err != nil {
 		return nil, err
 	}
-	if h.Phase == txn.Sealed && h.ready {
-		h.Phase, h.silence = txn.Pinned, 0
+	if h.Phase == locks.Sealed && h.ready {
+		h.Phase, h.silence = locks.Pinned, 0
 		l.locks.AssertExclusive(&h.Holder, h.writes)
 		in := h.intend(req.Timestamp)
 		in.Coordinator, in.Writers = req.Coordinator, req.Writers
@@ -86,7 +87,7 @@ func (l *leader) finish(ctx context.Context, req *FinishRequest) (_ *FinishReply
 	var entries []completion
 	for i := range req.Decisions {
 		d := &req.Decisions[i]
-		if d.Outcome.Verdict == txn.Undecided || d.Outcome.Verdict == txn.Held {
+		if d.Outcome.Verdict == txn.Undecided || d.Outcome.Verdict == txn.AwaitsCaller {
 			return nil, txn.Invalid.Errorf("there is no decision to finish")
 		}
 		l.hit(failpoint.ShardBeforeFinish, d.ID)
@@ -177,7 +178,7 @@ func (l *leader) conclude(d *Decision) completion {
 
 // free releases the locks of a transaction whose fate is known, once.
 func (l *leader) free(h *holder, committed bool) {
-	if committed && h.Phase != txn.Released {
+	if committed && h.Phase != locks.Released {
 		for _, w := range h.intent.Writes {
 			l.traffic.note(w.Key)
 		}

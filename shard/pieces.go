@@ -8,8 +8,8 @@ import (
 
 	"github.com/kvd-db/kvd/internal/codec"
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/mvcc"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/storage/mvcc"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/txn"
 )

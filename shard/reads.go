@@ -4,9 +4,10 @@ import (
 	"context"
 	"slices"
 
-	"github.com/kvd-db/kvd/internal/mvcc"
+	"github.com/kvd-db/kvd/internal/storage/mvcc"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/shard/internal/locks"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -25,7 +26,7 @@ func (v View) mode() txn.Mode {
 }
 
 func (v View) time() txn.Timestamp {
-	if v.At == 0 || v.Claim != nil {
+	if v.At == 0 || v.Txn != nil {
 		return mvcc.Latest
 	}
 	return v.At
@@ -34,19 +35,19 @@ func (v View) time() txn.Timestamp {
 // secure returns once the locks can be read without a writer in the way: they
 // are held or, for a lock-free view, every writer that could matter has ended.
 // It runs then under mu, and returns the transaction's token.
-func (l *leader) secure(ctx context.Context, v View, locks []txn.Lock, then func()) (token txn.Token, err error) {
-	if slices.ContainsFunc(locks, func(lock txn.Lock) bool { return !l.has(lock) }) {
+func (l *leader) secure(ctx context.Context, v View, wanted []txn.Lock, then func()) (token txn.Token, err error) {
+	if slices.ContainsFunc(wanted, func(lock txn.Lock) bool { return !l.has(lock) }) {
 		return token, l.moved()
 	}
-	if v.Claim != nil {
+	if v.Txn != nil {
 		// Leadership is confirmed at commit. Until then a read may be stale,
 		// but its transaction cannot commit.
-		err = l.withHolder(ctx, v.Claim, func(h *holder) error {
-			for _, lock := range locks {
+		err = l.withHolder(ctx, v.Txn, func(h *holder) error {
+			for _, lock := range wanted {
 				if lock.Key == nil && h.Ranges() >= txn.MaxRanges {
 					return txn.TooLarge.Errorf("the transaction has scanned %d separate ranges on one shard, which is the limit; use fewer, wider scans", txn.MaxRanges)
 				}
-				if v.hasty && (h.Phase != txn.Open || h.Waiting() || !l.try(h, lock)) {
+				if v.hasty && (h.Phase != locks.Open || h.Waiting() || !l.try(h, lock)) {
 					return rpc.ErrDeclined
 				}
 				if err := l.acquire(ctx, h, lock); err != nil {
@@ -59,21 +60,21 @@ func (l *leader) secure(ctx context.Context, v View, locks []txn.Lock, then func
 		})
 		return token, err
 	}
-	if err := l.lead.ConfirmWith(ctx, v.Witness); err != nil {
+	if err := l.lead.ConfirmWith(ctx, v.TermAck); err != nil {
 		return token, err
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	// Whoever seals from now on gets a later timestamp than this read has, so
 	// only the present writers matter and a stream of them cannot starve it.
-	var writers []*txn.Holder
-	for _, lock := range locks {
+	var writers []*locks.Holder
+	for _, lock := range wanted {
 		writers = l.locks.Hiding(lock, v.At, writers)
 	}
 	for _, h := range writers {
 		for h.Hides(v.At) {
-			if v.Impatient && l.holders[h.Age.ID].doubt == awaitsCaller {
-				return token, txn.AwaitsCaller(h.Age.ID)
+			if v.FailOnPrepared && l.holders[h.Age.ID].doubt == awaitsCaller {
+				return token, txn.PreparedError(h.Age.ID)
 			}
 			if err := l.await(ctx, h); err != nil {
 				return token, err
@@ -90,10 +91,10 @@ func (l *leader) verify(v View, token txn.Token) error {
 	if err := l.lead.Err(); err != nil {
 		return err
 	}
-	if v.Claim != nil {
+	if v.Txn != nil {
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		_, err := l.find(v.Claim.Age.ID, token)
+		_, err := l.find(v.Txn.Age.ID, token)
 		return err
 	}
 	if horizon := txn.Timestamp(l.machine.horizon.Load()); v.time() < horizon {
@@ -104,14 +105,14 @@ func (l *leader) verify(v View, token txn.Token) error {
 
 func (l *leader) get(ctx context.Context, req *GetRequest) (*GetReply, error) {
 	v := req.View
-	locks := make([]txn.Lock, len(req.Keys))
+	wanted := make([]txn.Lock, len(req.Keys))
 	for i, key := range req.Keys {
-		locks[i] = txn.Lock{Mode: v.mode(), Key: key}
+		wanted[i] = txn.Lock{Mode: v.mode(), Key: key}
 	}
 	values := make([]txn.Value, len(req.Keys))
 	var missing []int
 	var commits uint64
-	token, err := l.secure(ctx, v, locks, func() {
+	token, err := l.secure(ctx, v, wanted, func() {
 		for i, key := range req.Keys {
 			l.traffic.note(key)
 			var known bool
@@ -183,7 +184,7 @@ func (l *leader) scan(ctx context.Context, req *ScanRequest) (*ScanReply, error)
 	if !l.has(txn.Lock{Range: q.Range}) {
 		return nil, l.moved()
 	}
-	if v.Claim != nil || l.crowded() {
+	if v.Txn != nil || l.crowded() {
 		// A first look finds where the page ends, so that no more is locked, or waited for.
 		covered, err := l.pageRange(ctx, q, v.time())
 		if err != nil {

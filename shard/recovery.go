@@ -8,10 +8,11 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/pending"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/storage/pending"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/shard/internal/locks"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -40,7 +41,7 @@ func (m *machine) Lead(lead *replica.Lead) error {
 		lockWaits: make(map[*time.Time]struct{}),
 	}
 	l.cache = cache{values: make(map[string]txn.Value), limit: m.service.cacheShare()}
-	l.locks = txn.NewLocks(l.released)
+	l.locks = locks.NewTable(l.released)
 	l.locks.Charge(l.config.LockBudget)
 	// Deferred, because recovery uses the table without mu.
 	defer func() { context.AfterFunc(lead.Context(), l.refund) }()
@@ -63,7 +64,7 @@ func (m *machine) Lead(lead *replica.Lead) error {
 func (l *leader) recover(in *intent) error {
 	l.hit(failpoint.ShardBeforeRecover, in.ID)
 	h := &holder{
-		Holder: txn.Holder{Age: txn.Age{ID: in.ID}, Phase: txn.Pinned, Timestamp: in.Timestamp},
+		Holder: locks.Holder{Age: txn.Age{ID: in.ID}, Phase: locks.Pinned, Timestamp: in.Timestamp},
 		token:  in.Token, intent: in, silence: askTicks,
 	}
 	l.holders[in.ID] = h
@@ -111,7 +112,7 @@ func (l *leader) touch(_ context.Context, req *TouchRequest) (*rpc.Empty, error)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, id := range req.IDs {
-		if h := l.holders[id]; h != nil && h.Phase != txn.Pinned {
+		if h := l.holders[id]; h != nil && h.Phase != locks.Pinned {
 			h.silence = 0
 		}
 	}
@@ -128,7 +129,7 @@ func (l *leader) reap() {
 		switch {
 		case h.prepared() && h.silence >= askTicks && !h.asking:
 			h.asking = l.config.Tasks.Go(func() { l.ask(h) })
-		case h.Phase == txn.Pinned:
+		case h.Phase == locks.Pinned:
 		case h.silence >= expireTicks || h.silence >= evictTicks && h.Contended():
 			l.locks.Release(&h.Holder, txn.Aborted.Errorf("its node stopped answering, so its locks were freed").Because(txn.CauseExpired, nil))
 		}

@@ -3,7 +3,7 @@ package shard
 import (
 	"context"
 
-	"github.com/kvd-db/kvd/internal/ledger"
+	"github.com/kvd-db/kvd/internal/storage/outcomes"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -40,7 +40,7 @@ func (l *leader) checkPredecessors(ctx context.Context, id txn.ID) error {
 // checkOwnRecord fails if the transaction has, or may have, ended on this shard.
 // The caller has sealed it, so no one-phase commit of it is still to be applied.
 func (l *leader) checkOwnRecord(id txn.ID) error {
-	earlier, err := ledger.LookUp(l.machine.db, l.lead.Group(), id)
+	earlier, err := outcomes.LookUp(l.machine.db, l.lead.Group(), id)
 	if err != nil {
 		return err
 	}
@@ -67,6 +67,6 @@ func replayError(id txn.ID, earlier txn.Outcome) error {
 // lookUp need not confirm that it leads. A Lead has applied every entry up to its
 // generation, and so every commit on the keys that it had given away by then.
 func (l *leader) lookUp(_ context.Context, q *Inquiry) (*FenceReply, error) {
-	outcome, err := ledger.LookUp(l.machine.db, l.lead.Group(), q.ID)
+	outcome, err := outcomes.LookUp(l.machine.db, l.lead.Group(), q.ID)
 	return &FenceReply{Outcome: outcome, Generation: l.shape.Generation, Inherited: l.shape.Inherited}, err
 }

@@ -3,8 +3,8 @@ package shard
 import (
 	"context"
 
-	"github.com/kvd-db/kvd/internal/memory"
-	"github.com/kvd-db/kvd/internal/mvcc"
+	"github.com/kvd-db/kvd/internal/limit/memory"
+	"github.com/kvd-db/kvd/internal/storage/mvcc"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )

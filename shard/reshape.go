@@ -10,9 +10,9 @@ import (
 
 	"github.com/kvd-db/kvd/internal/codec"
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/ledger"
-	"github.com/kvd-db/kvd/internal/pending"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/storage/outcomes"
+	"github.com/kvd-db/kvd/internal/storage/pending"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
@@ -64,7 +64,7 @@ func (l *leader) reshape(ctx context.Context, req *ReshapeRequest) (*Descriptor,
 		return nil, txn.Invalid.Errorf("unknown change of shape %d", req.Op)
 	}
 	// The merge needs every replica, and the shard would not serve while it waited for one.
-	if req.Op == Freeze && !l.lead.Settled() {
+	if req.Op == Freeze && !l.lead.CaughtUp() {
 		return nil, txn.Unavailable.Errorf("a replica of shard %d is down or behind", l.lead.Group())
 	}
 	l.hit(failpoint.ShardBeforeReshape, txn.ID{})
@@ -98,9 +98,9 @@ func (m *machine) reshape(b *pebble.Batch, req *ReshapeRequest) (err error) {
 		d.Expects = &req.Keys
 	case req.Op == Freeze:
 		err = m.freeze(&d)
-	case req.Op == Absorb && d.Expects != nil && req.Bequest != nil:
+	case req.Op == Absorb && d.Expects != nil && req.Handoff != nil:
 		d.Keys.End, d.Expects = d.Expects.End, nil
-		err = m.inherit(b, &d, req.Bequest)
+		err = m.inherit(b, &d, req.Handoff)
 	case req.Op == Retire:
 		d.Frozen, d.Retired = false, true
 		err = pending.Each(m.db, m.group, func(in *intent) error {
@@ -115,18 +115,18 @@ func (m *machine) reshape(b *pebble.Batch, req *ReshapeRequest) (err error) {
 }
 
 // bequest reads what follows the shard's keys.
-func (m *machine) bequest(r pebble.Reader, d *Descriptor) (*Bequest, error) {
-	legacy, err := ledger.Bequeath(r, m.group)
+func (m *machine) bequest(r pebble.Reader, d *Descriptor) (*Handoff, error) {
+	legacy, err := outcomes.ReadHandoff(r, m.group)
 	legacy.Latest = max(legacy.Latest, d.Inherited)
 	horizon, horizonErr := storage.ReadNumber[txn.Timestamp](r, m.horizonKey())
-	bequest := &Bequest{Legacy: legacy, Horizon: horizon}
+	bequest := &Handoff{Handoff: legacy, Horizon: horizon}
 	return bequest, errors.Join(err, horizonErr, pending.Each(r, m.group, func(in *intent) error {
 		bequest.Prepared = append(bequest.Prepared, in)
 		return nil
 	}))
 }
 
-func (q *Bequest) staged() bool {
+func (q *Handoff) staged() bool {
 	return slices.ContainsFunc(q.Prepared, func(in *intent) bool { return in.Staged })
 }
 
@@ -183,15 +183,15 @@ func (m *machine) replace(in *intent) {
 func (m *machine) freeze(d *Descriptor) error {
 	bequest, err := m.bequest(m.db, d)
 	if err == nil && !bequest.staged() && len(codec.Encode(bequest)) <= maxBequestBytes {
-		d.Frozen, d.Latest = true, bequest.Legacy.Latest
+		d.Frozen, d.Latest = true, bequest.Handoff.Latest
 	}
 	return err
 }
 
-func (m *machine) inherit(b *pebble.Batch, d *Descriptor, bequest *Bequest) error {
-	d.Inherited = max(d.Inherited, bequest.Legacy.Latest)
+func (m *machine) inherit(b *pebble.Batch, d *Descriptor, bequest *Handoff) error {
+	d.Inherited = max(d.Inherited, bequest.Handoff.Latest)
 	m.unswept.Store(unknownWrites)
-	err := errors.Join(m.raiseHorizon(b, bequest.Horizon), m.ledger.Inherit(b, bequest.Legacy))
+	err := errors.Join(m.raiseHorizon(b, bequest.Horizon), m.ledger.Inherit(b, bequest.Handoff))
 	for _, in := range bequest.Prepared {
 		// Its token was another group's, and must not pass for one of this group's:
 		// that would be a yes for writes that were never prepared here.
@@ -211,7 +211,7 @@ func (m *machine) inherit(b *pebble.Batch, d *Descriptor, bequest *Bequest) erro
 }
 
 // bequeath answers for a frozen shard, whose prepared transactions cannot change.
-func (l *leader) bequeath(context.Context, *rpc.Empty) (*Bequest, error) {
+func (l *leader) bequeath(context.Context, *rpc.Empty) (*Handoff, error) {
 	view := l.machine.db.NewSnapshot()
 	defer func() { _ = view.Close() }()
 	d, err := readDescriptor(view, l.lead.Group())
@@ -225,7 +225,7 @@ func (l *leader) bequeath(context.Context, *rpc.Empty) (*Bequest, error) {
 	if err != nil {
 		return nil, err
 	}
-	bequest.Legacy.Latest = d.Latest
+	bequest.Handoff.Latest = d.Latest
 	return bequest, nil
 }
 

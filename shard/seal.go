@@ -6,6 +6,7 @@ import (
 
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/shard/internal/locks"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -18,13 +19,13 @@ func (l *leader) admit(ctx context.Context, writes []txn.Write) error {
 }
 
 func (l *leader) stage(ctx context.Context, req *StageRequest) (*LockReply, error) {
-	id := req.Claim.Age.ID
+	id := req.Txn.Age.ID
 	if err := l.admit(ctx, req.Writes.List); err != nil {
 		return nil, err
 	}
 	l.hit(failpoint.ShardBeforeStage, id)
 	var token txn.Token
-	if err := l.withHolder(ctx, &req.Claim, func(h *holder) error {
+	if err := l.withHolder(ctx, &req.Txn, func(h *holder) error {
 		token = h.token
 		return l.acquireWrites(ctx, h, req.Writes.List)
 	}); err != nil {
@@ -32,7 +33,7 @@ func (l *leader) stage(ctx context.Context, req *StageRequest) (*LockReply, erro
 	}
 	var entry *replica.Proposal
 	err := l.withEvaluated(id, token, req.Writes, func(h *holder, e evaluated) error {
-		if req.Number > h.staged || h.Phase != txn.Open {
+		if req.Number > h.staged || h.Phase != locks.Open {
 			return errStale
 		}
 		if req.Number == h.staged {
@@ -76,37 +77,37 @@ func (l *leader) seal(ctx context.Context, req *SealRequest) (*LockReply, error)
 		return nil, err
 	}
 	if req.Step == TrySeal {
-		if err := l.checkPredecessors(ctx, req.Claim.Age.ID); err != nil {
+		if err := l.checkPredecessors(ctx, req.Txn.Age.ID); err != nil {
 			return nil, err
 		}
 	}
-	l.hit(failpoint.ShardBeforeSeal, req.Claim.Age.ID)
+	l.hit(failpoint.ShardBeforeSeal, req.Txn.Age.ID)
 	var reply LockReply
 	var bulky bool
-	err := l.withHolder(ctx, &req.Claim, func(h *holder) (err error) {
-		if req.Step < h.step || h.Phase == txn.Pinned {
+	err := l.withHolder(ctx, &req.Txn, func(h *holder) (err error) {
+		if req.Step < h.step || h.Phase == locks.Pinned {
 			return errStale
 		}
 		h.step = req.Step
 		switch {
 		case req.Step == Unseal:
-			h.Phase = txn.Open
+			h.Phase = locks.Open
 			h.Notify()
 			err = l.acquireWrites(ctx, h, req.Writes.List)
-		case h.Phase == txn.Open && l.tryWrites(h, req.Writes.List):
-			h.Phase = txn.Sealed
+		case h.Phase == locks.Open && l.tryWrites(h, req.Writes.List):
+			h.Phase = locks.Sealed
 		}
-		reply = LockReply{Token: h.token, Sealed: h.Phase == txn.Sealed}
+		reply = LockReply{Token: h.token, Sealed: h.Phase == locks.Sealed}
 		bulky = h.staged > 0 || deletesRange(req.Writes.List)
 		return err
 	})
 	if err == nil && reply.Sealed && bulky {
-		err = l.checkOwnRecord(req.Claim.Age.ID)
+		err = l.checkOwnRecord(req.Txn.Age.ID)
 	}
 	if err == nil && reply.Sealed {
-		err = l.withEvaluated(req.Claim.Age.ID, reply.Token, req.Writes, func(h *holder, e evaluated) error {
+		err = l.withEvaluated(req.Txn.Age.ID, reply.Token, req.Writes, func(h *holder, e evaluated) error {
 			reply.Unmet = cmp.Or(h.unmet, e.unmet)
-			if h.Phase != txn.Pinned {
+			if h.Phase != locks.Pinned {
 				h.writes, h.ready = e.writes, reply.Unmet == nil
 			}
 			return nil
@@ -115,7 +116,7 @@ func (l *leader) seal(ctx context.Context, req *SealRequest) (*LockReply, error)
 	if err != nil {
 		return nil, err
 	}
-	l.hit(failpoint.ShardAfterSeal, req.Claim.Age.ID)
+	l.hit(failpoint.ShardAfterSeal, req.Txn.Age.ID)
 	return &reply, nil
 }
 
@@ -128,5 +129,5 @@ func (l *leader) tryWrites(h *holder, writes []txn.Write) bool {
 			return false
 		}
 	}
-	return h.Phase == txn.Open
+	return h.Phase == locks.Open
 }

@@ -8,14 +8,18 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/ledger"
-	"github.com/kvd-db/kvd/internal/memory"
+	"github.com/kvd-db/kvd/internal/limit/memory"
+	"github.com/kvd-db/kvd/internal/storage/outcomes"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/shard/internal/locks"
 	"github.com/kvd-db/kvd/txn"
 )
+
+// LockBudget bounds the locks of all the shards that a node leads.
+type LockBudget = locks.Budget
 
 // Config is what shards need from their node.
 type Config struct {
@@ -39,10 +43,10 @@ type Config struct {
 	EarlierOutcome func(context.Context, txn.ID, txn.Range) (txn.Outcome, error)
 	// Inquire reaches the shard that has the inquiry's key.
 	Inquire    func(context.Context, *Inquiry) (*txn.Outcome, error)
-	Policy     ledger.Policy
+	Policy     outcomes.Policy
 	Failpoints failpoint.Hook
 	// LockBudget, if set, bounds the locks of all the shards that the node leads.
-	LockBudget *txn.LockBudget
+	LockBudget *LockBudget
 	// LockWaited, if set, is told how long each wait for a lock took.
 	LockWaited func(time.Duration)
 
@@ -75,7 +79,7 @@ func NewService(config Config) *Service {
 	replica.Handle(s.leaders, Inquire, (*leader).inquire)
 	replica.Handle(s.leaders, LookUp, (*leader).lookUp)
 	replica.Handle(s.leaders, Reshape, (*leader).reshape)
-	replica.Handle(s.leaders, Bequeath, (*leader).bequeath)
+	replica.Handle(s.leaders, ReadHandoff, (*leader).bequeath)
 	replica.Handle(s.leaders, Middle, (*leader).middle)
 	replica.Handle(s.leaders, Estimate, (*leader).estimate)
 	replica.HandleBundles(s.leaders, Get, (*leader).bundledGet)
@@ -88,7 +92,7 @@ func NewService(config Config) *Service {
 // Start runs this node's replica of a shard.
 func (s *Service) Start(options replica.Options) error {
 	m := &machine{service: s, db: s.config.DB, group: options.Group, since: options.Since}
-	options.Machine, options.Tenant = m, m
+	options.Machine, options.SpanOwner = m, m
 	r, err := s.config.Host.Start(options)
 	if err != nil {
 		return err

@@ -5,9 +5,9 @@ import (
 	"context"
 	"slices"
 
-	"github.com/kvd-db/kvd/internal/ledger"
-	"github.com/kvd-db/kvd/internal/mvcc"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/storage/mvcc"
+	"github.com/kvd-db/kvd/internal/storage/outcomes"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -46,15 +46,15 @@ func (t *traffic) median() []byte {
 	return nil
 }
 
-// Weigh describes a shard that this node leads.
-func (s *Service) Weigh(group txn.GroupID) (w Weight) {
+// Stats describes a shard that this node leads.
+func (s *Service) Stats(group txn.GroupID) (w Stats) {
 	l, err := s.leaders.Get(group)
 	if err != nil {
 		return w
 	}
 	// A failed read makes a shard look small or unspent, until the next one.
 	if l.shape.Retired {
-		if floor, _ := storage.Read[ledger.Floor](s.config.DB, storage.Key(group, storage.Floor)); floor != nil && floor.Current > l.shape.Latest {
+		if floor, _ := storage.Read[outcomes.Floor](s.config.DB, storage.Key(group, storage.Floor)); floor != nil && floor.Current > l.shape.Latest {
 			w.Spent = l.shape.Latest + 1
 		}
 		return w

@@ -132,7 +132,7 @@ inline tellIf(waiting) {
 	fi
 }
 
-/* internal/ledger: the first outcome stands, and none is taken below the floor. */
+/* internal/storage/outcomes: the first outcome stands, and none is taken below the floor. */
 inline record(ledger, proposed) {
 	if
 	:: ledger.outcome != NONE && FLAW != LAST_DECISION_WINS -> stands = ledger.outcome

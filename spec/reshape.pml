@@ -203,7 +203,7 @@ proctype Storage() {
 	od
 }
 
-/* ---- The changes of layout: internal/steward/steps.go. ---- */
+/* ---- The changes of layout: internal/cluster/controller/steps.go. ---- */
 
 /*
  * While a shard serves the upper half, each of its entries also stands for the

@@ -41,12 +41,12 @@ func (e *Error) Because(cause Cause, key []byte) *Error {
 	return e
 }
 
-// AwaitsCaller reports a transaction that an outside prepare holds.
-func AwaitsCaller(id ID) *Error {
+// PreparedError reports a transaction that was prepared externally, and waits for its caller.
+func PreparedError(id ID) *Error {
 	e := CommitUnknown.Errorf("transaction %s is prepared, and waits for its caller to commit or abort it", id)
 	e.ID = id
 	return e.Because(CausePrepared, nil)
 }
 
-// IsPrepared reports whether err comes from AwaitsCaller.
+// IsPrepared reports whether err comes from PreparedError.
 func IsPrepared(err error) bool { return err != nil && AsError(err).Cause == CausePrepared }

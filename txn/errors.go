@@ -72,6 +72,10 @@ func (c Code) Errorf(format string, args ...any) *Error {
 	return &Error{Code: c, Detail: fmt.Sprintf(format, args...)}
 }
 
+// Recode returns an error of this kind that says what err says. Nothing else of
+// err is kept, so that no caller acts on its earlier code or cause.
+func (c Code) Recode(err error) *Error { return &Error{Code: c, Detail: Detail(err)} }
+
 // Error is the one error type that crosses the network.
 type Error struct {
 	Code   Code   `msg:"c"`

@@ -151,9 +151,9 @@ func (t Token) IsZero() bool { return t == Token{} }
 // Term is a Raft term.
 type Term uint64
 
-// Witness is a replica's word on its own term, read after a request arose. It
+// TermAck is a replica's word on its own term, read after a request arose. It
 // lets the request carry one vote of the confirmation that a leader needs.
-type Witness struct {
+type TermAck struct {
 	Node NodeID `msg:"n"`
 	Term Term   `msg:"t"`
 	Run  RunID  `msg:"r"`

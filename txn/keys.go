@@ -25,15 +25,15 @@ func Prefix(p []byte) Range {
 // Next returns the first key after key.
 func Next(key []byte) []byte { return append(key[:len(key):len(key)], 0) }
 
-// below reports whether key comes before the exclusive bound end.
-func below(key, end []byte) bool { return len(end) == 0 || bytes.Compare(key, end) < 0 }
+// BeforeEnd reports whether key comes before the exclusive bound end.
+func BeforeEnd(key, end []byte) bool { return len(end) == 0 || bytes.Compare(key, end) < 0 }
 
 // Empty reports whether r holds no key.
-func (r Range) Empty() bool { return !below(r.Start, r.End) }
+func (r Range) Empty() bool { return !BeforeEnd(r.Start, r.End) }
 
 // Contains reports whether key is in r.
 func (r Range) Contains(key []byte) bool {
-	return bytes.Compare(r.Start, key) <= 0 && below(key, r.End)
+	return bytes.Compare(r.Start, key) <= 0 && BeforeEnd(key, r.End)
 }
 
 // Covers reports whether all of o is in r.
@@ -50,7 +50,7 @@ func (r Range) Intersect(o Range) Range {
 	if bytes.Compare(o.Start, r.Start) > 0 {
 		r.Start = o.Start
 	}
-	if len(o.End) > 0 && below(o.End, r.End) {
+	if len(o.End) > 0 && BeforeEnd(o.End, r.End) {
 		r.End = o.End
 	}
 	return r
@@ -61,20 +61,20 @@ func (r Range) Hull(o Range) Range {
 	if bytes.Compare(o.Start, r.Start) < 0 {
 		r.Start = o.Start
 	}
-	r.End = laterEnd(r.End, o.End)
+	r.End = LaterEnd(r.End, o.End)
 	return r
 }
 
-// laterEnd returns the greater of two exclusive bounds.
-func laterEnd(a, b []byte) []byte {
-	if len(b) == 0 || !below(b, a) {
+// LaterEnd returns the greater of two exclusive bounds.
+func LaterEnd(a, b []byte) []byte {
+	if len(b) == 0 || !BeforeEnd(b, a) {
 		return b
 	}
 	return a
 }
 
-// reaches reports whether a range with this end leaves no gap before key.
-func reaches(end, key []byte) bool { return len(end) == 0 || bytes.Compare(key, end) <= 0 }
+// EndReaches reports whether a range with this end leaves no gap before key.
+func EndReaches(end, key []byte) bool { return len(end) == 0 || bytes.Compare(key, end) <= 0 }
 
 // Value is the result of reading one key.
 type Value struct {

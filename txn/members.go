@@ -17,6 +17,9 @@ type Member struct {
 	Since Version `msg:"s" json:"since"`
 }
 
+// Majority returns the fewest of so many voters that are more than half of them.
+func Majority(voters int) int { return voters/2 + 1 }
+
 // NodesOf returns the members' nodes.
 func NodesOf(members []Member) []NodeID {
 	nodes := make([]NodeID, len(members))

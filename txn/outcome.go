@@ -12,9 +12,9 @@ const (
 	// Forgotten means that the id is unrecorded and below the group's floor.
 	// The group will never commit it, but may have done so long ago.
 	Forgotten Verdict = 3
-	// Held means that every participant has voted yes, and that the decision
+	// AwaitsCaller means that every participant has voted yes, and that the decision
 	// belongs to whoever asked for the prepare.
-	Held Verdict = 4
+	AwaitsCaller Verdict = 4
 )
 
 // Outcome is a verdict with its commit timestamp.
@@ -47,8 +47,8 @@ func (o Outcome) Result(id ID) (Timestamp, error) {
 			code = ConditionFailed
 		}
 		return 0, code.Errorf("%s", o.Reason).Because(o.Cause, o.Key)
-	case Held:
-		return o.Timestamp, AwaitsCaller(id)
+	case AwaitsCaller:
+		return o.Timestamp, PreparedError(id)
 	case Forgotten:
 		return 0, TooOld.Errorf("the outcome of transaction %s is no longer kept", id)
 	default:

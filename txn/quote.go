@@ -19,6 +19,9 @@ func Quote(key []byte) string {
 	return string(text)
 }
 
+// Escape spells any bytes as one line of printable text.
+func Escape(data []byte) string { return string(AppendEscaped(nil, data)) }
+
 // AppendEscaped appends data as one line of printable text: a byte that is not
 // printable UTF-8 is \xNN, and a backslash is doubled.
 func AppendEscaped(text, data []byte) []byte {

@@ -76,7 +76,7 @@ func (s *RangeSet) Add(r Range) {
 	}
 	for {
 		last, found := s.floor(reach)
-		if !found || !reaches(last.End, r.Start) {
+		if !found || !EndReaches(last.End, r.Start) {
 			break
 		}
 		s.ends.Delete(last.Start)
@@ -88,7 +88,7 @@ func (s *RangeSet) Add(r Range) {
 // Contains reports whether key is in the set.
 func (s RangeSet) Contains(key []byte) bool {
 	r, found := s.floor(btreemap.LE(key))
-	return found && below(key, r.End)
+	return found && BeforeEnd(key, r.End)
 }
 
 // Overlaps reports whether some key of r is in the set.
@@ -108,7 +108,7 @@ func (s RangeSet) Leading(q Query) (Range, bool) {
 		return r, found && bytes.Equal(r.End, q.Range.End)
 	}
 	r, found := s.floor(btreemap.LE(q.Range.Start))
-	return r.Intersect(q.Range), found && below(q.Range.Start, r.End)
+	return r.Intersect(q.Range), found && BeforeEnd(q.Range.Start, r.End)
 }
 
 // floor returns the last range whose start is within the bound.

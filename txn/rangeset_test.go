@@ -52,7 +52,7 @@ func checkRangeSet(t *testing.T, set RangeSet, added []Range) {
 	}
 	all := slices.Collect(set.All())
 	for i := 1; i < len(all); i++ {
-		if reaches(all[i-1].End, all[i].Start) {
+		if EndReaches(all[i-1].End, all[i].Start) {
 			t.Fatalf("%v and %v were not joined", all[i-1], all[i])
 		}
 	}

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvd-db/kvd/internal/ctl"
-	"github.com/kvd-db/kvd/internal/textfile"
+	"github.com/kvd-db/kvd/cmd/kvctl/internal/ctl"
+	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -27,7 +27,7 @@ backup goes to standard output. 'kvd restore' makes a new cluster from it.`,
 			return nil, txn.Invalid.Errorf("a backup is not text; name a file, or redirect the output")
 		}
 		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
-			progress := ctl.NewProgress(cmd.ErrOrStderr(), isTerminal(cmd.ErrOrStderr()))
+			progress := cli.NewProgress(cmd.ErrOrStderr(), isTerminal(cmd.ErrOrStderr()))
 			var moved ctl.Moved
 			write := func(out io.Writer) (err error) {
 				moved, err = s.Backup(ctx, out, progress)
@@ -36,7 +36,7 @@ backup goes to standard output. 'kvd restore' makes a new cluster from it.`,
 			if args[0] == "-" {
 				return write(cmd.OutOrStdout())
 			}
-			if err := textfile.Create(args[0], write); err != nil {
+			if err := cli.CreateFile(args[0], write); err != nil {
 				return err
 			}
 			return p.Moved(moved, moved.BackedUp())

@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvd-db/kvd/internal/cmdline"
-	"github.com/kvd-db/kvd/internal/ctl"
-	"github.com/kvd-db/kvd/internal/workload"
+	"github.com/kvd-db/kvd/cmd/kvctl/internal/ctl"
+	"github.com/kvd-db/kvd/internal/cli"
+	"github.com/kvd-db/kvd/internal/loadgen"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -29,17 +29,17 @@ reads without locks. A guarded one is one request: two adds, one with a minimum.
 		Args: cobra.NoArgs,
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&kind, "workload", string(workload.Transfer), "run the workload `NAME`: transfer, optimistic, guarded, put or get")
-	cmdline.SetChoices(flags.Lookup("workload"), string(workload.Transfer), string(workload.Put), string(workload.Get))
+	flags.StringVar(&kind, "workload", string(loadgen.Transfer), "run the workload `NAME`: transfer, optimistic, guarded, put or get")
+	cli.SetChoices(flags.Lookup("workload"), string(loadgen.Transfer), string(loadgen.Put), string(loadgen.Get))
 	flags.IntVar(&b.Clients, "clients", 64, "keep `N` requests in flight")
 	flags.DurationVar(&b.Duration, "duration", 10*time.Second, "measure for this long, after a short warm-up")
 	flags.IntVar(&b.Data.Keys, "keys", 10_000, "use `N` keys")
 	flags.IntVar(&b.Data.ValueBytes, "value-size", 100, "write values of `N` bytes")
 	flags.StringVar(&prefix, "prefix", "kvctl-bench/", "put the keys under `P`")
 	return g.bind(cmd, outsideTxn, func([]string) (action, error) {
-		raw, err := cmdline.Unescape(prefix)
-		b.Kind, b.Data.Prefix = workload.Kind(kind), string(raw)
-		if b.Data.Bare = b.Kind == workload.Guarded; b.Data.Bare && flags.Changed("value-size") {
+		raw, err := cli.Unescape(prefix)
+		b.Kind, b.Data.Prefix = loadgen.Kind(kind), string(raw)
+		if b.Data.Bare = b.Kind == loadgen.Guarded; b.Data.Bare && flags.Changed("value-size") {
 			return nil, txn.Invalid.Errorf("the values of the guarded workload are plain numbers; leave out --value-size")
 		}
 		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {

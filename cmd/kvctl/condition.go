@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -22,7 +22,7 @@ func conditionFlags(cmd *cobra.Command, op txn.Op) *conditions {
 	flags.BoolVar(&c.Exists, "if-exists", false, "only if the key has a value")
 	flags.Func("if-value", "only if the key has exactly the value `V`", func(text string) (err error) {
 		c.Equal = true
-		c.Value, err = cmdline.Unescape(text)
+		c.Value, err = cli.Unescape(text)
 		return err
 	})
 	if op != txn.Delete {

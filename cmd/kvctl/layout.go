@@ -6,7 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/cmd/kvctl/internal/ctl"
+	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -47,10 +48,10 @@ func (g *globals) shardCommand() *cobra.Command {
 		g.bindStatus(list, (*ctl.Printer).Shards), g.bindBoundary(split, (*ctl.Session).Split), g.bindBoundary(merge, (*ctl.Session).Merge), g.moveCommand())
 }
 
-func (g *globals) bindBoundary(cmd *cobra.Command, do func(*ctl.Session, context.Context, []byte, *ctl.Progress) (ctl.Changed, error)) *cobra.Command {
+func (g *globals) bindBoundary(cmd *cobra.Command, do func(*ctl.Session, context.Context, []byte, *cli.Progress) (ctl.Changed, error)) *cobra.Command {
 	return g.bind(cmd, outsideTxn, func(args []string) (action, error) {
 		keys, err := operands(cmd, args, 1)
-		return changing(cmd, func(ctx context.Context, s *ctl.Session, progress *ctl.Progress) (ctl.Changed, error) {
+		return changing(cmd, func(ctx context.Context, s *ctl.Session, progress *cli.Progress) (ctl.Changed, error) {
 			return do(s, ctx, keys[0], progress)
 		}), err
 	})
@@ -70,7 +71,7 @@ func (g *globals) moveCommand() *cobra.Command {
 		if err == nil && (*from == 0 || *to == 0 || *from == *to) {
 			err = txn.Invalid.Errorf("--from and --to must be the ids of two nodes; 'kvctl node list' shows them")
 		}
-		return changing(cmd, func(ctx context.Context, s *ctl.Session, progress *ctl.Progress) (ctl.Changed, error) {
+		return changing(cmd, func(ctx context.Context, s *ctl.Session, progress *cli.Progress) (ctl.Changed, error) {
 			return s.Move(ctx, wire.MoveRequest{Group: txn.GroupID(id), From: txn.NodeID(*from), To: txn.NodeID(*to)}, progress)
 		}), err
 	})
@@ -100,15 +101,15 @@ func (g *globals) bindDrain(cmd *cobra.Command, req *wire.DrainRequest) *cobra.C
 	return g.bind(cmd, outsideTxn, func(args []string) (action, error) {
 		id, err := idOperand(cmd, args)
 		req.Node = txn.NodeID(id)
-		return changing(cmd, func(ctx context.Context, s *ctl.Session, progress *ctl.Progress) (ctl.Changed, error) {
+		return changing(cmd, func(ctx context.Context, s *ctl.Session, progress *cli.Progress) (ctl.Changed, error) {
 			return s.Drain(ctx, *req, progress)
 		}), err
 	})
 }
 
-func changing(cmd *cobra.Command, do func(context.Context, *ctl.Session, *ctl.Progress) (ctl.Changed, error)) action {
+func changing(cmd *cobra.Command, do func(context.Context, *ctl.Session, *cli.Progress) (ctl.Changed, error)) action {
 	return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
-		done, err := do(ctx, s, ctl.NewProgress(cmd.ErrOrStderr(), isTerminal(cmd.ErrOrStderr())))
+		done, err := do(ctx, s, cli.NewProgress(cmd.ErrOrStderr(), isTerminal(cmd.ErrOrStderr())))
 		if err != nil {
 			return err
 		}

@@ -6,16 +6,16 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/kvd-db/kvd/internal/cmdline"
-	"github.com/kvd-db/kvd/internal/ctl"
-	"github.com/kvd-db/kvd/internal/shell"
+	"github.com/kvd-db/kvd/cmd/kvctl/internal/ctl"
+	"github.com/kvd-db/kvd/cmd/kvctl/internal/shell"
+	"github.com/kvd-db/kvd/internal/cli"
 )
 
 func main() {
 	root := rootCommand(nil)
-	root.Version = cmdline.Version()
-	cmdline.OfferCompletion(root)
-	err := cmdline.Execute(root, cmdline.ProtectNumbers(root, os.Args[1:]))
+	root.Version = cli.Version()
+	cli.OfferCompletion(root)
+	err := cli.Execute(root, cli.ProtectNumbers(root, os.Args[1:]))
 	if _, reported := errors.AsType[shell.ReportedError](err); err != nil && !reported {
 		fmt.Fprintln(os.Stderr, "kvctl:", ctl.Explain(err))
 	}

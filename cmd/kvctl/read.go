@@ -5,14 +5,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvd-db/kvd/internal/cmdline"
-	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/cmd/kvctl/internal/ctl"
+	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/txn"
 )
 
-func timeFlag(cmd *cobra.Command, at *cmdline.Time) {
+func timeFlag(cmd *cobra.Command, at *cli.Time) {
 	cmd.Flags().Func("at", "read as of `TIME`: a timestamp, RFC 3339, or an age such as -5m", func(text string) (err error) {
-		*at, err = cmdline.ParseTime(text)
+		*at, err = cli.ParseTime(text)
 		return err
 	})
 }
@@ -64,7 +64,7 @@ func (g *globals) getCommand() *cobra.Command {
 
 func (g *globals) scanCommand() *cobra.Command {
 	var q txn.Query
-	var at cmdline.Time
+	var at cli.Time
 	cmd := &cobra.Command{
 		Use:   "scan [--prefix P | --from K --to K]",
 		Short: "Print keys and values in order, from one consistent snapshot",

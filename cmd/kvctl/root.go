@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvd-db/kvd/internal/cmdline"
-	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/cmd/kvctl/internal/ctl"
+	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -53,7 +53,7 @@ to run again), 4 unavailable and nothing applied, 5 outcome unknown,
 	flags.StringVar(&g.txn, "txn", "", "work inside the transaction `ID`, which begin printed")
 	flags.DurationVar(&g.timeout, "timeout", 0, "give up after this long (default 10s, and no limit on check, bench, changes of layout or a scan that makes progress)")
 	flags.VarP(&g.format, "output", "o", "print as text, json or raw")
-	cmdline.SetChoices(flags.Lookup("output"), string(ctl.Text), string(ctl.JSON), string(ctl.Raw))
+	cli.SetChoices(flags.Lookup("output"), string(ctl.Text), string(ctl.JSON), string(ctl.Raw))
 	root.AddCommand(g.importCommand(), g.exportCommand(), g.shardCommand(), g.nodeCommand())
 	if shell == nil {
 		root.AddCommand(g.shellCommand())
@@ -120,7 +120,7 @@ func (g *globals) session(cmd *cobra.Command, scope scope, args []string) (*ctl.
 			return nil, err
 		}
 	}
-	if err := cmdline.FromEnvironment(flags, "KVCTL"); err != nil {
+	if err := cli.FromEnvironment(flags, "KVCTL"); err != nil {
 		return nil, err
 	}
 	if g.timeout < 0 || g.timeout == 0 && cmd.Flags().Changed("timeout") {
@@ -131,7 +131,7 @@ func (g *globals) session(cmd *cobra.Command, scope scope, args []string) (*ctl.
 		g.shell.session.Timeout, g.shell.session.Txn = g.timeout, id
 		return g.shell.session, err
 	}
-	return &ctl.Session{Certs: g.certs, Endpoints: cmdline.Addresses(g.endpoints), Timeout: g.timeout, Txn: id}, err
+	return &ctl.Session{Certs: g.certs, Endpoints: cli.Addresses(g.endpoints), Timeout: g.timeout, Txn: id}, err
 }
 
 // transaction never takes an empty id for none. It is what a failed begin
@@ -177,7 +177,7 @@ func operands(cmd *cobra.Command, args []string, count int) ([][]byte, error) {
 func unescapeAll(texts ...string) (_ [][]byte, err error) {
 	data := make([][]byte, len(texts))
 	for i, text := range texts {
-		if data[i], err = cmdline.Unescape(text); err != nil {
+		if data[i], err = cli.Unescape(text); err != nil {
 			return nil, err
 		}
 	}

@@ -9,16 +9,15 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/kvd-db/kvd/internal/cmdline"
-	"github.com/kvd-db/kvd/internal/ctl"
-	"github.com/kvd-db/kvd/internal/rowfile"
-	"github.com/kvd-db/kvd/internal/textfile"
+	"github.com/kvd-db/kvd/cmd/kvctl/internal/ctl"
+	"github.com/kvd-db/kvd/cmd/kvctl/internal/rowfile"
+	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/txn"
 )
 
 func formatFlag(cmd *cobra.Command, format *rowfile.Format, fallback string) {
 	cmd.Flags().Var(format, "format", "jsonl, csv or tsv (default: by the file's extension, or else "+fallback+")")
-	cmdline.SetChoices(cmd.Flags().Lookup("format"), string(rowfile.JSONLines), string(rowfile.CSV), string(rowfile.TSV))
+	cli.SetChoices(cmd.Flags().Lookup("format"), string(rowfile.JSONLines), string(rowfile.CSV), string(rowfile.TSV))
 }
 
 func isTerminal(out io.Writer) bool {
@@ -58,7 +57,7 @@ order. A failed import says which lines it applied, and is safe to run again.`,
 		in.Layout.Format = cmp.Or(in.Layout.Format, rowfile.FormatOf(args[0]))
 		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
 			if in.Source = cmd.InOrStdin(); args[0] != "-" {
-				file, err := textfile.Open(args[0])
+				file, err := cli.OpenFile(args[0])
 				if err != nil {
 					return err
 				}
@@ -67,7 +66,7 @@ order. A failed import says which lines it applied, and is safe to run again.`,
 			} else if file, ok := in.Source.(*os.File); ok && isTerminal(file) {
 				in.Source = struct{ io.Reader }{file} // some systems let a terminal seek, in vain
 			}
-			moved, err := s.Import(ctx, in, ctl.NewProgress(cmd.ErrOrStderr(), isTerminal(cmd.ErrOrStderr())))
+			moved, err := s.Import(ctx, in, cli.NewProgress(cmd.ErrOrStderr(), isTerminal(cmd.ErrOrStderr())))
 			if err != nil {
 				return err
 			}
@@ -103,12 +102,12 @@ and no cell is a spreadsheet formula.`,
 			stdout, stderr := cmd.OutOrStdout(), cmd.ErrOrStderr()
 			if path == "-" {
 				// Redrawing a line would garble rows that go to the same screen.
-				_, err := s.Export(ctx, e, stdout, ctl.NewProgress(stderr, isTerminal(stderr) && !isTerminal(stdout)))
+				_, err := s.Export(ctx, e, stdout, cli.NewProgress(stderr, isTerminal(stderr) && !isTerminal(stdout)))
 				return err
 			}
 			var moved ctl.Moved
-			if err := textfile.Replace(path, func(file io.Writer) (err error) {
-				moved, err = s.Export(ctx, e, file, ctl.NewProgress(stderr, isTerminal(stderr)))
+			if err := cli.ReplaceFile(path, func(file io.Writer) (err error) {
+				moved, err = s.Export(ctx, e, file, cli.NewProgress(stderr, isTerminal(stderr)))
 				return err
 			}); err != nil {
 				return err

@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/term"
 
-	"github.com/kvd-db/kvd/internal/ctl"
-	"github.com/kvd-db/kvd/internal/shell"
-	"github.com/kvd-db/kvd/internal/textfile"
+	"github.com/kvd-db/kvd/cmd/kvctl/internal/ctl"
+	"github.com/kvd-db/kvd/cmd/kvctl/internal/shell"
+	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -75,7 +75,7 @@ func runShell(cmd *cobra.Command, args []string, s *shell.Shell) error {
 	if len(args) == 0 || args[0] == "-" {
 		return s.RunScript(ctx, "standard input", cmd.InOrStdin())
 	}
-	script, err := textfile.Open(args[0])
+	script, err := cli.OpenFile(args[0])
 	if err != nil {
 		return err
 	}

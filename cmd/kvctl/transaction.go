@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/cmd/kvctl/internal/ctl"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"
 )

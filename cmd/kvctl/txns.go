@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvd-db/kvd/internal/ctl"
+	"github.com/kvd-db/kvd/cmd/kvctl/internal/ctl"
 )
 
 func (g *globals) txnsCommand() *cobra.Command {
@@ -33,7 +33,7 @@ enough, and the list says what it could not see. The states are:
 			if err != nil {
 				return err
 			}
-			return p.Held(held)
+			return p.PreparedList(held)
 		}
 		list, err := s.Transactions(ctx)
 		if err != nil {

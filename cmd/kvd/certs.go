@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kvd-db/kvd/internal/certs"
-	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -47,7 +47,7 @@ func authorityCommand(dir *string) *cobra.Command {
 		if _, err := certs.NewAuthority(*dir, *lifetime); err != nil {
 			return err
 		}
-		_, err := fmt.Fprintf(cmd.OutOrStdout(), "%s: a new CA\n", cmdline.Printable(*dir))
+		_, err := fmt.Fprintf(cmd.OutOrStdout(), "%s: a new CA\n", cli.Printable(*dir))
 		return err
 	}
 	return cmd
@@ -57,7 +57,7 @@ func nodeCertCommand(dir *string) *cobra.Command {
 	cmd := &cobra.Command{Use: "node NAME", Short: "Make a node's certificate", Example: "  kvd certs node n1 --hosts n1.example.com"}
 	hosts := cmd.Flags().String("hosts", "", "the names and IP addresses `A,B,C`, besides loopback, that browsers, curl and gRPC clients check")
 	return issuing(dir, cmd, func(a *certs.Authority, name string, lifetime time.Duration) (certs.Issued, error) {
-		return a.Issue(certs.Principal{Name: name, Role: certs.Node}, cmdline.Addresses(*hosts), lifetime)
+		return a.Issue(certs.Principal{Name: name, Role: certs.Node}, cli.Addresses(*hosts), lifetime)
 	})
 }
 
@@ -66,7 +66,7 @@ func clientCertCommand(dir *string) *cobra.Command {
 	role := cmd.Flags().String("role", "", "the client's `ROLE`: admin, read-write or read-only")
 	prefix := cmd.Flags().String("prefix", "", "confine the client to the keys that begin with `P`")
 	return issuing(dir, cmd, func(a *certs.Authority, name string, lifetime time.Duration) (certs.Issued, error) {
-		keys, err := cmdline.Unescape(*prefix)
+		keys, err := cli.Unescape(*prefix)
 		switch {
 		case err != nil:
 			return certs.Issued{}, err
@@ -98,16 +98,16 @@ func issuing(dir *string, cmd *cobra.Command, issue func(*certs.Authority, strin
 		}
 		rights := string(issued.Role)
 		if issued.Prefix != "" {
-			rights += " under " + cmdline.Escape([]byte(issued.Prefix))
+			rights += " under " + txn.Escape([]byte(issued.Prefix))
 		}
-		_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s: %s, until %s\n", cmdline.Printable(issued.Dir), rights, issued.Expires.Format(time.RFC3339))
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s: %s, until %s\n", cli.Printable(issued.Dir), rights, issued.Expires.Format(time.RFC3339))
 		return err
 	}
 	return cmd
 }
 
 func readCertsFlags(cmd *cobra.Command, dir *string) error {
-	if err := cmdline.FromEnvironment(cmd.Flags(), "KVD"); err != nil {
+	if err := cli.FromEnvironment(cmd.Flags(), "KVD"); err != nil {
 		return err
 	}
 	if *dir == "" {

@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/cmd/kvd/internal/demo"
+	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/internal/daemon"
-	"github.com/kvd-db/kvd/internal/demo"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -22,19 +22,19 @@ func main() {
 		Use:     "kvd",
 		Short:   "kvd is a sharded, replicated key-value store with serializable transactions",
 		Example: "  kvd demo\n  kvd serve",
-		Version: cmdline.Version(),
+		Version: cli.Version(),
 	}
 	root.AddCommand(daemon.Command(nil), demoCommand(), restoreCommand(), certsCommand())
-	cmdline.OfferCompletion(root)
-	err := cmdline.Execute(root, os.Args[1:])
+	cli.OfferCompletion(root)
+	err := cli.Execute(root, os.Args[1:])
 	if err == nil {
 		return
 	}
 	if errors.Is(err, txn.Invalid) {
-		fmt.Fprintln(os.Stderr, "kvd:", cmdline.Printable(txn.Detail(err)))
+		fmt.Fprintln(os.Stderr, "kvd:", cli.Printable(txn.Detail(err)))
 		os.Exit(2)
 	}
-	fmt.Fprintln(os.Stderr, "kvd:", cmdline.Printable(err.Error()))
+	fmt.Fprintln(os.Stderr, "kvd:", cli.Printable(err.Error()))
 	os.Exit(1)
 }
 
@@ -48,7 +48,7 @@ shards, and kill the coordinator's leader in the middle of a second transfer.`,
 		Example: "  kvd demo\n  kvd demo --keep",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := cmdline.FromEnvironment(cmd.Flags(), "KVD"); err != nil {
+			if err := cli.FromEnvironment(cmd.Flags(), "KVD"); err != nil {
 				return err
 			}
 			self, err := os.Executable()

@@ -12,9 +12,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/kvd-db/kvd/internal/backup/restore"
-	"github.com/kvd-db/kvd/internal/cmdline"
-	"github.com/kvd-db/kvd/internal/ctl"
-	"github.com/kvd-db/kvd/internal/textfile"
+	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -30,12 +28,12 @@ is sound. Then run 'kvd serve' on it, at any address, without --join.`,
   gunzip -c monday.kvd.gz | kvd restore - --data-dir restored`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			if err := cmdline.FromEnvironment(cmd.Flags(), "KVD"); err != nil {
+			if err := cli.FromEnvironment(cmd.Flags(), "KVD"); err != nil {
 				return err
 			}
 			source := os.Stdin
 			if args[0] != "-" {
-				if source, err = textfile.Open(args[0]); err != nil {
+				if source, err = cli.OpenFile(args[0]); err != nil {
 					return err
 				}
 				defer func() { _ = source.Close() }()
@@ -43,9 +41,9 @@ is sound. Then run 'kvd serve' on it, at any address, without --join.`,
 			if term.IsTerminal(int(source.Fd())) {
 				return txn.Invalid.Errorf("a backup cannot be typed; name a file, or redirect the input")
 			}
-			moved, err := runRestore(cmd.Context(), restore.Job{Source: source, Dir: dir})
+			result, err := runRestore(cmd.Context(), restore.Job{Source: source, Dir: dir})
 			if err == nil {
-				_, err = fmt.Fprintln(cmd.OutOrStdout(), moved.Restored())
+				_, err = fmt.Fprintf(cmd.OutOrStdout(), "restored %s as of %d\n", cli.RowCount(result.Rows), result.Timestamp)
 			}
 			return err
 		},
@@ -54,17 +52,17 @@ is sound. Then run 'kvd serve' on it, at any address, without --join.`,
 	return cmd
 }
 
-func runRestore(ctx context.Context, job restore.Job) (ctl.Moved, error) {
+func runRestore(ctx context.Context, job restore.Job) (restore.Result, error) {
 	// The first signal lets the restore clean up; a second ends the process.
 	ctx, release := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
 	defer release()
 	context.AfterFunc(ctx, release)
-	progress := ctl.NewProgress(os.Stderr, term.IsTerminal(int(os.Stderr.Fd())))
+	progress := cli.NewProgress(os.Stderr, term.IsTerminal(int(os.Stderr.Fd())))
 	defer progress.Clear()
 	job.Progress = func(phase restore.Phase, rows int64) { progress.Rows(string(phase), rows) }
 	result, err := job.Run(ctx)
 	if err != nil && ctx.Err() != nil {
 		err = errors.New("interrupted; nothing was restored")
 	}
-	return ctl.Moved(result), err
+	return result, err
 }

@@ -38,9 +38,9 @@ type Settings struct {
 	Certs string
 	// ConnectFor is how long Open keeps trying; zero means three seconds.
 	ConnectFor time.Duration
-	// Patience is how long a call whose context has no deadline keeps trying
+	// RetryFor is how long a call whose context has no deadline keeps trying
 	// an unavailable cluster; zero means thirty seconds.
-	Patience time.Duration
+	RetryFor time.Duration
 	// MaxGetBytes, unless zero, bounds the values that one Get returns.
 	MaxGetBytes int
 	// OnClose runs last in Close.
@@ -116,8 +116,8 @@ func Open(ctx context.Context, addresses []string, settings Settings) (*Client, 
 	if settings.ConnectFor == 0 {
 		settings.ConnectFor = 3 * time.Second
 	}
-	if settings.Patience == 0 {
-		settings.Patience = 30 * time.Second
+	if settings.RetryFor == 0 {
+		settings.RetryFor = 30 * time.Second
 	}
 	c := &Client{settings: settings, tasks: tasks.New()}
 	for i, address := range addresses {
@@ -197,10 +197,10 @@ func (c *Client) retry(ctx context.Context, afterAbort bool, attempt func() erro
 			unavailableSince = time.Time{}
 			ceiling = 250 * time.Microsecond << min(n, 6)
 		case code == txn.Unavailable || rpc.Undelivered(err):
-			err = txn.Unavailable.Errorf("%s", txn.Detail(err))
+			err = txn.Unavailable.Recode(err)
 			if unavailableSince.IsZero() {
 				unavailableSince = time.Now()
-			} else if !hasDeadline && time.Since(unavailableSince) > c.settings.Patience {
+			} else if !hasDeadline && time.Since(unavailableSince) > c.settings.RetryFor {
 				return err
 			}
 			ceiling = 2 * time.Millisecond << min(n, 6)
@@ -240,7 +240,7 @@ func callAt[Q, R any](ctx context.Context, c *Client, node txn.NodeID, m rpc.Met
 		}
 		if unanswered && errors.Is(err, txn.Denied) {
 			// Denied would say that nothing was done.
-			err = txn.NoReply.Errorf("%s", txn.Detail(err))
+			err = txn.NoReply.Recode(err)
 		}
 		unanswered = errors.Is(err, txn.NoReply) || unanswered
 		if err != nil && ctx.Err() != nil && last != nil && rpc.Undelivered(err) {

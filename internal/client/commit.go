@@ -27,7 +27,7 @@ func (t *Txn) Trace(ctx context.Context) (txn.Timestamp, []txn.Span, error) {
 }
 
 // Prepare makes the transaction durable, and leaves the decision to a later
-// Commit or Conclude. Repeating it gives the same answer.
+// Commit or DecidePrepared. Repeating it gives the same answer.
 func (t *Txn) Prepare(ctx context.Context) error {
 	switch _, err := t.end(ctx, wire.CommitRequest{Hold: true}); {
 	case txn.IsPrepared(err):
@@ -78,7 +78,7 @@ func (t *Txn) commit(ctx context.Context, req *wire.CommitRequest) (result wire.
 		return err
 	})
 	if err == nil && req.Hold {
-		return result, txn.AwaitsCaller(t.id)
+		return result, txn.PreparedError(t.id)
 	} else if err == nil {
 		return *reply, nil
 	}
@@ -114,17 +114,17 @@ func (t *Txn) settle(ctx context.Context) (txn.Timestamp, error) {
 // conclude commits what this handle may have prepared. A denial says nothing
 // about that, since the certificate may have lapsed in between.
 func (t *Txn) conclude(ctx context.Context) (txn.Timestamp, error) {
-	stamp, err := t.client.Conclude(ctx, t.id, true)
+	stamp, err := t.client.DecidePrepared(ctx, t.id, true)
 	if errors.Is(err, txn.Denied) {
 		err = txn.UnknownOutcome(t.id, err)
 	}
 	return stamp, err
 }
 
-// Conclude commits or aborts a prepared transaction, and returns the outcome
+// DecidePrepared commits or aborts a prepared transaction, and returns the outcome
 // that stands, as Resolve does. One that is not prepared is resolved.
-func (c *Client) Conclude(ctx context.Context, id txn.ID, commit bool) (txn.Timestamp, error) {
-	reply, err := call(ctx, c, wire.Conclude, &wire.ConcludeRequest{ID: id, Commit: commit})
+func (c *Client) DecidePrepared(ctx context.Context, id txn.ID, commit bool) (txn.Timestamp, error) {
+	reply, err := call(ctx, c, wire.DecidePrepared, &wire.DecidePreparedRequest{ID: id, Commit: commit})
 	return settled(ctx, id, reply, err)
 }
 

@@ -69,7 +69,7 @@ func (s *session) EncodesLate() bool { return rpc.EncodesLate(s.conn) }
 type lingering struct{ rpc.Caller }
 
 func (l lingering) Call(ctx context.Context, req rpc.Request) ([]byte, error) {
-	req.Linger = true
+	req.AwaitAnswer = true
 	return l.Caller.Call(ctx, req)
 }
 
@@ -150,13 +150,13 @@ func (e *endpoint) greet(ctx context.Context) (*session, error) {
 		if conn, err = e.client.settings.Dial(ctx, e.address); errors.Is(err, txn.Denied) || rpc.TurnedAway(err) {
 			return nil, err
 		} else if err != nil {
-			return nil, txn.NotSent.Errorf("%s", txn.Detail(err))
+			return nil, txn.NotSent.Recode(err)
 		}
 	}
 	hello, err := wire.Hello.Call(ctx, conn, &rpc.Empty{})
 	if err != nil {
 		_ = conn.Close()
-		return nil, txn.NotSent.Errorf("%s", txn.Detail(err))
+		return nil, txn.NotSent.Recode(err)
 	}
 	return &session{endpoint: e, conn: conn, hello: *hello, greeted: time.Now()}, nil
 }

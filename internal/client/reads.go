@@ -29,8 +29,8 @@ type Snapshot struct {
 	*snapshotLease
 	client *Client
 	closed atomic.Bool
-	// Impatient fails a read that would wait for an outside prepare, and names that.
-	Impatient bool
+	// FailOnPrepared fails a read that would wait for an outside prepare, and names that.
+	FailOnPrepared bool
 }
 
 // Snapshot opens a snapshot at the given time, or now if that is zero.
@@ -67,7 +67,7 @@ func (s *Snapshot) Get(ctx context.Context, keys [][]byte) ([]txn.Value, error) 
 		if s.closed.Load() {
 			return nil, errSnapshotClosed
 		}
-		return call(ctx, s.client, wire.Get, &wire.GetRequest{Source: wire.Source{At: s.at, Impatient: s.Impatient}, Keys: keys})
+		return call(ctx, s.client, wire.Get, &wire.GetRequest{Source: wire.Source{At: s.at, FailOnPrepared: s.FailOnPrepared}, Keys: keys})
 	})
 }
 
@@ -78,7 +78,7 @@ func (s *Snapshot) Scan(ctx context.Context, q txn.Query) iter.Seq2[txn.Pair, er
 		if s.closed.Load() {
 			return nil, errSnapshotClosed
 		}
-		return call(ctx, s.client, wire.Scan, &wire.ScanRequest{Source: wire.Source{At: s.at, Impatient: s.Impatient}, Query: q})
+		return call(ctx, s.client, wire.Scan, &wire.ScanRequest{Source: wire.Source{At: s.at, FailOnPrepared: s.FailOnPrepared}, Query: q})
 	})
 }
 

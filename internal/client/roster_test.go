@@ -66,7 +66,7 @@ func (f *fleet) look(address string) stub {
 }
 
 func (f *fleet) open(reach Reach) *Client {
-	c, err := Open(f.Context(), []string{"n1"}, Settings{Dial: f.dial, Reach: reach, Patience: time.Second})
+	c, err := Open(f.Context(), []string{"n1"}, Settings{Dial: f.dial, Reach: reach, RetryFor: time.Second})
 	if err != nil {
 		f.Fatal(err)
 	}

@@ -245,7 +245,7 @@ func (t *Txn) fail(ctx context.Context, err error) error {
 		// owner can: no commit was sent, and now none will be.
 		err = txn.Aborted.Errorf("it is no longer open at its node")
 	case rpc.Undelivered(err):
-		err = txn.Unavailable.Errorf("%s", txn.Detail(err))
+		err = txn.Unavailable.Recode(err)
 	}
 	err = withContext(ctx, err)
 	if t.owned() {

@@ -21,7 +21,7 @@ func TestARepeatedCommitThatReachesNobodyIsUnknown(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer n.Close()
-	c, err := client.Open(ctx, []string{"node"}, client.Settings{Dial: client.Local(n.Clients()), Patience: 50 * time.Millisecond})
+	c, err := client.Open(ctx, []string{"node"}, client.Settings{Dial: client.Local(n.Clients()), RetryFor: 50 * time.Millisecond})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/kvd-db/kvd/internal/balancer"
-	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/internal/cli"
+	"github.com/kvd-db/kvd/internal/cluster/balancer"
 	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -52,7 +52,7 @@ SIGTERM or Ctrl-C hands leadership over and exits 0.`,
   kvctl init --split-at n`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := cmdline.FromEnvironment(cmd.Flags(), "KVD"); err != nil {
+			if err := cli.FromEnvironment(cmd.Flags(), "KVD"); err != nil {
 				return err
 			}
 			config, err := o.config(cmd)
@@ -80,9 +80,9 @@ SIGTERM or Ctrl-C hands leadership over and exits 0.`,
 	flags.BoolVar(&o.insecure, "insecure", false, "allow addresses other than loopback without --certs")
 	flags.DurationVar(&o.history, "history", node.DefaultHistory, "how far back reads can go")
 	flags.StringVar(&o.logLevel, "log-level", "info", "log from `LEVEL` up: debug, info, warn or error")
-	cmdline.SetChoices(flags.Lookup("log-level"), "debug", "info", "warn", "error")
+	cli.SetChoices(flags.Lookup("log-level"), "debug", "info", "warn", "error")
 	flags.StringVar(&o.logFormat, "log-format", "text", "write the log as `FORMAT`: text or json")
-	cmdline.SetChoices(flags.Lookup("log-format"), "text", "json")
+	cli.SetChoices(flags.Lookup("log-format"), "text", "json")
 	return cmd
 }
 
@@ -114,7 +114,7 @@ func (o *options) config(cmd *cobra.Command) (node.Config, error) {
 	}
 	return node.Config{
 		Certs: o.certs, Insecure: o.insecure,
-		Dir: o.dir, Listen: o.listen, Advertise: o.advertise, Join: cmdline.Addresses(o.join), History: o.history,
+		Dir: o.dir, Listen: o.listen, Advertise: o.advertise, Join: cli.Addresses(o.join), History: o.history,
 		Zone: o.zone, CopyRate: int64(o.copyRate),
 		Balance: balancer.Settings{DeadAfter: o.deadAfter, SplitBytes: uint64(o.shardSize), SplitRate: float64(o.shardLoad)},
 		HTTP:    httpConfig(o.http, o.listen), Logger: o.logger(cmd, level),

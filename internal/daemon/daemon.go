@@ -9,8 +9,8 @@ import (
 	"os/signal"
 	"syscall"
 
+	"github.com/kvd-db/kvd/internal/daemon/slack"
 	"github.com/kvd-db/kvd/internal/node"
-	"github.com/kvd-db/kvd/internal/slack"
 	"github.com/kvd-db/kvd/internal/tasks"
 )
 

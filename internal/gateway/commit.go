@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/coordinator"
-	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
@@ -158,7 +158,7 @@ func (c *commitment) readyToDecide(ctx context.Context) (func() (*txn.Decided, e
 		return nil, err
 	}
 	if c.alone() {
-		req := &shard.CommitRequest{Claim: c.claim(c.parts[0].shard), Writes: c.chunk(c.parts[0].writes), Trace: c.trace != nil}
+		req := &shard.CommitRequest{Txn: c.claim(c.parts[0].shard), Writes: c.chunk(c.parts[0].writes), Trace: c.trace != nil}
 		return func() (*txn.Decided, error) { return shard.Commit.Call(ctx, g.Router.To(c.decider.ID), req) }, nil
 	}
 
@@ -187,7 +187,7 @@ func (c *commitment) timestamp(ctx context.Context) (txn.Timestamp, error) {
 		return at, nil
 	}
 	start := c.trace.Now()
-	at, err := c.gateway.Stamper.Next(ctx)
+	at, err := c.gateway.OracleClient.Next(ctx)
 	c.trace.End(txn.Span{Stage: txn.StageTimestamp, Start: start, Failed: err != nil})
 	return at, err
 }
@@ -218,9 +218,9 @@ func (c *commitment) stage(ctx context.Context, lockers []*participant) error {
 		var chunks []rpc.Leg[shard.StageRequest]
 		for _, p := range lockers {
 			if head, rest := txn.ChunkChains(p.writes); len(rest) > 0 {
-				req := &shard.StageRequest{Claim: c.claim(p.shard), Number: number, Writes: c.chunk(head)}
+				req := &shard.StageRequest{Txn: c.claim(p.shard), Number: number, Writes: c.chunk(head)}
 				p.writes, large = rest, append(large, p)
-				chunks = append(chunks, rpc.Leg[shard.StageRequest]{Group: p.shard, Request: req, Alone: true})
+				chunks = append(chunks, rpc.Leg[shard.StageRequest]{Group: p.shard, Request: req, Unbatched: true})
 			}
 		}
 		if len(large) == 0 {
@@ -242,8 +242,8 @@ func (c *commitment) seal(ctx context.Context, lockers []*participant) error {
 		}
 		seals := make([]rpc.Leg[shard.SealRequest], len(lockers))
 		for i, p := range lockers {
-			req := &shard.SealRequest{Claim: c.claim(p.shard), Step: step, Writes: c.chunk(p.writes)}
-			seals[i] = rpc.Leg[shard.SealRequest]{Group: p.shard, Request: req, Alone: req.Slow()}
+			req := &shard.SealRequest{Txn: c.claim(p.shard), Step: step, Writes: c.chunk(p.writes)}
+			seals[i] = rpc.Leg[shard.SealRequest]{Group: p.shard, Request: req, Unbatched: req.Slow()}
 		}
 		if err := c.gateway.seals.Each(ctx, seals, c.note(stage, lockers)); err != nil {
 			return err
@@ -260,7 +260,7 @@ func (c *commitment) seal(ctx context.Context, lockers []*participant) error {
 }
 
 // giveUpTime fits within the time that a cancelled client waits for its answer.
-const giveUpTime = rpc.LingerTime - 250*time.Millisecond
+const giveUpTime = rpc.CancelGrace - 250*time.Millisecond
 
 // giveUp settles a commit that was sent and not answered.
 func (c *commitment) giveUp(ctx context.Context, cause error) (*txn.Outcome, error) {

@@ -12,9 +12,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/liveness"
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/liveness"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
@@ -27,14 +27,14 @@ type Config struct {
 	// MaxOpen and MaxBufferedBytes bound the open transactions, and their writes.
 	MaxOpen, MaxBufferedBytes int
 
-	Directory  *catalog.Directory
-	Peers      *rpc.Peers
-	Router     *rpc.Router
-	Stamper    *catalog.Stamper
-	Monitor    *liveness.Monitor
-	Witness    func(txn.GroupID) txn.Witness
-	Tasks      *tasks.Group
-	Failpoints failpoint.Hook
+	Directory    *catalog.Directory
+	Peers        *rpc.Peers
+	Router       *rpc.Router
+	OracleClient *catalog.OracleClient
+	Monitor      *liveness.Monitor
+	TermAck      func(txn.GroupID) txn.TermAck
+	Tasks        *tasks.Group
+	Failpoints   failpoint.Hook
 	// Observer may be nil.
 	Observer Observer
 }
@@ -68,7 +68,7 @@ func New(config Config, clients *rpc.Mux) *Gateway {
 	wire.Snapshot.Handle(clients, g.snapshot)
 	wire.Begin.Handle(clients, g.begin)
 	wire.Resolve.Handle(clients, g.serveResolve)
-	wire.Conclude.Handle(clients, g.serveConclude)
+	wire.DecidePrepared.Handle(clients, g.serveDecidePrepared)
 	wire.Prepared.Handle(clients, g.listPrepared)
 	for mux, from := range map[*rpc.Mux]origin{clients: fromClient, &config.Peers.Mux: fromGateway} {
 		d := door{g, from}
@@ -102,7 +102,7 @@ func (g *Gateway) Drain(ctx context.Context) {
 // unavailable words a group's failure to answer a request that applies nothing.
 func unavailable(err error) error {
 	if err != nil && (rpc.Undelivered(err) || txn.CodeOf(err) == txn.Moved) {
-		return txn.Unavailable.Errorf("%s", txn.Detail(err))
+		return txn.Unavailable.Recode(err)
 	}
 	return err
 }

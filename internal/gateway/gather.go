@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"
@@ -51,7 +51,7 @@ func divide(topology *catalog.Topology, keys [][]byte, own *contents, view func(
 		n := slices.IndexFunc(gets, func(get rpc.Leg[shard.GetRequest]) bool { return get.Group == i })
 		if n < 0 {
 			req := &shard.GetRequest{View: view(i)}
-			n, gets = len(gets), append(gets, rpc.Leg[shard.GetRequest]{Group: i, Request: req, Alone: req.View.Claim == nil})
+			n, gets = len(gets), append(gets, rpc.Leg[shard.GetRequest]{Group: i, Request: req, Unbatched: req.View.Txn == nil})
 		}
 		gets[n].Request.Keys, sources[place] = append(gets[n].Request.Keys, key), n
 	}

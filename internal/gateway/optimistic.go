@@ -20,7 +20,7 @@ type readSet struct {
 // snapshot returns the time that the transaction reads at, fixing it on first use.
 func (t *transaction) snapshot(ctx context.Context) (txn.Timestamp, error) {
 	if t.readAt.Load() == 0 {
-		at, err := t.gateway.Stamper.Next(ctx)
+		at, err := t.gateway.OracleClient.Next(ctx)
 		if err != nil {
 			return 0, err
 		}

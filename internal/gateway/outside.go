@@ -12,18 +12,18 @@ import (
 // conclude passes on the caller's decision about a prepared transaction, and
 // returns how that ended. One that is not prepared is resolved.
 func (g *Gateway) conclude(ctx context.Context, id txn.ID, commit bool) *ending {
-	at, err := g.tryConclude(ctx, id, commit)
+	at, err := g.tryDecidePrepared(ctx, id, commit)
 	if err != nil && unanswered(err) {
 		err = txn.UnknownOutcome(id, err)
 	}
 	return &ending{at: at, err: err}
 }
 
-func (g *Gateway) tryConclude(ctx context.Context, id txn.ID, commit bool) (txn.Timestamp, error) {
+func (g *Gateway) tryDecidePrepared(ctx context.Context, id txn.ID, commit bool) (txn.Timestamp, error) {
 	if err := g.checkID(ctx, id); err != nil {
 		return 0, err
 	}
-	outcome, err := coordinator.Conclude.Call(ctx, g.Router.To(g.topology().CoordinatorOf(id).ID), &coordinator.ConcludeRequest{ID: id, Commit: commit})
+	outcome, err := coordinator.DecidePrepared.Call(ctx, g.Router.To(g.topology().CoordinatorOf(id).ID), &coordinator.DecidePreparedRequest{ID: id, Commit: commit})
 	if err != nil {
 		return 0, err
 	}
@@ -33,17 +33,17 @@ func (g *Gateway) tryConclude(ctx context.Context, id txn.ID, commit bool) (txn.
 	return outcome.Result(id)
 }
 
-// serveConclude, like serveResolve, answers Unavailable so that the client asks
+// serveDecidePrepared, like serveResolve, answers Unavailable so that the client asks
 // again. It is the client that calls the outcome unknown when it gives up.
-func (g *Gateway) serveConclude(ctx context.Context, _ rpc.Header, req *wire.ConcludeRequest) (*wire.Stamp, error) {
-	at, err := g.tryConclude(ctx, req.ID, req.Commit)
+func (g *Gateway) serveDecidePrepared(ctx context.Context, _ rpc.Header, req *wire.DecidePreparedRequest) (*wire.Stamp, error) {
+	at, err := g.tryDecidePrepared(ctx, req.ID, req.Commit)
 	return &wire.Stamp{Timestamp: at}, unavailable(err)
 }
 
 func (g *Gateway) listPrepared(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.PreparedReply, error) {
 	reply := &wire.PreparedReply{}
 	for _, group := range g.topology().Coordinators {
-		held, err := coordinator.ListHeld.Call(ctx, g.Router.To(group.ID), &rpc.Empty{})
+		held, err := coordinator.ListExternal.Call(ctx, g.Router.To(group.ID), &rpc.Empty{})
 		if err != nil {
 			return nil, unavailable(err)
 		}

@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
 	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
 )

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"
@@ -15,7 +15,7 @@ import (
 // A time that has not been issued yet is refused, since commits could still
 // appear below it.
 func (g *Gateway) readTime(ctx context.Context, at txn.Timestamp) (txn.Timestamp, error) {
-	fresh, err := g.Stamper.Next(ctx)
+	fresh, err := g.OracleClient.Next(ctx)
 	switch history := g.Monitor.Needs().History; {
 	case err != nil:
 		return 0, err
@@ -37,8 +37,8 @@ func (g *Gateway) snapshot(ctx context.Context, _ rpc.Header, req *wire.Stamp) (
 
 // issued checks a snapshot's time, which may have come from another node.
 func (g *Gateway) issued(ctx context.Context, at txn.Timestamp) error {
-	if at > g.Stamper.Highest() {
-		if fresh, err := g.Stamper.Next(ctx); err != nil {
+	if at > g.OracleClient.Highest() {
+		if fresh, err := g.OracleClient.Next(ctx); err != nil {
 			return err
 		} else if at > fresh {
 			return txn.Invalid.Errorf("cannot read at %d, which is in the future", at)
@@ -50,7 +50,7 @@ func (g *Gateway) issued(ctx context.Context, at txn.Timestamp) error {
 // viewAt is taken after the read has arrived and its time was issued, so this
 // node's term can vouch for the shard's leader.
 func (g *Gateway) viewAt(i txn.GroupID, source wire.Source) shard.View {
-	return shard.View{At: source.At, Impatient: source.Impatient, Witness: g.Witness(i)}
+	return shard.View{At: source.At, FailOnPrepared: source.FailOnPrepared, TermAck: g.TermAck(i)}
 }
 
 func (g *Gateway) getUnlocked(ctx context.Context, source wire.Source, keys [][]byte) (*wire.GetReply, error) {
@@ -171,7 +171,7 @@ func (t *transaction) failRead(ctx context.Context, err error, lockBytes int) er
 
 // locking returns how each shard is read under the transaction's locks.
 func (t *transaction) locking(forUpdate bool) func(txn.GroupID) shard.View {
-	return func(i txn.GroupID) shard.View { return shard.View{Claim: new(t.claim(i)), ForUpdate: forUpdate} }
+	return func(i txn.GroupID) shard.View { return shard.View{Txn: new(t.claim(i)), ForUpdate: forUpdate} }
 }
 
 func (t *transaction) scan(ctx context.Context, q txn.Query, forUpdate bool) (_ *wire.ScanReply, err error) {

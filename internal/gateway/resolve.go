@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/coordinator"
-	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
@@ -25,7 +25,7 @@ const newsTime = 500 * time.Millisecond
 func (g *Gateway) serveResolve(ctx context.Context, _ rpc.Header, req *wire.ResolveRequest) (*wire.Stamp, error) {
 	at, err := g.resolve(ctx, req.ID, req.Hint)
 	if err != nil && txn.CodeOf(err) == txn.ConditionFailed {
-		err = txn.Aborted.Errorf("%s", txn.Detail(err)).Because(txn.CauseCondition, txn.AsError(err).Key)
+		err = txn.Aborted.Recode(err).Because(txn.CauseCondition, txn.AsError(err).Key)
 	}
 	if errors.Is(err, txn.Aborted) || req.ID.ReadOnly() {
 		// If it is still open, there is no point in keeping it. A Go client may
@@ -122,7 +122,7 @@ func (g *Gateway) fenceAll(ctx context.Context, t *catalog.Topology, id txn.ID, 
 // final reports whether one group's answer makes the others' needless. A
 // transaction that was ever held can commit nowhere but at its coordinator.
 func final(o txn.Outcome) bool {
-	return o.Verdict == txn.Commit || o.Verdict == txn.Held || o.Cause == txn.CauseCaller
+	return o.Verdict == txn.Commit || o.Verdict == txn.AwaitsCaller || o.Cause == txn.CauseCaller
 }
 
 // weight ranks the answers to fences by which one to believe.
@@ -145,7 +145,7 @@ func (g *Gateway) fence(ctx context.Context, group txn.GroupID, isShard bool, re
 		return shard.Fence.Call(ctx, g.Router.To(group), req)
 	}
 	d := req.Decision
-	outcome, err := coordinator.Fence.Call(ctx, g.Router.To(group), &coordinator.Question{ID: d.ID, Reason: d.Outcome.Reason, Cause: d.Outcome.Cause})
+	outcome, err := coordinator.Fence.Call(ctx, g.Router.To(group), &coordinator.OutcomeRequest{ID: d.ID, Reason: d.Outcome.Reason, Cause: d.Outcome.Cause})
 	if err != nil {
 		return nil, err
 	}

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -28,7 +28,7 @@ func (g *Gateway) routed(ctx context.Context, attempt func(*catalog.Topology) er
 			since = time.Now()
 		}
 		if ctx.Err() != nil || g.Tasks.Context().Err() != nil || time.Since(since) > layoutPatience {
-			return txn.Unavailable.Errorf("%s", txn.Detail(err))
+			return txn.Unavailable.Recode(err)
 		}
 	}
 }

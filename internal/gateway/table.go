@@ -48,7 +48,7 @@ func (e *ending) refusal(id txn.ID) error {
 	case errors.Is(e.err, txn.TooOld):
 		return txn.TxDone.Errorf("transaction %s ended long ago; begin a new one", id)
 	case errors.Is(e.err, txn.Unavailable):
-		return txn.Aborted.Errorf("%s", txn.Detail(e.err))
+		return txn.Aborted.Recode(e.err)
 	}
 	return e.err
 }

@@ -104,14 +104,14 @@ func (t *transaction) interrupt() {
 }
 
 // claim returns what to send to a shard, and notes that it may hold locks there.
-func (t *transaction) claim(i txn.GroupID) shard.Claim {
+func (t *transaction) claim(i txn.GroupID) shard.TxnRef {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	at := slices.Index(t.shards, i)
 	if at < 0 {
 		at, t.shards, t.tokens = len(t.shards), append(t.shards, i), append(t.tokens, txn.Token{})
 	}
-	return shard.Claim{Age: t.age, Token: t.tokens[at]}
+	return shard.TxnRef{Age: t.age, Token: t.tokens[at]}
 }
 
 func (t *transaction) granted(i txn.GroupID, token txn.Token) {
@@ -158,7 +158,7 @@ func (t *transaction) releaseAt(shards []txn.GroupID) {
 	ctx, cancel := context.WithTimeout(t.gateway.Tasks.Context(), releaseTime)
 	defer cancel()
 	_ = t.gateway.Tasks.Each(len(shards), func(n int) error {
-		_, err := shard.Release.Call(ctx, t.gateway.Router.To(shards[n]), &shard.Claim{Age: t.age})
+		_, err := shard.Release.Call(ctx, t.gateway.Router.To(shards[n]), &shard.TxnRef{Age: t.age})
 		return err
 	})
 }
@@ -170,7 +170,7 @@ func (t *transaction) fail(ctx context.Context, err error) error {
 		err = cmp.Or(t.validate(ctx), err)
 	}
 	if txn.CodeOf(err) == txn.Moved {
-		err = txn.Aborted.Errorf("%s", txn.Detail(err)).Because(txn.CauseLocksLost, nil)
+		err = txn.Aborted.Recode(err).Because(txn.CauseLocksLost, nil)
 	}
 	err = unavailable(err)
 	if ctx.Err() != nil && txn.CodeOf(err) == txn.Unavailable {

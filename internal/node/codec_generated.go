@@ -373,9 +373,9 @@ func (z *leadState) MarshalMsg(b []byte) (o []byte, err error) {
 	}
 	// string "s"
 	o = append(o, 0xa1, 0x73)
-	o, err = z.Weight.MarshalMsg(o)
+	o, err = z.Stats.MarshalMsg(o)
 	if err != nil {
-		err = msgp.WrapError(err, "Weight")
+		err = msgp.WrapError(err, "Stats")
 		return
 	}
 	// string "c"
@@ -422,9 +422,9 @@ func (z *leadState) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				return
 			}
 		case "s":
-			bts, err = z.Weight.UnmarshalMsg(bts)
+			bts, err = z.Stats.UnmarshalMsg(bts)
 			if err != nil {
-				err = msgp.WrapError(err, "Weight")
+				err = msgp.WrapError(err, "Stats")
 				return
 			}
 		case "c":
@@ -453,6 +453,6 @@ func (z *leadState) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *leadState) Msgsize() (s int) {
-	s = 1 + 2 + z.Group.Msgsize() + 2 + z.Term.Msgsize() + 2 + z.Weight.Msgsize() + 2 + msgp.Int64Size + 2 + z.Load.Msgsize()
+	s = 1 + 2 + z.Group.Msgsize() + 2 + z.Term.Msgsize() + 2 + z.Stats.Msgsize() + 2 + msgp.Int64Size + 2 + z.Load.Msgsize()
 	return
 }

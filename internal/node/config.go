@@ -8,10 +8,10 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/kvd-db/kvd/internal/balancer"
 	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/cluster/balancer"
+	"github.com/kvd-db/kvd/internal/cluster/controller"
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/steward"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
@@ -153,7 +153,7 @@ func (c *Config) check() error {
 			return err
 		}
 	}
-	if public := cmp.Or(c.Advertise, c.Listen); len(c.Join) > 0 && steward.Unreachable(public) {
+	if public := cmp.Or(c.Advertise, c.Listen); len(c.Join) > 0 && controller.Unreachable(public) {
 		return txn.Invalid.Errorf("other nodes cannot reach %q; give an address to advertise", public)
 	}
 	return nil

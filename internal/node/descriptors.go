@@ -1,7 +1,7 @@
 package node
 
 import (
-	"github.com/kvd-db/kvd/internal/web"
+	"github.com/kvd-db/kvd/internal/node/web"
 )
 
 // The most descriptors that each use is given.

@@ -3,7 +3,7 @@ package node
 import (
 	"testing"
 
-	"github.com/kvd-db/kvd/internal/web"
+	"github.com/kvd-db/kvd/internal/node/web"
 )
 
 func TestClientsLeaveDescriptorsForEnginesAndPeers(t *testing.T) {

@@ -3,7 +3,7 @@ package node
 import (
 	"testing"
 
-	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
 	"github.com/kvd-db/kvd/internal/codec/codectest"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"

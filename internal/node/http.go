@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
-	"github.com/kvd-db/kvd/internal/grpcapi"
-	"github.com/kvd-db/kvd/internal/metrics"
-	"github.com/kvd-db/kvd/internal/web"
+	"github.com/kvd-db/kvd/internal/node/grpcapi"
+	"github.com/kvd-db/kvd/internal/node/metrics"
+	"github.com/kvd-db/kvd/internal/node/web"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
@@ -185,6 +185,6 @@ func (m *member) read(r *metrics.Reading) {
 		return metrics.Backlog{Count: b.Count, OldestAge: time.Duration(max(now-cmp.Or(b.Oldest, now), 0))}
 	}
 	inDoubt, held := m.shards.Backlogs(shards)
-	r.InDoubt, r.Held = aged(inDoubt), aged(held)
+	r.InDoubt, r.External = aged(inDoubt), aged(held)
 	r.LongestLockWait = m.shards.LongestLockWait(shards)
 }

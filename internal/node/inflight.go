@@ -3,8 +3,8 @@ package node
 import (
 	"context"
 
-	"github.com/kvd-db/kvd/internal/grpcapi"
-	"github.com/kvd-db/kvd/internal/memory"
+	"github.com/kvd-db/kvd/internal/limit/memory"
+	"github.com/kvd-db/kvd/internal/node/grpcapi"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"

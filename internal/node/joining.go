@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/catalog"
-	"github.com/kvd-db/kvd/internal/steward"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/controller"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
@@ -49,8 +49,8 @@ func (n *Node) tryToEnter(ctx context.Context) (err error) {
 			err = txn.Unavailable.Errorf("the nodes of --join belong to different clusters")
 			continue
 		}
-		var outcome *steward.Outcome
-		req := &steward.JoinRequest{Incarnation: uint64(n.incarnation), Address: n.address, Zone: n.config.Zone, Seen: a.topology.Version}
+		var outcome *controller.Outcome
+		req := &controller.JoinRequest{Incarnation: uint64(n.incarnation), Address: n.address, Zone: n.config.Zone, Seen: a.topology.Version}
 		if outcome, err = enterMethod.Call(ctx, n.at(a.via), req); err == nil {
 			topology, err := catalog.Decode(outcome.Topology)
 			if err != nil {
@@ -63,7 +63,7 @@ func (n *Node) tryToEnter(ctx context.Context) (err error) {
 }
 
 // serveEnter passes a newcomer's request on to the steward.
-func (n *Node) serveEnter(ctx context.Context, _ rpc.Header, req *steward.JoinRequest) (*steward.Outcome, error) {
+func (n *Node) serveEnter(ctx context.Context, _ rpc.Header, req *controller.JoinRequest) (*controller.Outcome, error) {
 	m := n.member.Load()
 	if m == nil {
 		return nil, txn.NotSent.Errorf("the node at %s belongs to no cluster", n.address)
@@ -75,7 +75,7 @@ func (n *Node) serveEnter(ctx context.Context, _ rpc.Header, req *steward.JoinRe
 	if a := n.introduce(ctx, req.Address); a.err != nil || uint64(a.node.Incarnation) != req.Incarnation {
 		return nil, txn.Unavailable.Errorf("the cluster does not reach this node at %s; check --advertise", req.Address)
 	}
-	return steward.Join.Call(ctx, m.router.To(m.topology().Catalog.ID), req)
+	return controller.Join.Call(ctx, m.router.To(m.topology().Catalog.ID), req)
 }
 
 // lookAround finds the nodes that have changed address, or the cluster itself if
@@ -124,7 +124,7 @@ func (n *Node) checkBelonging(ctx context.Context, topology *catalog.Topology) e
 			n.dir.Path(), topology.Cluster, strangers[0].node.Address)
 	case len(topology.Nodes) == 1 || self.Address == n.address:
 		return nil
-	case steward.Unreachable(n.address):
+	case controller.Unreachable(n.address):
 		return txn.Invalid.Errorf("the data directory %s belongs to node %d of a cluster, whose other nodes cannot reach %q; give an address to listen on or advertise", n.dir.Path(), self.ID, n.address)
 	}
 	if a := n.introduce(ctx, self.Address); a.err == nil && a.node.Incarnation == n.incarnation {

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/catalog"
-	"github.com/kvd-db/kvd/internal/steward"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/controller"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
@@ -87,15 +87,15 @@ func (m *member) handleLayout() {
 		version, err := m.latestVersion(ctx)
 		return &wire.Observed{Version: version}, err
 	})
-	forward(m, wire.Split, steward.Split, func(req *wire.Boundary) *txn.Version { return &req.Seen })
-	forward(m, wire.Merge, steward.Merge, func(req *wire.Boundary) *txn.Version { return &req.Seen })
-	forward(m, wire.Move, steward.Move, func(req *wire.MoveRequest) *txn.Version { return &req.Seen })
-	forward(m, wire.Drain, steward.Drain, func(req *wire.DrainRequest) *txn.Version { return &req.Seen })
+	forward(m, wire.Split, controller.Split, func(req *wire.Boundary) *txn.Version { return &req.Seen })
+	forward(m, wire.Merge, controller.Merge, func(req *wire.Boundary) *txn.Version { return &req.Seen })
+	forward(m, wire.Move, controller.Move, func(req *wire.MoveRequest) *txn.Version { return &req.Seen })
+	forward(m, wire.Drain, controller.Drain, func(req *wire.DrainRequest) *txn.Version { return &req.Seen })
 }
 
 // latestVersion asks the steward for the version of the topology.
 func (m *member) latestVersion(ctx context.Context) (txn.Version, error) {
-	observed, err := steward.Version.Call(ctx, m.router.To(m.topology().Catalog.ID), &rpc.Empty{})
+	observed, err := controller.Version.Call(ctx, m.router.To(m.topology().Catalog.ID), &rpc.Empty{})
 	if errors.Is(err, txn.Invalid) { // its build does not know the method
 		return m.topology().Version, nil
 	} else if err != nil {
@@ -107,7 +107,7 @@ func (m *member) latestVersion(ctx context.Context) (txn.Version, error) {
 // forward serves a client's method at the steward. If the client does not say what
 // it saw, the request carries what this node sees. The nodes that are up know of
 // the change by the time that the client does.
-func forward[Q any](m *member, from rpc.Method[Q, rpc.Empty], to rpc.Method[Q, steward.Outcome], seenBy func(*Q) *txn.Version) {
+func forward[Q any](m *member, from rpc.Method[Q, rpc.Empty], to rpc.Method[Q, controller.Outcome], seenBy func(*Q) *txn.Version) {
 	from.Handle(&m.clients, func(ctx context.Context, _ rpc.Header, req *Q) (*rpc.Empty, error) {
 		if seen := seenBy(req); *seen == 0 {
 			version, err := m.latestVersion(ctx)

@@ -8,13 +8,13 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/coordinator"
-	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/controller"
+	"github.com/kvd-db/kvd/internal/cluster/lineage"
+	"github.com/kvd-db/kvd/internal/cluster/liveness"
 	"github.com/kvd-db/kvd/internal/gateway"
-	"github.com/kvd-db/kvd/internal/ledger"
-	"github.com/kvd-db/kvd/internal/lineage"
-	"github.com/kvd-db/kvd/internal/liveness"
-	"github.com/kvd-db/kvd/internal/steward"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/storage/outcomes"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
@@ -45,7 +45,7 @@ type member struct {
 	monitor      *liveness.Monitor
 	lineage      *lineage.Tracker
 	comparer     *comparer
-	stamper      *catalog.Stamper
+	stamper      *catalog.OracleClient
 	host         *replica.Host
 	catalog      *catalog.Service
 	coordinators *coordinator.Service
@@ -141,14 +141,14 @@ func (m *member) wire(topology *catalog.Topology) {
 		Fit: m.fit, Fail: func(err error) { m.node.reportFailure(m.node.dir.Damaged(err)) }, Failpoints: config.Failpoints,
 	})
 	catalogID := topology.Catalog.ID
-	m.stamper = catalog.NewStamper(m.router.To(catalogID), func() txn.Witness { return m.host.Witness(catalogID) }, m.tasks)
-	policy := ledger.Policy{
+	m.stamper = catalog.NewOracleClient(m.router.To(catalogID), func() txn.TermAck { return m.host.TermAck(catalogID) }, m.tasks)
+	policy := outcomes.Policy{
 		Period:  min(max(min(config.History, config.Tuning.KeepOutcomes)/4, 250*time.Millisecond), time.Minute),
 		Current: m.retention,
 	}
-	stewards := steward.NewService(steward.Config{
+	stewards := controller.NewService(controller.Config{
 		Settings: config.Balance, Host: m.host, Peers: m.peers, Router: m.router, Directory: m.directory, Monitor: m.monitor,
-		Weigh: m.weigh, Tasks: m.tasks, Logger: config.Logger, Failpoints: config.Failpoints,
+		Stats: m.weigh, Tasks: m.tasks, Logger: config.Logger, Failpoints: config.Failpoints,
 	})
 	m.catalog = catalog.NewService(catalog.Config{Host: m.host, DB: m.engines.Data, Clock: m.monitor, Publish: m.publish, Govern: stewards.Govern})
 	m.coordinators = coordinator.NewService(coordinator.Config{
@@ -156,7 +156,7 @@ func (m *member) wire(topology *catalog.Topology) {
 	})
 	m.shards = shard.NewService(shard.Config{
 		LockWaited: m.node.recorder.LockWaited,
-		LockBudget: &txn.LockBudget{MaxLocks: config.Tuning.MaxLocks, MaxBytes: config.Tuning.MaxLockBytes},
+		LockBudget: &shard.LockBudget{MaxLocks: config.Tuning.MaxLocks, MaxBytes: config.Tuning.MaxLockBytes},
 		Host:       m.host, DB: m.engines.Data, Tasks: m.tasks, Outruns: m.outruns, Flush: m.flush, Peers: &m.peers.Mux, Logger: config.Logger,
 		Timestamp: m.stamper.Next, Now: m.monitor.Now, Ask: m.ask, Inquire: m.inquire, Policy: policy, Failpoints: config.Failpoints,
 		EarlierOutcome: func(ctx context.Context, id txn.ID, keys txn.Range) (txn.Outcome, error) {
@@ -166,8 +166,8 @@ func (m *member) wire(topology *catalog.Topology) {
 	m.gateway = gateway.New(gateway.Config{
 		Observer: m.node.recorder,
 		MaxOpen:  config.Tuning.MaxOpen, MaxBufferedBytes: config.Tuning.MaxBufferedBytes,
-		Directory: m.directory, Peers: m.peers, Router: m.router, Stamper: m.stamper, Monitor: m.monitor,
-		Witness: m.host.Witness, Tasks: m.tasks, Failpoints: config.Failpoints,
+		Directory: m.directory, Peers: m.peers, Router: m.router, OracleClient: m.stamper, Monitor: m.monitor,
+		TermAck: m.host.TermAck, Tasks: m.tasks, Failpoints: config.Failpoints,
 	}, &m.clients)
 	m.handleStatus()
 	m.handleActivity()
@@ -232,7 +232,7 @@ func (m *member) checkDisk() {
 }
 
 func (m *member) ask(ctx context.Context, group txn.GroupID, id txn.ID) (txn.Outcome, error) {
-	outcome, err := coordinator.Ask.Call(ctx, m.router.To(group), &coordinator.Question{ID: id})
+	outcome, err := coordinator.Ask.Call(ctx, m.router.To(group), &coordinator.OutcomeRequest{ID: id})
 	if err != nil {
 		return txn.Outcome{}, err
 	}
@@ -249,12 +249,12 @@ func (m *member) inquire(ctx context.Context, q *shard.Inquiry) (*txn.Outcome, e
 
 // retention works out what may be forgotten. It starts from a timestamp, so a
 // wrong clock on this node cannot drop history early.
-func (m *member) retention(ctx context.Context) (ledger.Retention, error) {
+func (m *member) retention(ctx context.Context) (outcomes.Retention, error) {
 	now, err := m.stamper.Next(ctx)
 	needs, tuning := m.monitor.Needs(), m.node.config.Tuning
 	wanted := now.Add(-needs.History)
-	return ledger.Retention{
-		Floor:   ledger.Advance{Now: now, Oldest: min(now, needs.OldestTxn), Keep: tuning.KeepOutcomes},
+	return outcomes.Retention{
+		Floor:   outcomes.Advance{Now: now, Oldest: min(now, needs.OldestTxn), Keep: tuning.KeepOutcomes},
 		Horizon: min(needs.OldestBackup, max(min(wanted, needs.OldestSnapshot), wanted.Add(-tuning.MaxHold))),
 	}, err
 }

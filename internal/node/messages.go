@@ -1,7 +1,7 @@
 package node
 
 import (
-	"github.com/kvd-db/kvd/internal/steward"
+	"github.com/kvd-db/kvd/internal/cluster/controller"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"
@@ -15,7 +15,7 @@ var (
 	introduceMethod = rpc.NewMethod[rpc.Empty, introduction](33)
 	adoptMethod     = rpc.NewMethod[founding, rpc.Empty](34)
 	describeMethod  = rpc.NewMethod[rpc.Empty, description](35)
-	enterMethod     = rpc.NewMethod[steward.JoinRequest, steward.Outcome](36)
+	enterMethod     = rpc.NewMethod[controller.JoinRequest, controller.Outcome](36)
 	announceMethod  = rpc.NewMethod[founding, rpc.Empty](37)
 )
 
@@ -47,9 +47,9 @@ type description struct {
 }
 
 type leadState struct {
-	Group  txn.GroupID  `msg:"g"`
-	Term   txn.Term     `msg:"t"`
-	Weight shard.Weight `msg:"s"`
-	Copied int64        `msg:"c"`
-	Load   wire.Load    `msg:"w"`
+	Group  txn.GroupID `msg:"g"`
+	Term   txn.Term    `msg:"t"`
+	Stats  shard.Stats `msg:"s"`
+	Copied int64       `msg:"c"`
+	Load   wire.Load   `msg:"w"`
 }

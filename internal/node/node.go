@@ -12,9 +12,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/catalog"
 	"github.com/kvd-db/kvd/internal/certs"
-	"github.com/kvd-db/kvd/internal/metrics"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
+	"github.com/kvd-db/kvd/internal/node/metrics"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"

@@ -5,8 +5,8 @@ import (
 	"net"
 	"slices"
 
-	"github.com/kvd-db/kvd/internal/access"
 	"github.com/kvd-db/kvd/internal/certs"
+	"github.com/kvd-db/kvd/internal/node/access"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )

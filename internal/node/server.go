@@ -6,7 +6,7 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/kvd-db/kvd/internal/grpcapi"
+	"github.com/kvd-db/kvd/internal/node/grpcapi"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
@@ -39,7 +39,7 @@ func (m *member) describe(context.Context, rpc.Header, *rpc.Empty) (*description
 		if !isShard {
 			load, _ = m.coordinators.Load(group)
 		}
-		d.Leads = append(d.Leads, leadState{Group: group, Term: term, Load: load, Weight: m.shards.Weigh(group), Copied: m.host.Copied(group)})
+		d.Leads = append(d.Leads, leadState{Group: group, Term: term, Load: load, Stats: m.shards.Stats(group), Copied: m.host.Copied(group)})
 	}
 	return d, nil
 }
@@ -88,11 +88,11 @@ func (m *member) canvass(ctx context.Context, t *catalog.Topology) ([]*descripti
 	return descriptions, claims
 }
 
-func (m *member) weigh(ctx context.Context) map[txn.GroupID]shard.Weight {
+func (m *member) weigh(ctx context.Context) map[txn.GroupID]shard.Stats {
 	_, claims := m.canvass(ctx, m.topology())
-	weights := make(map[txn.GroupID]shard.Weight, len(claims))
+	weights := make(map[txn.GroupID]shard.Stats, len(claims))
 	for group, c := range claims {
-		weights[group] = c.Weight
+		weights[group] = c.Stats
 	}
 	return weights
 }
@@ -124,7 +124,7 @@ func (m *member) status(ctx context.Context) *wire.StatusReply {
 		c := claims[g.ID]
 		return wire.GroupStatus{
 			ID: g.ID, Name: g.Name, Preferred: g.Preferred, Replicas: txn.SortedNodesOf(g.Members), Target: txn.SortedNodesOf(g.Target),
-			Leader: c.node, Term: c.Term, Load: c.Load, Bytes: c.Weight.Bytes, Copied: c.Copied,
+			Leader: c.node, Term: c.Term, Load: c.Load, Bytes: c.Stats.Bytes, Copied: c.Copied,
 			Differs: differing[g.ID], Quarantined: quarantined[g.ID],
 		}
 	}

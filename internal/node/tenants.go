@@ -7,7 +7,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
-	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/shard"

@@ -13,7 +13,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/kvd-db/kvd/internal/balancer"
+	"github.com/kvd-db/kvd/internal/cluster/balancer"
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/internal/storage"

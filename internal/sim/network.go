@@ -137,8 +137,8 @@ func (c *Cluster) send(ctx, sender context.Context, m Message, bound *process) (
 	if a, ok := x.await(ctx, sender); ok {
 		return a.body, a.err
 	}
-	if cancel(); m.Request.Linger && ctx.Err() != nil {
-		limited, stop := context.WithTimeout(sender, rpc.LingerTime)
+	if cancel(); m.Request.AwaitAnswer && ctx.Err() != nil {
+		limited, stop := context.WithTimeout(sender, rpc.CancelGrace)
 		defer stop()
 		if a, ok := x.await(limited, sender); ok {
 			return a.body, a.err
@@ -198,7 +198,7 @@ func (x *exchange) deliver(ctx context.Context) {
 		x.lost.Store(false)
 	}
 	x.target.frozen.pass(x.target.ctx)
-	if ctx.Err() != nil && !m.Request.Linger || f.held != nil && ctx.Err() != nil {
+	if ctx.Err() != nil && !m.Request.AwaitAnswer || f.held != nil && ctx.Err() != nil {
 		// The cancellation overtook the request, and so had nothing to cancel.
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(x.target.ctx, strayTime)

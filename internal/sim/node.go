@@ -96,8 +96,8 @@ func (n *Node) Files() *vfs.MemFS {
 // Start runs the node on what its disk holds, unless it is up.
 func (n *Node) Start(ctx context.Context) error { return n.start(ctx, n.cluster.Addresses()) }
 
-// StartAlone is Start without a list of nodes to join.
-func (n *Node) StartAlone(ctx context.Context) error { return n.start(ctx, nil) }
+// StartWithoutJoining is Start without a list of nodes to join.
+func (n *Node) StartWithoutJoining(ctx context.Context) error { return n.start(ctx, nil) }
 
 func (n *Node) start(ctx context.Context, join []string) error {
 	c := n.cluster

@@ -24,9 +24,9 @@ var (
 	Rollback = rpc.NewMethod[RollbackRequest, rpc.Empty](12)
 	Resolve  = rpc.NewMethod[ResolveRequest, Stamp](13)
 	Routes   = rpc.NewMethod[rpc.Empty, RoutesReply](14)
-	// Conclude ends a prepared transaction, and Prepared lists them.
-	Conclude = rpc.NewMethod[ConcludeRequest, Stamp](15)
-	Prepared = rpc.NewMethod[rpc.Empty, PreparedReply](16)
+	// DecidePrepared ends a prepared transaction, and Prepared lists them.
+	DecidePrepared = rpc.NewMethod[DecidePreparedRequest, Stamp](15)
+	Prepared       = rpc.NewMethod[rpc.Empty, PreparedReply](16)
 	// LayoutVersion returns what a change of layout carries as Seen.
 	LayoutVersion = rpc.NewMethod[rpc.Empty, Observed](24)
 	// These change the layout, and return when that is done.

@@ -56,8 +56,8 @@ type Source struct {
 	Step      *Step         `msg:"s,omitempty"`
 	ForUpdate bool          `msg:"u,omitempty"`
 	At        txn.Timestamp `msg:"a,omitempty"`
-	// Impatient fails a read at At that would wait for an outside prepare, and names that.
-	Impatient bool `msg:"p,omitempty"`
+	// FailOnPrepared fails a read at At that would wait for an outside prepare, and names that.
+	FailOnPrepared bool `msg:"p,omitempty"`
 }
 
 // GetRequest reads keys.
@@ -97,9 +97,9 @@ type CommitReply struct {
 	Spans     []txn.Span    `msg:"s,omitempty"`
 }
 
-// ConcludeRequest commits or aborts a prepared transaction. The answer is
+// DecidePreparedRequest commits or aborts a prepared transaction. The answer is
 // that of Resolve.
-type ConcludeRequest struct {
+type DecidePreparedRequest struct {
 	ID     txn.ID `msg:"i"`
 	Commit bool   `msg:"c"`
 }

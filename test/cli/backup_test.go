@@ -15,7 +15,7 @@ import (
 
 	"github.com/kvd-db/kvd/embedded"
 	"github.com/kvd-db/kvd/internal/backup"
-	"github.com/kvd-db/kvd/internal/workload"
+	"github.com/kvd-db/kvd/internal/loadgen"
 	"github.com/kvd-db/kvd/kv"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -60,20 +60,20 @@ func rowsOf(ctx context.Context, s *kv.Snapshot) (rows []string, err error) {
 func TestABackupDuringTransfersRestoresToTheExactTotal(t *testing.T) {
 	t.Parallel()
 	ctx, dir := bounded(t), t.TempDir()
-	data := workload.Data{Prefix: "acct/", Keys: 60, ValueBytes: 40_000} // several pages, and several frames
+	data := loadgen.Data{Prefix: "acct/", Keys: 60, ValueBytes: 40_000} // several pages, and several frames
 	cluster, u := newCluster(t, 3)
 	check(t, cluster.Start(ctx))
 	u.kvctl("init", "--split-at", string(data.Key(20))+","+string(data.Key(40))).ok()
 	db, err := kv.Open(ctx, cluster.Endpoints())
 	check(t, err)
 	defer db.Close()
-	transfer, err := data.Operation(workload.Transfer, workload.KVD{DB: db})
-	check(t, errors.Join(err, data.Load(ctx, workload.KVD{DB: db})))
+	transfer, err := data.Operation(loadgen.Transfer, loadgen.KVD{DB: db})
+	check(t, errors.Join(err, data.Load(ctx, loadgen.KVD{DB: db})))
 
 	file := filepath.Join(dir, "backup")
 	var taken result
 	var warm error
-	_, err = workload.Run(ctx, transfer, workload.Plan{Clients: 4, During: func() {
+	_, err = loadgen.Run(ctx, transfer, loadgen.Plan{Clients: 4, During: func() {
 		warm = transfer(ctx) // by its end, the others are under way
 		taken = u.kvctl("backup", file)
 	}})
@@ -97,7 +97,7 @@ func TestABackupDuringTransfersRestoresToTheExactTotal(t *testing.T) {
 	restored, err := kv.Open(ctx, next.Endpoints())
 	check(t, err)
 	defer restored.Close()
-	check(t, data.Audit(ctx, workload.KVD{DB: restored}))
+	check(t, data.Audit(ctx, loadgen.KVD{DB: restored}))
 	check(t, restored.View(ctx, func(s *kv.Snapshot) (err error) { got, err = rowsOf(ctx, s); return err }))
 	if !slices.Equal(got, want) {
 		t.Fatal("the restored rows are not those of the backup's timestamp")

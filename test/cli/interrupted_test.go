@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
-	"github.com/kvd-db/kvd/internal/health"
+	"github.com/kvd-db/kvd/internal/cluster/health"
 	"github.com/kvd-db/kvd/internal/localcluster"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"

@@ -5,6 +5,7 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,7 +13,6 @@ import (
 
 	// The test cache sees only what is imported, and not what TestMain builds.
 	_ "github.com/kvd-db/kvd/internal/daemon"
-	_ "github.com/kvd-db/kvd/internal/demo"
 	"github.com/kvd-db/kvd/internal/race"
 )
 
@@ -54,8 +54,11 @@ func buildAndRun(m *testing.M) (_ int, err error) {
 func binary(t *testing.T, name string) string {
 	t.Helper()
 	// Listing the command's sources makes the test cache depend on them.
-	if _, err := os.ReadDir(filepath.Join("../../cmd", name)); err != nil {
-		t.Fatal(err)
+	keepWalking := func(_ string, _ fs.DirEntry, err error) error { return err }
+	for _, dir := range []string{"../../cmd", "../../internal"} {
+		if err := filepath.WalkDir(dir, keepWalking); err != nil {
+			t.Fatal(err)
+		}
 	}
 	return filepath.Join(*binaries, name)
 }

@@ -16,9 +16,9 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/loadgen"
 	"github.com/kvd-db/kvd/internal/localcluster"
 	"github.com/kvd-db/kvd/internal/wire"
-	"github.com/kvd-db/kvd/internal/workload"
 	"github.com/kvd-db/kvd/kv"
 )
 
@@ -63,7 +63,7 @@ func (s *site) open() *kv.DB {
 // together, as they are deployed. Later steps use the keys of earlier ones.
 func TestProductionFeaturesOverTLS(t *testing.T) {
 	t.Parallel()
-	accounts := workload.Data{Prefix: "acct/", Keys: 60, ValueBytes: 20_000} // more than a page
+	accounts := loadgen.Data{Prefix: "acct/", Keys: 60, ValueBytes: 20_000} // more than a page
 	s := newSite(t)
 	check(t, s.Start(bounded(t)))
 	s.admin.kvctl("init", "--split-at", string(accounts.Key(30))+",shop/n").ok()
@@ -204,7 +204,7 @@ func (s *site) checkLockLimit() {
 func (s *site) checkOpenLimit() {
 	const limit, callers = 65536, 64
 	// A call without a deadline reports a busy node once its patience is over.
-	settings := client.Settings{Certs: s.shop.dir, Reach: client.OnlyGiven, ConnectFor: time.Minute, Patience: time.Millisecond}
+	settings := client.Settings{Certs: s.shop.dir, Reach: client.OnlyGiven, ConnectFor: time.Minute, RetryFor: time.Millisecond}
 	c, err := client.Open(bounded(s.t), s.Endpoints()[:1], settings)
 	check(s.t, err)
 	defer c.Close()
@@ -289,14 +289,14 @@ func (s *site) checkDashboard() {
 }
 
 // backUpDuringTransfers returns the file, and the rows at its timestamp.
-func (s *site) backUpDuringTransfers(accounts workload.Data) (file string, rows []string) {
+func (s *site) backUpDuringTransfers(accounts loadgen.Data) (file string, rows []string) {
 	ctx, db := bounded(s.t), s.open()
-	transfer, err := accounts.Operation(workload.Transfer, workload.KVD{DB: db})
-	check(s.t, errors.Join(err, accounts.Load(ctx, workload.KVD{DB: db})))
+	transfer, err := accounts.Operation(loadgen.Transfer, loadgen.KVD{DB: db})
+	check(s.t, errors.Join(err, accounts.Load(ctx, loadgen.KVD{DB: db})))
 	file = filepath.Join(s.t.TempDir(), "backup")
 	var taken result
 	var warm error
-	_, err = workload.Run(ctx, transfer, workload.Plan{Clients: 4, During: func() {
+	_, err = loadgen.Run(ctx, transfer, loadgen.Plan{Clients: 4, During: func() {
 		warm = transfer(ctx) // by its end, the others are under way
 		taken = s.viewer.kvctl("backup", file)
 	}})
@@ -308,7 +308,7 @@ func (s *site) backUpDuringTransfers(accounts workload.Data) (file string, rows 
 	return file, rows
 }
 
-func (s *site) checkRestore(file string, accounts workload.Data, want []string) {
+func (s *site) checkRestore(file string, accounts loadgen.Data, want []string) {
 	s.admin.run("kvd", "restore", file, "--data-dir", s.Nodes[0].Dir).done()
 	check(s.t, s.Nodes[0].Start(bounded(s.t)))
 	check(s.t, s.Start(bounded(s.t)))
@@ -321,7 +321,7 @@ func (s *site) checkRestore(file string, accounts workload.Data, want []string) 
 	// What is read now can only have come through the copies.
 	s.Nodes[0].Kill()
 	ctx, db := bounded(s.t), s.open()
-	check(s.t, accounts.Audit(ctx, workload.KVD{DB: db}))
+	check(s.t, accounts.Audit(ctx, loadgen.KVD{DB: db}))
 	var got []string
 	check(s.t, db.View(ctx, func(snapshot *kv.Snapshot) (err error) { got, err = rowsOf(ctx, snapshot); return err }))
 	if !slices.Equal(got, want) {

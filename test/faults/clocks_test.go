@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/health"
+	"github.com/kvd-db/kvd/internal/cluster/health"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/sim/simtest"
 	"github.com/kvd-db/kvd/kv"

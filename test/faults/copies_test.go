@@ -181,7 +181,7 @@ func TestAStaleCopyDoesNotDisplaceTheNodeAtAPeerThatKnowsLess(t *testing.T) {
 		w.Node(3).Crash()
 		w.start(2)
 		w.putBack(4, image)
-		w.saysRewound(w.Node(4).StartAlone(w.ctx))
+		w.saysRewound(w.Node(4).StartWithoutJoining(w.ctx))
 		w.start(3)
 		w.work()
 		w.must(w.Node(3).Err())

@@ -201,7 +201,7 @@ func TestADamagedNodeRejoinsOnlyWhenItIsNotNeeded(t *testing.T) {
 		w.Node(1).Crash()
 		w.Node(3).Crash()
 		w.remove(sim.Dir + "/MARK")
-		if err := w.Node(1).StartAlone(w.ctx); !storage.IsDamage(err) {
+		if err := w.Node(1).StartWithoutJoining(w.ctx); !storage.IsDamage(err) {
 			w.Fatalf("without nodes to join, the start returned %v", err)
 		}
 		w.refused("no other node of --join is serving")
@@ -242,7 +242,7 @@ func TestADamagedNodeDoesNotRejoinAnotherCluster(t *testing.T) {
 			w.Node(1).Crash()
 			w.Node(2).Wipe()
 			w.Node(3).Crash()
-			w.must(w.Node(2).StartAlone(w.ctx))
+			w.must(w.Node(2).StartWithoutJoining(w.ctx))
 			w.remove(sim.Dir + "/" + file)
 			w.refused(why)
 		})

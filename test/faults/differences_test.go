@@ -10,10 +10,10 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
-	"github.com/kvd-db/kvd/internal/health"
-	"github.com/kvd-db/kvd/internal/mvcc"
+	"github.com/kvd-db/kvd/internal/cluster/health"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/storage/mvcc"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"

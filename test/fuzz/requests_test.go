@@ -84,7 +84,7 @@ func (s *target) try(t *testing.T, send func(context.Context, txn.ID)) {
 		t.Fatal(err)
 	}
 	for _, p := range held {
-		if _, err := s.client.Conclude(ctx, p.ID, false); err != nil && txn.CodeOf(err) == txn.Internal {
+		if _, err := s.client.DecidePrepared(ctx, p.ID, false); err != nil && txn.CodeOf(err) == txn.Internal {
 			t.Fatal(err)
 		}
 	}
@@ -130,7 +130,7 @@ func FuzzGoClientRequests(f *testing.F) {
 	add(wire.Write.ID, &wire.Step{ID: id, Writes: []txn.Write{{Op: txn.RangeUnchanged}, {Op: txn.DeleteRange, Guard: &txn.Guard{}}}})
 	add(wire.Commit.ID, &wire.CommitRequest{Step: *step, Hold: true, Trace: true})
 	add(wire.Commit.ID, &wire.CommitRequest{Step: wire.Step{Since: 1, Writes: step.Writes}})
-	add(wire.Conclude.ID, &wire.ConcludeRequest{ID: id, Commit: true})
+	add(wire.DecidePrepared.ID, &wire.DecidePreparedRequest{ID: id, Commit: true})
 	add(wire.Prepared.ID, &rpc.Empty{})
 	add(wire.Rollback.ID, &wire.RollbackRequest{ID: id, Validate: true})
 	add(wire.Resolve.ID, &wire.ResolveRequest{ID: id, Hint: a})

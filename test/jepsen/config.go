@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/balancer"
+	"github.com/kvd-db/kvd/internal/cluster/balancer"
 	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"

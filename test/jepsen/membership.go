@@ -7,7 +7,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/kvd-db/kvd/internal/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/catalog"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"

@@ -17,8 +17,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/internal/client"
-	"github.com/kvd-db/kvd/internal/cmdline"
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/test/jepsen/history"
@@ -209,7 +209,7 @@ func Summarize(w io.Writer, run report.Run) {
 		fmt.Fprintf(w, "%-4s  %-12s %d ok (%d writes), %d failed, %d unknown (%d committed, %d aborted)\n",
 			verdict[r.Valid()], r.Name, r.OK, r.Committed, r.Fail, r.Info, r.ResolvedCommitted, r.ResolvedAborted)
 		for _, a := range r.Anomalies {
-			fmt.Fprintf(w, "      %s: %s\n", a.Kind, cmdline.Printable(a.Explanation))
+			fmt.Fprintf(w, "      %s: %s\n", a.Kind, cli.Printable(a.Explanation))
 		}
 	}
 	for _, c := range run.Checks {
@@ -217,7 +217,7 @@ func Summarize(w io.Writer, run report.Run) {
 			fmt.Fprintf(w, " (%s)", c.Detail)
 		}
 		if c.Err != nil {
-			fmt.Fprintf(w, ": %s", cmdline.Printable(c.Err.Error()))
+			fmt.Fprintf(w, ": %s", cli.Printable(c.Err.Error()))
 		}
 		fmt.Fprintln(w)
 	}

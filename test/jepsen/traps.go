@@ -25,10 +25,10 @@ func layoutPoints() []failpoint.Point {
 	return []failpoint.Point{
 		failpoint.MemberAfterAdd, failpoint.MemberAfterPromote, failpoint.MemberAfterRemove,
 		failpoint.ReplicaBeforeBegin, failpoint.ReplicaDuringErase, failpoint.ShardBeforeReshape, failpoint.ShardAfterReshape,
-		failpoint.StewardAfterJoin, failpoint.StewardBeforeMove, failpoint.StewardAfterMove,
-		failpoint.StewardBeforeSplit, failpoint.StewardAfterSplit,
-		failpoint.StewardAfterGather, failpoint.StewardAfterExpect, failpoint.StewardAfterFreeze, failpoint.StewardAfterReady,
-		failpoint.StewardAfterAbsorb, failpoint.StewardAfterRetire, failpoint.StewardAfterThaw,
+		failpoint.ControllerAfterJoin, failpoint.ControllerBeforeMove, failpoint.ControllerAfterMove,
+		failpoint.ControllerBeforeSplit, failpoint.ControllerAfterSplit,
+		failpoint.ControllerAfterGather, failpoint.ControllerAfterExpect, failpoint.ControllerAfterFreeze, failpoint.ControllerAfterReady,
+		failpoint.ControllerAfterAbsorb, failpoint.ControllerAfterRetire, failpoint.ControllerAfterThaw,
 	}
 }
 

@@ -12,7 +12,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/kvd-db/kvd/internal/balancer"
+	"github.com/kvd-db/kvd/internal/cluster/balancer"
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/tasks"

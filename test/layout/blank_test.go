@@ -58,7 +58,7 @@ func TestAReplayedSplitLeavesAnExistingChildAlone(t *testing.T) {
 func TestAChildDoesNotStartBlankBeforeItsSplit(t *testing.T) {
 	run(t, shortLogs(cluster(3)), func(r *rig) {
 		parent, fill := r.blankOnNode3()
-		announced := r.c.PauseAt(failpoint.StewardBeforeSplit, parent)
+		announced := r.c.PauseAt(failpoint.ControllerBeforeSplit, parent)
 		_, abandon := r.begin(func(ctx context.Context) error { return r.admin.Split(ctx, []byte(boundary)) })
 		defer abandon()
 		r.reach(announced)
@@ -68,7 +68,7 @@ func TestAChildDoesNotStartBlankBeforeItsSplit(t *testing.T) {
 		lagging := r.starve(2, parent)
 		r.outrun("g")
 		leaderless := r.c.Intercept(sim.Match{Group: parent + 1}, sim.Drop)
-		applied := r.c.At(failpoint.StewardAfterSplit, parent, func(sim.Hit) {})
+		applied := r.c.At(failpoint.ControllerAfterSplit, parent, func(sim.Hit) {})
 		announced.Release()
 		r.reach(applied)
 		passed := r.c.At(failpoint.SnapshotAfterRecord, parent, func(sim.Hit) {})

@@ -24,7 +24,7 @@ func TestAFrozenShardFillsTheReplicaThatItsThawNeeds(t *testing.T) {
 			r.fill("o", 2, 5<<10)
 			time.Sleep(220 * time.Millisecond)
 		}
-		frozen := r.c.At(failpoint.StewardAfterFreeze, 0, func(sim.Hit) {})
+		frozen := r.c.At(failpoint.ControllerAfterFreeze, 0, func(sim.Hit) {})
 		merged, _ := r.begin(r.merging)
 		r.reach(frozen)
 		lagging := r.starve(3, 2)
@@ -45,7 +45,7 @@ func TestAFrozenShardFillsTheReplicaThatItsThawNeeds(t *testing.T) {
 func TestAnAbsorbedShardIsRefilledWithoutItsKeys(t *testing.T) {
 	run(t, cluster(3, boundary), func(r *rig) {
 		r.load()
-		absorbed := r.c.PauseAt(failpoint.StewardAfterAbsorb, 0)
+		absorbed := r.c.PauseAt(failpoint.ControllerAfterAbsorb, 0)
 		merged, _ := r.begin(r.merging)
 		r.reach(absorbed)
 		time.Sleep(time.Second)

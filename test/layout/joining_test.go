@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/cluster/health"
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/health"
 	"github.com/kvd-db/kvd/internal/wire"
 )
 
@@ -21,7 +21,7 @@ func TestAJoiningNodeIsNotReportedAsDown(t *testing.T) {
 	config := cluster(3)
 	config.Spares = 1
 	run(t, config, func(r *rig) {
-		admitted := r.c.PauseAt(failpoint.StewardAfterJoin, 0)
+		admitted := r.c.PauseAt(failpoint.ControllerAfterJoin, 0)
 		r.start(4)
 		r.await("node 4 to be admitted", func(s *wire.StatusReply) bool { return len(s.Nodes) == 4 })
 		r.c.Node(4).Crash()

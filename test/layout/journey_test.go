@@ -9,12 +9,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/balancer"
+	"github.com/kvd-db/kvd/internal/cluster/balancer"
+	"github.com/kvd-db/kvd/internal/loadgen"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/sim/simtest"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
-	"github.com/kvd-db/kvd/internal/workload"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -47,9 +47,9 @@ func TestFromOneNodeToFiveAndBack(t *testing.T) {
 		admin, err := c.Client(ctx)
 		must(err)
 		defer func() { _ = admin.Close() }()
-		store, data := workload.KVD{DB: simtest.Open(t, c)}, workload.Data{Prefix: "a", Keys: 64, ValueBytes: 20}
+		store, data := loadgen.KVD{DB: simtest.Open(t, c)}, loadgen.Data{Prefix: "a", Keys: 64, ValueBytes: 20}
 		must(data.Load(ctx, store))
-		transfer, err := data.Operation(workload.Transfer, store)
+		transfer, err := data.Operation(loadgen.Transfer, store)
 		must(err)
 		busy, stop := context.WithCancel(ctx)
 		var clients sync.WaitGroup

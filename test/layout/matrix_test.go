@@ -48,9 +48,9 @@ func askMerge(ctx context.Context, r *rig) error { return r.admin.Merge(ctx, []b
 func moving(name string, req wire.MoveRequest, to ...txn.NodeID) route {
 	return route{
 		name, cluster(4, boundary),
-		in(req.Group, failpoint.StewardBeforeMove, failpoint.ReplicaBeforeBegin, failpoint.MemberAfterAdd,
+		in(req.Group, failpoint.ControllerBeforeMove, failpoint.ReplicaBeforeBegin, failpoint.MemberAfterAdd,
 			failpoint.SnapshotAfterChunk, failpoint.SnapshotBeforeIngest, failpoint.SnapshotAfterIngest, failpoint.SnapshotAfterRecord,
-			failpoint.MemberAfterPromote, failpoint.MemberAfterRemove, failpoint.StewardAfterMove, failpoint.ReplicaDuringErase),
+			failpoint.MemberAfterPromote, failpoint.MemberAfterRemove, failpoint.ControllerAfterMove, failpoint.ReplicaDuringErase),
 		func(ctx context.Context, r *rig) error { return r.admin.Move(ctx, req) }, placed(req.Group, to...),
 	}
 }
@@ -62,19 +62,19 @@ func routes() []route {
 	return []route{
 		{
 			"split", cluster(3),
-			slices.Concat(in(1, reshape...), in(0, failpoint.StewardBeforeSplit, failpoint.ReplicaBeforeBegin, failpoint.StewardAfterSplit)),
+			slices.Concat(in(1, reshape...), in(0, failpoint.ControllerBeforeSplit, failpoint.ReplicaBeforeBegin, failpoint.ControllerAfterSplit)),
 			func(ctx context.Context, r *rig) error { return r.admin.Split(ctx, []byte(boundary)) }, shards(2),
 		},
 		// Until a merge is decided, a fault may have it given up.
 		{
 			"merge", cluster(3, boundary),
-			slices.Concat(in(1, reshape...), in(2, reshape...), in(1, failpoint.StewardAfterExpect, failpoint.StewardAfterFreeze, failpoint.StewardAfterReady)),
+			slices.Concat(in(1, reshape...), in(2, reshape...), in(1, failpoint.ControllerAfterExpect, failpoint.ControllerAfterFreeze, failpoint.ControllerAfterReady)),
 			askMerge, atRest,
 		},
-		{"gather", cluster(4, boundary), slices.Concat(in(2, failpoint.SnapshotAfterIngest, failpoint.MemberAfterPromote), in(1, failpoint.StewardAfterGather)), askMerge, atRest},
-		{"absorb", cluster(3, boundary), in(1, failpoint.StewardAfterAbsorb, failpoint.StewardAfterRetire), askMerge, shards(1)},
+		{"gather", cluster(4, boundary), slices.Concat(in(2, failpoint.SnapshotAfterIngest, failpoint.MemberAfterPromote), in(1, failpoint.ControllerAfterGather)), askMerge, atRest},
+		{"absorb", cluster(3, boundary), in(1, failpoint.ControllerAfterAbsorb, failpoint.ControllerAfterRetire), askMerge, shards(1)},
 		{
-			"thaw", cluster(3, boundary), in(1, failpoint.StewardAfterFreeze, failpoint.StewardAfterThaw),
+			"thaw", cluster(3, boundary), in(1, failpoint.ControllerAfterFreeze, failpoint.ControllerAfterThaw),
 			func(ctx context.Context, r *rig) error {
 				r.c.Intercept(sim.Match{Methods: []rpc.MethodID{shard.Ready.ID}}, sim.Drop)
 				return askMerge(ctx, r)
@@ -85,8 +85,8 @@ func routes() []route {
 		moving("move-catalog", wire.MoveRequest{Group: 4, From: 4, To: 3}, 1, 2, 3),
 		{
 			"join", growing,
-			slices.Concat(in(0, failpoint.StewardAfterJoin, failpoint.ReplicaBeforeBegin, failpoint.MemberAfterAdd, failpoint.SnapshotAfterIngest),
-				in(1, failpoint.MemberAfterPromote), in(4, failpoint.MemberAfterPromote, failpoint.StewardAfterMove)),
+			slices.Concat(in(0, failpoint.ControllerAfterJoin, failpoint.ReplicaBeforeBegin, failpoint.MemberAfterAdd, failpoint.SnapshotAfterIngest),
+				in(1, failpoint.MemberAfterPromote), in(4, failpoint.MemberAfterPromote, failpoint.ControllerAfterMove)),
 			func(_ context.Context, r *rig) error {
 				for _, n := range r.c.Nodes()[1:] {
 					if err := n.Start(r.ctx); err != nil {

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/balancer"
+	"github.com/kvd-db/kvd/internal/cluster/balancer"
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/internal/sim"

@@ -23,7 +23,7 @@ func (r *rig) commitLate(id txn.ID, key, value string) txn.Verdict {
 func (r *rig) commitTo(group txn.GroupID, id txn.ID, key, value string) txn.Outcome {
 	r.Helper()
 	reply, err := shard.Commit.Call(r.ctx, r.leaderOf(group), &shard.CommitRequest{
-		Claim: shard.Claim{Age: txn.Age{ID: id}}, Writes: shard.Writes{List: []txn.Write{{Op: txn.Put, Key: []byte(key), Value: []byte(value)}}},
+		Txn: shard.TxnRef{Age: txn.Age{ID: id}}, Writes: shard.Writes{List: []txn.Write{{Op: txn.Put, Key: []byte(key), Value: []byte(value)}}},
 	})
 	r.must(err)
 	return reply.Outcome
@@ -59,7 +59,7 @@ func TestAFenceDuringAMergeHoldsAfterIt(t *testing.T) {
 	run(t, cluster(3, boundary), func(r *rig) {
 		id := r.newID()
 		// The bequest has been read, and cannot carry this fence.
-		ready := r.c.PauseAt(failpoint.StewardAfterReady, 0)
+		ready := r.c.PauseAt(failpoint.ControllerAfterReady, 0)
 		merged, _ := r.begin(r.merging)
 		r.reach(ready)
 		absorbing := r.c.PauseAt(failpoint.ShardBeforeReshape, 1)

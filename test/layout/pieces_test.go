@@ -87,7 +87,7 @@ func TestABackupWaitsForAPreparedTransactionThatIsBeingWritten(t *testing.T) {
 		snapshot, err := r.admin.Snapshot(r.ctx, 0)
 		r.must(err)
 		defer snapshot.Close()
-		snapshot.Impatient = true
+		snapshot.FailOnPrepared = true
 		got := contents{}
 		wait, _ := r.begin(func(ctx context.Context) error {
 			for row, err := range snapshot.Scan(ctx, txn.Query{}) {

@@ -10,9 +10,9 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/mvcc"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/storage/mvcc"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
@@ -50,7 +50,7 @@ func TestANewcomerThatMeetsAnAbsorbIsRefilled(t *testing.T) {
 	run(t, cluster(4, boundary), func(r *rig) {
 		r.load()
 		var beforeAbsorb *vfs.MemFS
-		imaged := r.c.At(failpoint.StewardAfterReady, 0, func(sim.Hit) { beforeAbsorb = r.c.Node(3).Files().CrashClone(vfs.CrashCloneCfg{}) })
+		imaged := r.c.At(failpoint.ControllerAfterReady, 0, func(sim.Hit) { beforeAbsorb = r.c.Node(3).Files().CrashClone(vfs.CrashCloneCfg{}) })
 		r.merge(boundary)
 		r.reach(imaged)
 

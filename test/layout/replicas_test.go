@@ -129,7 +129,7 @@ func TestAReplicaSleepsThroughChanges(t *testing.T) {
 		t.Run("from-a-merge-on/"+name, func(t *testing.T) {
 			runPlain(t, config, func(r *rig) {
 				p := r.makePast()
-				r.c.At(failpoint.StewardAfterReady, 0, func(sim.Hit) { r.c.Node(3).Crash() })
+				r.c.At(failpoint.ControllerAfterReady, 0, func(sim.Hit) { r.c.Node(3).Crash() })
 				r.merge(boundary)
 				r.split("mab")
 				r.split("d")

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
+	"github.com/kvd-db/kvd/internal/cluster/controller"
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/sim"
-	"github.com/kvd-db/kvd/internal/steward"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
@@ -48,7 +48,7 @@ var opposites = map[string]struct{ do, undo adminRequest }{
 
 var (
 	clientRequests  = []rpc.MethodID{wire.Split.ID, wire.Merge.ID, wire.Move.ID, wire.Drain.ID}
-	stewardRequests = []rpc.MethodID{steward.Split.ID, steward.Merge.ID, steward.Move.ID, steward.Drain.ID}
+	stewardRequests = []rpc.MethodID{controller.Split.ID, controller.Merge.ID, controller.Move.ID, controller.Drain.ID}
 )
 
 // farAdmin returns a client whose requests cross the network on their way from
@@ -103,7 +103,7 @@ func TestALateRemovalOutlivesItsCancellation(t *testing.T) {
 	run(t, cluster(4), func(r *rig) {
 		admin := r.farAdmin()
 		late := r.c.Intercept(sim.Match{Methods: stewardRequests, Times: 1}, sim.Hold)
-		slow := r.c.PauseAt(failpoint.StewardBeforeMove, 0)
+		slow := r.c.PauseAt(failpoint.ControllerBeforeMove, 0)
 		ctx, cancel := context.WithTimeout(r.ctx, 3*time.Second)
 		defer cancel()
 		r.fails(removeSecond(ctx, admin), client.ErrUnfinished)
@@ -180,7 +180,7 @@ func TestAClientThatSendsNoVersionIsServedAndProtected(t *testing.T) {
 			req.Cluster = r.admin.Cluster()
 			return r.c.Redeliver(ctx, sim.Message{From: sim.Clients, Request: req}, via)
 		})
-		copies := r.c.Intercept(sim.Match{Methods: []rpc.MethodID{steward.Split.ID}}, sim.Record)
+		copies := r.c.Intercept(sim.Match{Methods: []rpc.MethodID{controller.Split.ID}}, sim.Record)
 		for _, method := range []rpc.Method[wire.Boundary, rpc.Empty]{wire.Split, wire.Merge} {
 			_, err := method.Call(r.ctx, gateway, &wire.Boundary{Key: []byte(boundary)})
 			r.must(err)
@@ -210,7 +210,7 @@ func TestALateJoinDoesNotBringARemovedNodeBack(t *testing.T) {
 	config.Spares, config.Init.Coordinators = 1, 2 // so that node 1, which is asked first, does not lead the catalog
 	config.Init.SplitAt = [][]byte{[]byte(boundary)}
 	run(t, config, func(r *rig) {
-		copies := r.c.Intercept(sim.Match{Methods: []rpc.MethodID{steward.Join.ID}}, sim.Record)
+		copies := r.c.Intercept(sim.Match{Methods: []rpc.MethodID{controller.Join.ID}}, sim.Record)
 		r.start(4)
 		r.await("node 4", func(s *wire.StatusReply) bool { return len(s.Nodes) == 4 && s.Nodes[3].Live })
 		copies.Release()

@@ -124,7 +124,7 @@ func (a *actor) settle(verb string, id txn.ID) action {
 		if verb == "resolve" {
 			_, err = a.client.Resolve(ctx, id)
 		} else {
-			_, err = a.client.Conclude(ctx, id, verb == "commit-prepared")
+			_, err = a.client.DecidePrepared(ctx, id, verb == "commit-prepared")
 		}
 		return "committed", err
 	}

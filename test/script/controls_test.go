@@ -14,9 +14,9 @@ import (
 
 	"github.com/kvd-db/kvd/coordinator"
 	"github.com/kvd-db/kvd/internal/failpoint"
-	"github.com/kvd-db/kvd/internal/mvcc"
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/storage/mvcc"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"
@@ -37,7 +37,7 @@ var (
 		"inquire":       {shard.Inquire.ID},
 		"protocol": {
 			shard.Get.ID, shard.Stage.ID, shard.Seal.ID, shard.Prepare.ID, shard.Finish.ID, shard.Commit.ID, shard.Fence.ID,
-			shard.Release.ID, shard.Inquire.ID, coordinator.Commit.ID, coordinator.Ask.ID, coordinator.Fence.ID, coordinator.Conclude.ID,
+			shard.Release.ID, shard.Inquire.ID, coordinator.Commit.ID, coordinator.Ask.ID, coordinator.Fence.ID, coordinator.DecidePrepared.ID,
 		},
 	}
 )
@@ -126,7 +126,7 @@ func (r *runner) nodeFault(verb string, n *sim.Node) {
 	case "start":
 		r.must(n.Start(r.ctx))
 	case "start-alone":
-		r.must(n.StartAlone(r.ctx))
+		r.must(n.StartWithoutJoining(r.ctx))
 	}
 }
 

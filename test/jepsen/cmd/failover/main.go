@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/test/jepsen/failover"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -29,7 +29,7 @@ func main() {
 		os.Exit(2)
 	}
 	if err := run(os.Args[1]); err != nil {
-		fmt.Fprintln(os.Stderr, "failover:", cmdline.Printable(err.Error()))
+		fmt.Fprintln(os.Stderr, "failover:", cli.Printable(err.Error()))
 		os.Exit(1)
 	}
 }

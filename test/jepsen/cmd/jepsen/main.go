@@ -16,7 +16,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/kvd-db/kvd/internal/cmdline"
+	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/test/jepsen"
 	"github.com/kvd-db/kvd/test/jepsen/netns"
 )
@@ -41,7 +41,7 @@ func main() {
 	if status, ok := err.(*exec.ExitError); ok { //nolint:errorlint // only rerunInside returns one bare
 		os.Exit(status.ExitCode())
 	}
-	fmt.Fprintln(os.Stderr, "jepsen:", cmdline.Printable(err.Error()))
+	fmt.Fprintln(os.Stderr, "jepsen:", cli.Printable(err.Error()))
 	if errors.Is(err, errInvalid) {
 		os.Exit(1)
 	}

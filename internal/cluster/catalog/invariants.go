@@ -1,0 +1,13 @@
+package catalog
+
+import (
+	"github.com/kvd-db/kvd/internal/invariant"
+	"github.com/kvd-db/kvd/txn"
+)
+
+// assertRising checks that timestamps rise, whichever leader issues them.
+func (s *OracleClient) assertRising(first txn.Timestamp) {
+	if invariant.Enabled {
+		invariant.Check(first > s.Highest(), "timestamp %d is issued after %d", first, s.Highest())
+	}
+}

@@ -1,0 +1,28 @@
+package catalog
+
+import (
+	"github.com/kvd-db/kvd/rpc"
+	"github.com/kvd-db/kvd/txn"
+)
+
+//go:generate msgp -file messages.go -o codec_generated.go -io=false -tests=false -unexported
+
+var issueMethod = rpc.NewMethod[issueRequest, issueReply](64)
+
+type issueRequest struct {
+	Count   int         `msg:"n"`
+	TermAck txn.TermAck `msg:"w"`
+}
+
+// issueReply grants Count consecutive timestamps.
+type issueReply struct {
+	First txn.Timestamp `msg:"t"`
+}
+
+// command is an entry of the catalog's log. Exactly one field is set.
+type command struct {
+	// Ceiling reserves every timestamp up to it for the current leader.
+	Ceiling txn.Timestamp `msg:"c,omitempty"`
+	// Topology is the next version, in JSON.
+	Topology []byte `msg:"t,omitempty"`
+}

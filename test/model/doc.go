@@ -1,5 +1,0 @@
-// Package model compares random operations on a simulated cluster with the same
-// operations on a plain map. The seed alone fixes the operations:
-//
-//	go test ./test/model -seed 7 -seeds 100
-package model

@@ -1,0 +1,56 @@
+package mutants
+
+// replicaBugs are in replication: terms, syncs, snapshots and membership.
+func replicaBugs() []mutant {
+	return []mutant{{
+		"no-leader-confirmation", "replica/confirm.go",
+		"if len(voters) > 0 && !witnessed {", "if witnessed && false {",
+		[]catcher{script("rules/a-replaced-leader-serves-no-stale-read")},
+	}, {
+		"no-term-check-on-entries", "replica/fsm.go",
+		"e.Term == Term(log.Term)", "true",
+		[]catcher{test("replica", "TestAnEntryAppendedInAnotherTermIsSkipped")},
+	}, {
+		"no-sync-of-the-log", "replica/disk.go",
+		"d.db.ApplyNoSyncWait(b, pebble.Sync)", "d.db.Apply(b, pebble.NoSync)",
+		[]catcher{test("test/faults", "TestPowerFailsRightAfterTheReply")},
+	}, {
+		"commit-before-the-leaders-sync", "replica/transport.go",
+		"err = in.replica.store.awaitSync(in.ctx)", "",
+		[]catcher{test("replica", "TestALeaderReplicatesDuringItsOwnSync")},
+	}, {
+		"pins-checked-too-early", "replica/fsm.go",
+		" || f.tenant != nil && f.tenant.Pins()", "",
+		[]catcher{test("replica", "TestASnapshotNeverCoversAnEntryThatPinsTheLog")},
+	}, {
+		"snapshot-older-than-placement", "replica/snapshotsend.go",
+		"order >= member.Since", "order >= 0",
+		[]catcher{search(`replicas of .* differ|missing-row: |REPLICAS DIFFER`)},
+	}, {
+		"removal-sent-to-the-removed", "replica/transport.go",
+		"in.removes(args.Entries, to)", "false",
+		[]catcher{search(`a live majority did not commit`)},
+	}, {
+		"learner-not-held-back", "replica/membership.go",
+		"len(args.Entries) == 0 || committed()", "true",
+		[]catcher{test("replica", "TestALearnerNeverHasTheOnlyEntryOfATerm")},
+	}, {
+		"raft-ignores-runs", "replica/runs.go",
+		"!h.accepts(from, r.From) || r.From != 0 && r.To != h.config.Run", "false",
+		[]catcher{test("test/faults", "TestAPeerRefusesARunThatItHasNotAccepted")},
+	}}
+}
+
+// secondEdits are made, in another file, along with the mutant of that name.
+func secondEdits() map[string]mutant {
+	return map[string]mutant{
+		// This check would make up for the bug.
+		"snapshot-older-than-placement": {file: "shard/reshape.go", old: "m.since > d.Generation", new: "false"},
+		// The check moves here, where an entry can be applied after it.
+		"pins-checked-too-early": {
+			file: "replica/replica.go",
+			old:  "r.snapshotting.CompareAndSwap(false, true)",
+			new:  "(r.tenant == nil || !r.tenant.Pins()) && r.snapshotting.CompareAndSwap(false, true)",
+		},
+	}
+}
