@@ -30,8 +30,8 @@ func TestOnlyBadFilesAreDamage(t *testing.T) {
 	} {
 		err := d.Damaged(fmt.Errorf("group 1: %w", cause))
 		must(t, d.Remember(err))
-		if IsDamage(err) != want || IsDamage(d.recall()) != want {
-			t.Errorf("%v: got %v, and then %v", cause, err, d.recall())
+		if IsDamage(err) != want || IsDamage(d.rememberedDamage()) != want {
+			t.Errorf("%v: got %v, and then %v", cause, err, d.rememberedDamage())
 		}
 		must(t, d.fs.RemoveAll(d.join(faultFile)))
 	}
@@ -41,14 +41,17 @@ func TestSettingAsideLosesNothingToAPowerCut(t *testing.T) {
 	names := []string{identityFile, markFile, faultFile, logDir + "/1", dataDir + "/1"}
 	for steps, done := 0, false; !done; steps++ {
 		d, files := newDir(t)
-		must(t, errors.Join(d.create(d.join(logDir)), d.create(d.join(dataDir))))
+		must(t, d.create(d.join(logDir)))
+		must(t, d.create(d.join(dataDir)))
 		for _, name := range names {
 			must(t, d.replace(name, []byte(name)))
 		}
-		must(t, errors.Join(d.syncDir(d.join(logDir)), d.syncDir(d.join(dataDir))))
+		must(t, d.syncDir(d.join(logDir)))
+		must(t, d.syncDir(d.join(dataDir)))
 		left := steps
 		d.fs = errorfs.Wrap(files, errorfs.InjectorFunc(func(errorfs.Op) error {
-			if left--; left < 0 {
+			left--
+			if left < 0 {
 				return syscall.EIO
 			}
 			return nil

@@ -37,7 +37,7 @@ func CheckVacant(files vfs.FS, path string) error {
 		ours = slices.Concat(ours, []string{incomingDir}, draftContents)
 	}
 	if err := checkHoldsOnly(files, path, ours...); err != nil {
-		return txn.Invalid.Errorf("%v", err)
+		return txn.Invalid.Recode(err)
 	}
 	return nil
 }
@@ -61,7 +61,7 @@ func Fill(files vfs.FS, path string, build func(draft string) error) (err error)
 	d := newUnlockedDir(files, path)
 	made := d.missingDirs()
 	if err := d.acquire(); err != nil {
-		return txn.Invalid.Errorf("%v", err)
+		return txn.Invalid.Recode(err)
 	}
 	defer func() { err = errors.Join(err, d.Close()) }()
 	if err := CheckVacant(files, path); err != nil {
@@ -95,25 +95,21 @@ func (d *Dir) missingDirs() (missing []string) {
 // startDraft clears what an interrupted restore has left. The old draft goes last,
 // because it is what tells the rest from a node's files.
 func (d *Dir) startDraft() error {
-	for _, name := range draftContents {
-		if err := d.fs.RemoveAll(d.join(name)); err != nil {
-			return err
-		}
+	if err := d.removeAll(draftContents...); err != nil {
+		return err
 	}
 	if err := d.syncDir(d.path); err != nil {
 		return err
 	}
-	if err := d.fs.RemoveAll(d.join(draftDir)); err != nil {
+	if err := d.removeAll(draftDir); err != nil {
 		return err
 	}
 	return d.create(d.join(draftDir))
 }
 
 func (d *Dir) discardDraft(made []string) error {
-	for _, name := range []string{incomingDir, lockFile} {
-		if err := d.fs.RemoveAll(d.join(name)); err != nil {
-			return err
-		}
+	if err := d.removeAll(incomingDir, lockFile); err != nil {
+		return err
 	}
 	for _, path := range made {
 		_ = d.guard.FS.Remove(path) // it stays if somebody has put something in it
@@ -134,5 +130,5 @@ func (d *Dir) publishDraft() error {
 			return err
 		}
 	}
-	return d.fs.RemoveAll(d.join(incomingDir))
+	return d.removeAll(incomingDir)
 }

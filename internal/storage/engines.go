@@ -1,10 +1,3 @@
-// Package storage is a node's data directory: its identity, its two Pebble
-// engines, and the layout of their keys. docs/formats.md describes the bytes.
-//
-// The log engine holds every group's Raft log, term and vote, so that groups
-// share one fsync. The data engine holds what was applied, and has no
-// write-ahead log of its own: a crash takes it back to its last flush, and the
-// Raft log, which is cut only after a flush, replays the rest.
 package storage
 
 import (
@@ -36,35 +29,25 @@ type Engines struct {
 	Log, Data *pebble.DB
 
 	dir         *Dir
-	fuse        *fuse
+	failStop    *failStopFS
 	dataOptions *pebble.Options
 	mark        uint64
 	marked      atomic.Uint64 // the latest mark that is durable
 }
 
-// OpenEngines opens both engines. With fresh it starts them empty; without, a
-// missing one is damage, since a member must never forget what it promised.
+// OpenEngines opens both engines. With fresh it starts them empty. Otherwise a
+// missing engine is damage, since a member must never forget what it promised.
 // fail is told of damage that is found later, and of a write that fails.
 func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail func(error)) (*Engines, error) {
-	stale := []string{incomingDir}
-	if fresh {
-		stale = append(stale, logDir, dataDir, markFile, peersFile, faultFile)
-	} else if err := d.recall(); err != nil {
-		return nil, err
-	} else if err := d.checkEngineFormats(); err != nil {
+	if err := d.prepareForEngines(fresh); err != nil {
 		return nil, err
 	}
-	for _, name := range stale {
-		if err := d.fs.RemoveAll(d.join(name)); err != nil {
-			return nil, err
-		}
-	}
-	fuse := newFuse(zeroingFS{d.fs}, fail)
+	failStop := newFailStopFS(zeroingFS{d.fs}, fail)
 	cache := pebble.NewCache(sizes.Cache)
 	defer cache.Unref()
 	options := func() *pebble.Options {
 		o := &pebble.Options{
-			FS:                    fuse,
+			FS:                    failStop,
 			Cache:                 cache,
 			ErrorIfNotExists:      !fresh,
 			FormatMajorVersion:    pebble.FormatTableFormatV6,
@@ -82,7 +65,7 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 		o.Experimental.DisableIngestAsFlushable = func() bool { return true }
 		return o
 	}
-	e := &Engines{dir: d, fuse: fuse, dataOptions: options()}
+	e := &Engines{dir: d, failStop: failStop, dataOptions: options()}
 	e.dataOptions.DisableWAL = true
 	e.dataOptions.Comparer = comparer()
 	e.dataOptions.MemTableStopWritesThreshold = 4
@@ -97,17 +80,37 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 	if e.Log, err = pebble.Open(d.join(logDir), logOptions); err != nil {
 		return nil, e.openError(fresh, err)
 	}
-	if err = e.checkMark(fresh); err == nil {
+	if fresh {
+		err = e.Mark()
+	} else {
+		err = e.checkMark()
+	}
+	if err == nil {
 		e.Data, err = pebble.Open(d.join(dataDir), e.dataOptions)
 	}
 	if err != nil {
-		fuse.close()
+		failStop.close()
 		return nil, errors.Join(e.openError(fresh, err), e.Log.Close())
 	}
 	if err := e.Err(); err != nil {
 		return nil, errors.Join(err, e.Close())
 	}
 	return e, nil
+}
+
+// prepareForEngines refuses engines that must not be opened, and removes the files
+// that this start must not find.
+func (d *Dir) prepareForEngines(fresh bool) error {
+	if fresh {
+		return d.removeAll(incomingDir, logDir, dataDir, markFile, peersFile, faultFile)
+	}
+	if err := d.rememberedDamage(); err != nil {
+		return err
+	}
+	if err := d.checkEngineFormats(); err != nil {
+		return err
+	}
+	return d.removeAll(incomingDir)
 }
 
 func (e *Engines) openError(fresh bool, err error) error {
@@ -122,16 +125,17 @@ func (e *Engines) openError(fresh bool, err error) error {
 
 // Err says why the disk could not be written. From then on the engines accept
 // writes without storing them, so a sync counts only if Err is nil after it.
-func (e *Engines) Err() error { return cmp.Or(e.dir.guard.err(), e.fuse.err()) }
+func (e *Engines) Err() error { return cmp.Or(e.dir.guard.err(), e.failStop.err()) }
 
-// Close flushes the data, which spares the next start a replay, and closes both.
+// Close flushes the data, which spares the next start a replay, and closes the engines.
 func (e *Engines) Close() error {
-	e.fuse.close()
-	var err error
+	e.failStop.close()
+	var flushErr, markErr error
 	if e.Err() == nil {
-		err = errors.Join(e.Data.Flush(), e.Mark())
+		flushErr = e.Data.Flush()
+		markErr = e.Mark() // The mark is about the log, and holds whether or not the data is flushed.
 	}
-	return errors.Join(err, e.Data.Close(), e.Log.Close())
+	return errors.Join(flushErr, markErr, e.Data.Close(), e.Log.Close())
 }
 
 // withoutData formats a message of Pebble's, which marks the arguments that
@@ -154,7 +158,7 @@ func (l engineLogger) Errorf(format string, args ...any) {
 }
 
 // Fatalf must not return: Pebble would carry on from a broken invariant.
-// Failed writes do not come here: see fuse.
+// Failed writes do not come here: see failStopFS.
 func (l engineLogger) Fatalf(format string, args ...any) {
 	err := errors.New("storage failed: " + withoutData(format, args...))
 	l.fail(err)

@@ -40,7 +40,8 @@ func restart(t *testing.T, files *vfs.MemFS, damage func(*Dir) error) (*Engines,
 func halveWriteAheadLogs(d *Dir) error {
 	names, err := d.fs.List(d.join(logDir))
 	for _, name := range names {
-		if name = d.fs.PathJoin(logDir, name); err == nil && strings.HasSuffix(name, ".log") {
+		name = d.fs.PathJoin(logDir, name)
+		if err == nil && strings.HasSuffix(name, ".log") {
 			var text []byte
 			if text, err = d.read(name); err == nil {
 				err = d.replace(name, text[:len(bytes.TrimRight(text, "\x00"))/2])

@@ -75,7 +75,8 @@ func (g *guardedFS) err() error {
 	return nil
 }
 
-// check draws no conclusion from an error such as EIO. A write reports that.
+// check fails if a watched file is no longer at its path. It draws no conclusion from
+// an error such as EIO, which the next write reports.
 func (g *guardedFS) check() error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -104,7 +105,8 @@ func (g *guardedFS) create(name string, category vfs.DiskWriteCategory, open fun
 		return nil, err
 	}
 	f, err := open()
-	if err != nil || category != logWrites && category != manifestWrites {
+	staysOpen := category == logWrites || category == manifestWrites
+	if err != nil || !staysOpen {
 		return f, err
 	}
 	if err := g.watch(name); err != nil {
@@ -147,7 +149,7 @@ func (g *guardedFS) MkdirAll(name string, mode os.FileMode) error {
 	return g.change(func() error { return g.FS.MkdirAll(name, mode) })
 }
 
-// watchedFile is watched until it is closed. Pebble removes no file before that.
+// watchedFile is watched until it is closed. Pebble removes no file that it has open.
 type watchedFile struct {
 	vfs.File
 	guard *guardedFS

@@ -3,7 +3,6 @@ package storage
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/cockroachdb/pebble/v2/objstorage/objstorageprovider"
@@ -80,8 +79,13 @@ func (i *Import) finishTable(end []byte) error {
 	if err := i.openTable(); err != nil {
 		return err
 	}
-	err := errors.Join(i.table.DeleteRange(i.spans[0].Start, end), i.table.Close())
-	i.table, i.written, i.spans[0].Start = nil, 0, end
+	if err := i.table.DeleteRange(i.spans[0].Start, end); err != nil {
+		return err
+	}
+	err := i.table.Close()
+	i.table = nil
+	i.written = 0
+	i.spans[0].Start = end
 	return err
 }
 
@@ -98,7 +102,8 @@ func (i *Import) Commit() error {
 			return err
 		}
 	}
-	// The tables are durable at once. So must be whatever gave up their keys.
+	// The tables are durable at once, so the writes by which another group gave up
+	// their keys must be durable first.
 	if err := i.engines.Data.Flush(); err != nil {
 		return err
 	}

@@ -45,7 +45,8 @@ func TestImportReplacesItsSpansAtomically(t *testing.T) {
 	must(t, err)
 	expectKeys(t, interrupted, old...)
 
-	if must(t, i.Commit()); len(i.paths) != 4 {
+	must(t, i.Commit())
+	if len(i.paths) != 4 {
 		t.Errorf("%d tables, want one for each of three keys and one for the empty span", len(i.paths))
 	}
 	want := slices.Concat([]string{before}, fresh, []string{after, otherGroup})

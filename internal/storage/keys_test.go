@@ -16,7 +16,8 @@ func TestTheComparerOrdersByPrefixThenSuffix(t *testing.T) {
 		prefix := []byte("d" + escaped + Terminator)
 		for _, suffix := range [][]byte{nil, Number(uint64(1)), Number(uint64(1 << 48)), Number(^uint64(0))} {
 			key := slices.Concat(prefix, suffix)
-			if keys = append(keys, key); c.Split(key) != len(prefix) {
+			keys = append(keys, key)
+			if c.Split(key) != len(prefix) {
 				t.Fatalf("%q is split at %d", key, c.Split(key))
 			}
 		}

@@ -9,7 +9,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// Mark records, outside the log engine, how far that has come. To Pebble, a
+// Mark records, outside the log engine, how far the engine has come. To Pebble, a
 // write-ahead log that was cut short looks like an ordinary crash; a mark that
 // it no longer reaches shows that synced writes are gone. Calls must not overlap.
 //
@@ -18,16 +18,34 @@ import (
 // A gap then lacks the first mark, or brings a deleted one back.
 func (e *Engines) Mark() error {
 	e.mark++
-	b := e.Log.NewBatch()
-	err := b.Set(markKey(e.mark), nil, nil)
-	if e.mark > 2 {
-		err = errors.Join(err, b.Delete(markKey(e.mark-1), nil))
-	}
-	if err := errors.Join(err, b.Commit(pebble.Sync), e.Err(), b.Close()); err != nil {
+	if err := e.writeLog(e.addMark); err != nil {
 		return err
 	}
 	e.marked.Store(e.mark)
 	return e.dir.replace(markFile, fmt.Appendf(nil, "%d\n", e.mark))
+}
+
+func (e *Engines) addMark(b *pebble.Batch) error {
+	if err := b.Set(markKey(e.mark), nil, nil); err != nil {
+		return err
+	}
+	if e.mark > 2 {
+		return b.Delete(markKey(e.mark-1), nil)
+	}
+	return nil
+}
+
+// writeLog durably commits what fill puts in a batch of the log engine.
+func (e *Engines) writeLog(fill func(*pebble.Batch) error) error {
+	b := e.Log.NewBatch()
+	defer func() { _ = b.Close() }()
+	if err := fill(b); err != nil {
+		return err
+	}
+	if err := b.Commit(pebble.Sync); err != nil {
+		return err
+	}
+	return e.Err()
 }
 
 // Marked returns the latest mark, which no crash can take back.
@@ -44,17 +62,16 @@ func (e *Engines) loadMark() error {
 			return errors.New("a mark in the Raft log is unreadable")
 		}
 		e.mark = ParseNumber[uint64](key[len(span.Start):])
-		if marks = append(marks, e.mark); marks[0] != 1 || len(marks) > 2 {
+		marks = append(marks, e.mark)
+		if marks[0] != 1 || len(marks) > 2 {
 			return fmt.Errorf("the Raft log has lost synced writes: it has a gap before mark %d", e.mark)
 		}
 		return nil
 	})
 }
 
-func (e *Engines) checkMark(fresh bool) error {
-	if fresh {
-		return e.Mark()
-	}
+// checkMark fails if the log engine has not come as far as the file MARK says.
+func (e *Engines) checkMark() error {
 	if err := e.loadMark(); err != nil {
 		return err
 	}

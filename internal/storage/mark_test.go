@@ -1,7 +1,6 @@
 package storage
 
 import (
-	"errors"
 	"log/slog"
 	"strings"
 	"testing"
@@ -24,9 +23,11 @@ func TestAManifestThatLostItsTablesIsDamage(t *testing.T) {
 	older, err := d.read(manifest)
 	must(t, err)
 	for range 3 {
-		must(t, errors.Join(e.Mark(), e.Log.Flush()))
+		must(t, e.Mark())
+		must(t, e.Log.Flush())
 	}
-	must(t, errors.Join(e.Close(), d.replace(manifest, older)))
+	must(t, e.Close())
+	must(t, d.replace(manifest, older))
 	if _, err := openSmall(d, false); err == nil || !strings.Contains(err.Error(), "lost synced writes") {
 		t.Fatalf("got %v", err)
 	}
@@ -37,7 +38,10 @@ func TestADeletedMarkThatReturnsIsDamage(t *testing.T) {
 	must(t, err)
 	e, err := openSmall(d, true)
 	must(t, err)
-	must(t, errors.Join(e.Mark(), e.Mark(), e.Log.Set(markKey(2), nil, nil), e.Close()))
+	must(t, e.Mark())
+	must(t, e.Mark())
+	must(t, e.Log.Set(markKey(2), nil, nil))
+	must(t, e.Close())
 	if _, err := openSmall(d, false); err == nil || !strings.Contains(err.Error(), "has a gap") {
 		t.Fatalf("got %v", err)
 	}

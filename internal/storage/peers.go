@@ -29,5 +29,5 @@ func ReadPeers[T any](d *Dir) (*T, error) {
 	return peers, nil
 }
 
-// WritePeers replaces that, atomically and durably.
+// WritePeers replaces what the node remembers of the others, atomically and durably.
 func WritePeers[T any](d *Dir, peers *T) error { return writeEnvelope(d, peersFile, peers) }

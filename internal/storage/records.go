@@ -75,6 +75,9 @@ func ReadNumber[N ~uint64 | ~int64](r pebble.Reader, key []byte) (N, error) {
 // Number encodes n so that larger numbers sort later.
 func Number[N ~uint64 | ~int64](n N) []byte { return binary.BigEndian.AppendUint64(nil, uint64(n)) }
 
+// ParseNumber is the inverse of Number.
+func ParseNumber[N ~uint64 | ~int64](b []byte) N { return N(binary.BigEndian.Uint64(b)) }
+
 // Iterate runs fn with an iterator over span, and reports the iterator's error.
 func Iterate(r pebble.Reader, span Span, fn func(*pebble.Iterator) error) error {
 	it, err := r.NewIter(&pebble.IterOptions{LowerBound: span.Start, UpperBound: span.End})
@@ -108,7 +111,7 @@ func Walk(r pebble.Reader, span Span, visit func(key, value []byte) error) error
 const stretchBytes = 4 << 20
 
 // WalkSlowly is Walk for a visit that may take minutes. An iterator keeps the
-// memtables and tables that it started with, so it takes a new one now and then.
+// memtables and tables that it started with, so it takes a new iterator now and then.
 func WalkSlowly(view *pebble.Snapshot, span Span, visit func(key, value []byte) error) error {
 	errStretched := errors.New("the stretch has ended")
 	for {
@@ -126,6 +129,3 @@ func WalkSlowly(view *pebble.Snapshot, span Span, visit func(key, value []byte) 
 		}
 	}
 }
-
-// ParseNumber is the inverse of Number.
-func ParseNumber[N ~uint64 | ~int64](b []byte) N { return N(binary.BigEndian.Uint64(b)) }

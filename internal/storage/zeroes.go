@@ -46,7 +46,8 @@ type zeroingFile struct {
 
 func (f *zeroingFile) Write(p []byte) (int, error) {
 	n, err := f.File.Write(p)
-	if f.written += int64(n); err == nil && f.written > f.size {
+	f.written += int64(n)
+	if err == nil && f.written > f.size {
 		f.size = f.written + zeroBytes
 		_, err = f.WriteAt(make([]byte, zeroBytes), f.written)
 	}
