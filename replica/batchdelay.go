@@ -6,38 +6,39 @@ import (
 )
 
 const (
-	// crowd is how many commands make an entry's successor worth waiting for.
-	crowd = 8
-	// beatRounds bounds the beat by the time that the group's entries take to
-	// commit, and so bounds what it can add to a command's latency.
-	beatRounds = 3
-	maxBeat    = 16 * time.Millisecond
-	// roundMemory is about how many entries that time is averaged over.
-	roundMemory = 32
+	// minDelayedCommands is how many commands an entry must hold for the next
+	// entry to be worth delaying.
+	minDelayedCommands = 8
+	// maxDelayCommits bounds the delay by the time that the group's entries take
+	// to commit, and so bounds what it can add to a command's latency.
+	maxDelayCommits = 3
+	maxBatchDelay   = 16 * time.Millisecond
+	// averagedEntries is about how many entries the commit time is averaged over.
+	averagedEntries = 32
 )
 
-// beat spaces the entries of a crowded group while the processors are busy.
+// batchDelay spaces the entries of a loaded group while the processors are busy.
 //
 // An entry costs syncs, messages and wake-ups, whatever it holds. On a busy
 // machine those take time from the commands, which would queue for a processor
-// anyway. So a crowded group starts its next entry on a beat: entries are fewer
-// and fuller, and those of all groups share their syncs and their frames.
-type beat struct {
-	busy  func() bool
-	round time.Duration
+// anyway. So a loaded group starts its next entry at a multiple of a short period.
+// Entries are then fewer and fuller, and those of all groups share their syncs and
+// their frames.
+type batchDelay struct {
+	busy       func() bool
+	commitTime time.Duration // a moving average
 }
 
-// after notes an entry that has just committed, and returns how long its group
-// should wait before the next one.
-func (b *beat) after(commands, bytes int, took time.Duration, now time.Time) time.Duration {
-	b.round += (min(took, maxBeat) - b.round) / roundMemory
-	limit := min(beatRounds*b.round, maxBeat) / time.Millisecond
+// periodAfter notes an entry that has just committed. It returns the period at
+// whose next multiple the group should start another, or zero for no delay.
+func (d *batchDelay) periodAfter(commands, bytes int, took time.Duration) time.Duration {
+	d.commitTime += (min(took, maxBatchDelay) - d.commitTime) / averagedEntries
+	limit := min(maxDelayCommits*d.commitTime, maxBatchDelay) / time.Millisecond
 	// Waiting cannot fill a large entry much further, and would cap the group's bytes a second.
-	if commands < crowd || bytes > entryBytes/4 || limit == 0 || b.busy == nil || !b.busy() {
+	canFill := commands >= minDelayedCommands && bytes <= entryBytes/4
+	if !canFill || limit == 0 || d.busy == nil || !d.busy() {
 		return 0
 	}
-	// Powers of two on the wall clock make the beats of all groups and nodes fall
-	// together. A wrong clock loses only that.
-	period := time.Millisecond << (bits.Len64(uint64(limit)) - 1)
-	return now.Truncate(period).Add(period).Sub(now)
+	// Periods are powers of two, so that the multiples of different groups coincide.
+	return time.Millisecond << (bits.Len64(uint64(limit)) - 1)
 }

@@ -8,27 +8,26 @@ import (
 
 func TestTheBeatHoldsBackOnlyCrowdsOnABusyMachine(t *testing.T) {
 	const ms = time.Millisecond
-	now := time.Time{}.Add(time.Hour + ms/2)
 	for name, example := range map[string]struct {
 		idle            bool
 		commands, bytes int
 		took, want      time.Duration
 	}{
-		"a crowd":             {commands: crowd, took: 3 * ms, want: 8*ms - ms/2},
-		"quicker entries":     {commands: crowd, took: ms, want: 2*ms - ms/2},
-		"very quick entries":  {commands: crowd, took: ms / 4},
-		"a stalled disk":      {commands: crowd, took: time.Minute, want: maxBeat - ms/2},
-		"few commands":        {commands: crowd - 1, took: 3 * ms},
-		"large entries":       {commands: crowd, bytes: entryBytes / 2, took: 3 * ms},
+		"many commands":       {commands: minDelayedCommands, took: 3 * ms, want: 8 * ms},
+		"quicker entries":     {commands: minDelayedCommands, took: ms, want: 2 * ms},
+		"very quick entries":  {commands: minDelayedCommands, took: ms / 4},
+		"a stalled disk":      {commands: minDelayedCommands, took: time.Minute, want: maxBatchDelay},
+		"few commands":        {commands: minDelayedCommands - 1, took: 3 * ms},
+		"large entries":       {commands: minDelayedCommands, bytes: entryBytes / 2, took: 3 * ms},
 		"processors to spare": {idle: true, commands: 1000, took: 3 * ms},
 	} {
-		b := beat{busy: func() bool { return !example.idle }}
-		var wait time.Duration
-		for range 10 * roundMemory {
-			wait = b.after(example.commands, example.bytes, example.took, now)
+		delay := batchDelay{busy: func() bool { return !example.idle }}
+		var period time.Duration
+		for range 10 * averagedEntries {
+			period = delay.periodAfter(example.commands, example.bytes, example.took)
 		}
-		if wait != example.want {
-			t.Errorf("%s: waits %v, want %v", name, wait, example.want)
+		if period != example.want {
+			t.Errorf("%s: the period is %v, want %v", name, period, example.want)
 		}
 	}
 }
@@ -39,7 +38,8 @@ func (c *cluster) stream(l *Lead, length time.Duration) Index {
 	for range length / time.Millisecond {
 		for range 10 {
 			command := fmt.Sprint("c", len(c.acked))
-			proposals, c.acked = append(proposals, l.Propose([]byte(command), Prompt, nil)), append(c.acked, command)
+			proposals = append(proposals, l.Propose([]byte(command), Prompt, nil))
+			c.acked = append(c.acked, command)
 		}
 		time.Sleep(time.Millisecond)
 	}
@@ -55,7 +55,7 @@ func TestABusyLeaderLogsTheSameCommandsInFewerEntries(t *testing.T) {
 		l := c.lead()
 		idle := c.stream(l, 400*time.Millisecond)
 		c.busy.Store(true)
-		// An entry takes 1 ms here, which makes a beat of 2.
+		// An entry takes 1 ms here, which makes a period of 2 ms.
 		if busy := c.stream(l, 400*time.Millisecond); idle < 390 || busy < 195 || busy > 205 {
 			c.Fatalf("%d entries when idle and %d when busy, want about 400 and 200", idle, busy)
 		}
@@ -63,9 +63,10 @@ func TestABusyLeaderLogsTheSameCommandsInFewerEntries(t *testing.T) {
 	})
 }
 
-// crowdIn queues a crowd as lazy commands, so that none leaves before the others have come.
-func crowdIn(l *Lead) {
-	for range crowd {
+// queueMany queues enough commands for a batch delay. They are lazy, so that none
+// leaves before the others have come.
+func queueMany(l *Lead) {
+	for range minDelayedCommands {
 		l.Propose([]byte("lazy"), Lazy, nil)
 	}
 }
@@ -82,18 +83,20 @@ func TestOnlyAnEntryThatCanFillWaitsForTheBeat(t *testing.T) {
 			c.must(err)
 			return logged
 		}
-		crowdIn(l)
+		queueMany(l)
 		last := l.Propose([]byte("prompt"), Prompt, nil)
 		_, err := last.Wait(c.Context())
-		if c.must(err); loggedAtOnce(last, l.Propose([]byte("late"), Prompt, nil)) {
-			c.Fatal("a command after a crowd did not wait for the beat")
+		c.must(err)
+		if loggedAtOnce(last, l.Propose([]byte("late"), Prompt, nil)) {
+			c.Fatal("a command after a full entry was not delayed")
 		}
-		crowdIn(l)
+		queueMany(l)
 		last = l.Propose([]byte("lazy"), Lazy, nil)
-		alone := l.Propose([]byte("alone"), OwnEntry, nil)
+		own := l.Propose([]byte("own"), OwnEntry, nil)
 		_, err = last.Wait(c.Context())
-		if c.must(err); !loggedAtOnce(last, alone) {
-			c.Fatal("a command that no other can join waited for the beat")
+		c.must(err)
+		if !loggedAtOnce(last, own) {
+			c.Fatal("a command that no other can join was delayed")
 		}
 	})
 }

@@ -3,7 +3,6 @@ package replica
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"runtime"
@@ -93,10 +92,13 @@ func run(t *testing.T, l layout, test func(*cluster)) {
 			c.disks[id] = vfs.NewCrashableMem()
 			n := c.open(id, true)
 			b := n.engines.Data.NewBatch()
-			c.must(errors.Join(Seed(b, testGroup, Members{Voters: founders(ids[:l.voters]), Learners: founders(ids[l.voters:])}), b.Commit(pebble.NoSync), b.Close()))
+			c.must(Seed(b, testGroup, Members{Voters: founders(ids[:l.voters]), Learners: founders(ids[l.voters:])}))
+			c.must(b.Commit(pebble.NoSync))
+			c.must(b.Close())
 			c.must(c.launch(n))
 		}
-		if first := c.nodes[1]; !l.preferred && l.voters > 1 {
+		first := c.nodes[1]
+		if !l.preferred && l.voters > 1 {
 			c.must(first.instance.Load().campaign(t.Context(), first.self))
 		}
 		c.lead(1)
@@ -141,7 +143,8 @@ func (c *cluster) open(id txn.NodeID, fresh bool) *node {
 	for _, id := range c.ids() {
 		addresses[id] = address(id)
 	}
-	n.peers, n.toy = rpc.NewPeers(testCluster, id, addresses, port{c.network, n}), &toy{db: n.engines.Data}
+	n.peers = rpc.NewPeers(testCluster, id, addresses, port{c.network, n})
+	n.toy = &toy{db: n.engines.Data}
 	config := Config{
 		Peers: n.peers, Engines: n.engines, Logger: logger, SnapshotBytes: 1 << 40,
 		Run: txn.RunID(id), RunOf: func(node txn.NodeID) txn.RunID { return txn.RunID(node) },
@@ -241,7 +244,8 @@ func (c *cluster) lead(among ...txn.NodeID) (l *Lead) {
 	c.await("a leader", func() bool {
 		for id, n := range c.nodes {
 			if len(among) == 0 || slices.Contains(among, id) {
-				if l, _ = n.serving(); l != nil {
+				l, _ = n.serving()
+				if l != nil {
 					return true
 				}
 			}
@@ -289,7 +293,8 @@ func (c *cluster) converge() {
 	for id, n := range c.nodes {
 		c.await("a node to catch up", func() bool { return n.appliedIndex() >= l.replica.appliedIndex() })
 		list, err := n.toy.list()
-		if c.must(err); !slices.Equal(list, c.acked) {
+		c.must(err)
+		if !slices.Equal(list, c.acked) {
 			c.Fatalf("node %d holds %.8q, want %.8q", id, list, c.acked)
 		}
 	}

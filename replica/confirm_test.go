@@ -111,10 +111,10 @@ func TestWaitingReadsShareARound(t *testing.T) {
 
 func TestAWitnessCountsOnlyIfItCompletesAMajorityInTheLeadsTerm(t *testing.T) {
 	for name, example := range map[string]struct {
-		layout  layout
-		witness txn.NodeID
-		later   Term
-		counts  bool
+		layout layout
+		sender txn.NodeID
+		later  Term
+		counts bool
 	}{
 		"a voter of three":  {layout{voters: 3}, 2, 0, true},
 		"the leader itself": {layout{voters: 3}, 1, 0, false},
@@ -128,7 +128,7 @@ func TestAWitnessCountsOnlyIfItCompletesAMajorityInTheLeadsTerm(t *testing.T) {
 				c.network.drop(func(req rpc.Request) bool { return req.Method == termsMethod.ID })
 				ctx, cancel := context.WithTimeout(c.Context(), time.Second)
 				defer cancel()
-				if err := l.ConfirmWith(ctx, txn.TermAck{Node: example.witness, Term: l.term + example.later}); (err == nil) != example.counts {
+				if err := l.ConfirmWith(ctx, txn.TermAck{Node: example.sender, Term: l.term + example.later}); (err == nil) != example.counts {
 					c.Fatalf("got %v; want confirmed = %v", err, example.counts)
 				}
 			})

@@ -10,10 +10,10 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// refusedBarriers is how many first entries in a row raft may drop before it
-// is restarted. A step-down during a transfer can leave it refusing every write
+// maxRefusals is how many first entries in a row raft may drop before it is
+// restarted. A step-down during a transfer can leave it refusing every write
 // when it is elected again.
-const refusedBarriers = 3
+const maxRefusals = 3
 
 // control runs one Lead after another, whenever raft says that this node leads.
 func (r *Replica) control() {
@@ -31,7 +31,8 @@ func (r *Replica) control() {
 		}
 		_, before := r.store.bounds()
 		l := r.newLead(in)
-		if l.begin() {
+		began := l.begin()
+		if began {
 			refused = 0
 			r.serve(l)
 		} else if _, after := r.store.bounds(); after == before && in.leadsIn(l.term) {
@@ -41,7 +42,7 @@ func (r *Replica) control() {
 		if successor := txn.NodeID(l.successor.Load()); successor != 0 {
 			in.transfer(ctx, l.term, successor)
 		}
-		if refused == refusedBarriers {
+		if refused == maxRefusals {
 			refused = 0
 			r.logger.Warn("raft leads but refuses entries; restarting it")
 			_ = r.Exclusively(ctx, func() error { return r.restart(func() error { return nil }) })
@@ -55,18 +56,18 @@ func (r *Replica) newLead(in *instance) *Lead {
 		results: make(chan result, 1), wake: make(chan struct{}, 1),
 	}
 	l.ctx, l.end = context.WithCancel(in.ctx)
-	l.impatience = time.AfterFunc(time.Hour, l.askAll)
-	l.impatience.Stop()
-	l.setVoters(in.members().Voters)
-	// From here on a step-down ends l, and this check covers an earlier one.
-	if r.lead.Store(l); !in.leadsIn(l.term) {
+	l.startConfirming(in.members().Voters)
+	// From here on a step-down ends l. The check covers a step-down that came earlier.
+	r.lead.Store(l)
+	if !in.leadsIn(l.term) {
 		l.end()
 	}
 	return l
 }
 
-// begin gets an empty entry applied. Raft's own no-op never reaches the state
-// machine, and its AppliedIndex means only queued.
+// begin gets an empty entry applied, and reports whether it did. The state machine
+// then holds every entry of earlier leaders. Raft's own no-op does not show that: it
+// never reaches the state machine, and raft's AppliedIndex means only queued.
 func (l *Lead) begin() bool {
 	timeout := time.NewTimer(2 * electionTimeout)
 	defer timeout.Stop()
@@ -75,6 +76,7 @@ func (l *Lead) begin() bool {
 	return ok
 }
 
+// serve hands a Lead that has begun to the machine, and runs it until it ends.
 func (r *Replica) serve(l *Lead) {
 	err := r.Exclusively(l.ctx, func() error {
 		if l.ctx.Err() != nil {
@@ -116,42 +118,4 @@ func (in *instance) transfer(ctx context.Context, term Term, successor txn.NodeI
 			return
 		}
 	}
-}
-
-const (
-	// settleTime is how long the preferred node must have kept up before it is
-	// given the lead. It doubles with each attempt that fails.
-	settleTime    = time.Second
-	maxSettleTime = time.Minute
-	// busyTime is how long a move waits for open transactions, whose locks it voids.
-	busyTime = 10 * time.Second
-)
-
-// balance is the state of rebalance, which only tick calls.
-type balance struct {
-	since time.Time     // when the preferred node became ready
-	wait  time.Duration // the current settleTime
-	term  Term          // of the last attempt
-}
-
-// rebalance returns the lead to the preferred node, which spreads leaders.
-func (r *Replica) rebalance() {
-	b, preferred := &r.balance, txn.NodeID(r.preferred.Load())
-	l, err := r.serving()
-	if err != nil || preferred == 0 || preferred == r.self.Node || !l.instance.canLead(preferred) {
-		b.since = time.Time{}
-		return
-	}
-	if b.since.IsZero() {
-		b.since = time.Now()
-	}
-	if l.term != b.term {
-		b.wait = settleTime
-	}
-	ready := time.Since(b.since)
-	if busy := l.busy.Load(); ready < b.wait || ready < b.wait+busyTime && busy != nil && (*busy)() {
-		return
-	}
-	b.since, b.term, b.wait = time.Time{}, l.term, min(2*b.wait, maxSettleTime)
-	r.handOver(preferred)
 }

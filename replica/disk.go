@@ -3,37 +3,44 @@ package replica
 import (
 	"errors"
 	"sync/atomic"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/kvd-db/kvd/internal/storage"
 )
 
-// disk is the log engine that all groups share.
+const (
+	// stallTicks without a finished log write mean that the disk has stalled.
+	stallTicks = 7
+	markPeriod = time.Second
+)
+
+// disk is the way by which all of a node's groups write their Raft state. It counts
+// the writes, so that the Host can tell whether they make progress.
 type disk struct {
-	db                *pebble.DB
-	failure           func() error // a sync counts only if this is nil after it
+	engines           *storage.Engines
 	started, finished atomic.Uint64
 }
 
-func newDisk(engines *storage.Engines) *disk { return &disk{db: engines.Log, failure: engines.Err} }
-
-// write commits what fill puts in a batch, and returns once that is synced.
+// write commits what fill puts in a batch of the log engine, and returns once the
+// batch is synced.
 func (d *disk) write(fill func(*pebble.Batch) error) error {
-	synced, err := d.begin(fill)
+	synced, err := d.startWrite(fill)
 	if err != nil {
 		return err
 	}
 	return synced()
 }
 
-// begin makes a batch readable and starts its sync. Unless it fails, the caller
-// must call synced, which waits for that. Batches are synced in order.
-func (d *disk) begin(fill func(*pebble.Batch) error) (synced func() error, err error) {
+// startWrite makes a batch readable and starts its sync. Unless it fails, the caller
+// must call synced, which waits for the sync. Batches are synced in order.
+func (d *disk) startWrite(fill func(*pebble.Batch) error) (synced func() error, err error) {
 	d.started.Add(1)
-	b := d.db.NewBatch()
-	if err = fill(b); err == nil {
-		err = d.db.ApplyNoSyncWait(b, pebble.Sync)
+	b := d.engines.Log.NewBatch()
+	err = fill(b)
+	if err == nil {
+		err = d.engines.Log.ApplyNoSyncWait(b, pebble.Sync)
 	}
 	if err != nil {
 		d.finished.Add(1)
@@ -41,6 +48,47 @@ func (d *disk) begin(fill func(*pebble.Batch) error) (synced func() error, err e
 	}
 	return func() error {
 		defer d.finished.Add(1)
-		return errors.Join(b.SyncWait(), d.failure(), b.Close())
+		err := b.SyncWait()
+		if err == nil {
+			err = d.engines.Err() // The engine hides a failed sync.
+		}
+		return errors.Join(err, b.Close())
 	}, nil
+}
+
+// watchForStalls notices a log write that does not finish. Raft sends heartbeats
+// from another goroutine, so a leader that can store nothing would otherwise
+// lead for ever. While the disk is stalled, this node's groups send none.
+func (h *Host) watchForStalls() {
+	var finishedBefore uint64
+	var stuckTicks int
+	h.tasks.Every(h.tasks.Context(), tickPeriod, func() {
+		finished := h.disk.finished.Load()
+		idle := h.disk.started.Load() == finished
+		if idle || finished != finishedBefore {
+			stuckTicks = 0
+		} else {
+			stuckTicks++
+		}
+		finishedBefore = finished
+		if stuckTicks == stallTicks {
+			h.config.Logger.Warn("the disk has stalled; giving up leadership")
+		}
+		h.stalled.Store(stuckTicks >= stallTicks)
+	})
+}
+
+// keepMarking raises the directory's mark in each period in which a log was written.
+func (h *Host) keepMarking() {
+	var marked uint64
+	h.tasks.Every(h.tasks.Context(), markPeriod, func() {
+		finished := h.disk.finished.Load()
+		if finished == marked {
+			return
+		}
+		marked = finished
+		if err := h.config.Engines.Mark(); err != nil {
+			h.config.Logger.Warn("could not record the log's progress", "error", err)
+		}
+	})
 }

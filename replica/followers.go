@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -28,8 +27,8 @@ const (
 // follower is what a leader knows of another replica, in one term.
 type follower struct {
 	term    Term
-	heard   time.Time // of its last success
-	told    time.Time // of the last one that was no heartbeat
+	heard   time.Time // when it last accepted a request
+	told    time.Time // when it last accepted a request other than a heartbeat
 	matched Index     // it has, or is being sent a snapshot of, the log up to here
 	commit  Index     // it has been told that this much is committed
 }
@@ -50,6 +49,9 @@ func (in *instance) withFollower(node txn.Member, term Term, fn func(*follower))
 
 func (req *appendRequest) heartbeat() bool { return req.PrevIndex == 0 && len(req.Entries) == 0 }
 
+// lastIndex is how far the log of a follower that accepts req matches the leader's.
+func (req *appendRequest) lastIndex() Index { return req.PrevIndex + Index(len(req.Entries)) }
+
 // redundant reports whether req would tell the follower nothing. Raft sends
 // heartbeats and empty appends to each follower of each group, which is most
 // of what an idle node would do.
@@ -57,41 +59,42 @@ func (f *follower) redundant(req *appendRequest) bool {
 	if req.heartbeat() {
 		return time.Since(f.heard) < heartbeatPeriod/2
 	}
-	return len(req.Entries) == 0 && req.PrevIndex == f.matched && req.Commit <= f.commit &&
-		time.Since(f.heard) < 2*heartbeatPeriod && time.Since(f.told) < remindPeriod
+	nothingNew := len(req.Entries) == 0 && req.PrevIndex == f.matched && req.Commit <= f.commit
+	inTouch := time.Since(f.heard) < 2*heartbeatPeriod && time.Since(f.told) < remindPeriod
+	return nothingNew && inTouch
 }
 
 func (f *follower) accepted(req *appendRequest) {
-	if f.heard = time.Now(); !req.heartbeat() {
+	f.heard = time.Now()
+	if !req.heartbeat() {
 		f.told = f.heard
 	}
-	f.matched = max(f.matched, req.PrevIndex+Index(len(req.Entries)))
+	f.matched = max(f.matched, req.lastIndex())
 	f.commit = max(f.commit, req.Commit)
 }
 
 // spare reports whether a majority had a request's entries before node did. Such
-// a follower rests, and then stores many entries with one sync. If a quicker one
-// fails, it is no longer spare, and one commit has waited for the rest to end.
+// a follower rests for restPeriod, and then stores many entries with one sync. If a
+// quicker follower fails, one commit waits for that period to end.
 func (in *instance) spare(node txn.Member, req *appendRequest) bool {
 	if len(req.Entries) == 0 || len(req.Entries) == maxEntries {
 		return false
 	}
-	voters, have := in.members().Voters, 1
+	voters := in.members().Voters
+	have := 1 // the leader
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	for _, voter := range voters {
-		if f := in.followers[voter]; voter != node && f != nil && f.term == req.Term && f.matched >= req.PrevIndex+Index(len(req.Entries)) {
+		f := in.followers[voter]
+		hasEntries := f != nil && f.term == req.Term && f.matched >= req.lastIndex()
+		if hasEntries && voter != node {
 			have++
 		}
 	}
-	return 2*have > len(voters)
+	return have >= txn.Majority(len(voters))
 }
 
-// sleepUntil waits for the node's next multiple of period, which all groups share.
-func (in *instance) sleepUntil(period time.Duration) {
-	tasks.Sleep(in.ctx, period-time.Since(in.replica.host.started)%period)
-}
-
+// neededIndex returns the index up to which every live follower has the log.
 func (in *instance) neededIndex() Index {
 	in.mu.Lock()
 	defer in.mu.Unlock()
@@ -120,7 +123,7 @@ func (in *instance) canLead(node txn.NodeID) bool {
 	return votes && m != in.replica.self && in.keepsUp(m) && in.replica.host.config.Fit(node)
 }
 
-// bestFollower picks a successor, or zero. Groups pick different ones.
+// bestFollower picks a successor, or zero. Different groups pick different nodes.
 func (in *instance) bestFollower() txn.NodeID {
 	candidates := slices.DeleteFunc(txn.NodesOf(in.members().Voters), func(node txn.NodeID) bool { return !in.canLead(node) })
 	switch preferred := txn.NodeID(in.replica.preferred.Load()); {

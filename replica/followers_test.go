@@ -14,7 +14,8 @@ func TestFollowersThatAnswerTogetherDoNotBothRest(t *testing.T) {
 			time.Sleep(2 * restPeriod)
 			c.write(l, 1, 0)
 			start := time.Now()
-			if c.write(l, 1, 0); time.Since(start) > 3*latency {
+			c.write(l, 1, 0)
+			if time.Since(start) > 3*latency {
 				c.Fatalf("a commit took %v", time.Since(start))
 			}
 		}

@@ -30,14 +30,14 @@ type Machine interface {
 
 // SpanOwner is a Machine with keys that can pass from one group to another.
 type SpanOwner interface {
-	// Spans returns those keys, as of a view.
+	// Spans returns the keys that the group owns, as of a view.
 	Spans(view pebble.Reader) ([]storage.Span, error)
-	// Occupy runs fn while no other group of this node has any of the keys, or
-	// fails if one has.
+	// Occupy runs fn while no other group of this node owns a key of the spans.
+	// It fails if another group does.
 	Occupy(ctx context.Context, spans []storage.Span, fn func() error) error
 	// Pins reports whether the log must not be cut now.
 	Pins() bool
-	// Comparable passes visit the part of them on which replicas must agree.
+	// Comparable passes visit the part of the keys on which replicas must agree.
 	Comparable(view pebble.Reader, visit func(key, value []byte) error) error
 }
 
@@ -85,47 +85,60 @@ func (f fsm) ApplyBatch(logs []*raft.Log) []any {
 	return make([]any, len(logs))
 }
 
-// apply commits an entry's effect and its index in one batch, so the two cannot
-// be parted by a crash.
+// apply applies one entry, and then tells whoever waits for it.
 func (f fsm) apply(log *raft.Log) (err error) {
-	b := f.host.config.Engines.Data.NewBatch()
-	defer func() { _ = b.Close() }()
+	index := Index(log.Index)
 	e := &entry{}
 	if log.Type == raft.LogCommand {
 		if e, err = decodeEntry(log.Data); err != nil {
 			return err
 		}
 	}
-	var outcomes []txn.Outcome
-	valid := e.Term == Term(log.Term)
-	if valid && len(e.Commands) > 0 {
-		if outcomes, err = f.machine.Apply(b, e.Commands); err != nil {
-			return err
-		}
+	proposedInItsTerm := e.Term == Term(log.Term)
+	if !proposedInItsTerm {
+		e = &entry{} // It only advances the applied index: see entry.Term.
 	}
-	if valid && uint64(e.Order) > f.order.Load() {
-		f.order.Store(uint64(e.Order))
-		if err := b.Set(storage.Key(f.group, storage.Order), storage.Number(e.Order), nil); err != nil {
-			return err
-		}
-	}
-	if err := errors.Join(b.Set(storage.Key(f.group, storage.Applied), storage.Number(log.Index), nil), b.Commit(pebble.NoSync)); err != nil {
+	outcomes, err := f.commit(index, e)
+	if err != nil {
 		return err
 	}
-	f.applied.Store(log.Index)
-	if !valid {
-		return nil
-	}
+
 	if e.Checkpoint {
-		f.startHash(Index(log.Index))
+		f.startHash(index)
 	}
 	if e.Last {
 		tasks.Signal(f.host.config.Reshaped)
 	}
-	if l := f.lead.Load(); l != nil && l.term == e.Term && l.awaited.CompareAndSwap(e.Serial, 0) {
-		l.results <- result{Index(log.Index), outcomes}
+	if l := f.lead.Load(); l != nil && l.term == e.Term {
+		l.noteApplied(e.Serial, result{index, outcomes})
 	}
 	return nil
+}
+
+// commit writes an entry's effect and its index in one batch, so that a crash
+// cannot part the two. After an error it has written nothing.
+func (f fsm) commit(index Index, e *entry) (outcomes []txn.Outcome, err error) {
+	b := f.host.config.Engines.Data.NewBatch()
+	defer func() { _ = b.Close() }()
+	if len(e.Commands) > 0 {
+		if outcomes, err = f.machine.Apply(b, e.Commands); err != nil {
+			return nil, err
+		}
+	}
+	if uint64(e.Order) > f.order.Load() {
+		f.order.Store(uint64(e.Order))
+		if err := b.Set(storage.Key(f.group, storage.Order), storage.Number(e.Order), nil); err != nil {
+			return nil, err
+		}
+	}
+	if err := b.Set(storage.Key(f.group, storage.Applied), storage.Number(index), nil); err != nil {
+		return nil, err
+	}
+	if err := b.Commit(pebble.NoSync); err != nil {
+		return nil, err
+	}
+	f.applied.Store(uint64(index))
+	return outcomes, nil
 }
 
 var errPinned = errors.New("the log must not be cut now")
@@ -134,7 +147,7 @@ var errPinned = errors.New("the log must not be cut now")
 // entries and takes the index of the first, so only here can it be known whether
 // the log may be cut at that index.
 func (f fsm) Snapshot() (raft.FSMSnapshot, error) {
-	if f.quarantined.Load() || f.tenant != nil && f.tenant.Pins() {
+	if f.quarantined.Load() || f.spanOwner != nil && f.spanOwner.Pins() {
 		return nil, errPinned
 	}
 	return f, nil

@@ -21,7 +21,7 @@ const (
 	keptHashes = 4
 	// catchUpTime is how long a request for a hash waits for the entry.
 	catchUpTime = 5 * time.Second
-	// viewTime is how long a checkpoint's view waits for such a request.
+	// viewTime is how long a checkpoint's view waits for a request for its hash.
 	viewTime = 30 * time.Second
 )
 
@@ -44,11 +44,13 @@ func Hash(ctx context.Context, member rpc.Caller, index Index) ([]byte, error) {
 	return reply.Hash, nil
 }
 
+// hashes are a replica's latest checkpoints, oldest first.
 type hashes struct {
 	mu     sync.Mutex
 	recent []*hashing
 }
 
+// hashing is the work on one checkpoint. Its sum and err are set before done is closed.
 type hashing struct {
 	index  Index
 	cancel context.CancelFunc
@@ -63,7 +65,7 @@ func (r *Replica) serveCheckpoint(ctx context.Context, _ txn.NodeID, _ *rpc.Empt
 	if err != nil {
 		return nil, err
 	}
-	p := l.enqueue(&Proposal{pace: OwnEntry, marks: entry{Checkpoint: true}})
+	p := l.enqueue(&Proposal{pace: OwnEntry, flags: entry{Checkpoint: true}})
 	if _, err := p.Wait(ctx); err != nil {
 		return nil, err
 	}
@@ -71,12 +73,12 @@ func (r *Replica) serveCheckpoint(ctx context.Context, _ txn.NodeID, _ *rpc.Empt
 }
 
 // startHash runs between two entries, and leaves the reading to the background.
-// That starts only on request, because a restart replays many old checkpoints.
+// The reading starts only on request, because a restart replays many old checkpoints.
 func (r *Replica) startHash(index Index) {
 	view := r.host.config.Engines.Data.NewSnapshot()
 	ctx, cancel := context.WithCancel(r.host.tasks.Context())
 	h := &hashing{index: index, cancel: cancel, wanted: make(chan struct{}, 1), done: make(chan struct{})}
-	if !r.host.tasks.Go(func() {
+	started := r.spawn(func() {
 		h.err = h.awaitRequest(ctx)
 		if h.err == nil {
 			h.sum, h.err = r.hash(ctx, view)
@@ -84,14 +86,16 @@ func (r *Replica) startHash(index Index) {
 		h.err = errors.Join(h.err, view.Close())
 		cancel()
 		close(h.done)
-	}) {
+	})
+	if !started {
 		cancel()
 		_ = view.Close()
 		return
 	}
 	r.hashes.mu.Lock()
 	defer r.hashes.mu.Unlock()
-	if r.hashes.recent = append(r.hashes.recent, h); len(r.hashes.recent) > keptHashes {
+	r.hashes.recent = append(r.hashes.recent, h)
+	if len(r.hashes.recent) > keptHashes {
 		r.hashes.recent[0].cancel()
 		r.hashes.recent = r.hashes.recent[1:]
 	}
@@ -134,11 +138,15 @@ func (r *Replica) hash(ctx context.Context, view pebble.Reader) ([]byte, error) 
 		sum.Write(value)
 		return ctx.Err()
 	}
-	err := storage.Walk(view, storage.GroupSpan(r.group), add)
-	if r.tenant != nil {
-		err = errors.Join(err, r.tenant.Comparable(view, add))
+	if err := storage.Walk(view, storage.GroupSpan(r.group), add); err != nil {
+		return nil, err
 	}
-	return sum.Sum(nil), err
+	if r.spanOwner != nil {
+		if err := r.spanOwner.Comparable(view, add); err != nil {
+			return nil, err
+		}
+	}
+	return sum.Sum(nil), nil
 }
 
 func (hs *hashes) find(index Index) *hashing {
@@ -162,19 +170,30 @@ func (hs *hashes) forget() {
 	hs.recent = nil
 }
 
-func (r *Replica) serveHash(ctx context.Context, _ txn.NodeID, at *checkpoint) (*hashReply, error) {
-	var h *hashing
-	for start := time.Now(); h == nil; {
-		passed := r.appliedIndex() > at.Index
-		switch h = r.hashes.find(at.Index); {
+// awaitCheckpoint waits for the replica to apply the checkpoint at index.
+func (r *Replica) awaitCheckpoint(ctx context.Context, index Index) (*hashing, error) {
+	start := time.Now()
+	for {
+		passed := r.appliedIndex() > index // read first, or the checkpoint could come in between
+		h := r.hashes.find(index)
+		switch {
 		case h != nil:
+			return h, nil
 		case r.quarantined.Load():
 			return nil, errQuarantined
 		case passed:
-			return nil, txn.Unavailable.Errorf("it skipped entry %d by a snapshot or a restart", at.Index)
-		case time.Since(start) > catchUpTime || !tasks.Sleep(ctx, 10*time.Millisecond):
-			return nil, txn.Unavailable.Errorf("it has applied entry %d, and not yet %d", r.appliedIndex(), at.Index)
+			return nil, txn.Unavailable.Errorf("it skipped entry %d by a snapshot or a restart", index)
 		}
+		if time.Since(start) > catchUpTime || !tasks.Sleep(ctx, 10*time.Millisecond) {
+			return nil, txn.Unavailable.Errorf("it has applied entry %d, and not yet %d", r.appliedIndex(), index)
+		}
+	}
+}
+
+func (r *Replica) serveHash(ctx context.Context, _ txn.NodeID, at *checkpoint) (*hashReply, error) {
+	h, err := r.awaitCheckpoint(ctx, at.Index)
+	if err != nil {
+		return nil, err
 	}
 	tasks.Signal(h.wanted)
 	select {

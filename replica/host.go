@@ -21,9 +21,6 @@ const (
 	// leader, and a leader its followers. It affects availability only.
 	electionTimeout = 400 * time.Millisecond
 	tickPeriod      = 200 * time.Millisecond
-	// stallTicks without a finished log write mean that the disk has stalled.
-	stallTicks = 7
-	markPeriod = time.Second
 	// entryOverhead is what an entry counts towards SnapshotBytes beyond its data.
 	entryOverhead = 256
 )
@@ -39,8 +36,8 @@ type Config struct {
 	CopyRate int64
 	// Reshaped is signalled when the last command of a Lead has been applied.
 	Reshaped chan<- struct{}
-	// Run is this start of the node, and RunOf the one of another node that it has
-	// accepted. See package lineage.
+	// Run is this start of the node. RunOf returns the run of another node that
+	// this node has accepted. See package lineage.
 	Run   txn.RunID
 	RunOf func(txn.NodeID) txn.RunID
 	// Fit reports whether a node should be given leadership.
@@ -52,31 +49,36 @@ type Config struct {
 	Failpoints failpoint.Hook
 }
 
-// Host runs all the replicas of one node, which share a log engine, a network
+// Host runs all the replicas of one node, which share a disk, a network
 // and their rounds of leader confirmation.
 type Host struct {
 	config   Config
-	started  time.Time
+	periods  periodClock
 	disk     *disk
 	tasks    *tasks.Group
 	stalled  atomic.Bool
 	draining atomic.Bool
-	copying  chan struct{} // held while a chunk of a snapshot waits for its time
+	copying  tasks.Mutex // held while a chunk of a snapshot waits for its time
 
 	elections, quarantines atomic.Uint64
 	hashTime               atomic.Int64 // a time.Duration
 
-	mu          sync.RWMutex
-	replicas    map[txn.GroupID]*Replica
-	retired     uint64 // entries proposed by replicas that have been erased
-	questioners map[txn.NodeID]*questioner
+	mu            sync.RWMutex
+	replicas      map[txn.GroupID]*Replica
+	erasedEntries uint64 // entries proposed by replicas that have been erased
+	termPollers   map[txn.NodeID]*termPoller
 }
 
 // NewHost registers the Raft methods with config.Peers.
 func NewHost(config Config) *Host {
 	h := &Host{
-		config: config, started: time.Now(), disk: newDisk(config.Engines), tasks: tasks.New(), copying: make(chan struct{}, 1),
-		replicas: make(map[txn.GroupID]*Replica), questioners: make(map[txn.NodeID]*questioner),
+		config:      config,
+		periods:     newPeriodClock(time.Now()),
+		disk:        &disk{engines: config.Engines},
+		tasks:       tasks.New(),
+		copying:     tasks.NewMutex(),
+		replicas:    make(map[txn.GroupID]*Replica),
+		termPollers: make(map[txn.NodeID]*termPoller),
 	}
 	termsMethod.Handle(&config.Peers.Mux, h.serveTerms)
 	serve(h, appendMethod, (*Replica).serveAppend)
@@ -90,7 +92,8 @@ func NewHost(config Config) *Host {
 	serve(h, outvoteMethod, (*Replica).serveOutvote)
 	serve(h, Reconfigure, (*Replica).serveReconfigure)
 	serve(h, rpc.Probe, (*Replica).serveProbe)
-	h.watchDisk()
+	h.watchForStalls()
+	h.keepMarking()
 	h.tasks.Every(h.tasks.Context(), tickPeriod, func() {
 		for _, r := range h.all() {
 			r.tick()
@@ -99,6 +102,7 @@ func NewHost(config Config) *Host {
 	return h
 }
 
+// serve routes each request of a method to the replica of the group that it names.
 func serve[Q, R any](h *Host, m rpc.Method[Q, R], fn func(*Replica, context.Context, txn.NodeID, *Q) (*R, error)) {
 	m.Handle(&h.config.Peers.Mux, func(ctx context.Context, header rpc.Header, q *Q) (*R, error) {
 		r := h.replica(header.Group)
@@ -123,42 +127,6 @@ func (h *Host) all() []*Replica {
 	return slices.Collect(maps.Values(h.replicas))
 }
 
-// watchDisk notices a log write that does not finish. Raft sends heartbeats
-// from another goroutine, so a leader that can store nothing would otherwise
-// lead for ever. While stalled, this node's groups send none.
-func (h *Host) watchDisk() {
-	var finished uint64
-	var stuck int
-	h.tasks.Every(h.tasks.Context(), tickPeriod, func() {
-		before := finished
-		if finished = h.disk.finished.Load(); finished != before || h.disk.started.Load() == finished {
-			stuck = 0
-		} else if stuck++; stuck == stallTicks {
-			h.config.Logger.Warn("the disk has stalled; giving up leadership")
-		}
-		h.stalled.Store(stuck >= stallTicks)
-	})
-	var marked uint64
-	h.tasks.Every(h.tasks.Context(), markPeriod, func() {
-		if written := h.disk.finished.Load(); written != marked {
-			marked = written
-			if err := h.config.Engines.Mark(); err != nil {
-				h.config.Logger.Warn("could not record the log's progress", "error", err)
-			}
-		}
-	})
-}
-
-// Entries counts the entries that this node has proposed.
-func (h *Host) Entries() (n uint64) {
-	h.mu.RLock()
-	defer h.mu.RUnlock()
-	for _, r := range h.replicas {
-		n += r.serial.Load()
-	}
-	return n + h.retired
-}
-
 // Fit reports whether this node should be given leadership.
 func (h *Host) Fit() bool { return !h.stalled.Load() && !h.draining.Load() }
 
@@ -171,15 +139,6 @@ func (h *Host) Leading() map[txn.GroupID]Term {
 		}
 	}
 	return terms
-}
-
-// Copied returns how many bytes of snapshots the group's leader has sent in the
-// transfers that are running.
-func (h *Host) Copied(group txn.GroupID) int64 {
-	if r := h.replica(group); r != nil {
-		return r.copied.Load()
-	}
-	return 0
 }
 
 // Drain hands every group that has a fit follower over to it, and returns when

@@ -11,8 +11,8 @@ import (
 
 // This file is the receiving half of raft's Transport.
 
-// sender returns who sent a request, unless that is for another member: one that
-// this node was before, or is yet to be. It also refuses a run that may be a copy.
+// sender returns who sent a request, unless the request is for a member that this
+// node was before, or is yet to be. It also refuses a run that may be a copy.
 func (r *Replica) sender(node txn.NodeID, e ends) (txn.Member, error) {
 	if e.To != r.self.Since {
 		return txn.Member{}, txn.NotSent.Errorf("node %d is another member of group %d", r.self.Node, r.group)
@@ -25,17 +25,21 @@ func header(from txn.Member) raft.RPCHeader {
 	return raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: id, Addr: id}
 }
 
-// deliver hands raft a request and returns its response, which is an R.
+// deliver hands raft a request and returns its response, which is an R. A response
+// may vouch for entries, so it waits until they are durable: see logstore.go.
 func deliver[R any](ctx context.Context, in *instance, command raft.WithRPCHeader) (*R, error) {
 	response := make(chan raft.RPCResponse, 1)
-	for inbox := in.inbox; ; inbox = nil {
+	inbox := in.inbox
+	for {
 		select {
 		case inbox <- raft.RPC{Command: command, RespChan: response}:
+			inbox = nil // The request is sent only once.
 		case r := <-response:
-			if reply, ok := r.Response.(*R); ok && r.Error == nil && in.ctx.Err() == nil {
-				return reply, in.replica.store.awaitSync(in.ctx)
+			reply, ok := r.Response.(*R)
+			if !ok || r.Error != nil || in.ctx.Err() != nil {
+				return nil, txn.NoReply.Errorf("raft did not take the request: %v", r.Error)
 			}
-			return nil, txn.NoReply.Errorf("raft did not take the request: %v", r.Error)
+			return reply, in.replica.store.awaitSync(in.ctx)
 		case <-in.ctx.Done():
 			return nil, txn.NoReply.Errorf("the replica is stopping")
 		case <-ctx.Done():

@@ -29,7 +29,8 @@ type instance struct {
 	followers map[txn.Member]*follower
 }
 
-// Raft knows a member by one text, as id and as address; rpc.Peers finds the node.
+// serverID returns the text by which raft knows a member, both as its id and as its
+// address. The real address is for rpc.Peers to find.
 func serverID(m txn.Member) raft.ServerID {
 	return raft.ServerID(strconv.FormatUint(uint64(m.Node), 10) + "." + strconv.FormatUint(uint64(m.Since), 10))
 }
@@ -64,7 +65,8 @@ func (r *Replica) startRaft() error {
 		defer close(in.started)
 		in.raft, err = raft.NewRaft(r.raftConfig(), fsm{r}, r.store, r.store, r.store, in)
 	}()
-	if <-in.started; err != nil {
+	<-in.started
+	if err != nil {
 		in.cancel()
 		return err
 	}
@@ -94,14 +96,14 @@ func (in *instance) leadsIn(term Term) bool {
 	return in.leads() && in.replica.store.currentTerm() == term
 }
 
-func (in *instance) alone() bool {
+func (in *instance) soleVoter() bool {
 	return slices.Equal(in.members().Voters, []txn.Member{in.replica.self})
 }
 
 // muted reports whether the instance should fall silent, so that a replica with
 // a working disk and sound data takes over.
 func (in *instance) muted() bool {
-	return in.replica.quarantined.Load() || in.replica.host.stalled.Load() && !in.alone()
+	return in.replica.quarantined.Load() || in.replica.host.stalled.Load() && !in.soleVoter()
 }
 
 // campaign starts an election at once.

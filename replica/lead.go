@@ -16,7 +16,7 @@ const (
 	entryBytes = txn.ChunkBytes
 	// queueBytes is where WaitForRoom starts to hold proposers back.
 	queueBytes = 16 << 20
-	// lazyDelay is how long a Lazy command waits for company before it is hurried.
+	// lazyDelay is how long a Lazy command waits for a Prompt command before it is hurried.
 	lazyDelay = 50 * time.Millisecond
 	// droppedTicks without a log write mean that raft has dropped an entry.
 	droppedTicks = 10
@@ -29,7 +29,7 @@ type Pace uint8
 const (
 	// Prompt commands go in the next entry.
 	Prompt Pace = iota
-	// Lazy commands ride along with the next prompt one.
+	// Lazy commands wait to share the entry of the next Prompt command.
 	Lazy
 	// OwnEntry commands get an entry of their own, so that the engine holds every
 	// earlier command's effect when they are applied.
@@ -42,7 +42,7 @@ type Proposal struct {
 	command []byte
 	further [][]byte // the commands that follow it in its entry, if it is OwnEntry
 	pace    Pace
-	marks   entry // the flags of the entry, if it is OwnEntry
+	flags   entry // the flags of the entry, if it is OwnEntry
 	then    func()
 	done    chan struct{}
 	index   Index
@@ -61,7 +61,8 @@ func (p *Proposal) Wait(ctx context.Context) (txn.Outcome, error) {
 // Index is the command's entry, once Wait has succeeded.
 func (p *Proposal) Index() Index { return p.index }
 
-// Outcome is for the function that runs once the command is applied.
+// Outcome returns the command's outcome. It is valid once the command has been
+// applied, as in the function that was given to Propose.
 func (p *Proposal) Outcome() txn.Outcome { return p.outcome }
 
 type result struct {
@@ -69,7 +70,7 @@ type result struct {
 	outcomes []txn.Outcome
 }
 
-// Lead is one spell of leadership, within one term.
+// Lead is one period of leadership, within one term.
 type Lead struct {
 	replica  *Replica
 	instance *instance
@@ -89,13 +90,14 @@ type Lead struct {
 	wake    chan struct{}
 	// appends is the store's count when the awaited entry was handed to raft.
 	appends atomic.Uint64
-	// Only dropped uses these.
+	// unstored is the serial that has waited unstoredTicks for a log write. Only
+	// dropped uses the two.
 	unstored      uint64
 	unstoredTicks int
 
 	mu     sync.Mutex
 	queue  []*Proposal
-	size   int
+	size   int  // the bytes of the queued commands
 	prompt bool // the queue holds a command that must not wait
 
 	confirmations
@@ -138,6 +140,11 @@ func (l *Lead) Await(ctx context.Context, done <-chan struct{}) error {
 // SetBusy gives the Lead a way to tell that moving it now would abort somebody.
 func (l *Lead) SetBusy(busy func() bool) { l.busy.Store(&busy) }
 
+func (l *Lead) isBusy() bool {
+	busy := l.busy.Load()
+	return busy != nil && (*busy)()
+}
+
 // Propose queues a command behind all earlier ones, and never blocks. Once it
 // is applied, then runs (if not nil): in log order, and before Wait returns.
 func (l *Lead) Propose(command []byte, pace Pace, then func()) *Proposal {
@@ -155,14 +162,17 @@ func (l *Lead) ProposeTogether(commands [][]byte, then func()) *Proposal {
 // afterwards, a new Lead starts from the changed state.
 func (l *Lead) ProposeLast(command []byte) *Proposal {
 	l.closing.Store(true)
-	return l.enqueue(&Proposal{command: command, pace: OwnEntry, marks: entry{Last: true}})
+	return l.enqueue(&Proposal{command: command, pace: OwnEntry, flags: entry{Last: true}})
 }
 
 func (l *Lead) enqueue(p *Proposal) *Proposal {
-	p.lead, p.done = l, make(chan struct{})
+	p.lead = l
+	p.done = make(chan struct{})
 	l.mu.Lock()
 	wake := len(l.queue) == 0 || p.pace != Lazy && !l.prompt
-	l.queue, l.size, l.prompt = append(l.queue, p), l.size+len(p.command), l.prompt || p.pace != Lazy
+	l.queue = append(l.queue, p)
+	l.size += len(p.command)
+	l.prompt = l.prompt || p.pace != Lazy
 	l.mu.Unlock()
 	if wake {
 		tasks.Signal(l.wake)
@@ -198,19 +208,24 @@ func (l *Lead) WaitForRoom(ctx context.Context) error {
 func (l *Lead) run() {
 	timer := time.NewTimer(lazyDelay)
 	defer timer.Stop()
-	pacing := beat{busy: l.replica.host.config.Busy}
+	host := l.replica.host
+	delay := batchDelay{busy: host.config.Busy}
 	for {
 		runtime.Gosched() // lets the proposers that are ready to run share the entry
 		batch, size, left := l.take()
 		if len(batch) > 0 {
 			start := time.Now()
-			if !l.commit(batch) || batch[0].marks.Last {
+			applied := l.commit(batch)
+			if !applied || batch[0].flags.Last {
 				return
 			}
+			period := delay.periodAfter(len(batch), size, time.Since(start))
 			// If take left some commands, waiting would not make their entry fuller.
-			now := time.Now()
-			if wait := pacing.after(len(batch), size, now.Sub(start), now); wait > 0 && !left && !tasks.Sleep(l.ctx, wait) {
-				return
+			if period > 0 && !left {
+				live := host.periods.awaitNext(l.ctx, period)
+				if !live {
+					return
+				}
 			}
 			continue
 		}
@@ -238,21 +253,27 @@ func (l *Lead) take() (batch []*Proposal, size int, left bool) {
 	if !l.prompt {
 		return nil, 0, len(l.queue) > 0
 	}
-	n, size := 1, len(l.queue[0].command)
-	for ; n < len(l.queue) && l.queue[0].pace != OwnEntry; n++ {
+	n := 1
+	size = len(l.queue[0].command)
+	for n < len(l.queue) && l.queue[0].pace != OwnEntry {
 		next := l.queue[n]
 		if next.pace == OwnEntry || size+len(next.command) > entryBytes {
 			break
 		}
 		size += len(next.command)
+		n++
 	}
-	batch, l.queue = l.queue[:n], append([]*Proposal(nil), l.queue[n:]...)
-	l.size, l.prompt = l.size-size, len(l.queue) > 0
+	batch = l.queue[:n]
+	l.queue = append([]*Proposal(nil), l.queue[n:]...)
+	l.size -= size
+	l.prompt = len(l.queue) > 0
 	return batch, size, len(l.queue) > 0
 }
 
+// commit logs a batch as one entry and answers its proposers. It reports whether the
+// entry was applied before the Lead ended.
 func (l *Lead) commit(batch []*Proposal) bool {
-	e := new(batch[0].marks)
+	e := new(batch[0].flags)
 	if !e.Checkpoint && e.Order == 0 {
 		e.Commands = make([][]byte, len(batch))
 		for i, p := range batch {
@@ -265,7 +286,9 @@ func (l *Lead) commit(batch []*Proposal) bool {
 		return false
 	}
 	for i, p := range batch {
-		if p.index, p.command = r.index, nil; e.Commands != nil {
+		p.index = r.index
+		p.command = nil
+		if e.Commands != nil {
 			p.outcome = r.outcomes[i]
 		}
 		if p.then != nil {
@@ -282,7 +305,8 @@ func (l *Lead) commit(batch []*Proposal) bool {
 func (l *Lead) dropped() bool {
 	serial := l.awaited.Load()
 	if serial == 0 || serial != l.unstored || l.appends.Load() != l.replica.store.appends.Load() {
-		l.unstored, l.unstoredTicks = serial, 0
+		l.unstored = serial
+		l.unstoredTicks = 0
 		return false
 	}
 	l.unstoredTicks++
@@ -295,7 +319,8 @@ func (l *Lead) append(e *entry, giveUp <-chan time.Time) (result, bool) {
 		return result{}, false
 	}
 	l.assertIdle()
-	e.Term, e.Serial = l.term, l.replica.serial.Add(1)
+	e.Term = l.term
+	e.Serial = l.replica.serial.Add(1)
 	l.appends.Store(l.replica.store.appends.Load())
 	l.awaited.Store(e.Serial)
 	l.instance.raft.Apply(encodeEntry(e), 0)
@@ -306,4 +331,11 @@ func (l *Lead) append(e *entry, giveUp <-chan time.Time) (result, bool) {
 	case <-l.ctx.Done():
 	}
 	return result{}, false
+}
+
+// noteApplied passes an entry's result to append, if append awaits that entry.
+func (l *Lead) noteApplied(serial uint64, r result) {
+	if l.awaited.CompareAndSwap(serial, 0) {
+		l.results <- r
+	}
 }

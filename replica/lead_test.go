@@ -25,7 +25,8 @@ func TestCommandsApplyInOrderAndShareEntries(t *testing.T) {
 		var entries []Index
 		for i, p := range proposals {
 			outcome, err := p.Wait(c.Context())
-			if c.must(err); outcome.Timestamp != txn.Timestamp(i+1) {
+			c.must(err)
+			if outcome.Timestamp != txn.Timestamp(i+1) {
 				c.Fatalf("command %d got the outcome %v", i, outcome)
 			}
 			entries = append(entries, p.index-l.First())

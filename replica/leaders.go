@@ -73,7 +73,7 @@ func Handle[T, Q, R any](ls *Leaders[T], m rpc.Method[Q, R], fn func(*T, context
 	})
 }
 
-// HandleBundles does the same for the method's requests that come in bundles.
+// HandleBundles is Handle for the method's requests that come in bundles.
 func HandleBundles[T, Q, R any](ls *Leaders[T], m rpc.Method[Q, R], begin func(*T, context.Context, *Q) rpc.Later[R]) {
 	m.HandleBundles(&ls.host.config.Peers.Mux, func(ctx context.Context, h rpc.Header, q *Q) rpc.Later[R] {
 		state, err := ls.Get(h.Group)

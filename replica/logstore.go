@@ -4,17 +4,39 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
 
-	"github.com/cockroachdb/pebble/v2"
 	"github.com/hashicorp/raft"
 
-	"github.com/kvd-db/kvd/internal/codec"
-	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/txn"
 )
+
+// Raft takes an entry for durable as soon as StoreLogs returns. Here that is true
+// at once, with one exception.
+//
+// A leader sends entries to its followers only after StoreLogs returns, so waiting for
+// the sync there would put two syncs in series. A leader with other voters therefore
+// returns early, and its sync runs beside theirs:
+//
+//	StoreLogs ─┬─► the leader syncs ───────────────┬─► awaitSync ─► raft counts both
+//	           └─► a follower syncs, and answers ──┘
+//
+// Raft then counts the leader as having entries that a power cut could still take.
+// Nothing comes of that before the sync has ended, because:
+//
+//  1. Without a follower there is no majority, and a follower's success reaches raft
+//     only after awaitSync (instance.sendAppend, in transport.go).
+//  2. The leader may have stepped down meanwhile, but every reply of raft's leaves
+//     this replica only after awaitSync (deliver, in inbox.go).
+//  3. A change of members may leave the leader as the only voter, so a write that
+//     holds one never returns early (StoreLogs).
+//  4. Syncs end in the order of their writes, so awaitSync need wait only for the
+//     latest (raftStore.append). A sync that fails stops the replica, and is never
+//     reported as done (syncInBackground).
+//
+// Raft also must not be handed an error of the disk, since it would panic and take
+// the whole process with it. A failed read or write halts the replica instead.
 
 const (
 	// The newest entries stay in memory, for followers and for applying.
@@ -24,80 +46,194 @@ const (
 	keptSnapshots = 32
 )
 
-// store is one group's part of the log engine: raft's LogStore, StableStore
-// and SnapshotStore.
+// store is raft's LogStore for one group, on top of a raftStore. It is also raft's
+// StableStore (stable.go) and SnapshotStore (snapshotstore.go).
 type store struct {
-	disk  *disk
-	group txn.GroupID
-	// halt reports a failed read or write, and does not return. Raft would
-	// panic on the error, taking the whole process with it.
-	halt func(error)
-	// needed returns the lowest index that a live follower still has to get.
-	needed func() Index
-	// leadsOthers reports whether no entry can commit without a follower.
-	leadsOthers func() bool
-	// background waits for a sync elsewhere, and closes done if it succeeds.
-	background func(synced func() error, done chan<- struct{})
-	syncing    atomic.Pointer[chan struct{}] // done, of the latest such sync
+	durable raftStore
+	group   txn.GroupID
+	owner   storeOwner
+
+	// latestSync is closed when the latest sync in the background has succeeded.
+	latestSync atomic.Pointer[chan struct{}]
 
 	term    atomic.Uint64
 	appends atomic.Uint64 // calls of StoreLogs that have begun
-	// membersIndex is that of the last configuration stored since the start.
+	// membersIndex is the index of the last configuration stored since the start.
 	membersIndex atomic.Uint64
 
-	// reading is held to read an entry from the engine. Raft does not wait for
+	// reading is held to read an entry from the disk. Raft does not wait for
 	// its metrics goroutine, which could otherwise read a closed engine.
 	reading sync.RWMutex
 	closed  bool
 
 	mu          sync.Mutex
 	first, last Index // both zero if the log is empty
-	tail        []*raft.Log
-	tailSize    int
+	tail        logTail
 	vote        voteRecord
 	voteTerm    Term // the first half of a vote, not yet stored
 	snapshot    snapshotRecord
 	cuts        []Index // the indexes of recent snapshots, oldest first
 }
 
-func (s *store) entryKey(index Index) []byte {
-	return storage.Key(s.group, storage.Entry, storage.Number(index)...)
+// storeOwner is what a store needs from its Replica.
+type storeOwner interface {
+	// fail stops the replica for good. halt also ends the calling goroutine.
+	fail(error)
+	halt(error)
+	// leadsOthers reports whether the replica leads, and needs a follower to commit.
+	leadsOthers() bool
+	// neededIndex returns the index up to which every live follower has the log.
+	neededIndex() Index
+	// spawn runs fn in the background, unless the node is stopping.
+	spawn(fn func()) (started bool)
 }
 
-// load reads the store's bounds and records from the engine.
+// load reads the store's bounds and records from the disk.
 func (s *store) load() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	db := s.disk.db
-	s.first, s.last, s.tail, s.tailSize = 0, 0, nil, 0
-	span := storage.KindSpan(s.group, storage.Entry)
-	boundsErr := storage.Iterate(db, span, func(it *pebble.Iterator) error {
-		if it.First() {
-			s.first = storage.ParseNumber[Index](it.Key()[len(span.Start):])
-		}
-		if it.Last() {
-			s.last = storage.ParseNumber[Index](it.Key()[len(span.Start):])
-		}
-		return nil
-	})
-	term, termErr := storage.ReadNumber[uint64](db, storage.Key(s.group, storage.Term))
-	s.term.Store(term)
-	vote, voteErr := storage.Read[voteRecord](db, storage.Key(s.group, storage.Vote))
-	if vote != nil {
-		s.vote = *vote
+	state, err := s.durable.load()
+	if err != nil {
+		return err
 	}
-	snapshot, snapshotErr := storage.Read[snapshotRecord](db, storage.Key(s.group, storage.Snapshot))
-	if snapshot != nil {
-		s.snapshot, snapshotErr = *snapshot, checkMembers(snapshot.Members)
-	}
+	s.first, s.last = state.first, state.last
+	s.tail = logTail{}
+	s.term.Store(uint64(state.term))
+	s.vote = state.vote
+	s.snapshot = state.snapshot
 	s.cuts = []Index{s.snapshot.Index}
-	return errors.Join(boundsErr, termErr, voteErr, snapshotErr)
+	if s.snapshot.Index == 0 {
+		return nil
+	}
+	return checkMembers(s.snapshot.Members)
 }
 
-func (s *store) mustWrite(fill func(*pebble.Batch) error) {
-	if err := s.disk.write(fill); err != nil {
-		s.halt(fmt.Errorf("writing the Raft log: %w", err))
+// close makes every later read of the disk find nothing. Raft has stopped by then.
+func (s *store) close() {
+	s.reading.Lock()
+	defer s.reading.Unlock()
+	s.closed = true
+}
+
+func (s *store) StoreLog(log *raft.Log) error { return s.StoreLogs([]*raft.Log{log}) }
+
+func (s *store) StoreLogs(logs []*raft.Log) error {
+	s.appends.Add(1)
+	changesMembers := false
+	for _, log := range logs {
+		if log.Type == raft.LogConfiguration {
+			changesMembers = true
+			s.membersIndex.Store(log.Index)
+		}
 	}
+	returnsEarly := !changesMembers && s.owner.leadsOthers()
+
+	synced, err := s.durable.append(logs)
+	s.haltIfUnwritten(err)
+	if returnsEarly {
+		s.syncInBackground(synced)
+	} else {
+		s.haltIfUnwritten(synced())
+	}
+	s.noteAppended(logs)
+	return nil
+}
+
+func (s *store) syncInBackground(synced func() error) {
+	done := make(chan struct{})
+	s.latestSync.Store(&done)
+	wait := func() {
+		if err := synced(); err != nil {
+			s.owner.fail(errWriting(err))
+			return
+		}
+		close(done)
+	}
+	started := s.owner.spawn(wait)
+	if !started {
+		wait()
+	}
+}
+
+// awaitSync returns nil once every entry stored so far is durable.
+func (s *store) awaitSync(ctx context.Context) error {
+	done := s.latestSync.Load()
+	if done == nil {
+		return nil
+	}
+	select {
+	case <-*done:
+		return nil
+	case <-ctx.Done():
+		return txn.NoReply.Errorf("the replica is stopping")
+	}
+}
+
+func errWriting(cause error) error { return fmt.Errorf("writing the Raft log: %w", cause) }
+
+// haltIfUnwritten takes the result of a write, and returns only if that is nil.
+func (s *store) haltIfUnwritten(err error) {
+	if err != nil {
+		s.owner.halt(errWriting(err))
+	}
+}
+
+func (s *store) noteAppended(logs []*raft.Log) {
+	start := Index(logs[0].Index)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.assertAppend(start)
+	if s.first == 0 {
+		s.first = start
+	}
+	if start != s.last+1 {
+		s.tail = logTail{}
+	}
+	s.last = Index(logs[len(logs)-1].Index)
+	s.tail.add(logs)
+}
+
+// DeleteRange cuts the prefix that a snapshot covers, or drops a suffix that
+// conflicts with the leader's log. The bounds shrink before the entries go, so
+// every entry within the bounds is always on the disk.
+func (s *store) DeleteRange(low, high uint64) error {
+	from, through := Index(low), Index(high)
+	if through <= s.latestSnapshot().Index {
+		return s.cutPrefix(from, through)
+	}
+	s.dropSuffix(from, through)
+	return nil
+}
+
+// cutPrefix cuts less than raft asks, because entries are cheaper to send than data.
+// A follower that falls behind by one snapshot then needs no other, and neither does
+// a follower whose snapshot takes long to arrive.
+func (s *store) cutPrefix(from, through Index) error {
+	needed := s.owner.neededIndex()
+	s.mu.Lock()
+	previousSnapshot := s.cuts[max(len(s.cuts)-2, 0)]
+	through = min(through, previousSnapshot, needed-1)
+	if len(s.cuts) == keptSnapshots {
+		through = max(through, s.cuts[0])
+	}
+	if through < from || through >= s.last {
+		s.mu.Unlock()
+		return nil
+	}
+	s.first = through + 1
+	s.mu.Unlock()
+	return s.durable.deleteEntries(from, through) // A failed cut loses nothing.
+}
+
+func (s *store) dropSuffix(from, through Index) {
+	s.mu.Lock()
+	s.last = from - 1
+	s.tail = logTail{}
+	if s.last < s.first {
+		s.first, s.last = 0, 0
+	}
+	s.mu.Unlock()
+	s.haltIfUnwritten(s.durable.deleteEntries(from, through))
 }
 
 func (s *store) bounds() (first, last Index) {
@@ -119,7 +255,7 @@ func (s *store) LastIndex() (uint64, error) {
 func (s *store) GetLog(index uint64, log *raft.Log) error {
 	found, err := s.read(Index(index), log)
 	if err != nil {
-		s.halt(fmt.Errorf("reading entry %d of the Raft log: %w", index, err))
+		s.owner.halt(fmt.Errorf("reading entry %d of the Raft log: %w", index, err))
 	}
 	if !found {
 		return raft.ErrLogNotFound // bare, because raft compares with ==
@@ -130,21 +266,18 @@ func (s *store) GetLog(index uint64, log *raft.Log) error {
 func (s *store) read(index Index, log *raft.Log) (found bool, err error) {
 	s.mu.Lock()
 	inLog := index >= s.first && index <= s.last
-	if back := int(s.last - index); inLog && back < len(s.tail) {
-		*log = *s.tail[len(s.tail)-1-back]
-		s.mu.Unlock()
-		return true, nil
-	}
+	cached := inLog && s.tail.read(int(s.last-index), log)
 	s.mu.Unlock()
-	if !inLog {
-		return false, nil
+	if cached || !inLog {
+		return cached, nil
 	}
+
 	s.reading.RLock()
 	defer s.reading.RUnlock()
 	if s.closed {
 		return false, nil
 	}
-	record, err := storage.Read[logRecord](s.disk.db, s.entryKey(index))
+	record, err := s.durable.entry(index)
 	if record == nil && err == nil {
 		record, err = s.reread(index)
 	}
@@ -156,157 +289,43 @@ func (s *store) read(index Index, log *raft.Log) (found bool, err error) {
 }
 
 // reread tells an entry that was just deleted from a hole, on which raft would
-// panic. While mu is held, every entry within the bounds is in the engine.
+// panic. It holds mu, so that the bounds cannot shrink during the read.
 func (s *store) reread(index Index) (*logRecord, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if index <= s.snapshot.Index || index < s.first || index > s.last {
 		return nil, nil
 	}
-	record, err := storage.Read[logRecord](s.disk.db, s.entryKey(index))
+	record, err := s.durable.entry(index)
 	if record == nil && err == nil {
 		err = errors.New("it is missing")
 	}
 	return record, err
 }
 
-// close makes every later read find nothing. Raft has stopped by then.
-func (s *store) close() {
-	s.reading.Lock()
-	defer s.reading.Unlock()
-	s.closed = true
+// logTail is the newest entries of a log, without a gap.
+type logTail struct {
+	logs  []*raft.Log
+	bytes int
 }
 
-// check refuses a record that is out of place, or that raft would panic on.
-func (r logRecord) check(index Index) error {
-	switch kind := raft.LogType(r.Type); {
-	case r.Index != index:
-		return fmt.Errorf("it calls itself entry %d", r.Index)
-	case kind == raft.LogConfiguration:
-		return checkMembers(r.Data)
-	case kind != raft.LogCommand && kind != raft.LogNoop:
-		return fmt.Errorf("it has the unknown type %d; %w", r.Type, storage.ErrNewerFormat)
-	}
-	return nil
-}
-
-// checkMembers tries raft's decoder, which reports bad input only by a panic.
-func checkMembers(encoded []byte) (err error) {
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("its list of members is unreadable: %v", cause)
-		}
-	}()
-	raft.DecodeConfiguration(encoded)
-	return nil
-}
-
-func (r logRecord) toRaft() *raft.Log {
-	return &raft.Log{Index: uint64(r.Index), Term: uint64(r.Term), Type: raft.LogType(r.Type), Data: r.Data}
-}
-
-func fromRaft(log *raft.Log) logRecord {
-	return logRecord{Index: Index(log.Index), Term: Term(log.Term), Type: uint8(log.Type), Data: log.Data}
-}
-
-// write stores entries. Raft sends them to followers only after this returns, so
-// waiting for the sync here would put two syncs in series. A leader with other
-// voters therefore returns at once. Raft then counts it as having the entries,
-// and awaitSync makes that true before it can matter:
-//
-//  1. A follower's success reaches raft only after it, and without a follower
-//     there is no majority.
-//  2. No reply leaves this replica before it, in case it has stepped down.
-//
-// A change of members may leave the leader alone, so that waits here.
-func (s *store) write(logs []*raft.Log, fill func(*pebble.Batch) error) {
-	if slices.ContainsFunc(logs, func(log *raft.Log) bool { return log.Type == raft.LogConfiguration }) || s.leadsOthers == nil || !s.leadsOthers() {
-		s.mustWrite(fill)
-		return
-	}
-	synced, err := s.disk.begin(fill)
-	if err != nil {
-		s.halt(fmt.Errorf("writing the Raft log: %w", err))
-	}
-	done := make(chan struct{})
-	s.syncing.Store(&done)
-	s.background(synced, done)
-}
-
-// awaitSync returns once every entry stored so far is durable.
-func (s *store) awaitSync(ctx context.Context) error {
-	if done := s.syncing.Load(); done != nil {
-		select {
-		case <-*done:
-		case <-ctx.Done():
-			return txn.NoReply.Errorf("the replica is stopping")
-		}
-	}
-	return nil
-}
-
-func (s *store) StoreLog(log *raft.Log) error { return s.StoreLogs([]*raft.Log{log}) }
-
-func (s *store) StoreLogs(logs []*raft.Log) error {
-	s.appends.Add(1)
-	s.write(logs, func(b *pebble.Batch) error {
-		for _, log := range logs {
-			if log.Type == raft.LogConfiguration {
-				s.membersIndex.Store(log.Index)
-			}
-			record := fromRaft(log)
-			if err := b.Set(s.entryKey(record.Index), codec.Encode(&record), nil); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.assertAppend(Index(logs[0].Index))
-	if s.first == 0 {
-		s.first = Index(logs[0].Index)
-	}
-	if Index(logs[0].Index) != s.last+1 {
-		s.tail, s.tailSize = nil, 0
-	}
+func (t *logTail) add(logs []*raft.Log) {
 	for _, log := range logs {
-		s.last, s.tail, s.tailSize = Index(log.Index), append(s.tail, log), s.tailSize+len(log.Data)
+		t.logs = append(t.logs, log)
+		t.bytes += len(log.Data)
 	}
-	for len(s.tail) > tailEntries || s.tailSize > tailBytes && len(s.tail) > 1 {
-		s.tailSize -= len(s.tail[0].Data)
-		s.tail[0], s.tail = nil, s.tail[1:]
+	for len(t.logs) > tailEntries || t.bytes > tailBytes && len(t.logs) > 1 {
+		t.bytes -= len(t.logs[0].Data)
+		t.logs[0] = nil
+		t.logs = t.logs[1:]
 	}
-	return nil
 }
 
-// DeleteRange drops a suffix that conflicts with the leader's log, or cuts the
-// prefix that a snapshot covers. It cuts less than raft asks, because entries
-// are cheaper to send than data: a follower that falls behind by one snapshot
-// needs no other, and neither does one whose snapshot takes long to arrive.
-func (s *store) DeleteRange(low, high uint64) error {
-	from, through, needed := Index(low), Index(high), s.needed()
-	s.mu.Lock()
-	cut := through <= s.snapshot.Index
-	if cut {
-		previous := s.cuts[max(len(s.cuts)-2, 0)]
-		through = min(through, previous, needed-1)
-		if len(s.cuts) == keptSnapshots {
-			through = max(through, s.cuts[0])
-		}
-		if through < from || through >= s.last {
-			s.mu.Unlock()
-			return nil
-		}
-		s.first = through + 1
-	} else if s.last, s.tail, s.tailSize = from-1, nil, 0; s.last < s.first {
-		s.first, s.last = 0, 0
+// read copies the entry that lies so far before the last, if the tail holds it.
+func (t *logTail) read(beforeLast int, log *raft.Log) bool {
+	if beforeLast >= len(t.logs) {
+		return false
 	}
-	s.mu.Unlock()
-	remove := func(b *pebble.Batch) error { return b.DeleteRange(s.entryKey(from), s.entryKey(through+1), nil) }
-	if cut {
-		return s.disk.write(remove) // a failed cut loses nothing
-	}
-	s.mustWrite(remove)
-	return nil
+	*log = *t.logs[len(t.logs)-1-beforeLast]
+	return true
 }

@@ -20,22 +20,36 @@ import (
 //  3. Only then does anybody leave. A leader that must leave hands over first.
 //
 // Each step follows an entry that holds the request's Order, and a lower order
-// is refused from then on. So a late request cannot undo a later one.
+// is refused from then on. So a late request cannot undo a newer request.
 
-// reconfiguration is what one step asks of raft.
+// reconfiguration is what one step asks of raft. Without a change, the step is to
+// hand the lead over to the member.
 type reconfiguration struct {
 	member txn.Member
 	change func(r *raft.Raft, id raft.ServerID)
 	passed failpoint.Point
 }
 
+func addition(m txn.Member) *reconfiguration {
+	add := func(r *raft.Raft, id raft.ServerID) { r.AddNonvoter(id, raft.ServerAddress(id), 0, electionTimeout) }
+	return &reconfiguration{m, add, failpoint.MemberAfterAdd}
+}
+
+func promotion(m txn.Member) *reconfiguration {
+	promote := func(r *raft.Raft, id raft.ServerID) { r.AddVoter(id, raft.ServerAddress(id), 0, electionTimeout) }
+	return &reconfiguration{m, promote, failpoint.MemberAfterPromote}
+}
+
+func removal(m txn.Member) *reconfiguration {
+	remove := func(r *raft.Raft, id raft.ServerID) { r.RemoveServer(id, 0, electionTimeout) }
+	return &reconfiguration{m, remove, failpoint.MemberAfterRemove}
+}
+
 func (r *Replica) serveReconfigure(ctx context.Context, _ txn.NodeID, want *Placement) (*Progress, error) {
-	select {
-	case r.reconfiguring <- struct{}{}:
-	case <-ctx.Done():
+	if err := r.reconfiguring.LockContext(ctx); err != nil {
 		return nil, txn.NoReply.Errorf("the request was cancelled")
 	}
-	defer func() { <-r.reconfiguring }()
+	defer r.reconfiguring.Unlock()
 	l, err := r.serving()
 	if err != nil {
 		return nil, err
@@ -47,14 +61,15 @@ func (r *Replica) serveReconfigure(ctx context.Context, _ txn.NodeID, want *Plac
 			return &Progress{}, nil
 		}
 		// Once this entry is applied, the latest configuration is committed.
-		if _, err := l.enqueue(&Proposal{pace: OwnEntry, marks: entry{Order: want.Order}}).Wait(l.ctx); err != nil {
+		order := l.enqueue(&Proposal{pace: OwnEntry, flags: entry{Order: want.Order}})
+		if _, err := order.Wait(l.ctx); err != nil {
 			return nil, l.Err()
 		}
 		if txn.Version(r.order.Load()) != want.Order {
 			return nil, txn.Aborted.Errorf("the group has been given a later placement")
 		}
 		// A majority of one configuration meets every majority of the next, so
-		// confirmations may lag by one step, and never by two.
+		// confirmations may lag by one step, and never by two: see confirm.go.
 		l.setVoters(before.Voters)
 		if !before.equal(l.instance.members()) {
 			continue
@@ -68,7 +83,8 @@ func (r *Replica) serveReconfigure(ctx context.Context, _ txn.NodeID, want *Plac
 	}
 }
 
-// carryOut does not wait on raft's future, which a shutdown can strand.
+// carryOut takes one step, and returns once the step is in the log. It does not wait
+// on raft's future, which a shutdown can strand.
 func (l *Lead) carryOut(step *reconfiguration, before Members) error {
 	if step.change == nil {
 		l.replica.handOver(step.member.Node)
@@ -89,21 +105,18 @@ func (l *Lead) carryOut(step *reconfiguration, before Members) error {
 // nextStep returns nil if the group is as wanted, or has to wait.
 func (l *Lead) nextStep(now Members, want []txn.Member) (step *reconfiguration, done bool) {
 	in := l.instance
-	remove := func(m txn.Member) *reconfiguration {
-		return &reconfiguration{m, func(r *raft.Raft, id raft.ServerID) { r.RemoveServer(id, 0, electionTimeout) }, failpoint.MemberAfterRemove}
-	}
 	for _, m := range now.Learners {
 		if !slices.Contains(want, m) {
-			return remove(m), false
+			return removal(m), false
 		}
 	}
 	for _, m := range want {
 		switch {
 		case slices.Contains(now.Voters, m):
 		case !slices.Contains(now.Learners, m):
-			return &reconfiguration{m, func(r *raft.Raft, id raft.ServerID) { r.AddNonvoter(id, raft.ServerAddress(id), 0, electionTimeout) }, failpoint.MemberAfterAdd}, false
+			return addition(m), false
 		case in.keepsUp(m):
-			return &reconfiguration{m, func(r *raft.Raft, id raft.ServerID) { r.AddVoter(id, raft.ServerAddress(id), 0, electionTimeout) }, failpoint.MemberAfterPromote}, false
+			return promotion(m), false
 		}
 	}
 	if len(now.Learners) > 0 {
@@ -112,7 +125,7 @@ func (l *Lead) nextStep(now Members, want []txn.Member) (step *reconfiguration, 
 	leaving := slices.DeleteFunc(slices.Clone(now.Voters), func(m txn.Member) bool { return slices.Contains(want, m) })
 	for _, m := range leaving {
 		if m != l.replica.self && in.survivesWithout(now.Voters, m) {
-			return remove(m), false
+			return removal(m), false
 		}
 	}
 	if slices.Equal(leaving, []txn.Member{l.replica.self}) {
@@ -131,7 +144,7 @@ func (in *instance) survivesWithout(voters []txn.Member, gone txn.Member) bool {
 			up++
 		}
 	}
-	return 2*up > len(voters)-1
+	return up >= txn.Majority(len(voters)-1)
 }
 
 // Members are the replicas of a group.
@@ -146,7 +159,8 @@ func (m Members) equal(o Members) bool {
 // members returns the latest configuration in the log, committed or not.
 func (in *instance) members() (m Members) {
 	for _, server := range in.raft.GetConfiguration().Configuration().Servers {
-		if member := parseMember(server.ID); server.Suffrage == raft.Voter {
+		member := parseMember(server.ID)
+		if server.Suffrage == raft.Voter {
 			m.Voters = append(m.Voters, member)
 		} else {
 			m.Learners = append(m.Learners, member)
@@ -168,8 +182,8 @@ func (in *instance) includes(member txn.Member) bool {
 // voter would neither stand nor vote for the others' shorter logs, and they would
 // still need its vote. The member loses nothing by not knowing: its node erases it.
 //
-// This does not ask members, because raft starts to send an entry before it takes
-// on the configuration in it.
+// It reads the entries and not instance.members, because raft starts to send an entry
+// before it takes on the configuration in it.
 func (in *instance) removes(entries []*raft.Log, member txn.Member) bool {
 	latest := in.replica.store.membersIndex.Load()
 	for _, log := range entries {
@@ -196,7 +210,7 @@ func (in *instance) holdBackLearner(to txn.Member, args *raft.AppendEntriesReque
 	if len(args.Entries) == 0 || committed() {
 		return nil
 	}
-	return in.persist(to, Term(args.Term), func() error {
+	return in.retry(to, Term(args.Term), func() error {
 		if !committed() && !slices.Contains(in.members().Voters, to) {
 			return errNothingCommitted
 		}

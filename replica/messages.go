@@ -35,7 +35,7 @@ type Placement struct {
 	Voters []txn.Member `msg:"v"`
 }
 
-// Progress says whether the group has exactly those, committed.
+// Progress says whether the group has exactly the voters of a Placement, committed.
 type Progress struct {
 	Done bool `msg:"d"`
 }
@@ -46,7 +46,8 @@ type seedRecord struct {
 	Learners []txn.Member `msg:"l"`
 }
 
-// ends completes the nodes in a request's header to members.
+// ends names the members at both ends of a request. The header has their nodes, and
+// From and To are the Since of each.
 type ends struct {
 	From txn.Version `msg:"f"`
 	To   txn.Version `msg:"t"`
@@ -150,7 +151,7 @@ type snapshotEnd struct {
 	Ends     ends           `msg:"m"`
 	Transfer transferID     `msg:"x"`
 	Chunks   int            `msg:"n"`
-	Applied  Index          `msg:"a"` // of the data, which may be ahead of Record
+	Applied  Index          `msg:"a"` // the index of the data, which may be ahead of Record
 	Record   snapshotRecord `msg:"r"`
 	Term     txn.Term       `msg:"t"`
 }
@@ -180,7 +181,7 @@ type entry struct {
 	Commands [][]byte `msg:"c,zerocopy"`
 	// Checkpoint has every replica hash its state after this entry.
 	Checkpoint bool `msg:"h,omitempty"`
-	// Order is that of the Placement which the leader is about to act on.
+	// Order identifies the Placement that the leader is about to act on.
 	Order txn.Version `msg:"o,omitempty"`
 	// Last ends the Lead that proposed it.
 	Last bool `msg:"l,omitempty"`

@@ -87,10 +87,11 @@ func (p port) deliver(ctx context.Context, address string, req rpc.Request) ([]b
 	var body []byte
 	var err error
 	done := make(chan struct{})
-	if to == nil || ctx.Err() != nil || !to.handlers.Go(func() {
+	handle := func() {
 		defer close(done)
 		body, err = to.peers.Call(ctx, req)
-	}) {
+	}
+	if to == nil || ctx.Err() != nil || !to.handlers.Go(handle) {
 		return nil, txn.NotSent.Errorf("unreachable")
 	}
 	select {

@@ -31,7 +31,7 @@ var errQuarantined = txn.Unavailable.Errorf("its data is wrong, and it is waitin
 func (r *Replica) quarantineKey() []byte { return storage.Key(r.group, storage.Quarantine) }
 
 func (r *Replica) loadQuarantine() error {
-	at, err := storage.ReadNumber[Index](r.host.disk.db, r.quarantineKey())
+	at, err := storage.ReadNumber[Index](r.host.config.Engines.Log, r.quarantineKey())
 	r.quarantined.Store(at != 0)
 	return err
 }
@@ -69,7 +69,8 @@ func (r *Replica) endQuarantine() error {
 	if err := r.host.config.Engines.Err(); err != nil {
 		return err
 	}
-	if err := r.host.disk.write(func(b *pebble.Batch) error { return b.Delete(r.quarantineKey(), nil) }); err != nil {
+	err := r.host.disk.write(func(b *pebble.Batch) error { return b.Delete(r.quarantineKey(), nil) })
+	if err != nil {
 		return err
 	}
 	r.quarantined.Store(false)
@@ -78,7 +79,7 @@ func (r *Replica) endQuarantine() error {
 }
 
 // Outvote tells a replica the hash that a majority of voters have at a checkpoint.
-// It goes into quarantine if its own is another.
+// It goes into quarantine if its own hash differs.
 func Outvote(ctx context.Context, member rpc.Caller, index Index, hash []byte) error {
 	_, err := outvoteMethod.Call(ctx, member, &verdict{Index: index, Hash: hash})
 	return err

@@ -9,6 +9,7 @@ import (
 	"runtime"
 	"sync/atomic"
 
+	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/rpc"
@@ -19,12 +20,13 @@ import (
 type Options struct {
 	Group txn.GroupID
 	Name  string
-	// Since is that of this node's txn.Member.
+	// Since tells this node's txn.Member from others that the node has been.
 	Since txn.Version
 	// Preferred is the node that should lead when it can, or zero.
 	Preferred txn.NodeID
 	Machine   Machine
-	// SpanOwner is the Machine again, if it is one.
+	// SpanOwner is set to the same value as Machine if that owns spans of keys, and
+	// is nil otherwise.
 	SpanOwner SpanOwner
 }
 
@@ -37,57 +39,53 @@ type Replica struct {
 	cancel    context.CancelFunc
 	preferred atomic.Uint32 // a txn.NodeID
 	machine   Machine
-	tenant    SpanOwner
+	spanOwner SpanOwner
 	logger    *slog.Logger
 	store     *store
 
-	// owner is held to stop or start raft, and to change the group's data
+	// exclusive is held to stop or start raft, and to change the group's data
 	// from outside the log.
-	owner    chan struct{}
-	stopped  atomic.Bool
-	instance atomic.Pointer[instance]
-	lead     atomic.Pointer[Lead]
-	ready    atomic.Pointer[Lead] // the Lead, once the machine has it
-	changed  chan struct{}        // raft's state changed
+	exclusive tasks.Mutex
+	stopped   atomic.Bool
+	instance  atomic.Pointer[instance]
+	lead      atomic.Pointer[Lead]
+	ready     atomic.Pointer[Lead] // the Lead, once the machine has it
+	changed   chan struct{}        // raft's state changed
 
-	reconfiguring chan struct{} // held to change the members
+	reconfiguring tasks.Mutex   // held to change the members
 	order         atomic.Uint64 // the highest txn.Version of a Placement in the log
-	copied        atomic.Int64
-	applied       atomic.Uint64
-	serial        atomic.Uint64
-	unsnapshotted atomic.Int64
+	copied        atomic.Int64  // bytes of the snapshots that are being sent
+	applied       atomic.Uint64 // an Index
+	serial        atomic.Uint64 // the Serial of the last entry proposed here
+	unsnapshotted atomic.Int64  // bytes applied since the last snapshot
 	snapshotting  atomic.Bool
 	quarantined   atomic.Bool // see quarantine.go
 
-	balance  balance
-	incoming incoming
-	hashes   hashes
+	leadReturn leadReturn
+	incoming   incoming
+	hashes     hashes
 }
 
 // Start runs a replica from its stored state, from its seed, or blank.
 func (h *Host) Start(o Options) (*Replica, error) {
 	r := &Replica{
-		host: h, group: o.Group, self: txn.Member{Node: h.self(), Since: o.Since}, machine: o.Machine, tenant: o.SpanOwner,
-		reconfiguring: make(chan struct{}, 1),
+		host:          h,
+		group:         o.Group,
+		self:          txn.Member{Node: h.self(), Since: o.Since},
+		machine:       o.Machine,
+		spanOwner:     o.SpanOwner,
 		logger:        h.config.Logger.With("group", o.Name),
-		owner:         make(chan struct{}, 1), changed: make(chan struct{}, 1),
+		exclusive:     tasks.NewMutex(),
+		changed:       make(chan struct{}, 1),
+		reconfiguring: tasks.NewMutex(),
+		incoming:      incoming{mu: tasks.NewMutex()},
 	}
 	r.preferred.Store(uint32(o.Preferred))
-	r.incoming.turn = make(chan struct{}, 1)
-	r.store = &store{disk: h.disk, group: o.Group, halt: r.halt, needed: r.neededIndex, leadsOthers: r.leadsOthers, background: r.finishSync}
-	if err := r.begin(); err != nil {
+	r.store = &store{durable: h.disk.raftStore(o.Group), group: o.Group, owner: r}
+	if err := r.load(); err != nil {
 		return nil, fmt.Errorf("%s: %w", o.Name, err)
 	}
-	if err := r.store.load(); err != nil {
-		return nil, fmt.Errorf("%s: %w", o.Name, err)
-	}
-	if err := r.loadQuarantine(); err != nil {
-		return nil, fmt.Errorf("%s: %w", o.Name, err)
-	}
-	fresh := r.store.currentTerm() == 1
-	if err := errors.Join(r.loadMachine(), r.checkState()); err != nil {
-		return nil, fmt.Errorf("%s: %w", o.Name, err)
-	}
+	fresh := r.store.currentTerm() == seedTerm
 	if err := r.startRaft(); err != nil {
 		return nil, fmt.Errorf("%s: %w", o.Name, err)
 	}
@@ -95,7 +93,7 @@ func (h *Host) Start(o Options) (*Replica, error) {
 	h.mu.Lock()
 	h.replicas[o.Group] = r
 	h.mu.Unlock()
-	if in := r.instance.Load(); in.alone() || fresh && o.Preferred == h.self() {
+	if in := r.instance.Load(); in.soleVoter() || fresh && o.Preferred == h.self() {
 		// Nobody else can be leading, so there is no timeout to wait for.
 		_ = in.campaign(r.ctx, r.self)
 	}
@@ -103,10 +101,31 @@ func (h *Host) Start(o Options) (*Replica, error) {
 	return r, nil
 }
 
+// load reads all of the replica's state, and checks that its parts agree.
+func (r *Replica) load() error {
+	if err := r.createIfNew(); err != nil {
+		return err
+	}
+	if err := r.store.load(); err != nil {
+		return err
+	}
+	if err := r.loadQuarantine(); err != nil {
+		return err
+	}
+	if err := r.loadMachine(); err != nil {
+		return err
+	}
+	return r.checkState()
+}
+
 func (r *Replica) loadMachine() error {
-	applied, err := storage.ReadNumber[uint64](r.host.config.Engines.Data, storage.Key(r.group, storage.Applied))
-	order, orderErr := storage.ReadNumber[uint64](r.host.config.Engines.Data, storage.Key(r.group, storage.Order))
-	if err := errors.Join(err, orderErr); err != nil {
+	data := r.host.config.Engines.Data
+	applied, err := storage.ReadNumber[uint64](data, storage.Key(r.group, storage.Applied))
+	if err != nil {
+		return err
+	}
+	order, err := storage.ReadNumber[uint64](data, storage.Key(r.group, storage.Order))
+	if err != nil {
 		return err
 	}
 	r.applied.Store(applied)
@@ -147,12 +166,10 @@ func (r *Replica) fail(err error) {
 // Exclusively runs fn at a time when no snapshot is being installed. It is for
 // changes to the group's data that do not go through the log.
 func (r *Replica) Exclusively(ctx context.Context, fn func() error) error {
-	select {
-	case r.owner <- struct{}{}:
-	case <-ctx.Done():
-		return ctx.Err()
+	if err := r.exclusive.LockContext(ctx); err != nil {
+		return err
 	}
-	defer func() { <-r.owner }()
+	defer r.exclusive.Unlock()
 	if r.stopped.Load() {
 		return txn.NotSent.Errorf("the replica has stopped")
 	}
@@ -160,7 +177,7 @@ func (r *Replica) Exclusively(ctx context.Context, fn func() error) error {
 }
 
 // restart stops raft, runs between, and starts raft afresh from the stores.
-// The caller holds owner.
+// The caller holds exclusive.
 func (r *Replica) restart(between func() error) error {
 	r.instance.Load().shutdown()
 	err := between()
@@ -176,14 +193,14 @@ func (r *Replica) restart(between func() error) error {
 func (r *Replica) stop() {
 	r.stopped.Store(true)
 	r.cancel()
-	r.instance.Load().cancel() // whoever holds owner may be waiting for the Lead
-	r.owner <- struct{}{}
+	r.instance.Load().cancel() // whoever holds exclusive may be waiting for the Lead
+	r.exclusive.Lock()
 	r.instance.Load().shutdown()
 	r.store.close()
-	<-r.owner
-	r.incoming.turn <- struct{}{}
+	r.exclusive.Unlock()
+	r.incoming.mu.Lock()
 	r.incoming.discard()
-	<-r.incoming.turn
+	r.incoming.mu.Unlock()
 }
 
 func (r *Replica) notLeader() error {
@@ -210,21 +227,10 @@ func (r *Replica) serveProbe(ctx context.Context, _ txn.NodeID, _ *rpc.Empty) (*
 
 func (r *Replica) leadsOthers() bool {
 	in := r.instance.Load()
-	return in != nil && in.leads() && !in.alone()
+	return in != nil && in.leads() && !in.soleVoter()
 }
 
-func (r *Replica) finishSync(synced func() error, done chan<- struct{}) {
-	finish := func() {
-		if err := synced(); err != nil {
-			r.fail(fmt.Errorf("writing the Raft log: %w", err))
-			return
-		}
-		close(done)
-	}
-	if !r.host.tasks.Go(finish) {
-		finish()
-	}
-}
+func (r *Replica) spawn(fn func()) (started bool) { return r.host.tasks.Go(fn) }
 
 func (r *Replica) neededIndex() Index {
 	if in := r.instance.Load(); in != nil && in.leads() {
@@ -242,18 +248,24 @@ func (r *Replica) tick() {
 	if in.leads() {
 		tasks.Signal(r.changed)
 	}
-	r.rebalance()
+	r.returnLead()
 	r.incoming.expire()
-	if r.unsnapshotted.Load() >= r.host.config.SnapshotBytes && r.snapshotting.CompareAndSwap(false, true) {
-		r.host.tasks.Go(func() {
-			defer r.snapshotting.Store(false)
-			covered := r.unsnapshotted.Load()
-			// Unlike the others, this future cannot hang: raft takes it
-			// unbuffered, and answers it before it stops.
-			if err := in.raft.Snapshot().Error(); err == nil {
-				r.unsnapshotted.Add(-covered)
-				r.assertSnapshot()
-			}
-		})
+	snapshotDue := r.unsnapshotted.Load() >= r.host.config.SnapshotBytes
+	if snapshotDue && r.snapshotting.CompareAndSwap(false, true) {
+		r.spawn(func() { r.takeSnapshot(in) })
 	}
 }
+
+// takeSnapshot has raft record a snapshot and cut the log.
+func (r *Replica) takeSnapshot(in *instance) {
+	defer r.snapshotting.Store(false)
+	covered := r.unsnapshotted.Load()
+	// Unlike raft's other futures, this one cannot hang: raft takes it
+	// unbuffered, and answers it before it stops.
+	if err := in.raft.Snapshot().Error(); err == nil {
+		r.unsnapshotted.Add(-covered)
+		r.assertSnapshot()
+	}
+}
+
+func (r *Replica) hit(point failpoint.Point) { r.host.config.Failpoints.Hit(point, r.group, txn.ID{}) }

@@ -32,7 +32,8 @@ func (c *cluster) leaveBehind() *Lead {
 
 func (c *cluster) expectInstalls(n *node, want int64) {
 	c.Helper()
-	if c.converge(); n.installs.Load() != want {
+	c.converge()
+	if n.installs.Load() != want {
 		c.Fatalf("node %d installed %d snapshots, want %d", n.id, n.installs.Load(), want)
 	}
 }
@@ -158,7 +159,8 @@ func TestTheHashShowsADifference(t *testing.T) {
 	run(t, layout{voters: 3}, func(c *cluster) {
 		c.must(c.nodes[2].engines.Data.Set([]byte{storage.UserPrefix, 'x'}, nil, pebble.NoSync))
 		sums := c.hashes(c.lead())
-		if slices.SortFunc(sums, bytes.Compare); len(slices.CompactFunc(sums, bytes.Equal)) != 2 {
+		slices.SortFunc(sums, bytes.Compare)
+		if len(slices.CompactFunc(sums, bytes.Equal)) != 2 {
 			c.Fatal("want exactly one replica to differ")
 		}
 	})

@@ -21,7 +21,7 @@ import (
 //  4. The snapshot is recorded, and a log that disagrees with it is dropped.
 //  5. Raft is started from the stores.
 //
-// A crash after 3 leaves data that is ahead of the log, which is safe: the data
+// A crash after step 3 leaves data that is ahead of the log, which is safe: the data
 // is committed state, and entries at or below its applied index are skipped.
 // Raft's own order records the snapshot first, and a crash would leave a hole.
 
@@ -30,10 +30,10 @@ const abandonTime = time.Minute
 
 // incoming is the transfer being received, if any.
 type incoming struct {
-	turn     chan struct{} // held to use the rest
+	mu       tasks.Mutex // held to use the other fields
 	transfer transferID
 	tables   *storage.Import
-	spans    []storage.Span // the tenant's
+	spans    []storage.Span // the keys that the group owns, besides its records
 	chunks   int
 	heard    time.Time
 }
@@ -42,27 +42,31 @@ func (i *incoming) discard() {
 	if i.tables != nil {
 		_ = i.tables.Close() // leftovers are removed at the next start
 	}
-	i.transfer, i.tables, i.chunks = 0, nil, 0
+	i.transfer = 0
+	i.tables = nil
+	i.chunks = 0
 }
 
+// is reports whether the given transfer is under way.
+func (i *incoming) is(transfer transferID) bool { return i.tables != nil && i.transfer == transfer }
+
+// expire discards a transfer whose sender has fallen silent. It does not block.
 func (i *incoming) expire() {
-	select {
-	case i.turn <- struct{}{}:
-		if i.tables != nil && time.Since(i.heard) > abandonTime {
-			i.discard()
-		}
-		<-i.turn
-	default:
+	if !i.mu.TryLock() {
+		return
+	}
+	defer i.mu.Unlock()
+	if i.tables != nil && time.Since(i.heard) > abandonTime {
+		i.discard()
 	}
 }
 
+// receive runs fn with the incoming transfer locked.
 func (r *Replica) receive(ctx context.Context, fn func(*incoming) error) error {
-	select {
-	case r.incoming.turn <- struct{}{}:
-	case <-ctx.Done():
+	if err := r.incoming.mu.LockContext(ctx); err != nil {
 		return txn.NoReply.Errorf("the request was cancelled")
 	}
-	defer func() { <-r.incoming.turn }()
+	defer r.incoming.mu.Unlock()
 	if r.stopped.Load() {
 		return txn.NotSent.Errorf("the replica has stopped")
 	}
@@ -101,11 +105,15 @@ func (r *Replica) serveSnapshotOffer(ctx context.Context, node txn.NodeID, offer
 		return nil, err
 	}
 	return &snapshotOfferReply{NeedsData: true}, r.receive(ctx, func(i *incoming) (err error) {
-		if i.tables == nil || i.transfer != offer.Transfer {
-			i.discard()
-			i.transfer, i.spans = offer.Transfer, spans
-			i.tables, err = r.host.config.Engines.NewImport(fmt.Sprintf("%d-%x", r.group, offer.Transfer), slices.Concat(spans, []storage.Span{storage.GroupSpan(r.group)}))
+		if i.is(offer.Transfer) {
+			return nil
 		}
+		i.discard()
+		i.transfer = offer.Transfer
+		i.spans = spans
+		name := fmt.Sprintf("%d-%x", r.group, offer.Transfer)
+		replaced := slices.Concat(spans, []storage.Span{storage.GroupSpan(r.group)})
+		i.tables, err = r.host.config.Engines.NewImport(name, replaced)
 		return err
 	})
 }
@@ -114,15 +122,15 @@ func (r *Replica) occupy(ctx context.Context, spans []storage.Span, fn func() er
 	switch {
 	case len(spans) == 0:
 		return fn()
-	case r.tenant == nil:
+	case r.spanOwner == nil:
 		return txn.Invalid.Errorf("group %d has no keys but its own", r.group)
 	}
-	return r.tenant.Occupy(ctx, spans, fn)
+	return r.spanOwner.Occupy(ctx, spans, fn)
 }
 
 func (r *Replica) serveSnapshotChunk(ctx context.Context, _ txn.NodeID, chunk *snapshotChunk) (*rpc.Empty, error) {
 	return nil, r.receive(ctx, func(i *incoming) error {
-		if i.tables == nil || i.transfer != chunk.Transfer || chunk.Number > i.chunks {
+		if !i.is(chunk.Transfer) || chunk.Number > i.chunks {
 			return errWrongTransfer
 		}
 		if chunk.Number < i.chunks {
@@ -151,7 +159,7 @@ func (r *Replica) serveSnapshotEnd(ctx context.Context, node txn.NodeID, end *sn
 		return nil, txn.Invalid.Errorf("the snapshot is refused: %v", err)
 	}
 	err := r.receive(ctx, func(i *incoming) error {
-		complete := i.tables != nil && i.transfer == end.Transfer && i.chunks == end.Chunks && end.Applied >= end.Record.Index
+		complete := i.is(end.Transfer) && i.chunks == end.Chunks && end.Applied >= end.Record.Index
 		var spans []storage.Span
 		switch {
 		case !complete && !r.covers(end.Record.Index):
@@ -197,5 +205,3 @@ func (r *Replica) install(i *incoming, complete bool, end *snapshotEnd) error {
 	r.unsnapshotted.Store(0)
 	return r.loadMachine()
 }
-
-func (r *Replica) hit(point failpoint.Point) { r.host.config.Failpoints.Hit(point, r.group, txn.ID{}) }

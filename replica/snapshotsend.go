@@ -26,13 +26,14 @@ const chunkAttempts = 5
 func (in *instance) InstallSnapshot(id raft.ServerID, _ raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, _ io.Reader) error {
 	to := parseMember(id)
 	outdated := false
-	err := in.persist(to, Term(args.Term), func() error {
+	err := in.retry(to, Term(args.Term), func() error {
 		s := &snapshotSender{in: in, to: to, end: snapshotEnd{
 			Ends: in.ends(to), Transfer: transferID(rand.Uint64()), Term: Term(args.Term),
 			Record: snapshotRecord{Index(args.LastLogIndex), Term(args.LastLogTerm), args.Configuration, Index(args.ConfigurationIndex)},
 		}}
 		reply, err := s.send()
-		if outdated = errors.Is(err, errOutdated); outdated {
+		outdated = errors.Is(err, errOutdated)
+		if outdated {
 			return nil
 		}
 		if err == nil {
@@ -47,10 +48,11 @@ func (in *instance) InstallSnapshot(id raft.ServerID, _ raft.ServerAddress, args
 }
 
 // errOutdated has raft start again from its latest snapshot. If the log was cut
-// while the follower was away, it could not go on from the one that raft chose,
+// while the follower was away, it could not go on from the snapshot that raft chose,
 // and would be sent all the data twice.
 var errOutdated = errors.New("the log no longer continues from the snapshot")
 
+// snapshotSender is one attempt at sending a snapshot.
 type snapshotSender struct {
 	in    *instance
 	to    txn.Member
@@ -70,7 +72,8 @@ func (s *snapshotSender) Call(ctx context.Context, req rpc.Request) ([]byte, err
 	body, err := s.in.peer(s.to.Node).Call(ctx, req)
 	if err == nil {
 		s.in.withFollower(s.to, s.end.Term, func(f *follower) {
-			f.heard, f.matched = time.Now(), max(f.matched, s.end.Record.Index)
+			f.heard = time.Now()
+			f.matched = max(f.matched, s.end.Record.Index)
 			f.commit = 0 // It does not keep up until it takes entries again.
 		})
 	}
@@ -91,8 +94,8 @@ func (s *snapshotSender) send() (_ *appendReply, err error) {
 	}
 	offer := &snapshotOffer{Ends: s.end.Ends, Transfer: s.end.Transfer, Index: s.end.Record.Index, Applied: applied}
 	var spans []storage.Span
-	if r.tenant != nil {
-		if spans, err = r.tenant.Spans(view); err != nil {
+	if r.spanOwner != nil {
+		if spans, err = r.spanOwner.Spans(view); err != nil {
 			return nil, err
 		}
 	}
@@ -100,7 +103,10 @@ func (s *snapshotSender) send() (_ *appendReply, err error) {
 		offer.Spans = append(offer.Spans, txn.Range(span))
 	}
 	reply, err := snapshotOfferMethod.Call(s.in.ctx, s, offer)
-	if err == nil && reply.NeedsData {
+	if err != nil {
+		return nil, err
+	}
+	if reply.NeedsData {
 		if first, _ := r.store.bounds(); first > s.end.Record.Index+1 {
 			return nil, errOutdated
 		}
@@ -108,10 +114,9 @@ func (s *snapshotSender) send() (_ *appendReply, err error) {
 			return nil, err
 		}
 		s.end.Applied = applied
-		err = s.stream(view, append(spans, storage.GroupSpan(r.group)))
-	}
-	if err != nil {
-		return nil, err
+		if err := s.stream(view, append(spans, storage.GroupSpan(r.group))); err != nil {
+			return nil, err
+		}
 	}
 	return snapshotEndMethod.Call(s.in.ctx, s, &s.end)
 }
@@ -163,15 +168,16 @@ func (s *snapshotSender) throttle() {
 	s.sent += int64(s.size)
 	r.copied.Add(int64(s.size))
 	if rate := r.host.config.CopyRate; rate > 0 {
-		r.host.copying <- struct{}{}
+		r.host.copying.Lock()
 		tasks.Sleep(s.in.ctx, time.Duration(s.size)*time.Second/time.Duration(rate))
-		<-r.host.copying
+		r.host.copying.Unlock()
 	}
 }
 
 func (s *snapshotSender) add(key, value []byte) error {
 	s.pairs = append(s.pairs, txn.Pair{Key: bytes.Clone(key), Value: bytes.Clone(value)})
-	if s.size += len(key) + len(value) + txn.ItemOverhead; s.size < txn.ChunkBytes {
+	s.size += len(key) + len(value) + txn.ItemOverhead
+	if s.size < txn.ChunkBytes {
 		return nil
 	}
 	return s.flush()
@@ -180,9 +186,11 @@ func (s *snapshotSender) add(key, value []byte) error {
 func (s *snapshotSender) flush() (err error) {
 	chunk := &snapshotChunk{Transfer: s.end.Transfer, Number: s.end.Chunks, Pairs: s.pairs}
 	s.throttle()
-	s.pairs, s.size, s.end.Chunks = nil, 0, s.end.Chunks+1
+	s.pairs, s.size = nil, 0
+	s.end.Chunks++
 	for range chunkAttempts {
-		if _, err = snapshotChunkMethod.Call(s.in.ctx, s, chunk); err == nil || !rpc.Undelivered(err) {
+		_, err = snapshotChunkMethod.Call(s.in.ctx, s, chunk)
+		if err == nil || !rpc.Undelivered(err) {
 			break
 		}
 	}

@@ -6,11 +6,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/cockroachdb/pebble/v2"
 	"github.com/hashicorp/raft"
-
-	"github.com/kvd-db/kvd/internal/codec"
-	"github.com/kvd-db/kvd/internal/storage"
 )
 
 // To raft, a snapshot is only an index, a term and the members, with no data:
@@ -39,7 +35,7 @@ func (s *store) List() ([]*raft.SnapshotMeta, error) {
 	}}, nil
 }
 
-// Open returns the latest snapshot, which serves whoever asked for an older one.
+// Open returns the latest snapshot, which serves whoever asked for an older snapshot.
 func (s *store) Open(string) (*raft.SnapshotMeta, io.ReadCloser, error) {
 	list, err := s.List()
 	if len(list) == 0 {
@@ -64,9 +60,7 @@ func (k *snapshotSink) Cancel() error { return nil }
 
 func (k *snapshotSink) Close() error {
 	s := k.store
-	if err := s.disk.write(func(b *pebble.Batch) error {
-		return b.Set(storage.Key(s.group, storage.Snapshot), codec.Encode(&k.record), nil)
-	}); err != nil {
+	if err := s.durable.save(stateChange{snapshot: &k.record}); err != nil {
 		return err
 	}
 	s.mu.Lock()
@@ -77,7 +71,7 @@ func (k *snapshotSink) Close() error {
 }
 
 // adopt records a leader's snapshot, while raft is stopped. A log that holds
-// the snapshot's last entry is kept. Any other is dropped whole: if a divergent
+// the snapshot's last entry is kept. Any other log is dropped whole: if a divergent
 // tail stayed, raft would reject what follows and get snapshots for ever.
 func (s *store) adopt(record snapshotRecord, term Term) error {
 	var ours raft.Log
@@ -85,18 +79,9 @@ func (s *store) adopt(record snapshotRecord, term Term) error {
 	if err != nil {
 		return err
 	}
-	err = s.disk.write(func(b *pebble.Batch) error {
-		if !found || Term(ours.Term) != record.Term {
-			span := storage.KindSpan(s.group, storage.Entry)
-			if err := b.DeleteRange(span.Start, span.End, nil); err != nil {
-				return err
-			}
-		}
-		return errors.Join(
-			b.Set(storage.Key(s.group, storage.Term), storage.Number(max(term, s.currentTerm())), nil),
-			b.Set(storage.Key(s.group, storage.Snapshot), codec.Encode(&record), nil))
-	})
-	if err != nil {
+	agrees := found && Term(ours.Term) == record.Term
+	change := stateChange{term: max(term, s.currentTerm()), snapshot: &record, dropEntries: !agrees}
+	if err := s.durable.save(change); err != nil {
 		return err
 	}
 	return s.load()

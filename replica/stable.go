@@ -3,11 +3,6 @@ package replica
 import (
 	"errors"
 	"fmt"
-
-	"github.com/cockroachdb/pebble/v2"
-
-	"github.com/kvd-db/kvd/internal/codec"
-	"github.com/kvd-db/kvd/internal/storage"
 )
 
 // The keys that raft uses in a StableStore.
@@ -22,6 +17,7 @@ var errNoKey = errors.New("not found")
 
 // currentTerm is at least every term in which this replica has voted or
 // accepted entries, because raft stores a term before it acts in it.
+// Confirmation relies on that: see confirm.go.
 func (s *store) currentTerm() Term { return Term(s.term.Load()) }
 
 func (s *store) SetUint64(key []byte, value uint64) error {
@@ -29,9 +25,7 @@ func (s *store) SetUint64(key []byte, value uint64) error {
 	case keyCurrentTerm:
 		s.assertTerm(Term(value))
 		if value != s.term.Load() {
-			s.mustWrite(func(b *pebble.Batch) error {
-				return b.Set(storage.Key(s.group, storage.Term), storage.Number(value), nil)
-			})
+			s.haltIfUnwritten(s.durable.save(stateChange{term: Term(value)}))
 			s.term.Store(value)
 		}
 	case keyVoteTerm:
@@ -55,9 +49,7 @@ func (s *store) Set(key, value []byte) error {
 	vote := voteRecord{Term: s.voteTerm, Candidate: value}
 	s.assertVote(vote)
 	s.mu.Unlock()
-	s.mustWrite(func(b *pebble.Batch) error {
-		return b.Set(storage.Key(s.group, storage.Vote), codec.Encode(&vote), nil)
-	})
+	s.haltIfUnwritten(s.durable.save(stateChange{vote: &vote}))
 	s.mu.Lock()
 	s.vote = vote
 	s.mu.Unlock()

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"errors"
+	"math"
 	"strings"
 	"testing"
 
@@ -12,9 +13,19 @@ import (
 	"github.com/kvd-db/kvd/internal/storage"
 )
 
+// idleOwner stands for a replica that does not lead.
+type idleOwner struct{ t *testing.T }
+
+func (o idleOwner) fail(err error)   { o.t.Error(err) }
+func (o idleOwner) halt(err error)   { o.t.Fatal(err) }
+func (idleOwner) leadsOthers() bool  { return false }
+func (idleOwner) neededIndex() Index { return math.MaxUint64 }
+func (idleOwner) spawn(func()) bool  { return false }
+
 // spareStore loads the store of a group that raft does not run.
 func (c *cluster) spareStore() *store {
-	s := &store{disk: newDisk(c.nodes[1].engines), group: testGroup + 1, halt: c.must, needed: func() Index { return 0 }}
+	const group = testGroup + 1
+	s := &store{durable: c.nodes[1].host.disk.raftStore(group), group: group, owner: idleOwner{c.T}}
 	c.must(s.load())
 	return s
 }
@@ -102,7 +113,8 @@ func TestARestartDoesNotReapply(t *testing.T) {
 		c.write(c.lead(), 2, 0)
 		c.crash(1)
 		n := c.start(1)
-		if c.converge(); n.toy.applied.Load() != 2 {
+		c.converge()
+		if n.toy.applied.Load() != 2 {
 			c.Fatalf("%d commands were applied, want the 2 that were not flushed", n.toy.applied.Load())
 		}
 	})
@@ -149,7 +161,8 @@ func TestAnUnreadableEntryStopsTheNode(t *testing.T) {
 	} {
 		damage := func(c *cluster, n *node) {
 			key := storage.Key(testGroup, storage.Entry, storage.Number(Index(damaged))...)
-			if c.must(n.engines.Log.Delete(key, pebble.Sync)); value != nil {
+			c.must(n.engines.Log.Delete(key, pebble.Sync))
+			if value != nil {
 				c.must(n.engines.Log.Set(key, value, pebble.Sync))
 			}
 		}

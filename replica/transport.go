@@ -53,16 +53,19 @@ func (in *instance) ends(to txn.Member) ends {
 	return ends{From: in.replica.self.Since, To: to.Since, Runs: in.replica.host.runs(to.Node)}
 }
 
-// persist repeats send for as long as this replica leads in term, and the
-// follower is a member. If raft saw
-// the failures, it would back off until a returning follower waited 10 seconds.
-func (in *instance) persist(to txn.Member, term Term, send func() error) error {
+// retry repeats send for as long as this replica leads in term, and the follower is
+// a member. If raft saw the failures, it would back off until a returning follower
+// waited 10 seconds.
+func (in *instance) retry(to txn.Member, term Term, send func() error) error {
 	<-in.started
 	for in.leadsIn(term) {
-		if !in.muted() && send() == nil {
-			return nil
+		if !in.muted() {
+			if err := send(); err == nil {
+				return nil
+			}
 		}
-		if tasks.Sleep(in.ctx, resendPause); !in.includes(to) {
+		tasks.Sleep(in.ctx, resendPause)
+		if !in.includes(to) {
 			break
 		}
 	}
@@ -79,7 +82,8 @@ func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *
 	}
 	req := appendRequest{Term: Term(args.Term), PrevIndex: Index(args.PrevLogEntry), PrevTerm: Term(args.PrevLogTerm)}
 	// Raft bounds a request by its entries, not their bytes, so cut it further.
-	for rest := args.Entries; ; {
+	rest := args.Entries
+	for {
 		var chunk []*raft.Log
 		chunk, rest = txn.Chunk(rest, func(log *raft.Log) int { return len(log.Data) })
 		req.Entries = make([]logRecord, len(chunk))
@@ -88,13 +92,13 @@ func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *
 		}
 		// A follower commits up to the end of its own log, which may diverge
 		// beyond the part that this request checks.
-		req.Commit = min(Index(args.LeaderCommitIndex), req.PrevIndex+Index(len(chunk)))
+		req.Commit = min(Index(args.LeaderCommitIndex), req.lastIndex())
 		reply, spare, err := in.sendAppend(to, &req)
 		if err != nil {
 			return err
 		}
 		if spare && len(chunk) == len(args.Entries) {
-			in.sleepUntil(restPeriod)
+			in.replica.host.periods.awaitNext(in.ctx, restPeriod)
 		}
 		if !reply.Success || len(rest) == 0 {
 			*resp = raft.AppendEntriesResponse{Term: uint64(reply.Term), LastLog: uint64(reply.LastIndex), Success: reply.Success, NoRetryBackoff: true}
@@ -105,30 +109,38 @@ func (in *instance) AppendEntries(id raft.ServerID, _ raft.ServerAddress, args *
 	}
 }
 
+// sendAppend sends one request, unless it would tell the follower nothing. It also
+// reports whether a majority had the entries before this follower did.
 func (in *instance) sendAppend(to txn.Member, req *appendRequest) (reply *appendReply, spare bool, err error) {
 	if req.heartbeat() {
 		// Raft has a goroutine for these alone, so waiting holds up no entry.
-		in.sleepUntil(heartbeatPeriod)
+		in.replica.host.periods.awaitNext(in.ctx, heartbeatPeriod)
 	}
 	redundant := false
 	in.withFollower(to, req.Term, func(f *follower) { redundant = f.redundant(req) })
 	if redundant {
 		return &appendReply{Term: req.Term, LastIndex: req.PrevIndex, Success: true}, false, nil
 	}
-	err = in.persist(to, req.Term, func() (err error) {
+	err = in.retry(to, req.Term, func() (err error) {
 		req.Ends = in.ends(to) // The follower may have restarted since the last attempt.
 		reply, err = appendMethod.Call(in.ctx, in.peer(to.Node), req)
 		return err
 	})
-	if err == nil && len(req.Entries) > 0 {
-		err = in.replica.store.awaitSync(in.ctx)
+	if err != nil {
+		return nil, false, err
 	}
-	if err == nil && reply.Success {
+	if len(req.Entries) > 0 {
+		// With this reply raft may count a majority that includes the leader: see logstore.go.
+		if err := in.replica.store.awaitSync(in.ctx); err != nil {
+			return nil, false, err
+		}
+	}
+	if reply.Success {
 		// In this order, or two followers that answer together could both rest.
 		spare = in.spare(to, req)
 		in.withFollower(to, req.Term, func(f *follower) { f.accepted(req) })
 	}
-	return reply, spare, err
+	return reply, spare, nil
 }
 
 func (in *instance) RequestVote(id raft.ServerID, _ raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
@@ -160,11 +172,16 @@ func (in *instance) sendVote(id raft.ServerID, req *voteRequest) (*voteReply, er
 	if in.replica.quarantined.Load() {
 		return nil, errQuarantined
 	}
-	for to := parseMember(id); ; {
+	to := parseMember(id)
+	for {
 		req.Ends = in.ends(to)
 		reply, err := voteMethod.Call(ctx, in.peer(to.Node), req)
-		if err == nil || !tasks.Sleep(ctx, resendPause) || in.raft.State() != raft.Candidate {
-			return reply, err
+		if err == nil {
+			return reply, nil
+		}
+		live := tasks.Sleep(ctx, resendPause)
+		if !live || in.raft.State() != raft.Candidate {
+			return nil, err
 		}
 	}
 }
@@ -176,6 +193,7 @@ func (in *instance) TimeoutNow(id raft.ServerID, _ raft.ServerAddress, _ *raft.T
 	}
 	ctx, cancel := context.WithTimeout(in.ctx, electionTimeout)
 	defer cancel()
-	_, err := timeoutNowMethod.Call(ctx, in.peer(parseMember(id).Node), &timeoutNowRequest{Ends: in.ends(parseMember(id)), Term: term})
+	to := parseMember(id)
+	_, err := timeoutNowMethod.Call(ctx, in.peer(to.Node), &timeoutNowRequest{Ends: in.ends(to), Term: term})
 	return err
 }

@@ -31,7 +31,8 @@ func TestARequestForAnotherClusterGroupOrNodeIsRefused(t *testing.T) {
 				c.Errorf("got %v in term %d, want a refusal saying %q", err, n.store.currentTerm(), want)
 			}
 		}
-		if c.must(send(testCluster, 2, testGroup)); n.store.currentTerm() != 99 {
+		c.must(send(testCluster, 2, testGroup))
+		if n.store.currentTerm() != 99 {
 			c.Fatal("the same request, rightly addressed, had no effect")
 		}
 	})
@@ -86,7 +87,8 @@ func TestAppendsAreCappedInBytes(t *testing.T) {
 			return false
 		})
 		c.network.isolate(3, false)
-		if c.converge(); !batched.Load() {
+		c.converge()
+		if !batched.Load() {
 			c.Fatal("no request held several entries")
 		}
 	})

@@ -4,7 +4,7 @@ package mutants
 func replicaBugs() []mutant {
 	return []mutant{{
 		"no-leader-confirmation", "replica/confirm.go",
-		"if len(voters) > 0 && !witnessed {", "if witnessed && false {",
+		"if !hasMajority {", "if !hasMajority && false {",
 		[]catcher{script("rules/a-replaced-leader-serves-no-stale-read")},
 	}, {
 		"no-term-check-on-entries", "replica/fsm.go",
@@ -12,15 +12,15 @@ func replicaBugs() []mutant {
 		[]catcher{test("replica", "TestAnEntryAppendedInAnotherTermIsSkipped")},
 	}, {
 		"no-sync-of-the-log", "replica/disk.go",
-		"d.db.ApplyNoSyncWait(b, pebble.Sync)", "d.db.Apply(b, pebble.NoSync)",
+		"d.engines.Log.ApplyNoSyncWait(b, pebble.Sync)", "d.engines.Log.Apply(b, pebble.NoSync)",
 		[]catcher{test("test/faults", "TestPowerFailsRightAfterTheReply")},
 	}, {
 		"commit-before-the-leaders-sync", "replica/transport.go",
-		"err = in.replica.store.awaitSync(in.ctx)", "",
+		"in.replica.store.awaitSync(in.ctx)", "error(nil)",
 		[]catcher{test("replica", "TestALeaderReplicatesDuringItsOwnSync")},
 	}, {
 		"pins-checked-too-early", "replica/fsm.go",
-		" || f.tenant != nil && f.tenant.Pins()", "",
+		" || f.spanOwner != nil && f.spanOwner.Pins()", "",
 		[]catcher{test("replica", "TestASnapshotNeverCoversAnEntryThatPinsTheLog")},
 	}, {
 		"snapshot-older-than-placement", "replica/snapshotsend.go",
@@ -50,7 +50,7 @@ func secondEdits() map[string]mutant {
 		"pins-checked-too-early": {
 			file: "replica/replica.go",
 			old:  "r.snapshotting.CompareAndSwap(false, true)",
-			new:  "(r.tenant == nil || !r.tenant.Pins()) && r.snapshotting.CompareAndSwap(false, true)",
+			new:  "(r.spanOwner == nil || !r.spanOwner.Pins()) && r.snapshotting.CompareAndSwap(false, true)",
 		},
 	}
 }
