@@ -20,15 +20,6 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// done is ok for a job that reports its progress if it is slow.
-func (r result) done() string {
-	r.t.Helper()
-	if r.code != 0 {
-		r.t.Fatal(r)
-	}
-	return r.stdout
-}
-
 func holdsOnly(t *testing.T, dir string, want ...string) {
 	t.Helper()
 	entries, err := os.ReadDir(dir)
@@ -50,9 +41,10 @@ func backupOf(t *testing.T, at time.Time, keys ...string) []byte {
 
 func rowsOf(ctx context.Context, s *kv.Snapshot) (rows []string, err error) {
 	for pair, err := range s.Scan(ctx, kv.Range{}) {
-		if rows = append(rows, string(pair.Key)+"="+string(pair.Value)); err != nil {
+		if err != nil {
 			return nil, err
 		}
+		rows = append(rows, string(pair.Key)+"="+string(pair.Value))
 	}
 	return rows, nil
 }
@@ -68,18 +60,19 @@ func TestABackupDuringTransfersRestoresToTheExactTotal(t *testing.T) {
 	check(t, err)
 	defer db.Close()
 	transfer, err := data.Operation(loadgen.Transfer, loadgen.KVD{DB: db})
-	check(t, errors.Join(err, data.Load(ctx, loadgen.KVD{DB: db})))
+	check(t, err)
+	check(t, data.Load(ctx, loadgen.KVD{DB: db}))
 
 	file := filepath.Join(dir, "backup")
 	var taken result
 	var warm error
 	_, err = loadgen.Run(ctx, transfer, loadgen.Plan{Clients: 4, During: func() {
-		warm = transfer(ctx) // by its end, the others are under way
+		warm = transfer(ctx) // By the end of this transfer, the other clients are under way.
 		taken = u.kvctl("backup", file)
 	}})
 	check(t, errors.Join(err, warm))
-	stamp, found := strings.CutPrefix(strings.TrimSpace(taken.done()), "backed up 60 rows as of ")
-	at, err := strconv.ParseInt(stamp, 10, 64)
+	timestamp, found := strings.CutPrefix(strings.TrimSpace(taken.finishes()), "backed up 60 rows as of ")
+	at, err := strconv.ParseInt(timestamp, 10, 64)
 	if !found || err != nil {
 		t.Fatal(taken)
 	}
@@ -88,7 +81,7 @@ func TestABackupDuringTransfersRestoresToTheExactTotal(t *testing.T) {
 	cluster.Kill()
 
 	next, v := newCluster(t, 1)
-	if said := u.run("kvd", "restore", file, "--data-dir", filepath.Join(dir, "data")).done(); said != "restored 60 rows as of "+stamp+"\n" {
+	if said := u.run("kvd", "restore", file, "--data-dir", filepath.Join(dir, "data")).finishes(); said != "restored 60 rows as of "+timestamp+"\n" {
 		t.Fatalf("restore said %q", said)
 	}
 	holdsOnly(t, dir, "backup", "data")
@@ -119,8 +112,8 @@ func TestABackupReplacesNothingAndNamesAPreparedTransaction(t *testing.T) {
 
 	// A backup may meet the transaction until its shard has heard the decision, as a read does.
 	u.kvctl("get", "zoe").prints("1\n")
-	stream := u.kvctl("backup", "-").done()
-	if said := u.piping(strings.NewReader(stream)).run("kvd", "restore", "-", "--data-dir", t.TempDir()).done(); !strings.HasPrefix(said, "restored 1 row ") {
+	stream := u.kvctl("backup", "-").finishes()
+	if said := u.piping(strings.NewReader(stream)).run("kvd", "restore", "-", "--data-dir", t.TempDir()).finishes(); !strings.HasPrefix(said, "restored 1 row ") {
 		t.Fatalf("restore said %q", said)
 	}
 
@@ -161,7 +154,7 @@ func TestARestoreFillsANewVolumeOrMakesItsParents(t *testing.T) {
 	volume := t.TempDir()
 	check(t, os.Mkdir(filepath.Join(volume, "lost+found"), 0o700))
 	for _, dir := range []string{volume, filepath.Join(t.TempDir(), "lib", "kvd")} {
-		user{t: t}.piping(bytes.NewReader(backupOf(t, time.Now(), "a"))).run("kvd", "restore", "-", "--data-dir", dir).done()
+		user{t: t}.piping(bytes.NewReader(backupOf(t, time.Now(), "a"))).run("kvd", "restore", "-", "--data-dir", dir).finishes()
 		db, err := embedded.Open(bounded(t), dir)
 		check(t, err)
 		_, err = db.Get(bounded(t), []byte("a"))
@@ -178,7 +171,10 @@ func TestARestoreNeverReplacesWhatAppearsMeanwhile(t *testing.T) {
 	defer in.Close()
 	go func() {
 		_, err := feed.Write(sound) // more than a pipe holds, so the restore has begun
-		feed.CloseWithError(errors.Join(err, os.MkdirAll(filepath.Join(target, "mine"), 0o700)))
+		if err == nil {
+			err = os.MkdirAll(filepath.Join(target, "mine"), 0o700)
+		}
+		feed.CloseWithError(err)
 	}()
 	user{t: t}.piping(in).run("kvd", "restore", "-", "--data-dir", target).fails(1, target)
 	holdsOnly(t, dir, "data")
@@ -188,7 +184,7 @@ func TestARestoreNeverReplacesWhatAppearsMeanwhile(t *testing.T) {
 func TestRestoredTimestampsStayAboveTheBackupsOnASlowClock(t *testing.T) {
 	t.Parallel()
 	ctx, dir, taken := bounded(t), t.TempDir(), time.Now().Add(24*time.Hour)
-	user{t: t}.piping(bytes.NewReader(backupOf(t, taken))).run("kvd", "restore", "-", "--data-dir", dir).done()
+	user{t: t}.piping(bytes.NewReader(backupOf(t, taken))).run("kvd", "restore", "-", "--data-dir", dir).finishes()
 	db, err := embedded.Open(ctx, dir)
 	check(t, err)
 	defer db.Close()

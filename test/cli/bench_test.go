@@ -15,7 +15,8 @@ func TestBenchLeavesTheStoreAsItWas(t *testing.T) {
 			Clients  int
 		}
 		output := u.kvctl("bench", "--workload", workload, "--keys", "50", "--clients", "4", "--duration", "100ms", "-o", "json").ok()
-		if check(t, json.Unmarshal([]byte(output), &result)); result.Workload != workload || result.Clients != 4 {
+		check(t, json.Unmarshal([]byte(output), &result))
+		if result.Workload != workload || result.Clients != 4 {
 			t.Errorf("got %s", output)
 		}
 	}

@@ -95,7 +95,8 @@ func TestTransactionsThatDoNotCommit(t *testing.T) {
 
 	id = begin()
 	r := u.kvctl("resolve", id)
-	if r.fails(3); r.stdout != "aborted\n" {
+	r.fails(3)
+	if r.stdout != "aborted\n" {
 		t.Error(r)
 	}
 	u.kvctl("commit", id).fails(3)
@@ -134,7 +135,8 @@ func TestLargestValuesAndStreaming(t *testing.T) {
 	c.Kill()
 	size, err := io.Copy(io.Discard, rows)
 	check(t, err)
-	if err := scan.Wait(); scan.ProcessState.ExitCode() != 4 || size >= 3*txn.MaxValueBytes {
+	err = scan.Wait()
+	if scan.ProcessState.ExitCode() != 4 || size >= 3*txn.MaxValueBytes {
 		t.Errorf("the scan printed %d bytes and ended with %v; want a part, and exit 4", size, err)
 	}
 }

@@ -36,7 +36,7 @@ func transferWithKill(u user, victim *localcluster.Node, value string, step int,
 	switch answer.code {
 	case 0:
 		resolved.prints(answer.stdout)
-	case 3, 4:
+	case exitAborted, exitUnavailable:
 		resolved.fails(3)
 	default:
 		u.t.Fatalf("with a majority up, want a definite answer from %s\nafter %s", answer, puts)
@@ -52,10 +52,11 @@ func TestBothWritesOrNeither(t *testing.T) {
 			c, u := launch(t, 3)
 			want := ""
 			for round := range 5 {
-				// The commit's own moments are fractions of what a command takes here.
+				// The kills during the commit are timed as fractions of what one command takes.
 				start := time.Now()
 				u.kvctl("put", "pace", "").ok()
-				step, delay := min(round+1, 3), time.Since(start)*time.Duration(max(round-2, 0))*2/5
+				step := min(round+1, 3)
+				delay := time.Since(start) * time.Duration(max(round-2, 0)) * 2 / 5
 				value := strconv.Itoa(round)
 				if transferWithKill(u, c.Nodes[victim], value, step, delay) {
 					want = fmt.Sprintf("alice\t%s\npace\t\nzoe\t%s\n", value, value)
@@ -103,17 +104,17 @@ func TestLostMajority(t *testing.T) {
 	c.Nodes[1].Kill()
 	eventually(t, "status shows the loss", func() bool { return strings.Contains(u.kvctl("status").ok(), "unavailable (down: node 1, node 2;") })
 
-	hasty := u.with("KVCTL_TIMEOUT=1s")
-	hasty.kvctl("get", "alice").fails(4, "unavailable")
-	hasty.kvctl("scan").fails(4, "unavailable")
-	hasty.kvctl("begin").fails(4, "unavailable")
-	hasty.kvctl("put", "alice", "2").fails(4, "Nothing was applied")
-	hasty.kvctl("resolve", id).fails(5, id)
-	hasty.kvctl("commit", id).fails(5, "kvctl resolve "+id)
-	if r := hasty.kvctl("abort", open); r.code != 4 && r.code != 5 || strings.Contains(r.stdout, "aborted") {
+	brief := u.with("KVCTL_TIMEOUT=1s")
+	brief.kvctl("get", "alice").fails(4, "unavailable")
+	brief.kvctl("scan").fails(4, "unavailable")
+	brief.kvctl("begin").fails(4, "unavailable")
+	brief.kvctl("put", "alice", "2").fails(4, "Nothing was applied")
+	brief.kvctl("resolve", id).fails(5, id)
+	brief.kvctl("commit", id).fails(5, "kvctl resolve "+id)
+	if r := brief.kvctl("abort", open); r.code != exitUnavailable && r.code != exitUnknown || strings.Contains(r.stdout, "aborted") {
 		t.Errorf("abort cannot know that it worked: %s", r)
 	}
-	hasty.kvctl("check").fails(4)
+	brief.kvctl("check").fails(4)
 
 	check(t, c.Nodes[0].Start(bounded(t)))
 	u.kvctl("scan").prints("alice\t1\nzoe\t1\n")

@@ -16,8 +16,17 @@ import (
 	"github.com/kvd-db/kvd/internal/tasks"
 )
 
-// patience bounds every wait. Only a failing test uses it up.
-const patience = 90 * time.Second
+// waitTimeout bounds every wait. Only a failing test reaches it.
+const waitTimeout = 90 * time.Second
+
+// These are exit codes of kvctl.
+const (
+	exitUsage       = 2
+	exitAborted     = 3
+	exitUnavailable = 4
+	exitUnknown     = 5
+	exitRefused     = 6
+)
 
 // result is how a command ended.
 type result struct {
@@ -31,7 +40,21 @@ func (r result) String() string {
 	return fmt.Sprintf("%.60q: exit %d\nstdout: %.2000s\nstderr: %.4000s", r.args, r.code, r.stdout, r.stderr)
 }
 
-// ok requires success, and returns the output without its last line break.
+// finishes requires success, and returns the output. It allows text on standard
+// error, where a slow job reports its progress.
+func (r result) finishes() string {
+	r.t.Helper()
+	if r.code != 0 {
+		r.t.Fatal(r)
+	}
+	return r.stdout
+}
+
+// failedCleanly reports whether a command has said that nothing was applied.
+func (r result) failedCleanly() bool { return r.code == exitAborted || r.code == exitUnavailable }
+
+// ok requires success with nothing on standard error, and returns the output
+// without its last line break.
 func (r result) ok() string {
 	r.t.Helper()
 	if r.code != 0 || r.stderr != "" {
@@ -42,7 +65,8 @@ func (r result) ok() string {
 
 func (r result) prints(want string) {
 	r.t.Helper()
-	if r.ok(); r.stdout != want {
+	r.ok()
+	if r.stdout != want {
 		r.t.Fatalf("want %.2000q from %s", want, r)
 	}
 }
@@ -76,8 +100,9 @@ func (u user) piping(stdin io.Reader) user {
 	return u
 }
 
+// bounded returns a context that ends after waitTimeout, or with the test.
 func bounded(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), waitTimeout)
 	t.Cleanup(cancel)
 	return ctx
 }
@@ -87,7 +112,8 @@ func (u user) command(name string, args ...string) *exec.Cmd {
 	inherited := slices.DeleteFunc(os.Environ(), func(v string) bool {
 		return strings.HasPrefix(v, "KVD_") || strings.HasPrefix(v, "KVCTL_")
 	})
-	cmd.Env, cmd.Stdin = append(inherited, u.env...), u.stdin
+	cmd.Env = append(inherited, u.env...)
+	cmd.Stdin = u.stdin
 	return cmd
 }
 
@@ -96,7 +122,8 @@ func (u user) run(name string, args ...string) result {
 	var stdout, stderr strings.Builder
 	cmd := u.command(name, args...)
 	cmd.Stdout, cmd.Stderr = &stdout, &stderr
-	if err := cmd.Run(); cmd.ProcessState == nil {
+	err := cmd.Run()
+	if cmd.ProcessState == nil {
 		u.t.Fatal(err)
 	}
 	return result{u.t, args, cmd.ProcessState.ExitCode(), stdout.String(), stderr.String()}
@@ -111,7 +138,7 @@ func (u user) transact(steps func(id string) []result) (id, committed string) {
 	eventually(u.t, "a transaction commits", func() bool {
 		id = u.kvctl("begin").ok()
 		for _, r := range append(steps(id), u.kvctl("commit", id)) {
-			if r.code == 3 || r.code == 4 {
+			if r.failedCleanly() {
 				return false
 			}
 			committed = r.ok()
@@ -160,7 +187,8 @@ func eventually(t *testing.T, what string, holds func() bool) {
 	}
 }
 
-// newCluster lays nodes out, and returns a user who knows all their addresses.
+// newCluster gives nodes their directories and addresses, and does not start them.
+// It returns a user who knows all the addresses.
 func newCluster(t *testing.T, nodes int) (*localcluster.Cluster, user) {
 	t.Helper()
 	return layOut(t, localcluster.Config{Nodes: nodes})
@@ -168,7 +196,8 @@ func newCluster(t *testing.T, nodes int) (*localcluster.Cluster, user) {
 
 func layOut(t *testing.T, config localcluster.Config) (*localcluster.Cluster, user) {
 	t.Helper()
-	config.Binary, config.Dir = binary(t, "kvd"), t.TempDir()
+	config.Binary = binary(t, "kvd")
+	config.Dir = t.TempDir()
 	c, err := localcluster.New(config)
 	check(t, err)
 	t.Cleanup(func() {
@@ -193,7 +222,7 @@ func launch(t *testing.T, nodes int) (*localcluster.Cluster, user) {
 	return c, u
 }
 
-// vacantAddress is one that nothing listens on while the test runs.
+// vacantAddress returns an address that nothing listens on while the test runs.
 func vacantAddress(t *testing.T) string {
 	t.Helper()
 	port, err := localcluster.ReservePort()

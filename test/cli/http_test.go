@@ -24,12 +24,14 @@ func serveWithJSONLog(t *testing.T, listen, last string, flags ...string) (url, 
 	for lines := bufio.NewScanner(pipe); lines.Scan(); {
 		var entry struct{ Msg, URL string }
 		check(t, json.Unmarshal(lines.Bytes(), &entry))
-		if log += entry.Msg + "\n"; entry.URL != "" {
+		log += entry.Msg + "\n"
+		if entry.URL != "" {
 			url = entry.URL
 			for _, page := range []string{"/healthz", "/debug/pprof/goroutine"} {
 				response, err := http.Get(url + page)
 				check(t, err)
-				if check(t, response.Body.Close()); response.StatusCode != http.StatusOK {
+				check(t, response.Body.Close())
+				if response.StatusCode != http.StatusOK {
 					t.Errorf("%s: %s", page, response.Status)
 				}
 			}

@@ -32,7 +32,7 @@ var changeKinds = []changeKind{split, merge, move}
 type change struct {
 	kind changeKind
 	args []string
-	// key is in the shard that changes, and afterwards in one that came of it.
+	// key is in the shard that changes, and afterwards in a shard that the change produced.
 	key string
 }
 
@@ -61,7 +61,7 @@ func anyShard(random *rand.Rand, layout *wire.StatusReply) int {
 
 func pick[T any](random *rand.Rand, choices []T) T { return choices[random.IntN(len(choices))] }
 
-// drawChange picks a kind of change that the shard at index i allows, and then one of that kind.
+// drawChange picks a kind of change that the shard at index i allows, and then a change of that kind.
 func drawChange(random *rand.Rand, layout *wire.StatusReply, i int) change {
 	kinds := [][]change{splitsOf(layout, i), mergesOf(layout, i), movesOf(layout, i)}
 	possible := slices.DeleteFunc(kinds, func(changes []change) bool { return len(changes) == 0 })

@@ -9,15 +9,6 @@ import (
 	"sync"
 )
 
-// These are exit codes of kvctl.
-const (
-	exitUsage       = 2
-	exitAborted     = 3
-	exitUnavailable = 4
-	exitUnknown     = 5
-	exitRefused     = 6
-)
-
 // journal writes keys through kvctl, and knows which of them the cluster must have.
 // Each key is written once, so that no later write can cover up its loss.
 type journal struct {
@@ -85,9 +76,6 @@ func (j *journal) begin() *transaction {
 	return x
 }
 
-// failedCleanly reports whether a command has said that nothing was applied.
-func (r result) failedCleanly() bool { return r.code == exitAborted || r.code == exitUnavailable }
-
 // start sends the commit, and does not wait for it.
 func (x *transaction) start() {
 	if x.ready {
@@ -95,8 +83,8 @@ func (x *transaction) start() {
 	}
 }
 
-// settle waits for the outcome of the commit, and records the writes if they count.
-func (x *transaction) settle() (committed bool) {
+// awaitOutcome waits for the outcome of the commit, and records the writes if they count.
+func (x *transaction) awaitOutcome() (committed bool) {
 	if !x.ready {
 		return false
 	}
@@ -121,7 +109,7 @@ func (j *journal) commitOne() {
 	eventually(j.user.t, "a transaction commits", func() bool {
 		x := j.begin()
 		x.start()
-		return x.settle()
+		return x.awaitOutcome()
 	})
 }
 

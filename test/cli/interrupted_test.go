@@ -30,10 +30,10 @@ func TestInterruptedChangesLoseNothing(t *testing.T) {
 		seed = rand.Uint64N(1_000_000) + 1
 	}
 	t.Logf("seed %d", seed)
-	s := newSaboteur(t, seed)
+	s := newInterrupter(t, seed)
 
 	// A kill that comes too late is checked like any other, but is not a round.
-	maxKills := 2**rounds + 10
+	maxKills := 10 + 2*(*rounds)
 	cutShort := make(map[changeKind]int)
 	done, kills := 0, 0
 	for ; done < *rounds; kills++ {
@@ -53,8 +53,8 @@ func TestInterruptedChangesLoseNothing(t *testing.T) {
 	}
 }
 
-// saboteur changes the layout of a cluster, and kills its nodes meanwhile.
-type saboteur struct {
+// interrupter changes the layout of a cluster, and kills its nodes meanwhile.
+type interrupter struct {
 	t       *testing.T
 	random  *rand.Rand
 	cluster *localcluster.Cluster
@@ -67,8 +67,8 @@ type saboteur struct {
 	maxDelay map[changeKind]time.Duration
 }
 
-func newSaboteur(t *testing.T, seed uint64) *saboteur {
-	s := &saboteur{
+func newInterrupter(t *testing.T, seed uint64) *interrupter {
+	s := &interrupter{
 		t: t, random: rand.New(rand.NewPCG(seed, 0)),
 		maxDelay: map[changeKind]time.Duration{split: 20 * time.Millisecond, merge: 200 * time.Millisecond, move: 300 * time.Millisecond},
 	}
@@ -78,14 +78,14 @@ func newSaboteur(t *testing.T, seed uint64) *saboteur {
 	s.user.kvctl("init", "--split-at", "g,n,t").ok()
 	s.journal.load()
 	var err error
-	s.observer, err = client.Open(bounded(t), s.cluster.Endpoints(), client.Settings{ConnectFor: patience})
+	s.observer, err = client.Open(bounded(t), s.cluster.Endpoints(), client.Settings{ConnectFor: waitTimeout})
 	check(t, err)
 	t.Cleanup(func() { _ = s.observer.Close() })
 	return s
 }
 
-// play kills nodes during one change, and reports whether that was still under way.
-func (s *saboteur) play() (kind changeKind, underWay bool) {
+// play kills nodes during one change, and reports whether the change was still under way.
+func (s *interrupter) play() (kind changeKind, underWay bool) {
 	layout := s.status()
 	next := drawChange(s.random, layout, anyShard(s.random, layout))
 	story := ""
@@ -106,7 +106,7 @@ func (s *saboteur) play() (kind changeKind, underWay bool) {
 	underWay = s.interrupt(next, victims, racing.start)
 	s.t.Logf("%s%v: killed %v, under way: %t", story, next.args, victims, underWay)
 	s.startNodes()
-	racing.settle()
+	racing.awaitOutcome()
 
 	s.awaitRest()
 	s.compareReplicas()
@@ -115,7 +115,7 @@ func (s *saboteur) play() (kind changeKind, underWay bool) {
 }
 
 // drawVictims picks all the nodes, one whose leadership the change needs, or any two.
-func (s *saboteur) drawVictims(layout *wire.StatusReply, c change) []txn.NodeID {
+func (s *interrupter) drawVictims(layout *wire.StatusReply, c change) []txn.NodeID {
 	var all []txn.NodeID
 	for _, node := range layout.Nodes {
 		all = append(all, node.ID)
@@ -139,7 +139,7 @@ func (s *saboteur) drawVictims(layout *wire.StatusReply, c change) []txn.NodeID 
 // interrupt begins a change, calls meanwhile, and kills the victims. The change counts
 // as under way if the status just before the kill shows it, and kvctl is still waiting
 // for it once the victims are dead.
-func (s *saboteur) interrupt(c change, victims []txn.NodeID, meanwhile func()) (underWay bool) {
+func (s *interrupter) interrupt(c change, victims []txn.NodeID, meanwhile func()) (underWay bool) {
 	command := s.user.command("kvctl", c.args...)
 	check(s.t, command.Start())
 	exited := make(chan struct{})
@@ -180,7 +180,7 @@ func (s *saboteur) interrupt(c change, victims []txn.NodeID, meanwhile func()) (
 }
 
 // kill sends SIGKILL to every victim before it waits for any.
-func (s *saboteur) kill(victims []txn.NodeID) {
+func (s *interrupter) kill(victims []txn.NodeID) {
 	s.requireAllRunning()
 	var dying localcluster.Cluster
 	for _, id := range victims {
@@ -189,7 +189,7 @@ func (s *saboteur) kill(victims []txn.NodeID) {
 	dying.Kill()
 }
 
-func (s *saboteur) requireAllRunning() {
+func (s *interrupter) requireAllRunning() {
 	for i, node := range s.cluster.Nodes {
 		if !node.Running() {
 			s.t.Fatalf("node %d has exited by itself", i+1)
@@ -197,9 +197,9 @@ func (s *saboteur) requireAllRunning() {
 	}
 }
 
-// startNodes starts those that are down. Half the time they copy slowly, so that
-// a move of a small shard lasts as one of a large shard would.
-func (s *saboteur) startNodes() {
+// startNodes starts the nodes that are down. Half the time they copy slowly, so that
+// a move of a small shard lasts as long as a move of a large shard would.
+func (s *interrupter) startNodes() {
 	var args []string
 	if s.random.IntN(2) == 0 {
 		args = []string{"--copy-rate", "64KiB"}
@@ -210,8 +210,9 @@ func (s *saboteur) startNodes() {
 	check(s.t, s.cluster.Start(bounded(s.t)))
 }
 
-// status also fails if a node has set a replica aside as wrong. Its repair would hide the fault.
-func (s *saboteur) status() (layout *wire.StatusReply) {
+// status returns the cluster's status. It fails the test if a node has quarantined a
+// replica, because the refill would hide the fault.
+func (s *interrupter) status() (layout *wire.StatusReply) {
 	eventually(s.t, "a node gives the status", func() bool {
 		s.requireAllRunning()
 		var err error
@@ -227,7 +228,7 @@ func (s *saboteur) status() (layout *wire.StatusReply) {
 }
 
 // awaitRest returns once the cluster has finished the change by itself, or has given it up.
-func (s *saboteur) awaitRest() {
+func (s *interrupter) awaitRest() {
 	eventually(s.t, "the cluster is healthy and no shard is changing", func() bool {
 		layout := s.status()
 		changing := func(shard wire.GroupStatus) bool { return shard.Phase != "" || len(shard.Target) > 0 }
@@ -235,7 +236,7 @@ func (s *saboteur) awaitRest() {
 	})
 }
 
-func (s *saboteur) compareReplicas() {
+func (s *interrupter) compareReplicas() {
 	eventually(s.t, "every replica gives its hash", func() bool {
 		r := s.user.kvctl("check")
 		if r.code != 0 && r.code != exitUnavailable {

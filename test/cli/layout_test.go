@@ -17,7 +17,7 @@ func (u user) changes(want string, args ...string) (r result) {
 	u.t.Helper()
 	eventually(u.t, fmt.Sprint(args, " is accepted"), func() bool {
 		r = u.kvctl(args...)
-		return r.code != 6
+		return r.code != exitRefused
 	})
 	if r.code != 0 || r.stdout != want+"\n" {
 		u.t.Fatalf("want %q from %s", want, r)
@@ -25,6 +25,7 @@ func (u user) changes(want string, args ...string) (r result) {
 	return r
 }
 
+// shows repeats a command until its output matches the pattern.
 func (u user) shows(pattern string, args ...string) {
 	u.t.Helper()
 	text := ""
@@ -57,7 +58,8 @@ func TestGrowFromOneNodeAndShrink(t *testing.T) {
 	u = u.at(first)
 	join := func(i int, zone string) {
 		n := c.Nodes[i]
-		n.Advertise, n.Args = byName(t, n), []string{"--join", first, "--zone", zone, "--copy-rate", "64MiB"}
+		n.Advertise = byName(t, n)
+		n.Args = []string{"--join", first, "--zone", zone, "--copy-rate", "64MiB"}
 		check(t, n.Start(bounded(t)))
 	}
 	join(0, "a")

@@ -1,4 +1,3 @@
-// Package cli_test drives the built kvd and kvctl as a user would.
 package cli_test
 
 import (
@@ -9,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"sync"
 	"testing"
 
 	// The test cache sees only what is imported, and not what TestMain builds.
@@ -51,14 +51,21 @@ func buildAndRun(m *testing.M) (_ int, err error) {
 	return m.Run(), nil
 }
 
-func binary(t *testing.T, name string) string {
-	t.Helper()
-	// Listing the command's sources makes the test cache depend on them.
+// listSources makes go test's cache of results depend on the sources of the commands.
+// The cache notes only what is read while a test runs, so TestMain cannot do this.
+var listSources = sync.OnceValue(func() error {
 	keepWalking := func(_ string, _ fs.DirEntry, err error) error { return err }
 	for _, dir := range []string{"../../cmd", "../../internal"} {
 		if err := filepath.WalkDir(dir, keepWalking); err != nil {
-			t.Fatal(err)
+			return err
 		}
 	}
+	return nil
+})
+
+// binary returns the path of a built command.
+func binary(t *testing.T, name string) string {
+	t.Helper()
+	check(t, listSources())
 	return filepath.Join(*binaries, name)
 }

@@ -33,17 +33,17 @@ import (
 var measureMemory = flag.Bool("memory", false, "measure the peak memory of nodes under 200 callers with 4 MiB values")
 
 const (
-	crowd     = 200
-	nodeBound = 768 << 20
+	callerCount = 200
+	nodeBound   = 768 << 20
 	// clientBound is for the Go client, whose callers share one value.
 	clientBound = 256 << 20
 )
 
-// crowdKey spreads the callers over two shards.
-func crowdKey(caller int) []byte { return fmt.Appendf(nil, "%c%03d", "az"[caller%2], caller) }
+// callerKey spreads the callers over two shards.
+func callerKey(caller int) []byte { return fmt.Appendf(nil, "%c%03d", "az"[caller%2], caller) }
 
-// crowdCall is what one caller does. It returns kv.ErrUnavailable to be repeated.
-type crowdCall struct {
+// largeCall is what one caller does. It returns kv.ErrUnavailable to be repeated.
+type largeCall struct {
 	name string
 	run  func(ctx context.Context, caller int) error
 }
@@ -54,7 +54,7 @@ func TestPeakMemoryUnderLargeValues(t *testing.T) {
 	}
 	value := make([]byte, txn.MaxValueBytes)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(value)
-	ports := map[string]func(*testing.T, *localcluster.Cluster, []byte) []crowdCall{"link": linkCalls, "grpc": grpcCalls, "http": httpCalls}
+	ports := map[string]func(*testing.T, *localcluster.Cluster, []byte) []largeCall{"link": linkCalls, "grpc": grpcCalls, "http": httpCalls}
 	for _, nodes := range []int{1, 3} {
 		for port, calls := range ports {
 			t.Run(fmt.Sprintf("%s-%d", port, nodes), func(t *testing.T) {
@@ -63,14 +63,14 @@ func TestPeakMemoryUnderLargeValues(t *testing.T) {
 				check(t, c.Start(bounded(t)))
 				u.kvctl("init", "--split-at", "n").ok()
 				for _, call := range calls(t, c, value) {
-					measureCrowd(t, c, call, port == "link")
+					measureCall(t, c, call, port == "link")
 				}
 			})
 		}
 	}
 }
 
-func measureCrowd(t *testing.T, c *localcluster.Cluster, call crowdCall, boundClient bool) {
+func measureCall(t *testing.T, c *localcluster.Cluster, call largeCall, boundClient bool) {
 	debug.FreeOSMemory()
 	resetPeak(t, os.Getpid())
 	for _, n := range c.Nodes {
@@ -78,9 +78,10 @@ func measureCrowd(t *testing.T, c *localcluster.Cluster, call crowdCall, boundCl
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
 	defer cancel()
-	start, errs := time.Now(), make([]error, crowd)
+	start := time.Now()
+	errs := make([]error, callerCount)
 	var callers sync.WaitGroup
-	for i := range crowd {
+	for i := range callerCount {
 		callers.Go(func() {
 			errs[i] = call.run(ctx, i)
 			for errors.Is(errs[i], kv.ErrUnavailable) && ctx.Err() == nil {
@@ -127,22 +128,22 @@ func sameValue(got, want []byte, err error) error {
 	return err
 }
 
-func linkCalls(t *testing.T, c *localcluster.Cluster, value []byte) []crowdCall {
+func linkCalls(t *testing.T, c *localcluster.Cluster, value []byte) []largeCall {
 	db, err := kv.Open(bounded(t), c.Endpoints())
 	check(t, err)
 	t.Cleanup(func() { check(t, db.Close()) })
-	return []crowdCall{
+	return []largeCall{
 		{"put", func(ctx context.Context, i int) error {
-			_, err := db.Put(ctx, crowdKey(i), value)
+			_, err := db.Put(ctx, callerKey(i), value)
 			return err
 		}},
 		{"get", func(ctx context.Context, i int) error {
-			got, err := db.Get(ctx, crowdKey(i))
+			got, err := db.Get(ctx, callerKey(i))
 			return sameValue(got, value, err)
 		}},
 		{"locking get on two shards", func(ctx context.Context, i int) error {
 			_, err := db.Update(ctx, func(tx *kv.Tx) error {
-				_, err := tx.GetMany(ctx, [][]byte{crowdKey(i), crowdKey(crowd + i + 1)})
+				_, err := tx.GetMany(ctx, [][]byte{callerKey(i), callerKey(callerCount + i + 1)})
 				return err
 			})
 			return err
@@ -150,7 +151,7 @@ func linkCalls(t *testing.T, c *localcluster.Cluster, value []byte) []crowdCall 
 	}
 }
 
-func grpcCalls(t *testing.T, c *localcluster.Cluster, value []byte) []crowdCall {
+func grpcCalls(t *testing.T, c *localcluster.Cluster, value []byte) []largeCall {
 	var nodes []api.KVClient
 	for _, address := range c.Endpoints() {
 		conn, err := grpc.NewClient(address, grpc.WithNoProxy(), grpc.WithTransportCredentials(insecure.NewCredentials()),
@@ -165,17 +166,17 @@ func grpcCalls(t *testing.T, c *localcluster.Cluster, value []byte) []crowdCall 
 		}
 		return err
 	}
-	return []crowdCall{
+	return []largeCall{
 		{"put", func(ctx context.Context, i int) error {
-			_, err := nodes[i%len(nodes)].Put(ctx, &api.PutRequest{Key: crowdKey(i), Value: value})
+			_, err := nodes[i%len(nodes)].Put(ctx, &api.PutRequest{Key: callerKey(i), Value: value})
 			return repeatable(err)
 		}},
 		{"get", func(ctx context.Context, i int) error {
-			reply, err := nodes[i%len(nodes)].Get(ctx, &api.GetRequest{Key: crowdKey(i)})
+			reply, err := nodes[i%len(nodes)].Get(ctx, &api.GetRequest{Key: callerKey(i)})
 			return sameValue(reply.GetValue(), value, repeatable(err))
 		}},
 		{"scan", func(ctx context.Context, i int) error {
-			stream, err := nodes[i%len(nodes)].Scan(ctx, &api.ScanRequest{Range: &api.Range{Start: crowdKey(i)}, Limit: 2})
+			stream, err := nodes[i%len(nodes)].Scan(ctx, &api.ScanRequest{Range: &api.Range{Start: callerKey(i)}, Limit: 2})
 			for err == nil {
 				_, err = stream.Recv()
 			}
@@ -187,12 +188,12 @@ func grpcCalls(t *testing.T, c *localcluster.Cluster, value []byte) []crowdCall 
 	}
 }
 
-func httpCalls(t *testing.T, c *localcluster.Cluster, value []byte) []crowdCall {
+func httpCalls(t *testing.T, c *localcluster.Cluster, value []byte) []largeCall {
 	client := &http.Client{Transport: &http.Transport{}}
 	t.Cleanup(client.CloseIdleConnections)
 	encoded := base64.StdEncoding.EncodeToString(value)
 	post := func(ctx context.Context, i int, method, value string, least int) error {
-		start := fmt.Sprintf(`{"key": %q`, base64.StdEncoding.EncodeToString(crowdKey(i)))
+		start := fmt.Sprintf(`{"key": %q`, base64.StdEncoding.EncodeToString(callerKey(i)))
 		end := "}"
 		if value != "" {
 			start, end = start+`, "value": "`, `"}`
@@ -218,7 +219,7 @@ func httpCalls(t *testing.T, c *localcluster.Cluster, value []byte) []crowdCall 
 		}
 		return err
 	}
-	return []crowdCall{
+	return []largeCall{
 		{"put", func(ctx context.Context, i int) error { return post(ctx, i, "Put", encoded, 0) }},
 		{"get", func(ctx context.Context, i int) error { return post(ctx, i, "Get", "", len(encoded)) }},
 	}

@@ -37,7 +37,7 @@ type holder struct {
 	dir string
 }
 
-// newSite starts no node.
+// newSite makes the certificates of a site, and does not start its nodes.
 func newSite(t *testing.T) *site {
 	c, u := layOut(t, localcluster.Config{Nodes: 3, TLS: true})
 	check(t, c.ReserveHTTP())
@@ -59,8 +59,8 @@ func (s *site) open() *kv.DB {
 	return db
 }
 
-// Each feature has its own tests of depth. This one shows that they work
-// together, as they are deployed. Later steps use the keys of earlier ones.
+// Each feature is tested in depth elsewhere. This test shows that the features work
+// together, as they are deployed. Later steps use the keys of earlier steps.
 func TestProductionFeaturesOverTLS(t *testing.T) {
 	t.Parallel()
 	accounts := loadgen.Data{Prefix: "acct/", Keys: 60, ValueBytes: 20_000} // more than a page
@@ -97,9 +97,9 @@ func (s *site) checkShell() {
 	var r result
 	eventually(s.t, "no election aborts the script", func() bool {
 		r = s.shop.piping(strings.NewReader(script)).kvctl("shell")
-		return r.code != 3 && r.code != 4
+		return !r.failedCleanly()
 	})
-	if !strings.HasSuffix(r.done(), "\nshop/apples\t3\nshop/pears\ta few\n") {
+	if !strings.HasSuffix(r.finishes(), "\nshop/apples\t3\nshop/pears\ta few\n") {
 		s.t.Fatal(r)
 	}
 }
@@ -151,13 +151,13 @@ func (s *site) checkImportAndExport() {
 		fmt.Fprintf(&table, "shop/%c/%04d,\\x00\\xff%d,true\n", "az"[i/1000], i, i)
 	}
 	s.shop.kvctl("del", "--prefix", "shop/").ok()
-	s.shop.piping(strings.NewReader(table.String())).kvctl("import", "-", "--format", "csv").done()
+	s.shop.piping(strings.NewReader(table.String())).kvctl("import", "-", "--format", "csv").finishes()
 	lines := filepath.Join(s.t.TempDir(), "shop.jsonl")
-	s.viewer.kvctl("export", lines).done()
+	s.viewer.kvctl("export", lines).finishes()
 	s.shop.kvctl("del", "--prefix", "shop/").ok()
 	s.viewer.kvctl("import", lines).fails(7, "permission denied", "Nothing was applied")
-	s.shop.kvctl("import", lines).done()
-	if got := s.shop.kvctl("export", "--prefix", "shop/", "--format", "csv").done(); got != table.String() {
+	s.shop.kvctl("import", lines).finishes()
+	if got := s.shop.kvctl("export", "--prefix", "shop/", "--format", "csv").finishes(); got != table.String() {
 		s.t.Fatalf("the round trip gave %d bytes for %d: %.200q", len(got), table.Len(), got)
 	}
 }
@@ -203,7 +203,7 @@ func (s *site) checkLockLimit() {
 
 func (s *site) checkOpenLimit() {
 	const limit, callers = 65536, 64
-	// A call without a deadline reports a busy node once its patience is over.
+	// A call without a deadline reports a busy node once RetryFor has passed.
 	settings := client.Settings{Certs: s.shop.dir, Reach: client.OnlyGiven, ConnectFor: time.Minute, RetryFor: time.Millisecond}
 	c, err := client.Open(bounded(s.t), s.Endpoints()[:1], settings)
 	check(s.t, err)
@@ -292,16 +292,17 @@ func (s *site) checkDashboard() {
 func (s *site) backUpDuringTransfers(accounts loadgen.Data) (file string, rows []string) {
 	ctx, db := bounded(s.t), s.open()
 	transfer, err := accounts.Operation(loadgen.Transfer, loadgen.KVD{DB: db})
-	check(s.t, errors.Join(err, accounts.Load(ctx, loadgen.KVD{DB: db})))
+	check(s.t, err)
+	check(s.t, accounts.Load(ctx, loadgen.KVD{DB: db}))
 	file = filepath.Join(s.t.TempDir(), "backup")
 	var taken result
 	var warm error
 	_, err = loadgen.Run(ctx, transfer, loadgen.Plan{Clients: 4, During: func() {
-		warm = transfer(ctx) // by its end, the others are under way
+		warm = transfer(ctx) // By the end of this transfer, the other clients are under way.
 		taken = s.viewer.kvctl("backup", file)
 	}})
 	check(s.t, errors.Join(err, warm))
-	at, err := strconv.ParseInt(strings.TrimSpace(strings.TrimPrefix(taken.done(), "backed up 2060 rows as of ")), 10, 64)
+	at, err := strconv.ParseInt(strings.TrimSpace(strings.TrimPrefix(taken.finishes(), "backed up 2060 rows as of ")), 10, 64)
 	check(s.t, err)
 	check(s.t, db.ViewAt(ctx, kv.Timestamp(at), func(snapshot *kv.Snapshot) (err error) { rows, err = rowsOf(ctx, snapshot); return err }))
 	check(s.t, db.Close())
@@ -309,7 +310,7 @@ func (s *site) backUpDuringTransfers(accounts loadgen.Data) (file string, rows [
 }
 
 func (s *site) checkRestore(file string, accounts loadgen.Data, want []string) {
-	s.admin.run("kvd", "restore", file, "--data-dir", s.Nodes[0].Dir).done()
+	s.admin.run("kvd", "restore", file, "--data-dir", s.Nodes[0].Dir).finishes()
 	check(s.t, s.Nodes[0].Start(bounded(s.t)))
 	check(s.t, s.Start(bounded(s.t)))
 	eventually(s.t, "every group has three replicas", func() bool {

@@ -8,20 +8,12 @@ import (
 	"testing"
 )
 
+// saved writes text to a new file, and returns the file's path.
 func saved(t *testing.T, name, text string) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), name)
 	check(t, os.WriteFile(path, []byte(text), 0o600))
 	return path
-}
-
-// finishes is ok for a job that shows its progress if it is slow.
-func (r result) finishes() string {
-	r.t.Helper()
-	if r.code != 0 {
-		r.t.Fatal(r)
-	}
-	return r.stdout
 }
 
 func TestImportAndExport(t *testing.T) {

@@ -29,7 +29,8 @@ func contents(t *testing.T, dir string) map[string]string {
 func requireUnchanged(t *testing.T, dir string, during func()) {
 	t.Helper()
 	before := contents(t, dir)
-	if during(); !maps.Equal(before, contents(t, dir)) {
+	during()
+	if !maps.Equal(before, contents(t, dir)) {
 		t.Errorf("%s was changed", dir)
 	}
 }

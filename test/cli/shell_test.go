@@ -18,7 +18,7 @@ func (u user) script(lines string, args ...string) (r result) {
 	u.t.Helper()
 	eventually(u.t, "a script is not cut short", func() bool {
 		r = u.piping(strings.NewReader(lines)).kvctl(append([]string{"shell"}, args...)...)
-		return r.code != 3 && r.code != 4 || !strings.Contains(r.stderr, ": line ")
+		return !r.failedCleanly() || !strings.Contains(r.stderr, ": line ")
 	})
 	return r
 }
@@ -107,7 +107,8 @@ func (s *terminal) press(keys, pattern string) (group string) {
 		defer s.mu.Unlock()
 		match := regexp.MustCompile(`(?s)` + pattern + `()`).FindStringSubmatchIndex(s.unread)
 		if match != nil {
-			group, s.unread = s.unread[match[2]:match[3]], s.unread[match[1]:]
+			group = s.unread[match[2]:match[3]]
+			s.unread = s.unread[match[1]:]
 		}
 		return match != nil
 	})
@@ -116,7 +117,8 @@ func (s *terminal) press(keys, pattern string) (group string) {
 
 func (s *terminal) exits(code int) {
 	s.t.Helper()
-	if _ = s.cmd.Wait(); s.cmd.ProcessState.ExitCode() != code {
+	_ = s.cmd.Wait()
+	if s.cmd.ProcessState.ExitCode() != code {
 		s.t.Fatalf("the shell ended with %v; want exit %d", s.cmd.ProcessState, code)
 	}
 }

@@ -30,7 +30,8 @@ func (x *attempt) do(code int, pattern string, args ...string) string {
 	r := u.kvctl(args...)
 	if r.code != code || !regexp.MustCompile(pattern).MatchString(r.stdout+r.stderr) {
 		traceLost := r.code == code && (strings.Contains(r.stdout, "no steps") || strings.Contains(r.stdout, `"trace":[]`))
-		if x.void = r.code == 3 || r.code == 4 || traceLost; !x.void {
+		x.void = r.failedCleanly() || traceLost
+		if !x.void {
 			u.t.Fatalf("want exit %d and %q from %s", code, pattern, r)
 		}
 		u.t.Logf("starting over after %s", r)

@@ -63,7 +63,8 @@ func TestBadInputIsRefusedBeforeConnecting(t *testing.T) {
 		{`--\x1b`, []string{"get", "--\x1b[2J"}},
 	} {
 		r := u.kvctl(c.args...)
-		if r.fails(2, c.phrase); r.stdout != "" {
+		r.fails(2, c.phrase)
+		if r.stdout != "" {
 			t.Error(r)
 		}
 	}
@@ -82,7 +83,8 @@ func TestUnreachableCluster(t *testing.T) {
 	u.kvctl("abort", id).fails(4, "may still be open")
 	for _, command := range []string{"commit", "resolve"} {
 		r := u.kvctl(command, id)
-		if r.fails(5, "kvctl resolve "+id); r.stdout != "unknown "+id+"\n" {
+		r.fails(5, "kvctl resolve "+id)
+		if r.stdout != "unknown "+id+"\n" {
 			t.Error(r)
 		}
 	}

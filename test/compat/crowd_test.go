@@ -12,8 +12,9 @@ import (
 	"github.com/kvd-db/kvd/kv"
 )
 
-// The crowd is transactions that end at once, so that their records share pages.
-// Each writes two shards. The even ones commit, and the odd ones stay prepared.
+// A fixture's crowd is a set of transactions that end at the same time, so that their
+// records share pages. Each writes two shards. Those with even numbers commit, and
+// the others stay prepared.
 const crowdSize = 16
 
 func crowdKeys(i int) []string { return []string{fmt.Sprint("crowd", i), fmt.Sprint("throng", i)} }
@@ -28,8 +29,9 @@ func crowdRows() rows {
 	return all
 }
 
-// gatherCrowd returns a line for each: its id, and its timestamp or zero.
-func gatherCrowd(t *testing.T, db *kv.DB) []byte {
+// runCrowd runs the transactions, and returns a line for each: its id, and its commit
+// timestamp or zero.
+func runCrowd(t *testing.T, db *kv.DB) []byte {
 	lines, errs := make([][]byte, crowdSize), make([]error, crowdSize)
 	var ending sync.WaitGroup
 	for i := range crowdSize {
@@ -53,7 +55,7 @@ func gatherCrowd(t *testing.T, db *kv.DB) []byte {
 	return bytes.Join(lines, nil)
 }
 
-// checkCrowd resolves those that committed, and commits the others.
+// checkCrowd resolves the transactions that committed, and commits the prepared ones.
 func checkCrowd(t *testing.T, db *kv.DB, fixture string) {
 	lines, err := os.ReadFile(filepath.Join(fixture, "crowd.txt"))
 	must(t, err)
@@ -61,7 +63,8 @@ func checkCrowd(t *testing.T, db *kv.DB, fixture string) {
 		var id kv.TxID
 		var want kv.Timestamp
 		_, err := fmt.Sscan(string(line), &id, &want)
-		if must(t, err); want == 0 {
+		must(t, err)
+		if want == 0 {
 			_, err = db.CommitPrepared(t.Context(), id)
 			must(t, err)
 		} else if at, err := db.Resolve(t.Context(), id); at != want {

@@ -1,13 +1,14 @@
-// Package compat holds kvd to its two promises: that what a program was written
-// against stays, and that what a release has stored opens in every later one.
+// Package compat holds kvd to two promises: the API that a program was written against
+// stays, and what one release has stored opens in every later release.
 //
-// testdata/surface.txt lists the public Go API and the gRPC API, a line for each
-// thing. After adding to either,
+// testdata/surface.txt lists the public Go API and the gRPC API, with a line for each
+// name. After you add to either, this command adds the new lines. It never removes one.
 //
 //	go test ./test/compat -run Surface -extend
 //
-// adds the new lines, and never removes one.
+// Each testdata/format-N holds a data directory and a backup, which are never changed.
+// The first command below opens one of them, and the second adds one for a new format.
 //
-// Each testdata/format-N holds a data directory and a backup. They are never
-// changed. A new format gets a new one, from -run Fixtures -save=format-N.
+//	go test ./test/compat -run Fixtures/testdata/format-1
+//	go test ./test/compat -run Fixtures -save=format-N
 package compat

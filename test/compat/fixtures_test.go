@@ -29,7 +29,7 @@ import (
 
 var save = flag.String("save", "", "write a new fixture of this name into testdata")
 
-// forever keeps a fixture's past readable, however old that has become.
+// forever keeps a fixture's past readable, however old the fixture has become.
 const forever = 50 * 365 * 24 * time.Hour
 
 func must(t *testing.T, err error) {
@@ -129,8 +129,8 @@ func openDirectory(t *testing.T, fixture string) {
 			t.Errorf("%s resolves to %d, %v; want %d", id, at, err, want)
 		}
 	}
-	if held, err := db.Prepared(ctx); err != nil || len(held) != 1 || held[0].ID != prepared {
-		t.Fatalf("the prepared transactions are %v, %v", held, err)
+	if listed, err := db.Prepared(ctx); err != nil || len(listed) != 1 || listed[0].ID != prepared {
+		t.Fatalf("the prepared transactions are %v, %v", listed, err)
 	}
 	_, err = db.CommitPrepared(ctx, prepared)
 	must(t, err)
@@ -158,8 +158,11 @@ func saveFixture(t *testing.T, fixture string) {
 	first := begin(rows{"mid\x00\xff": "old", "moved": "deleted later"})
 	firstAt, err := first.Commit(ctx)
 	must(t, err)
-	crowd := gatherCrowd(t, db)
-	must(t, errors.Join(admin.Merge(ctx, []byte("m")), c.Node(1).Stop(ctx), c.Node(1).Start(ctx), admin.Split(ctx, []byte("n"))))
+	crowd := runCrowd(t, db)
+	must(t, admin.Merge(ctx, []byte("m")))
+	must(t, c.Node(1).Stop(ctx))
+	must(t, c.Node(1).Start(ctx))
+	must(t, admin.Split(ctx, []byte("n")))
 
 	before, _ := committed()
 	last := begin(before)
@@ -168,12 +171,15 @@ func saveFixture(t *testing.T, fixture string) {
 	must(t, err)
 	aborted, prepared := begin(nil), begin(nil)
 	must(t, db.AbortPrepared(ctx, aborted.ID()))
-	must(t, errors.Join(prepared.Add([]byte("alice"), -5, kv.Min(0)), prepared.Add([]byte("zoe"), 5), prepared.Prepare(ctx)))
+	must(t, prepared.Add([]byte("alice"), -5, kv.Min(0)))
+	must(t, prepared.Add([]byte("zoe"), 5))
+	must(t, prepared.Prepare(ctx))
 	c.Node(1).Crash()
 
 	var archive, file bytes.Buffer
 	zipped := zip.NewWriter(&archive)
-	must(t, errors.Join(pack(zipped, c.Node(1).Files(), ""), zipped.Close()))
+	must(t, pack(zipped, c.Node(1).Files(), ""))
+	must(t, zipped.Close())
 	w := backup.NewWriter(&file, txn.Timestamp(lastAt))
 	for _, key := range []string{"alice", "empty", "mid\x00\xff", "zoe"} {
 		must(t, w.Add(txn.Pair{Key: []byte(key), Value: []byte(before[key])}))

@@ -88,7 +88,8 @@ func describeType(name string, t types.Type) (lines []string) {
 			}
 		}
 	case *types.Interface:
-		lines, receiver = append(lines, "type "+name+" interface"), t
+		lines = append(lines, "type "+name+" interface")
+		receiver = t
 	case *types.Signature:
 		lines = append(lines, "type "+name+" func") // an option, which callers cannot write themselves
 	default:
@@ -144,7 +145,8 @@ func protoTypes(messages protoreflect.MessageDescriptors, enums protoreflect.Enu
 	}
 	for i := range messages.Len() {
 		m := messages.Get(i)
-		lines = append(append(lines, "proto message "+string(m.FullName())), protoTypes(m.Messages(), m.Enums())...)
+		lines = append(lines, "proto message "+string(m.FullName()))
+		lines = append(lines, protoTypes(m.Messages(), m.Enums())...)
 		for k := range m.Fields().Len() {
 			f := m.Fields().Get(k)
 			lines = append(lines, fmt.Sprintf("proto field %s = %d %s %s presence=%t", f.FullName(), f.Number(), f.Cardinality(), kindOf(f), f.HasPresence()))

@@ -28,7 +28,8 @@ var seed = flag.Uint64("seed", 1, "seeds the delays of messages")
 const outage = 2500 * time.Millisecond
 
 func TestMatrix(t *testing.T) {
-	kinds, row := faults(), 0
+	kinds := faults()
+	row := 0
 	config := sim.Config{Nodes: nodes, Seed: *seed, Init: wire.InitRequest{SplitAt: [][]byte{[]byte("n")}}}
 	for _, r := range routes() {
 		for _, point := range r.points {
@@ -100,7 +101,12 @@ func (c *cell) run(ctx context.Context, point failpoint.Point, f fault) {
 	var writer, watcher sync.WaitGroup
 	writing, stopWriting := context.WithCancel(ctx)
 	watching, stopWatching := context.WithCancel(ctx)
-	defer func() { stopWriting(); stopWatching(); writer.Wait(); watcher.Wait() }()
+	defer func() {
+		stopWriting()
+		stopWatching()
+		writer.Wait()
+		watcher.Wait()
+	}()
 	watcher.Go(func() { sightings = c.watch(ctx, watching) })
 	writer.Go(func() { u = c.append(writing, db, c.route.large) })
 	if diversion != nil {
@@ -127,6 +133,7 @@ func (c *cell) run(ctx context.Context, point failpoint.Point, f fault) {
 	c.checkAftermath(ctx, u)
 }
 
+// arm sets the trap that applies the fault at the point, and the route's own fault if it has one.
 func (c *cell) arm(ctx context.Context, point failpoint.Point, f fault) (diversion, trap *sim.Trap) {
 	status, err := c.cluster.Status(ctx)
 	c.must(err)
@@ -141,6 +148,7 @@ func (c *cell) arm(ctx context.Context, point failpoint.Point, f fault) (diversi
 	return diversion, trap
 }
 
+// restore starts the nodes that are down.
 func (c *cell) restore(ctx context.Context) {
 	var down []*sim.Node
 	for _, n := range c.cluster.Nodes() {
@@ -181,7 +189,7 @@ func (c *cell) commit(ctx context.Context, db *kv.DB, fn func(*kv.Tx) error) (kv
 	switch {
 	case c.route.optimistic:
 		return db.Update(ctx, fn, kv.Optimistic())
-	case !c.route.outside:
+	case !c.route.external:
 		return db.Update(ctx, fn)
 	}
 	for {
@@ -195,7 +203,9 @@ func (c *cell) commit(ctx context.Context, db *kv.DB, fn func(*kv.Tx) error) (kv
 		if err == nil {
 			return c.observer.CommitPrepared(ctx, tx.ID())
 		}
-		if tx.Rollback(ctx) != nil || !errors.Is(err, kv.ErrAborted) && !errors.Is(err, kv.ErrUnavailable) {
+		rollbackErr := tx.Rollback(ctx)
+		retryable := errors.Is(err, kv.ErrAborted) || errors.Is(err, kv.ErrUnavailable)
+		if rollbackErr != nil || !retryable {
 			return 0, err
 		}
 	}

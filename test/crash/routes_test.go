@@ -28,14 +28,15 @@ const (
 	aborts  fate = "aborted"
 )
 
+// route is one way through the commit protocol, with the failpoints that it passes.
 type route struct {
 	name string
 	// oneShard puts both keys on the first shard, and readsOther adds a read on the second.
 	oneShard, readsOther bool
 	// large adds writes that have to be staged.
 	large bool
-	// optimistic reads without locks, and outside prepares before it commits.
-	optimistic, outside bool
+	// optimistic reads without locks, and external has the caller prepare before it commits.
+	optimistic, external bool
 	// divert arms the fault that leads into recovery. If that crashes nodes, it
 	// returns the trap, and they restart as soon as it has sprung.
 	divert func(*sim.Cluster) *sim.Trap
@@ -70,8 +71,8 @@ func routes() []route {
 		}},
 		{name: "refusal", divert: withholdVote, fate: aborts, points: []fp.Point{fp.ShardBeforeRefuse, fp.ShardAfterRefuse}},
 		{name: "optimistic", optimistic: true, oneShard: true, readsOther: true, points: []fp.Point{fp.ShardAfterSeal, fp.ShardAfterReadOnlyVote}},
-		{name: "outside", outside: true, points: []fp.Point{fp.CoordinatorAfterPrepare}},
-		{name: "outside", outside: true, fate: commits, points: []fp.Point{
+		{name: "outside", external: true, points: []fp.Point{fp.CoordinatorAfterPrepare}},
+		{name: "outside", external: true, fate: commits, points: []fp.Point{
 			fp.CoordinatorAfterDecide, fp.CoordinatorBeforeDecidePrepared, fp.CoordinatorAfterDecidePrepared, fp.ShardBeforeFinish,
 		}},
 		{name: "lost-reply", divert: lose(wire.Commit.ID, sim.DropReply, 1), fate: commits, points: []fp.Point{fp.GatewayBeforeFence, fp.GatewayAfterFence}},
@@ -96,7 +97,7 @@ func lose(method rpc.MethodID, action sim.Action, times int) func(*sim.Cluster) 
 }
 
 // orphan leaves both shards prepared, with nobody who knows of the commit. The
-// client's fences are lost, so that it is the shards' question which ends it.
+// client's fences are lost, so that it is the shards' question to the coordinator that ends it.
 func orphan(c *sim.Cluster) *sim.Trap {
 	fences := c.Intercept(sim.Match{Methods: []rpc.MethodID{wire.Resolve.ID, coordinator.Fence.ID}}, sim.Drop)
 	c.At(fp.ShardAfterAsk, 1, func(sim.Hit) { fences.Release() })

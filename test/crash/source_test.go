@@ -51,7 +51,8 @@ func TestEveryFailpointIsInACell(t *testing.T) {
 		}
 	})
 	for _, point := range slices.Concat(declared, covered) {
-		if !strings.HasPrefix(string(point), "snapshot/") && !strings.HasPrefix(string(point), "layout/") && slices.Contains(covered, point) != slices.Contains(declared, point) {
+		testedElsewhere := strings.HasPrefix(string(point), "snapshot/") || strings.HasPrefix(string(point), "layout/")
+		if !testedElsewhere && slices.Contains(covered, point) != slices.Contains(declared, point) {
 			t.Errorf("%s must be both declared and on a route", point)
 		}
 	}

@@ -78,14 +78,17 @@ func TestLinksLeadSomewhere(t *testing.T) {
 			}
 			_, err := os.Stat(target)
 			text, _ := os.ReadFile(target) // a directory has none
-			if err != nil || match[2] != "" && !slices.ContainsFunc(heading.FindAllStringSubmatch(string(text), -1), func(h []string) bool { return anchor(h[1]) == match[2] }) {
+			isTarget := func(h []string) bool { return anchor(h[1]) == match[2] }
+			hasAnchor := match[2] == "" || slices.ContainsFunc(heading.FindAllStringSubmatch(string(text), -1), isTarget)
+			if err != nil || !hasAnchor {
 				t.Errorf("%s: the link %s is broken", p.name, match[0])
 			}
 		}
 	}
 }
 
-// ports stands for 740 in the ports 7400 to 7409, so that no example meets a real node.
+// ports is the number that replaces 740 in the ports 7400 to 7409, so that no example
+// meets a real node.
 type ports int
 
 func freePorts(t *testing.T) ports {
@@ -94,7 +97,8 @@ func freePorts(t *testing.T) ports {
 		return err != nil || l.Close() != nil
 	}
 	for range 100 {
-		p, free := 1100+rand.IntN(100), true
+		p := 1100 + rand.IntN(100)
+		free := true
 		for i := range 10 {
 			free = free && !taken(10*p+i) && !taken(10*p+1000+i)
 		}
@@ -122,7 +126,9 @@ func (p ports) start(t *testing.T, script string) (wait func()) {
 	must(t, os.Symlink(bin, filepath.Join(dir, "bin")))
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	cmd := exec.CommandContext(ctx, "bash", "-eux", "-o", "pipefail", "-c", p.rewrite(script))
-	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = dir, log, log, &syscall.SysProcAttr{Setpgid: true}
+	cmd.Dir = dir
+	cmd.Stdout, cmd.Stderr = log, log
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Env = []string{
 		"PATH=" + bin + ":" + os.Getenv("PATH"), "HOME=" + dir,
 		p.rewrite("KVD_LISTEN=127.0.0.1:7400"), p.rewrite("KVCTL_ENDPOINTS=127.0.0.1:7400"),
@@ -131,7 +137,8 @@ func (p ports) start(t *testing.T, script string) (wait func()) {
 	t.Cleanup(func() {
 		cancel()
 		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) // they may all have ended
-		_, _ = cmd.Wait(), log.Close()
+		_ = cmd.Wait()
+		_ = log.Close()
 	})
 	return func() {
 		t.Helper()

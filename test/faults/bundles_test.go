@@ -16,7 +16,7 @@ import (
 )
 
 // Virtual time stands still unless every goroutine waits, so a transaction that
-// is bundled behind one that waits for a lock runs out of it.
+// is bundled behind a waiter for a lock reaches its deadline.
 func TestAWaitForALockHoldsUpNoBundle(t *testing.T) {
 	for name, read := range map[string]bool{"reads": true, "seals": false} {
 		t.Run(name, func(t *testing.T) {
@@ -43,13 +43,13 @@ func TestAWaitForALockHoldsUpNoBundle(t *testing.T) {
 				time.Sleep(time.Second) // so that the holder is the oldest
 				limited, cancel := context.WithTimeout(ctx, 2*time.Second)
 				defer cancel()
-				patient, abandon := context.WithCancel(ctx)
+				waiting, abandon := context.WithCancel(ctx)
 				defer abandon()
 				var waiters, others sync.WaitGroup
 				for i := range 64 {
 					group, ctx, left := &others, limited, fmt.Sprint("cold", i)
 					if i%2 == 0 {
-						group, ctx, left = &waiters, patient, "hot"
+						group, ctx, left = &waiters, waiting, "hot"
 					}
 					group.Go(func() {
 						if err := update(ctx, left, i); err != nil {
@@ -57,7 +57,8 @@ func TestAWaitForALockHoldsUpNoBundle(t *testing.T) {
 						}
 					})
 				}
-				if others.Wait(); t.Failed() {
+				others.Wait()
+				if t.Failed() {
 					abandon() // they may hold each other up for ever, and hide the failure in a timeout
 				}
 				synctest.Wait()
@@ -74,15 +75,17 @@ func TestARequestThatItsReleaseOvertookTakesNoLock(t *testing.T) {
 	virtual(t, twoShards(), func(w *world) {
 		w.increment(w.db)
 		trap := w.PauseAt(failpoint.ShardBeforeSeal, 2)
-		if _, err := w.db.Update(w.within(500*time.Millisecond), func(tx *kv.Tx) error {
+		_, err := w.db.Update(w.within(500*time.Millisecond), func(tx *kv.Tx) error {
 			return errors.Join(tx.Put(counters()[0], nil), tx.Put(counters()[1], nil))
-		}); !errors.Is(err, kv.ErrAborted) {
+		})
+		if !errors.Is(err, kv.ErrAborted) {
 			w.Fatalf("a commit that was cancelled before its seal gave %v", err)
 		}
 		trap.Release()
 		synctest.Wait()
 		status, err := w.Status(w.ctx)
-		if w.must(err); status.Shards[1].Load.Locks != 0 {
+		w.must(err)
+		if status.Shards[1].Load.Locks != 0 {
 			w.Errorf("the late seal left %d locks", status.Shards[1].Load.Locks)
 		}
 	})

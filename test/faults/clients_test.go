@@ -82,7 +82,8 @@ func TestSlowScansTakeLittleMemory(t *testing.T) {
 	w.addRows(scanMiB << 20 / rowBytes)
 
 	// Each scan stops at its first row until the next one has ended.
-	before, growth := liveHeap(), int64(0)
+	before := liveHeap()
+	var growth int64
 	var scan func(depth int)
 	scan = func(depth int) {
 		w.must(w.db.View(w.ctx, func(s *kv.Snapshot) error {

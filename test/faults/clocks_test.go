@@ -11,25 +11,27 @@ import (
 	"github.com/kvd-db/kvd/internal/sim"
 	"github.com/kvd-db/kvd/internal/sim/simtest"
 	"github.com/kvd-db/kvd/kv"
+	"github.com/kvd-db/kvd/txn"
 )
 
 const year = 365 * 24 * time.Hour
 
-// forgetful has a cluster forget within seconds.
-func forgetful(nodes int) sim.Config {
+// shortRetention describes a cluster that drops old versions and outcomes within seconds.
+func shortRetention(nodes int) sim.Config {
 	config := twoShards()
-	config.Nodes, config.History, config.Tuning.KeepOutcomes = nodes, 4*time.Second, 2*time.Second
+	config.Nodes = nodes
+	config.History, config.Tuning.KeepOutcomes = 4*time.Second, 2*time.Second
 	return config
 }
 
 func (w *world) setMostClocks(offset time.Duration) {
-	for _, n := range w.Nodes()[:len(w.Nodes())/2+1] {
+	for _, n := range w.Nodes()[:txn.Majority(len(w.Nodes()))] {
 		n.SetClock(offset)
 	}
 }
 
-// leap has most clocks run a year ahead for a while, and a commit follow them.
-func (w *world) leap() {
+// jumpAhead has most clocks run a year ahead for a while, and a commit follow them.
+func (w *world) jumpAhead() {
 	w.setMostClocks(year)
 	time.Sleep(5 * time.Second)
 	w.increment(w.db)
@@ -61,7 +63,8 @@ func (w *world) checkTimePasses() {
 	w.must(raise(w.ctx, tx))
 	first, err := tx.Commit(w.ctx)
 	w.must(err)
-	count, began := int(w.acknowledged.Add(1)), time.Now()
+	count := int(w.acknowledged.Add(1))
+	began := time.Now()
 
 	time.Sleep(1200 * time.Millisecond)
 	w.increment(w.db)
@@ -92,11 +95,11 @@ func (w *world) checkTimePasses() {
 func TestTimePassesAfterMostClocksWereWrong(t *testing.T) {
 	for _, nodes := range []int{1, 3} {
 		for name, mislead := range map[string]func(*world){
-			"were ahead": (*world).leap,
+			"were ahead": (*world).jumpAhead,
 			"are behind": func(w *world) { w.setMostClocks(-year) },
 		} {
 			t.Run(fmt.Sprint(nodes, " nodes ", name), func(t *testing.T) {
-				virtual(t, forgetful(nodes), func(w *world) {
+				virtual(t, shortRetention(nodes), func(w *world) {
 					w.increment(w.db)
 					mislead(w)
 					w.checkTimePasses()
@@ -117,8 +120,8 @@ func TestTimePassesAfterMostClocksWereWrong(t *testing.T) {
 }
 
 func TestARestartedNodeNeverTellsATimeBelowTheTimestamps(t *testing.T) {
-	virtual(t, forgetful(3), func(w *world) {
-		w.leap()
+	virtual(t, shortRetention(3), func(w *world) {
+		w.jumpAhead()
 		last := w.increment(w.db)
 		w.restartAll()
 		for range 20 {
@@ -137,9 +140,9 @@ func TestARestartedNodeNeverTellsATimeBelowTheTimestamps(t *testing.T) {
 func TestRestartsDoNotPushTimeAhead(t *testing.T) {
 	for _, lead := range []time.Duration{0, year} {
 		t.Run(fmt.Sprint("with a lead of ", lead), func(t *testing.T) {
-			virtual(t, forgetful(1), func(w *world) {
+			virtual(t, shortRetention(1), func(w *world) {
 				if lead > 0 {
-					w.leap()
+					w.jumpAhead()
 				}
 				for restarts := range 12 {
 					w.restartAll()

@@ -40,8 +40,8 @@ func (w *world) start(ids ...txn.NodeID) {
 	}
 }
 
-// work commits for long enough that every peer has stored a later mark.
-func (w *world) work() {
+// advanceMarks commits for long enough that every peer has stored a later mark.
+func (w *world) advanceMarks() {
 	for range 6 {
 		w.increment(w.db)
 		time.Sleep(500 * time.Millisecond)
@@ -72,7 +72,7 @@ func TestANodeThatIsPutBackDoesNotVote(t *testing.T) {
 			return w.image(1)
 		},
 		"of-a-running-node": func(w *world) *vfs.MemFS {
-			defer w.work()
+			defer w.advanceMarks()
 			return w.image(1)
 		},
 	}
@@ -116,7 +116,7 @@ func TestANodeThatIsPutBackDoesNotVote(t *testing.T) {
 func TestAPeerRefusesARunThatItHasNotAccepted(t *testing.T) {
 	virtual(t, twoShards(), func(w *world) {
 		image := w.image(1)
-		w.work()
+		w.advanceMarks()
 		w.Node(3).Crash()
 		w.increment(w.db)
 		w.Node(2).Crash()
@@ -144,7 +144,7 @@ func TestTheOriginalExitsOnceItsCopyHasRun(t *testing.T) {
 		w.must(w.Node(3).Stop(w.ctx))
 		w.putBack(4, w.image(3))
 		w.start(4)
-		w.work()
+		w.advanceMarks()
 		err := w.Node(3).Start(w.ctx)
 		w.saysRewound(err)
 		if !strings.Contains(err.Error(), "which is running at n4") {
@@ -162,7 +162,7 @@ func TestAPausedNodeExitsOnceItsCopyHasRun(t *testing.T) {
 		w.Node(3).Freeze()
 		w.putBack(4, w.image(3))
 		w.start(4)
-		w.work()
+		w.advanceMarks()
 		w.Node(3).Thaw()
 		w.exitsRewound(3)
 		w.must(w.Node(4).Err())
@@ -177,13 +177,13 @@ func TestAStaleCopyDoesNotDisplaceTheNodeAtAPeerThatKnowsLess(t *testing.T) {
 	virtual(t, withSpare(), func(w *world) {
 		w.Node(2).Crash()
 		image := w.image(3)
-		w.work()
+		w.advanceMarks()
 		w.Node(3).Crash()
 		w.start(2)
 		w.putBack(4, image)
 		w.saysRewound(w.Node(4).StartWithoutJoining(w.ctx))
 		w.start(3)
-		w.work()
+		w.advanceMarks()
 		w.must(w.Node(3).Err())
 		w.verify()
 	})
@@ -192,7 +192,7 @@ func TestAStaleCopyDoesNotDisplaceTheNodeAtAPeerThatKnowsLess(t *testing.T) {
 func TestAClusterThatIsPutBackWhole(t *testing.T) {
 	t.Run("from-a-stop", func(t *testing.T) {
 		virtual(t, twoShards(), func(w *world) {
-			w.work()
+			w.advanceMarks()
 			increments := w.acknowledged.Load()
 			var images []*vfs.MemFS
 			for _, n := range w.Nodes() {
@@ -200,7 +200,7 @@ func TestAClusterThatIsPutBackWhole(t *testing.T) {
 				images = append(images, w.image(n.ID()))
 			}
 			w.startAll()
-			w.work()
+			w.advanceMarks()
 			for i, n := range w.Nodes() {
 				w.putBack(n.ID(), images[i])
 			}
@@ -213,7 +213,7 @@ func TestAClusterThatIsPutBackWhole(t *testing.T) {
 		virtual(t, twoShards(), func(w *world) {
 			var images []*vfs.MemFS
 			for _, n := range w.Nodes() {
-				w.work()
+				w.advanceMarks()
 				images = append(images, w.image(n.ID()))
 			}
 			for i, n := range w.Nodes() {

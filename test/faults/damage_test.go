@@ -86,6 +86,7 @@ func smallCache() sim.Config {
 	return config
 }
 
+// setAside reports whether node 1 has moved damaged files out of the way.
 func (w *world) setAside() bool { return errOf(w.Node(1).Files().Stat(sim.Dir+"/damaged")) == nil }
 
 // refused starts node 1, which must stop, say why, and keep its files in place.
@@ -112,35 +113,37 @@ func (w *world) awaitRefill() {
 	w.find("damaged/data/*")
 }
 
-// complaint reads everything, with node 1 leading if it can. That node must say
-// what is wrong, or else prove to be a faithful replica.
-func (w *world) complaint() (complaint error) {
+// reportedDamage reads everything, with node 1 leading if it can, and returns the error
+// that node 1 fails with. If it does not fail, its replicas must hash like the others.
+func (w *world) reportedDamage() (failure error) {
 	n := w.Node(1)
-	for round := 0; complaint == nil && round < 4; round++ {
+	for round := 0; failure == nil && round < 4; round++ {
 		time.Sleep(time.Second)
 		if err := w.read(w.db); err != nil {
 			w.Errorf("a read failed although a majority is sound: %v", err)
 		}
-		complaint = n.Err()
+		failure = n.Err()
 	}
-	if complaint == nil {
+	if failure == nil {
 		err := w.Check(w.within(5 * time.Second))
-		if complaint = n.Err(); complaint == nil {
+		failure = n.Err()
+		if failure == nil {
 			w.must(err)
 			return nil
 		}
 	}
-	if text := complaint.Error(); !strings.Contains(text, "is damaged") || !strings.Contains(text, sim.Dir) {
+	if text := failure.Error(); !strings.Contains(text, "is damaged") || !strings.Contains(text, sim.Dir) {
 		w.Errorf("the node does not name the damage: %.300s", text)
 	}
-	synctest.Wait() // for it to write that down
-	return complaint
+	synctest.Wait() // The node records the damage on its disk.
+	return failure
 }
 
-// outlive reports whether node 1 notices damage, at its start or later. If so, it
+// recoverFromDamage reports whether node 1 notices damage, at its start or later. If so, it
 // must come back as a new node.
-func (w *world) outlive() (noticed bool) {
-	if noticed = w.setAside(); !noticed && w.complaint() != nil {
+func (w *world) recoverFromDamage() (noticed bool) {
+	noticed = w.setAside()
+	if !noticed && w.reportedDamage() != nil {
 		w.Node(1).Crash()
 		w.must(w.Node(1).Start(w.ctx))
 		noticed = true
@@ -172,7 +175,7 @@ func TestFilesDamagedWhileStopped(t *testing.T) {
 					}
 					w.must(w.Node(1).Start(w.ctx))
 					// Damage elsewhere may be in bytes that nothing needs any more.
-					if !w.outlive() && (pattern == "IDENTITY" || pattern == "log/*.log" || pattern == "data/*.sst") {
+					if !w.recoverFromDamage() && (pattern == "IDENTITY" || pattern == "log/*.log" || pattern == "data/*.sst") {
 						w.Error("the damage went unnoticed")
 					}
 				})
@@ -187,7 +190,7 @@ func TestATableDamagedWhileRunning(t *testing.T) {
 		for _, file := range w.find("data/*.sst") {
 			w.flip(file)
 		}
-		if !w.outlive() {
+		if !w.recoverFromDamage() {
 			w.Error("the damage went unnoticed")
 		}
 	})

@@ -23,8 +23,8 @@ import (
 
 var full = flag.Bool("full", false, "run every case of the long lists")
 
-// twoShards has three nodes. They lead the first shard and the catalog, the
-// second shard, and the coordinator.
+// twoShards describes three nodes. Node 1 leads the first shard and the catalog,
+// node 2 leads the second shard, and node 3 leads the coordinator.
 func twoShards() sim.Config {
 	return sim.Config{Seed: 1, Init: wire.InitRequest{SplitAt: [][]byte{[]byte("n")}}}
 }
@@ -40,12 +40,14 @@ type world struct {
 	rows         int
 }
 
+// enter runs fn on a cluster that has been started.
 func enter(t *testing.T, c *sim.Cluster, fn func(*world)) {
 	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
 	defer cancel()
 	fn(&world{T: t, Cluster: c, ctx: ctx, db: simtest.Open(t, c)})
 }
 
+// virtual runs fn on a new cluster in virtual time.
 func virtual(t *testing.T, config sim.Config, fn func(*world)) {
 	simtest.Virtual(t, config, func(t *testing.T, c *sim.Cluster) { enter(t, c, fn) })
 }
@@ -83,6 +85,7 @@ func (w *world) startAll() {
 
 func counters() [][]byte { return [][]byte{[]byte("a"), []byte("z")} }
 
+// raise adds one to both counters, under exclusive locks.
 func raise(ctx context.Context, tx *kv.Tx) error {
 	values, err := tx.GetMany(ctx, counters(), kv.ForUpdate())
 	for i, value := range values {
@@ -120,7 +123,10 @@ func (w *world) load(workers int, pause time.Duration) (stop func()) {
 			}
 		})
 	}
-	stop = func() { cancel(); wg.Wait() }
+	stop = func() {
+		cancel()
+		wg.Wait()
+	}
 	w.Cleanup(stop)
 	return stop
 }
@@ -155,8 +161,8 @@ func (w *world) addRows(n int) {
 	}
 }
 
-// read returns the error of a snapshot that fails. One that returns anything
-// but what was acknowledged fails the test.
+// read reads everything in a snapshot, and returns any error of the read. If it finds
+// anything but what was acknowledged, the test fails.
 func (w *world) read(db *kv.DB) error {
 	return db.View(w.ctx, func(s *kv.Snapshot) error {
 		values, err := s.GetMany(w.ctx, counters())

@@ -27,9 +27,9 @@ func protocol() []rpc.MethodID {
 	}
 }
 
-// converse ends transactions in every way, so that each message is sent. None
+// sendEveryMessage ends transactions in every way, so that each message is sent. None
 // of them leaves "b" with a value.
-func (w *world) converse(db *kv.DB) {
+func (w *world) sendEveryMessage(db *kv.DB) {
 	b := []byte("b")
 	w.increment(db)
 	w.must(errOf(db.Put(w.ctx, b, []byte("deleted next"))))
@@ -39,19 +39,21 @@ func (w *world) converse(db *kv.DB) {
 	w.must(errOf(db.Delete(w.ctx, b)))
 
 	refusal := errors.New("changed my mind")
-	if _, err := db.Update(w.ctx, func(tx *kv.Tx) error {
+	_, err := db.Update(w.ctx, func(tx *kv.Tx) error {
 		for _, err := range tx.Scan(w.ctx, kv.Range{}) {
 			w.must(err)
 		}
 		return refusal
-	}); !errors.Is(err, refusal) {
+	})
+	if !errors.Is(err, refusal) {
 		w.Fatal(err)
 	}
 
-	// This one is prepared on both shards, which ask about it, and is then aborted.
+	// This transaction is prepared on both shards, which ask about it, and is then aborted.
 	tx, err := db.Begin(w.ctx)
 	w.must(err)
-	w.must(errors.Join(raise(w.ctx, tx), tx.Put(b, []byte("aborted"))))
+	w.must(raise(w.ctx, tx))
+	w.must(tx.Put(b, []byte("aborted")))
 	time.Sleep(time.Second)
 	prepared := w.PauseAt(failpoint.CoordinatorAfterPrepare, 0)
 	result := make(chan error, 1)
@@ -67,13 +69,14 @@ func (w *world) converse(db *kv.DB) {
 
 func TestLateMessagesChangeNothing(t *testing.T) {
 	config := twoShards()
-	config.Nodes, config.Tuning.KeepOutcomes = 5, 20*time.Second // node 5 leads nothing, so all it sends is seen
+	config.Nodes = 5 // Node 5 leads nothing, so all that it sends crosses the network.
+	config.Tuning.KeepOutcomes = 20 * time.Second
 	for name, wait := range map[string]time.Duration{"at once": 0, "after cleanup": 3 * time.Second, "after forgetting": 70 * time.Second} {
 		for _, order := range []string{"in order", "reversed"} {
 			t.Run(name+"/"+order, func(t *testing.T) {
 				virtual(t, config, func(w *world) {
 					rule := w.Intercept(sim.Match{Methods: protocol()}, sim.Record)
-					w.converse(simtest.Open(w.T, w.Cluster, 5))
+					w.sendEveryMessage(simtest.Open(w.T, w.Cluster, 5))
 					rule.Release()
 					messages := rule.Messages()
 					for _, method := range protocol() {

@@ -23,7 +23,8 @@ func TestPowerFailsRightAfterTheReply(t *testing.T) {
 			config.Nodes = nodes
 			virtual(t, config, func(w *world) {
 				for round := range powerCuts {
-					if w.increment(w.db); round%2 == 1 {
+					w.increment(w.db)
+					if round%2 == 1 {
 						w.addRows(1) // the last reply is a single shard's
 					}
 					for _, n := range w.Nodes() {

@@ -67,10 +67,11 @@ func TestRivalsTakeAFewRunsEach(t *testing.T) {
 				start := time.Now()
 				for rival := range rivals {
 					wg.Go(func() {
-						if _, err := w.db.Update(w.ctx, func(tx *kv.Tx) error {
+						_, err := w.db.Update(w.ctx, func(tx *kv.Tx) error {
 							runs.Add(1)
 							return c.work(w.ctx, tx, rival)
-						}, c.options...); err != nil {
+						}, c.options...)
+						if err != nil {
 							w.Error(err)
 						}
 					})
@@ -96,7 +97,8 @@ func TestRivalsTakeAFewRunsEach(t *testing.T) {
 
 func TestARerunSharesWhatItOnlyReads(t *testing.T) {
 	virtual(t, twoShards(), func(w *world) {
-		older, runs := w.begin(), 0
+		older := w.begin()
+		runs := 0
 		w.must(errOf(w.db.Update(w.ctx, func(tx *kv.Tx) error {
 			runs++
 			if err := addOne(w.ctx, tx, counters(), 1); err != nil {

@@ -66,7 +66,10 @@ func TestAFailedWriteStopsOnlyItsNode(t *testing.T) {
 				w.addRows(8)
 				stop := w.load(2, 100*time.Millisecond)
 				n.FailDisk(failure)
-				w.eventually("the node fails", func() bool { w.addRows(4); return n.Err() != nil })
+				w.eventually("the node fails", func() bool {
+					w.addRows(4)
+					return n.Err() != nil
+				})
 				w.awaitProgress()
 				stop()
 				w.stopFailed(n, failure)

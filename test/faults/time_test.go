@@ -98,14 +98,15 @@ func TestCollectionThatOutrunsAReaderSaysTooOld(t *testing.T) {
 	t.Run("in the middle of a scan", func(t *testing.T) {
 		virtual(t, config, func(w *world) {
 			w.addRows(160)
-			if err := w.db.View(w.ctx, func(s *kv.Snapshot) error {
+			err := w.db.View(w.ctx, func(s *kv.Snapshot) error {
 				return w.scanRows(s, func(row int) {
 					if row == 0 {
 						w.must(errOf(w.db.DeleteRange(w.ctx, kv.Range{})))
 						time.Sleep(10 * time.Second)
 					}
 				})
-			}); !errors.Is(err, kv.ErrTooOld) {
+			})
+			if !errors.Is(err, kv.ErrTooOld) {
 				w.Fatalf("got %v", err)
 			}
 		})

@@ -27,8 +27,8 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// patience bounds one request, which is free to wait for a lock.
-const patience = time.Second
+// requestTimeout bounds one request, which is free to wait for a lock.
+const requestTimeout = time.Second
 
 // target is a lone node with two shards, and a well-behaved client of it.
 type target struct {
@@ -71,7 +71,7 @@ func (s *target) try(t *testing.T, send func(context.Context, txn.ID)) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	limited, stop := context.WithTimeout(ctx, patience)
+	limited, stop := context.WithTimeout(ctx, requestTimeout)
 	defer stop()
 	send(limited, open.ID)
 	// Committing takes whatever was accepted through the log.
@@ -79,11 +79,11 @@ func (s *target) try(t *testing.T, send func(context.Context, txn.ID)) {
 		t.Fatalf("committing what was accepted: %v", err)
 	}
 	// An input may have prepared a transaction of its own, which nothing else ends.
-	held, err := s.client.Prepared(ctx)
+	prepared, err := s.client.Prepared(ctx)
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, p := range held {
+	for _, p := range prepared {
 		if _, err := s.client.DecidePrepared(ctx, p.ID, false); err != nil && txn.CodeOf(err) == txn.Internal {
 			t.Fatal(err)
 		}
@@ -188,7 +188,9 @@ func FuzzGRPCRequests(f *testing.F) {
 		s.try(t, func(ctx context.Context, id txn.ID) {
 			err := exchange(ctx, conn, methods[int(method)%len(methods)], withID(body, []byte(id.String())))
 			// Internal is gRPC's own answer to a body that is not protobuf.
-			if s := status.Convert(err); s.Code() == codes.Unknown || s.Code() == codes.Internal && !strings.HasPrefix(s.Message(), "grpc: ") {
+			answer := status.Convert(err)
+			internal := answer.Code() == codes.Internal && !strings.HasPrefix(answer.Message(), "grpc: ")
+			if internal || answer.Code() == codes.Unknown {
 				t.Fatal(err)
 			}
 		})

@@ -1,8 +1,6 @@
-// What it builds runs without the race detector, so once is enough.
+// What this test builds runs without the race detector, so once is enough.
 //go:build !race
 
-// Package install_test uses kvd as a stranger would: fetched by the go command
-// from a git repository, which is a temporary copy of the working tree.
 package install_test
 
 import (
@@ -40,7 +38,9 @@ func (s shell) run(dir string, args ...string) (stdout, stderr string) {
 	s.t.Helper()
 	var out, errs bytes.Buffer
 	cmd := exec.CommandContext(s.t.Context(), args[0], args[1:]...)
-	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = dir, append(os.Environ(), s.env...), &out, &errs
+	cmd.Dir = dir
+	cmd.Env = append(os.Environ(), s.env...)
+	cmd.Stdout, cmd.Stderr = &out, &errs
 	if err := cmd.Run(); err != nil {
 		s.t.Fatalf("%s: %v\n%s%s", strings.Join(args, " "), err, &out, &errs)
 	}
@@ -52,7 +52,10 @@ func copyFile(from, to string) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(os.MkdirAll(filepath.Dir(to), 0o755), os.WriteFile(to, data, 0o644))
+	if err := os.MkdirAll(filepath.Dir(to), 0o755); err != nil {
+		return err
+	}
+	return os.WriteFile(to, data, 0o644)
 }
 
 // publish commits the module's sources to a new repository, under the tag.

@@ -16,8 +16,8 @@ import (
 )
 
 // chain makes two to four changes in a row to the shard of one key, so that each
-// meets what the last one left behind. A crash falls into the last change, and
-// into some of the others.
+// meets what the previous change left behind. A crash falls into the
+// last change, and into some of the others.
 func (o *operator) chain(ctx context.Context, random *rand.Rand, over <-chan struct{}) error {
 	key := workload.ColdKey(random)
 	return o.record(Chain, fmt.Sprintf("around %s", key), func() error {
@@ -57,7 +57,7 @@ func (o *operator) chain(ctx context.Context, random *rand.Rand, over <-chan str
 	})
 }
 
-// shardOf returns the place of a key's shard.
+// shardOf returns the index in s.Shards of a key's shard.
 func shardOf(s *wire.StatusReply, key []byte) int {
 	return slices.IndexFunc(s.Shards, func(g wire.GroupStatus) bool { return g.Range.Contains(key) })
 }
@@ -68,7 +68,7 @@ type step struct {
 	run  func(context.Context) error
 }
 
-// possibleSteps plans a move, a merge and a split of the shard at place i, as far
+// possibleSteps plans a move, a merge and a split of the shard at index i, as far
 // as the layout allows them. It returns at least one.
 func (o *operator) possibleSteps(s *wire.StatusReply, i int, random *rand.Rand) (steps []step) {
 	shard := s.Shards[i]
@@ -131,7 +131,8 @@ func (o *operator) crashShard(ctx context.Context, key []byte, plan crashPlan) e
 	}
 	slices.Sort(machines)
 	machines = slices.Compact(machines)
-	defer o.recorder.BeginFault("chain-kill", fmt.Sprintf("nodes %v, in a change of %s", machines, shard.Name))()
+	endFault := o.recorder.BeginFault("chain-kill", fmt.Sprintf("nodes %v, in a change of %s", machines, shard.Name))
+	defer endFault()
 	for _, machine := range machines {
 		if err := o.fleet.hold(machine, byChain, o.fleet.Cluster.Kill); err != nil {
 			return err

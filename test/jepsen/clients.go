@@ -14,8 +14,8 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// clients holds two DBs for each founding node. A roaming one starts there and
-// fails over. A pinned one knows no other machine, so somebody always goes on
+// clients holds two DBs for each founding node. A roaming DB starts there and
+// fails over. A pinned DB knows no other machine, so somebody always goes on
 // asking the wrong side of a partition.
 //
 // On a journey they all roam, and are told only of the first node.
@@ -34,9 +34,11 @@ func connect(ctx context.Context, f *fleet, config Config) (_ *clients, err erro
 			c.close()
 		}
 	}()
-	known, reach, roaming, pinned := f.all(), client.OnlyGiven, config.Nodes, config.Nodes
+	known, reach := f.all(), client.OnlyGiven
+	roaming, pinned := config.Nodes, config.Nodes
 	if config.journey() {
-		known, reach, roaming, pinned = known[:1], client.AnyNode, journeyClients, 0
+		known, reach = known[:1], client.AnyNode
+		roaming, pinned = journeyClients, 0
 	}
 	for i := range roaming {
 		db, err := c.open(ctx, reach, slices.Concat(known[i%len(known):], known[:i%len(known)])...)
@@ -65,7 +67,7 @@ func (c *clients) addresses(machines []txn.NodeID) (addresses []string) {
 
 // settings lets an address follow its machine, as a host name would.
 func (c *clients) settings(reach client.Reach) client.Settings {
-	return client.Settings{ConnectFor: patience, Reach: reach, Dial: func(ctx context.Context, address string) (client.Conn, error) {
+	return client.Settings{ConnectFor: stepTimeout, Reach: reach, Dial: func(ctx context.Context, address string) (client.Conn, error) {
 		return c.fleet.Dial(ctx, c.fleet.Address(c.fleet.Machine(address)))
 	}}
 }
@@ -85,16 +87,22 @@ func (c *clients) close() {
 
 // drive runs each workload on each DB. stop waits for the operations in flight.
 //
-// The DBs start a workload's operations on a common beat, which bounds the
+// The DBs start a workload's operations at a common interval, which bounds the
 // rate and still makes them collide when it is low.
 func (c *clients) drive(ctx context.Context, workloads []*workload.Workload, config Config) (stop func()) {
-	beat := time.Duration((len(c.roaming)+len(c.pinned))*len(workloads)) * time.Second / time.Duration(config.Rate)
-	running, start, seeds := tasks.New(), time.Now(), rand.New(rand.NewPCG(config.Seed, clientStream))
+	interval := time.Duration((len(c.roaming)+len(c.pinned))*len(workloads)) * time.Second / time.Duration(config.Rate)
+	running := tasks.New()
+	start := time.Now()
+	seeds := rand.New(rand.NewPCG(config.Seed, clientStream))
 	call := func(w *workload.Workload, db *kv.DB, period, phase time.Duration) {
 		random := rand.New(rand.NewPCG(seeds.Uint64(), 0))
 		running.Go(func() {
-			for tasks.Sleep(running.Context(), period-(time.Since(start)+phase)%period+upTo(random, beat/8)) {
-				if config.Rests && time.Since(start)/(config.Duration/6)%2 == 1 {
+			untilNextTurn := func() time.Duration {
+				return period - (time.Since(start)+phase)%period + upTo(random, interval/8)
+			}
+			for tasks.Sleep(running.Context(), untilNextTurn()) {
+				resting := config.Rests && time.Since(start)/(config.Duration/6)%2 == 1
+				if resting {
 					continue
 				}
 				limited, cancel := context.WithTimeout(ctx, timeout(random, config))
@@ -107,25 +115,25 @@ func (c *clients) drive(ctx context.Context, workloads []*workload.Workload, con
 		})
 	}
 	for i, w := range workloads {
-		phase := beat * time.Duration(i) / time.Duration(len(workloads))
+		phase := interval * time.Duration(i) / time.Duration(len(workloads))
 		for _, db := range c.roaming {
-			call(w, db, beat, phase)
+			call(w, db, interval, phase)
 		}
 		for _, db := range c.pinned {
 			for turn := range config.pinnedCallers() {
-				call(w, db, time.Duration(config.pinnedCallers())*beat, phase+beat*time.Duration(turn))
+				call(w, db, time.Duration(config.pinnedCallers())*interval, phase+interval*time.Duration(turn))
 			}
 		}
 	}
 	return sync.OnceFunc(running.Close)
 }
 
-// timeout mixes callers who give up in the middle of a commit, before an
-// election, and only after one.
+// timeout draws the timeout of an operation. Some operations give up in the middle of
+// a commit, some before an election can end, and the rest outlast an election.
 func timeout(random *rand.Rand, config Config) time.Duration {
 	switch n := random.IntN(20); {
 	case config.journey():
-		return patience
+		return stepTimeout
 	case n == 0:
 		return time.Millisecond + upTo(random, 30*time.Millisecond)
 	case n < 10:

@@ -57,15 +57,15 @@ type Tuning struct {
 	SmallEngines bool
 }
 
-// With these, versions are collected and merged shards are dropped during a run.
+// With these periods, versions are collected and merged shards are dropped during a run.
 const (
 	shortHistory  = 5 * time.Second
 	shortOutcomes = 2 * time.Minute
 )
 
-// Hurried returns the tuning under which logs are cut, followers need snapshots,
+// FastTuning returns the tuning under which logs are cut, followers need snapshots,
 // versions are collected and the balancer acts, all within seconds.
-func Hurried() Tuning {
+func FastTuning() Tuning {
 	return Tuning{SnapshotBytes: 16 << 10, History: shortHistory, KeepOutcomes: shortOutcomes, EagerBalancer: true, SmallEngines: true}
 }
 
@@ -124,7 +124,8 @@ func (c Config) balance() balancer.Settings {
 	if c.Tuning.EagerBalancer {
 		// The size grows with the data, so that a long run gets no more shards than a short one.
 		b.SplitBytes = uint64(max(64<<10, c.operations()/2))
-		b.SplitRate, b.Sustain = float64(max(c.Rate/4, 40)), 500*time.Millisecond
+		b.SplitRate = float64(max(c.Rate/4, 40))
+		b.Sustain = 500 * time.Millisecond
 	}
 	return b
 }

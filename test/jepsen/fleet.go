@@ -9,11 +9,12 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/sim"
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
 	"github.com/kvd-db/kvd/txn"
 )
 
-// holder is somebody who keeps a machine down.
+// holder is a part of the suite that keeps a machine down. Holders combine as bits.
 type holder uint32
 
 const (
@@ -28,8 +29,8 @@ const (
 type fleet struct {
 	Cluster
 	machines []*machine
-	// still is held while liveness is checked, and no fault begins or ends then.
-	still chan struct{}
+	// faultsMu is held while liveness is checked. No fault begins or ends meanwhile.
+	faultsMu tasks.Mutex
 
 	mu  sync.Mutex
 	cut []nemesis.Link
@@ -38,8 +39,8 @@ type fleet struct {
 }
 
 type machine struct {
-	// turn is a lock on which virtual time can pass, as it cannot on a mutex.
-	turn    chan struct{}
+	// mu is held during each action on the machine.
+	mu      tasks.Mutex
 	holders atomic.Uint32
 	// leaving is set while the node may find itself removed, and exit.
 	leaving atomic.Bool
@@ -47,10 +48,11 @@ type machine struct {
 }
 
 func newFleet(cluster Cluster, config Config) *fleet {
-	f := &fleet{Cluster: cluster, still: make(chan struct{}, 1)}
+	f := &fleet{Cluster: cluster, faultsMu: tasks.NewMutex()}
 	for i := range config.machines() {
-		m := &machine{turn: make(chan struct{}, 1)}
-		if f.machines = append(f.machines, m); i >= config.Nodes {
+		m := &machine{mu: tasks.NewMutex()}
+		f.machines = append(f.machines, m)
+		if i >= config.Nodes {
 			m.holders.Store(uint32(byOperator))
 		}
 	}
@@ -76,14 +78,17 @@ func (f *fleet) serving() []txn.NodeID {
 
 // holdFaults keeps every fault as it is until release is called.
 func (f *fleet) holdFaults() (release func()) {
-	f.still <- struct{}{}
-	return func() { <-f.still }
+	f.faultsMu.Lock()
+	return f.faultsMu.Unlock
 }
 
 // awaitTurn waits until faults may change.
-func (f *fleet) awaitTurn() { f.holdFaults()() }
+func (f *fleet) awaitTurn() {
+	release := f.holdFaults()
+	release()
+}
 
-// connected returns the most machines that run and all reach each other.
+// connected returns the largest set of machines that run and all reach each other.
 func (f *fleet) connected() []txn.NodeID {
 	running := slices.DeleteFunc(f.all(), func(id txn.NodeID) bool {
 		m := f.machines[id-1]
@@ -105,7 +110,8 @@ func (f *fleet) noteCut(links []nemesis.Link) {
 	f.cut = links
 }
 
-// noteLossy is noteCut for the faults of single messages, which never overlap.
+// noteLossy waits until faults may change, and records whether messages will be lost
+// or delayed. Faults of that sort never overlap.
 func (f *fleet) noteLossy(lossy bool) {
 	f.awaitTurn()
 	f.mu.Lock()
@@ -113,13 +119,13 @@ func (f *fleet) noteLossy(lossy bool) {
 	f.lossy = lossy
 }
 
-// act runs fn alone on a machine. It excuses the failure of a node that had a
-// reason to exit by itself.
+// act runs fn while nothing else acts on the machine. It excuses the failure of a
+// node that had a reason to exit by itself.
 func (f *fleet) act(id txn.NodeID, fn func(*machine) error) error {
 	f.awaitTurn()
 	m := f.machines[id-1]
-	m.turn <- struct{}{}
-	defer func() { <-m.turn }()
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	err := fn(m)
 	if err != nil && (m.leaving.Load() || f.Sprung().Machine == id) {
 		return nil
@@ -127,18 +133,22 @@ func (f *fleet) act(id txn.NodeID, fn func(*machine) error) error {
 	return err
 }
 
+// hold keeps a machine down on behalf of a holder. The first holder calls end to stop it.
 func (f *fleet) hold(id txn.NodeID, by holder, end func(txn.NodeID) error) error {
 	return f.act(id, func(m *machine) error {
-		if m.holders.Or(uint32(by)) != 0 {
+		before := m.holders.Or(uint32(by))
+		if before != 0 {
 			return nil
 		}
 		return end(id)
 	})
 }
 
+// release ends a hold, and starts the machine if no other holder is left.
 func (f *fleet) release(ctx context.Context, id txn.NodeID, by holder) error {
 	return f.act(id, func(m *machine) error {
-		if holder(m.holders.And(^uint32(by))) != by {
+		before := holder(m.holders.And(^uint32(by)))
+		if before != by {
 			return nil
 		}
 		return f.Cluster.Start(ctx, id)

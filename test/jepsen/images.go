@@ -18,7 +18,7 @@ import (
 // has seen the node come further can notice that. So each fault waits for a calm
 // in which every peer sees a later run than the image has.
 
-// noticeTime is how long the peers get for that.
+// noticeTime is how long the peers get to see the later run.
 const noticeTime = 3 * time.Second
 
 // asideDir is where a node that rejoins leaves its old files. It does that only once.
@@ -47,7 +47,7 @@ func (o *operator) rewind(ctx context.Context, random *rand.Rand) error {
 		if err := o.fleet.switchOff(machine, o.fleet.SaveImage); err != nil {
 			return err
 		}
-		if err := o.bringBack(ctx, machine, whole); err != nil {
+		if err := o.bringBack(ctx, machine, fullyReplicated); err != nil {
 			return err
 		}
 		if err := o.inCalm(ctx, func() error { return nil }); err != nil {
@@ -107,7 +107,7 @@ func (o *operator) copyNode(ctx context.Context, random *rand.Rand) error {
 		if err := o.fleet.switchOff(spare, o.fleet.LoadImage); err != nil {
 			return err
 		}
-		if err := o.bringBack(ctx, first, whole); err != nil {
+		if err := o.bringBack(ctx, first, fullyReplicated); err != nil {
 			return err
 		}
 		if err := o.inCalm(ctx, func() error { return o.startRival(ctx, second, id) }); err != nil {
@@ -123,7 +123,7 @@ func (o *operator) copyNode(ctx context.Context, random *rand.Rand) error {
 // startRival runs a machine that is out of service for a moment. It may exit, or
 // rejoin under a new id if it misses the node that it is a copy of.
 func (o *operator) startRival(ctx context.Context, machine, id txn.NodeID) error {
-	if o.fleet.Cluster.Start(ctx, machine) != nil {
+	if err := o.fleet.Cluster.Start(ctx, machine); err != nil {
 		return nil
 	}
 	defer func() { _ = o.fleet.Cluster.Kill(machine) }() // it fails if the node has exited

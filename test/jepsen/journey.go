@@ -13,24 +13,24 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// journeyMachines are five nodes, and the replacement of the one that is lost.
+// journeyMachines counts five nodes, and the replacement for the node that is lost.
 const journeyMachines = 6
 
 // Journey describes the life of a cluster, in place of random faults. It grows
 // from one node to three and five, splits into the given number of shards, loses
 // a node for good, drains the rest of the first three, and merges into one
-// shard. Its clients are patient, and no Update of theirs may fail.
+// shard. Its clients have long timeouts, and no Update of theirs may fail.
 func Journey(seed uint64, shards, rate int) Config {
-	tuning := Hurried()
+	tuning := FastTuning()
 	tuning.EagerBalancer, tuning.KeepOutcomes = false, 0
 	return Config{Seed: seed, Tuning: tuning, Duration: time.Minute, Nodes: 1, Workloads: []string{"bank", "inserts"}, Rate: rate, JourneyShards: shards}
 }
 
-func (o *operator) travel(ctx context.Context, config Config) error {
+func (o *operator) runJourney(ctx context.Context, config Config) error {
 	random := rand.New(rand.NewPCG(config.Seed, reshapeStream))
 	for _, stage := range []func(context.Context) error{
-		func(ctx context.Context) error { return errors.Join(o.join(ctx, 2), o.join(ctx, 3)) },
-		func(ctx context.Context) error { return errors.Join(o.join(ctx, 4), o.join(ctx, 5)) },
+		func(ctx context.Context) error { return o.joinAll(ctx, 2, 3) },
+		func(ctx context.Context) error { return o.joinAll(ctx, 4, 5) },
 		func(ctx context.Context) error { return o.reshapeTo(ctx, config.JourneyShards, random) },
 		func(ctx context.Context) error { return o.lose(ctx, 2, true) },
 		func(ctx context.Context) error { return o.join(ctx, 6) },
@@ -43,7 +43,17 @@ func (o *operator) travel(ctx context.Context, config Config) error {
 		if err == nil {
 			_, err = o.await(limited, atRest)
 		}
-		if cancel(); err != nil {
+		cancel()
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (o *operator) joinAll(ctx context.Context, machines ...txn.NodeID) error {
+	for _, machine := range machines {
+		if err := o.join(ctx, machine); err != nil {
 			return err
 		}
 	}
@@ -71,17 +81,22 @@ func (o *operator) reshapeTo(ctx context.Context, shards int, random *rand.Rand)
 		default:
 			err = o.merge(ctx, pick(random, s.Shards[1:]))
 		}
-		if err != nil && (!errors.Is(err, errNotNow) || !tasks.Sleep(ctx, 50*time.Millisecond)) {
+		if errors.Is(err, errNotNow) && tasks.Sleep(ctx, 50*time.Millisecond) {
+			continue
+		}
+		if err != nil {
 			return fmt.Errorf("with %d shards: %w", len(s.Shards), err)
 		}
 	}
 }
 
 func noUpdateFailed(workloads []*workload.Workload) report.Check {
-	check, total := report.Check{Name: "no Update failed"}, 0
+	check := report.Check{Name: "no Update failed"}
+	total := 0
 	for _, w := range workloads {
 		u := w.Updates()
-		if total += u.Calls; u.Failed > 0 {
+		total += u.Calls
+		if u.Failed > 0 {
 			check.Err = errors.Join(check.Err, fmt.Errorf("%d of %s failed, the first with: %w", u.Failed, w.Name(), u.First))
 		}
 	}

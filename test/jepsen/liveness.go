@@ -20,7 +20,7 @@ import (
 
 const (
 	// longFault is about the time of an election. Checking a shorter fault would
-	// prolong it, and the run would then have no short ones.
+	// prolong it, and the run would then have no short faults.
 	longFault = 700 * time.Millisecond
 	// commitTime is how long a group with a majority may take to commit.
 	commitTime = 30 * time.Second
@@ -35,7 +35,8 @@ func (o *operator) outlast(ctx context.Context, length time.Duration) error {
 }
 
 func (o *operator) checkLiveness(ctx context.Context) error {
-	defer o.fleet.holdFaults()()
+	release := o.fleet.holdFaults()
+	defer release()
 	var side []txn.NodeID
 	var since time.Time
 	for turn := 0; ; turn++ {
@@ -57,8 +58,9 @@ func (o *operator) checkLiveness(ctx context.Context) error {
 	}
 }
 
-// probe asks one machine of a connected side for what its majorities owe. A machine
-// that gives no status, as before it has joined, leaves nothing to judge by.
+// probe checks, through one machine of a connected side, that each group with a majority
+// on that side has a leader and commits. It passes if the machine gives no status, as
+// happens before the machine has joined.
 func (o *operator) probe(ctx context.Context, side []txn.NodeID, via txn.NodeID) error {
 	ctx, cancel := context.WithTimeout(ctx, requestTime)
 	defer cancel()
@@ -80,7 +82,7 @@ func (o *operator) probe(ctx context.Context, side []txn.NodeID, via txn.NodeID)
 			return fmt.Errorf("%s, which is on %v and bound for %v, has no leader", g.Name, g.Replicas, g.Target)
 		}
 	}
-	for _, writes := range owedCommits(s, able) {
+	for _, writes := range probeWrites(s, able) {
 		if _, err := c.CommitBatch(ctx, client.Batch{Writes: writes}); err != nil {
 			return fmt.Errorf("a write at %q failed: %w", writes[0].Key, err)
 		}
@@ -91,9 +93,9 @@ func (o *operator) probe(ctx context.Context, side []txn.NodeID, via txn.NodeID)
 	return nil
 }
 
-// owedCommits returns transactions that need only the able groups: one across
+// probeWrites returns transactions that need only the able groups: one across
 // the shards, or one for each shard if a coordinator is missing.
-func owedCommits(s *wire.StatusReply, able []wire.GroupStatus) [][]txn.Write {
+func probeWrites(s *wire.StatusReply, able []wire.GroupStatus) [][]txn.Write {
 	var writes []txn.Write
 	for _, g := range s.Shards {
 		// A shard in a split or a merge may be waiting for another group.
@@ -118,7 +120,7 @@ func includes(groups []wire.GroupStatus, id txn.GroupID) bool {
 // withMajority returns the groups that are sure to have a live majority.
 //
 // A shard's replica may have to wait until another shard's replica on its node
-// gives up the keys, which that one cannot do without a majority of its own. The
+// gives up the keys, which takes a majority of that other shard. The
 // status does not show such a wait. So once shards have split or merged, a node
 // with a replica of a shard that lacks a majority counts for no other shard.
 func withMajority(s *wire.StatusReply, live func(wire.NodeStatus) bool) []wire.GroupStatus {
@@ -132,10 +134,11 @@ func withMajority(s *wire.StatusReply, live func(wire.NodeStatus) bool) []wire.G
 		if len(g.Target) > 0 {
 			// Its voters are somewhere between the two lists, and may include the
 			// nodes of an earlier target, which the status leaves out.
-			return 2*len(absent) >= min(len(g.Replicas), len(g.Target))
+			voters := min(len(g.Replicas), len(g.Target))
+			return voters-len(absent) < txn.Majority(voters)
 		}
-		missing := slices.DeleteFunc(slices.Clone(g.Replicas), func(id txn.NodeID) bool { return !slices.Contains(absent, id) })
-		return 2*len(missing) >= len(g.Replicas)
+		present := slices.DeleteFunc(slices.Clone(g.Replicas), func(id txn.NodeID) bool { return slices.Contains(absent, id) })
+		return len(present) < txn.Majority(len(g.Replicas))
 	}
 	able := slices.DeleteFunc(append(slices.Clone(s.Coordinators), s.Catalog), lacksMajority)
 
@@ -155,7 +158,7 @@ func withMajority(s *wire.StatusReply, live func(wire.NodeStatus) bool) []wire.G
 	}
 }
 
-// largestClique returns the most machines of which no two have a cut link between them.
+// largestClique returns the largest set of machines of which no two have a cut link between them.
 func largestClique(machines []txn.NodeID, cut []nemesis.Link) (best []txn.NodeID) {
 	for set := range uint(1) << len(machines) {
 		if bits.OnesCount(set) <= len(best) {
@@ -167,7 +170,8 @@ func largestClique(machines []txn.NodeID, cut []nemesis.Link) (best []txn.NodeID
 				side = append(side, machine)
 			}
 		}
-		if !slices.ContainsFunc(cut, func(l nemesis.Link) bool { return slices.Contains(side, l.From) && slices.Contains(side, l.To) }) {
+		withinSide := func(l nemesis.Link) bool { return slices.Contains(side, l.From) && slices.Contains(side, l.To) }
+		if !slices.ContainsFunc(cut, withinSide) {
 			best = side
 		}
 	}

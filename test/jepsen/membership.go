@@ -15,8 +15,8 @@ import (
 )
 
 // One lane makes all changes of membership, and each ends only when the cluster
-// has dealt with it. A disk is emptied only if every group is whole, or has
-// left it. So no group ever lacks the data of more than one replica.
+// has dealt with it. A disk is emptied only if every group has all its
+// replicas, or has left it. So no group ever lacks the data of more than one replica.
 
 func groups(s *wire.StatusReply) []wire.GroupStatus { return append(sim.Groups(s), s.Retired...) }
 
@@ -27,15 +27,17 @@ func nodeIn(s *wire.StatusReply, id txn.NodeID) *wire.NodeStatus {
 	return nil
 }
 
-// whole accepts a cluster whose groups have, and will keep, all their replicas.
-func whole(s *wire.StatusReply) error {
+// fullyReplicated accepts a cluster whose groups have, and will keep, all their replicas.
+func fullyReplicated(s *wire.StatusReply) error {
 	for _, n := range s.Nodes {
 		if n.State != string(catalog.Active) {
 			return fmt.Errorf("node %d is %s", n.ID, n.State)
 		}
 	}
 	for _, g := range groups(s) {
-		if want := min(s.Replicas, len(s.Nodes)); len(g.Replicas) < want || len(g.Target) > 0 && len(g.Target) < want {
+		want := min(s.Replicas, len(s.Nodes))
+		shrinking := len(g.Target) > 0 && len(g.Target) < want
+		if len(g.Replicas) < want || shrinking {
 			return fmt.Errorf("%s is on %v, and bound for %v", g.Name, g.Replicas, g.Target)
 		}
 	}
@@ -86,9 +88,9 @@ func (o *operator) member(ctx context.Context, machine txn.NodeID, checks ...fun
 	return id, err
 }
 
-// alter records a change to the node on a machine, begun when the cluster is whole.
+// alter records a change to the node on a machine, begun when every group has all its replicas.
 func (o *operator) alter(ctx context.Context, kind nemesis.Kind, machine txn.NodeID, do func(id txn.NodeID) error) error {
-	id, err := o.member(ctx, machine, whole)
+	id, err := o.member(ctx, machine, fullyReplicated)
 	if err != nil {
 		return fmt.Errorf("before %s (node%d): %w", kind, machine, err)
 	}
@@ -133,27 +135,28 @@ func (o *operator) joinSome(ctx context.Context, random *rand.Rand) error {
 }
 
 func (o *operator) drain(ctx context.Context, id txn.NodeID) error {
-	if err := insist(ctx, o.clients.admin.Drain, wire.DrainRequest{Node: id}); err != nil {
+	if err := retryRefused(ctx, o.clients.admin.Drain, wire.DrainRequest{Node: id}); err != nil {
 		return err
 	}
 	_, err := o.await(ctx, inState(id, catalog.Draining), emptied(id))
 	return err
 }
 
-// drainSome takes the drain back afterwards. Without the spare, groups shrink meanwhile.
+// drainSome drains a random node, and then cancels the drain. If the spare has not
+// joined, groups shrink meanwhile.
 func (o *operator) drainSome(ctx context.Context, random *rand.Rand) error {
 	return o.alter(ctx, Drain, pick(random, o.fleet.serving()), func(id txn.NodeID) error {
 		if err := o.drain(ctx, id); err != nil {
 			return err
 		}
-		return insist(ctx, o.clients.admin.Drain, wire.DrainRequest{Node: id, Cancel: true})
+		return retryRefused(ctx, o.clients.admin.Drain, wire.DrainRequest{Node: id, Cancel: true})
 	})
 }
 
 // discard removes a node, and makes a spare of its machine.
 func (o *operator) discard(ctx context.Context, machine, id txn.NodeID) error {
 	o.fleet.machines[machine-1].leaving.Store(true)
-	if err := insist(ctx, o.clients.admin.Drain, wire.DrainRequest{Node: id, Remove: true}); err != nil {
+	if err := retryRefused(ctx, o.clients.admin.Drain, wire.DrainRequest{Node: id, Remove: true}); err != nil {
 		return err
 	}
 	if _, err := o.await(ctx, gone(id)); err != nil {
@@ -190,9 +193,10 @@ func (o *operator) lose(ctx context.Context, machine txn.NodeID, forGood bool) e
 		if err := o.outlast(ctx, longFault); err != nil {
 			return err
 		}
-		if _, err := o.await(ctx, emptied(id), whole); err != nil {
+		if _, err := o.await(ctx, emptied(id), fullyReplicated); err != nil {
 			return err
-		} else if forGood {
+		}
+		if forGood {
 			return o.discard(ctx, machine, id)
 		}
 		return o.bringBack(ctx, machine)

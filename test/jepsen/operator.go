@@ -37,7 +37,7 @@ const (
 	Copy   nemesis.Kind = "copy"
 	// Chain makes several changes to one shard in a row, with crashes inside them.
 	Chain nemesis.Kind = "chain"
-	// Failpoint kills a node at a step of one of the others.
+	// Failpoint kills a node at a step of another change.
 	Failpoint nemesis.Kind = "failpoint"
 	// PartialEntry kills a leader when an entry has reached only some of its
 	// group. It needs a Simulation.
@@ -86,7 +86,7 @@ type operator struct {
 	comparisons, livenessChecks atomic.Int64
 
 	mu sync.Mutex
-	// version is the latest layout seen. An earlier one is never believed again.
+	// version is the latest layout seen. A status with an earlier version is ignored.
 	version   txn.Version
 	completed map[nemesis.Kind]int
 }
@@ -162,7 +162,8 @@ func (o *operator) required() []nemesis.Kind {
 // a while with the required ones that have never been completed.
 func (o *operator) lane(ctx context.Context, changes map[nemesis.Kind]change, random *rand.Rand, over <-chan struct{}) error {
 	elsewhere := func(k nemesis.Kind) bool { return changes[k] == nil }
-	kinds, required := slices.DeleteFunc(o.config.changes(), elsewhere), slices.DeleteFunc(o.required(), elsewhere)
+	kinds := slices.DeleteFunc(o.config.changes(), elsewhere)
+	required := slices.DeleteFunc(o.required(), elsewhere)
 	var ended time.Time
 	for len(kinds) > 0 {
 		random.Shuffle(len(kinds), func(i, k int) { kinds[i], kinds[k] = kinds[k], kinds[i] })
@@ -199,7 +200,8 @@ func (o *operator) lane(ctx context.Context, changes map[nemesis.Kind]change, ra
 
 // record shows a change among the faults, and counts it if it is completed.
 func (o *operator) record(kind nemesis.Kind, detail string, do func() error) error {
-	defer o.recorder.BeginFault(string(kind), detail)()
+	endFault := o.recorder.BeginFault(string(kind), detail)
+	defer endFault()
 	if err := do(); err != nil {
 		return fmt.Errorf("%s (%s): %w", kind, detail, err)
 	}
@@ -209,16 +211,18 @@ func (o *operator) record(kind nemesis.Kind, detail string, do func() error) err
 	return nil
 }
 
+// lacks returns an error that names the kinds which have never been completed, if there are any.
 func (o *operator) lacks(kinds ...nemesis.Kind) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if missing := slices.DeleteFunc(slices.Clone(kinds), func(k nemesis.Kind) bool { return o.completed[k] > 0 }); len(missing) > 0 {
+	missing := slices.DeleteFunc(slices.Clone(kinds), func(k nemesis.Kind) bool { return o.completed[k] > 0 })
+	if len(missing) > 0 {
 		return fmt.Errorf("never completed: %s", List(missing))
 	}
 	return nil
 }
 
-// verdict is called when the operator has ended.
+// verdict sums up the completed changes. The operator must have ended.
 func (o *operator) verdict(err error) report.Check {
 	var counts []string
 	for _, kind := range operatorKinds() {
@@ -239,7 +243,8 @@ func (o *operator) await(ctx context.Context, checks ...func(*wire.StatusReply) 
 		}
 		o.mu.Lock()
 		defer o.mu.Unlock()
-		if o.version = max(o.version, status.Version); status.Version < o.version {
+		o.version = max(o.version, status.Version)
+		if status.Version < o.version {
 			return errors.New("the status is out of date")
 		}
 		for _, check := range checks {
@@ -256,7 +261,8 @@ func request[Q any](ctx context.Context, call func(context.Context, Q) error, q 
 	err := poll(ctx, func() error {
 		limited, cancel := context.WithTimeout(ctx, requestTime)
 		defer cancel()
-		switch answer = call(limited, q); {
+		answer = call(limited, q)
+		switch {
 		case answer == nil:
 		case errors.Is(answer, txn.Refused):
 			answer = fmt.Errorf("%w: %w", errNotNow, answer)
@@ -271,13 +277,14 @@ func request[Q any](ctx context.Context, call func(context.Context, Q) error, q 
 	return answer
 }
 
-// insist repeats a request that faults can get refused, but only while they last.
-func insist[Q any](ctx context.Context, call func(context.Context, Q) error, q Q) error {
+// retryRefused repeats a request that faults can get refused, but only while they last.
+func retryRefused[Q any](ctx context.Context, call func(context.Context, Q) error, q Q) error {
 	for {
 		err := request(ctx, call, q)
 		if !errors.Is(err, errNotNow) {
 			return err
-		} else if !tasks.Sleep(ctx, 200*time.Millisecond) {
+		}
+		if !tasks.Sleep(ctx, 200*time.Millisecond) {
 			return fmt.Errorf("refused to the end: %s", err.Error())
 		}
 	}

@@ -45,14 +45,14 @@ type Processes struct {
 	}
 	admin *client.Client
 	dir   string
-	// addresses holds the two of each machine, and moved says which is in use.
+	// addresses holds each machine's two addresses, and moved says which is in use.
 	addresses [][]string
 	moved     []atomic.Bool
 }
 
 // Launch starts and founds the cluster that a run needs.
 func Launch(ctx context.Context, host Host, config Config) (_ *Processes, err error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
 	cluster, err := localcluster.New(localcluster.Config{Binary: host.Binary, Dir: host.Dir, Nodes: config.machines(), Args: nodeArgs(host, config)})
 	if err != nil {
@@ -96,7 +96,7 @@ func (p *Processes) found(ctx context.Context, config Config) (err error) {
 	for _, n := range p.cluster.Nodes {
 		n.Join = slices.Concat(p.addresses...)
 	}
-	if p.admin, err = client.Open(ctx, slices.Concat(p.addresses...), client.Settings{ConnectFor: patience, Reach: client.OnlyGiven}); err != nil {
+	if p.admin, err = client.Open(ctx, slices.Concat(p.addresses...), client.Settings{ConnectFor: stepTimeout, Reach: client.OnlyGiven}); err != nil {
 		return err
 	}
 	return p.admin.Init(ctx, config.layout())
@@ -120,7 +120,8 @@ func (p *Processes) wire(ctx context.Context, host Host) error {
 	p.network = network
 	for i, n := range p.cluster.Nodes {
 		p.addresses = append(p.addresses, network.Addresses(txn.NodeID(i+1)))
-		n.Address, n.Wrapper = p.addresses[i][0], network.Enter(txn.NodeID(i+1))
+		n.Address = p.addresses[i][0]
+		n.Wrapper = network.Enter(txn.NodeID(i + 1))
 		n.Args = append(n.Args, "--insecure")
 	}
 	return nil
@@ -237,14 +238,14 @@ func (p *Processes) Stop(ctx context.Context, id txn.NodeID) error {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
 	return n.Stop(ctx)
 }
 
 // Start implements nemesis.Target.
 func (p *Processes) Start(ctx context.Context, id txn.NodeID) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
 	return p.cluster.Nodes[id-1].Start(ctx)
 }

@@ -47,7 +47,7 @@ func launch(t *testing.T, host jepsen.Host, config jepsen.Config) *jepsen.Proces
 
 func testFaults(t *testing.T, host jepsen.Host) {
 	config := jepsen.Config{
-		Seed: 1, Duration: 10 * time.Second, Nodes: 3, Replicas: 3, Shards: 4, Coordinators: 2, Tuning: jepsen.Hurried(),
+		Seed: 1, Duration: 10 * time.Second, Nodes: 3, Replicas: 3, Shards: 4, Coordinators: 2, Tuning: jepsen.FastTuning(),
 		Rate: realRate, Workloads: workload.Names(), EveryFault: true,
 		Faults: append(nemesis.Kinds(), jepsen.Split, jepsen.Merge, jepsen.Wipe, jepsen.Readdress, jepsen.Failpoint),
 	}

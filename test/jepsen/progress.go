@@ -19,7 +19,7 @@ type progress struct {
 
 // await returns when every workload has committed its share for one more round.
 func (p *progress) await(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
 	p.wanted += writesPerRound
 	return poll(ctx, func() error {
@@ -41,16 +41,17 @@ func acknowledgedWrites(log *history.Log) (n int) {
 	return n
 }
 
-// oldestDoubt is well within Config.keepOutcomes.
-const oldestDoubt = 20 * time.Second
+// maxUnknownAge is how long an outcome may stay unknown before faults wait for it. It is
+// well within shortOutcomes.
+const maxUnknownAge = 20 * time.Second
 
 // catchUp holds the nemesis, and each lane of the operator, back until old unknown outcomes are resolved.
 // Fault after fault could otherwise keep them unknown until they are forgotten.
 func (o *operator) catchUp(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
 	for _, w := range o.workloads {
-		if !w.CatchUp(ctx, o.clients.roaming[0], oldestDoubt) {
+		if !w.CatchUp(ctx, o.clients.roaming[0], maxUnknownAge) {
 			return fmt.Errorf("%s cannot resolve an outcome, though no fault has begun for a minute", w.Name())
 		}
 	}

@@ -37,9 +37,12 @@ func (ps proxies) interpose(nodes []*localcluster.Node, addresses [][]string) er
 
 func (ps proxies) SetPartition(_ context.Context, cut nemesis.Partition) error {
 	for p, link := range ps {
-		out, back := slices.Contains(cut.Links, link), slices.Contains(cut.Links, nemesis.Link{From: link.To, To: link.From})
+		out := slices.Contains(cut.Links, link)
+		back := slices.Contains(cut.Links, nemesis.Link{From: link.To, To: link.From})
 		p.Change(func(c *proxy.Condition) {
-			c.Reset, c.StallOut, c.StallBack = out && cut.Reset, out && !cut.Reset, back && !cut.Reset
+			c.Reset = out && cut.Reset
+			c.StallOut = out && !cut.Reset
+			c.StallBack = back && !cut.Reset
 		})
 	}
 	return nil

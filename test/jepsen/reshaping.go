@@ -13,7 +13,7 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// These keep the number of groups to what a small machine can run.
+// These limits keep the number of groups to what a small machine can run.
 const (
 	maxShards  = 10
 	maxRetired = 12
@@ -24,9 +24,11 @@ func startsShard(s *wire.StatusReply, key []byte) bool {
 }
 
 func (o *operator) splitSome(ctx context.Context, random *rand.Rand) error {
-	if s, err := o.await(ctx); err != nil {
+	s, err := o.await(ctx)
+	if err != nil {
 		return err
-	} else if len(s.Shards) >= maxShards && o.lacks(Split) == nil {
+	}
+	if len(s.Shards) >= maxShards && o.lacks(Split) == nil {
 		return errNotNow
 	}
 	return o.split(ctx, random)
@@ -41,9 +43,11 @@ func (o *operator) split(ctx context.Context, random *rand.Rand) error {
 }
 
 func (o *operator) splitAt(ctx context.Context, key []byte) error {
-	if s, err := o.await(ctx); err != nil {
+	s, err := o.await(ctx)
+	if err != nil {
 		return err
-	} else if key == nil || startsShard(s, key) {
+	}
+	if key == nil || startsShard(s, key) {
 		return errNotNow
 	}
 	return o.record(Split, fmt.Sprintf("at %s", key), func() error {
@@ -61,7 +65,8 @@ func (o *operator) mergeSome(ctx context.Context, random *rand.Rand) error {
 	s, err := o.await(ctx)
 	if err != nil {
 		return err
-	} else if len(s.Shards) == 1 || len(s.Retired) >= maxRetired {
+	}
+	if len(s.Shards) == 1 || len(s.Retired) >= maxRetired {
 		return errNotNow
 	}
 	return o.merge(ctx, pick(random, s.Shards[1:]))

@@ -1,11 +1,3 @@
-// Package jepsen runs workloads against a cluster while faults are injected,
-// heals it, and judges what the clients saw.
-//
-//	workload -- kv.DB --> Cluster <-- nemesis,     Processes: real nodes, behind
-//	    |                             operator       proxies or in namespaces
-//	    +---------> history <------------+         Simulation: internal/sim, in
-//	                   |                             virtual time
-//	            checkers, report
 package jepsen
 
 import (
@@ -33,9 +25,9 @@ import (
 type Cluster interface {
 	nemesis.Target
 	Address(txn.NodeID) string
-	// Machine returns the one that has or had an address, or zero.
+	// Machine returns the machine that has or had an address, or zero.
 	Machine(address string) txn.NodeID
-	// These four act on a machine that is down. There is one image of a data
+	// The next four methods act on a machine that is down. There is one image of a data
 	// directory at a time, which leaves out any files that were set aside.
 	Readdress(txn.NodeID) error
 	Wipe(txn.NodeID) error
@@ -48,13 +40,13 @@ type Cluster interface {
 	SetTraps([]failpoint.Point) error
 	Sprung() Crash
 	ForgetSprung() error
-	// Health reports the nodes that broke without being told to, given those that should run.
+	// Health reports the nodes that broke without being told to, given the nodes that should be running.
 	Health(running []txn.NodeID) error
 }
 
-// patience bounds each step before and after the faults. It only ends a run
+// stepTimeout bounds each step before and after the faults. It only ends a run
 // that is stuck.
-const patience = time.Minute
+const stepTimeout = time.Minute
 
 // Run returns an error only if the run could not begin, or ctx ended. Whatever
 // else goes wrong is in the report.
@@ -76,7 +68,7 @@ func Run(ctx context.Context, cluster Cluster, config Config) (report.Run, error
 		chained: make(chan struct{}, 1), completed: make(map[nemesis.Kind]int),
 	}
 	if config.journey() {
-		err := o.travel(ctx, config)
+		err := o.runJourney(ctx, config)
 		stop()
 		run.Checks = append(run.Checks, o.verdict(err), noUpdateFailed(workloads))
 	} else {
@@ -92,14 +84,14 @@ func Run(ctx context.Context, cluster Cluster, config Config) (report.Run, error
 		return run, ctx.Err()
 	}
 	for _, w := range workloads {
-		limited, cancel := context.WithTimeout(ctx, patience)
-		w.Conclude(limited, clients.roaming[0])
+		limited, cancel := context.WithTimeout(ctx, stepTimeout)
+		w.ResolvePending(limited, clients.roaming[0])
 		cancel()
 	}
-	run.Checks = append(run.Checks, settle(ctx, clients)...)
+	run.Checks = append(run.Checks, checkHealed(ctx, clients)...)
 	for _, w := range workloads {
 		if ctx.Err() == nil {
-			limited, cancel := context.WithTimeout(ctx, patience+config.Duration/4)
+			limited, cancel := context.WithTimeout(ctx, stepTimeout+config.Duration/4)
 			run.Results = append(run.Results, w.Finish(limited, clients.roaming[0]))
 			cancel()
 		}
@@ -151,7 +143,7 @@ func schedule(o *operator) nemesis.Config {
 }
 
 func setUp(ctx context.Context, clients *clients, config Config, recorder *history.Recorder) (workloads []*workload.Workload, err error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
 	for _, name := range config.Workloads {
 		w, err := workload.New(name, recorder)
@@ -213,7 +205,8 @@ func Summarize(w io.Writer, run report.Run) {
 		}
 	}
 	for _, c := range run.Checks {
-		if fmt.Fprintf(w, "%-4s  %s", verdict[c.Err == nil], c.Name); c.Detail != "" {
+		fmt.Fprintf(w, "%-4s  %s", verdict[c.Err == nil], c.Name)
+		if c.Detail != "" {
 			fmt.Fprintf(w, " (%s)", c.Detail)
 		}
 		if c.Err != nil {

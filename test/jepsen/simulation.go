@@ -152,7 +152,8 @@ func (s *Simulation) crash(id txn.NodeID) {
 // Stop implements nemesis.Target.
 func (s *Simulation) Stop(ctx context.Context, id txn.NodeID) error {
 	n := s.cluster.Node(id)
-	return errors.Join(n.Err(), n.Stop(ctx))
+	failure := n.Err()
+	return errors.Join(failure, n.Stop(ctx))
 }
 
 // Start implements nemesis.Target.
@@ -162,7 +163,8 @@ func (s *Simulation) Start(ctx context.Context, id txn.NodeID) error {
 
 // SetPaused implements nemesis.Target.
 func (s *Simulation) SetPaused(id txn.NodeID, paused bool) error {
-	if n := s.cluster.Node(id); paused {
+	n := s.cluster.Node(id)
+	if paused {
 		n.Freeze()
 	} else {
 		n.Thaw()
@@ -189,7 +191,8 @@ func (s *Simulation) SetDelay(delay time.Duration) {
 // SetNoise implements nemesis.Simulator.
 func (s *Simulation) SetNoise(chance float64) {
 	noise := s.background()
-	noise.Drop, noise.Double = noise.Drop+chance, noise.Double+2*chance
+	noise.Drop += chance
+	noise.Double += 2 * chance
 	s.cluster.SetNoise(noise)
 }
 
@@ -204,7 +207,8 @@ func (s *Simulation) SetQuorumLost(lost bool) {
 	for _, rule := range s.muted {
 		rule.Release()
 	}
-	if s.muted = nil; !lost {
+	s.muted = nil
+	if !lost {
 		return
 	}
 	matches := []sim.Match{{Methods: []rpc.MethodID{shard.Prepare.ID}, Group: txn.GroupID(1 + s.random.IntN(s.config.Shards))}}
@@ -248,7 +252,7 @@ func (s *Simulation) spring(crash Crash) {
 
 // trapEntry lets an entry reach only the planned machines, and then kills its leader.
 func (s *Simulation) trapEntry(plan entryPlan) {
-	// This outlasts the rest of a follower that no commit waits for.
+	// A leader may put off sending to a follower that no commit waits for. This outlasts that delay.
 	spreadTime := 50*time.Millisecond + 2*s.config.Latency
 	passed := make(map[sim.Entry]bool)
 	confinement := s.cluster.Confine(func(e sim.Entry) ([]txn.NodeID, bool) {

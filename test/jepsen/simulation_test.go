@@ -39,7 +39,11 @@ func TestSimulation(t *testing.T) {
 	var workers sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
-			for n := uint64(begun.Add(1)); n <= *seeds; n = uint64(begun.Add(1)) {
+			for {
+				n := uint64(begun.Add(1))
+				if n > *seeds {
+					return
+				}
 				seed := *firstSeed + n - 1
 				t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 					spent.Add(int64(simulateInChild(t, seed)))

@@ -13,6 +13,8 @@ import (
 // the offered faults. No single world finds every bug. Frequent flushes hide
 // what a crash would take back, new writes cover up lost ones, and a storm of
 // faults leaves no change of layout the time to reach its later steps.
+//
+// A seed keeps its world only for as long as the order of the draws stays the same.
 func Draw(seed uint64, offered []nemesis.Kind) Config {
 	random := rand.New(rand.NewPCG(seed, worldStream))
 	c := Config{
@@ -40,7 +42,8 @@ func Draw(seed uint64, offered []nemesis.Kind) Config {
 // several steps in a row is seldom met where other faults keep stopping them.
 func (c *Config) narrow(random *rand.Rand, offered []nemesis.Kind) {
 	c.Nodes, c.Replicas, c.Coordinators = 3, 3, 1
-	c.Rate, c.Duration, c.Workloads = 1+random.IntN(4), 20*time.Second, []string{"cold"}
+	c.Rate, c.Duration = 1+random.IntN(4), 20*time.Second
+	c.Workloads = []string{"cold"}
 	c.Rests, c.Insistent = false, false
 	if !oneIn(random, 4) {
 		c.Tuning = Tuning{CopyTime: pick(random, []time.Duration{500 * time.Millisecond, time.Second})}
@@ -51,7 +54,7 @@ func (c *Config) narrow(random *rand.Rand, offered []nemesis.Kind) {
 	}
 }
 
-// These keep apart the streams of random numbers that one seed gives.
+// These constants keep apart the streams of random numbers that one seed gives.
 const (
 	clientStream uint64 = 2 + iota
 	reshapeStream
@@ -125,7 +128,8 @@ func (c *Config) drawLoad(random *rand.Rand) {
 		c.Rests = oneIn(random, 2)
 	case n < 99: // busy
 		c.Rate, c.Duration, hot = 150, 8*time.Second, hot[:2+random.IntN(2)]
-		c.Rests, c.Insistent = oneIn(random, 3), true
+		c.Rests = oneIn(random, 3)
+		c.Insistent = true
 	default: // busy with every workload, until each fault has had its turn
 		c.Rate, c.Duration = 240, 30*time.Second
 		c.EveryFault, c.Insistent = true, true

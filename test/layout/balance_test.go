@@ -3,7 +3,6 @@ package layout
 import (
 	"context"
 	"fmt"
-	"io/fs"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -21,11 +20,11 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// settled returns once the layout has stood still for a while.
-func (r *rig) settled() *wire.StatusReply {
+// awaitStable returns once the layout has stood still for a while.
+func (r *rig) awaitStable() *wire.StatusReply {
 	r.Helper()
 	var last txn.Version
-	return r.await("the layout to settle", func(s *wire.StatusReply) bool {
+	return r.await("the layout to stop changing", func(s *wire.StatusReply) bool {
 		if s.Version == last && atRest(s) {
 			return true
 		}
@@ -39,11 +38,11 @@ func TestShardsSplitBySizeAndMergeWhenEmptied(t *testing.T) {
 	config := cluster(3, "t")
 	config.Balance = &balancer.Settings{SplitBytes: 1 << 20, Sustain: 200 * time.Millisecond}
 	config.History, config.Tuning.KeepOutcomes = time.Second, 2*time.Second
-	runPlain(t, config, func(r *rig) {
+	runLong(t, config, func(r *rig) {
 		r.split("x")
 		r.fill("k", 96, 32<<10)
 		r.await("splits", func(s *wire.StatusReply) bool { return len(s.Shards) > 3 })
-		if s := r.settled(); len(s.Shards) > 2+8 || !every(s, func(g wire.GroupStatus) bool { return g.Bytes <= 1<<20 }) {
+		if s := r.awaitStable(); len(s.Shards) > 2+8 || !every(s, func(g wire.GroupStatus) bool { return g.Bytes <= 1<<20 }) {
 			r.Fatalf("3 MiB made\n%s", describe(s))
 		}
 		r.audit()
@@ -51,7 +50,7 @@ func TestShardsSplitBySizeAndMergeWhenEmptied(t *testing.T) {
 		r.must(err)
 		clear(r.want)
 		r.await("merges", func(s *wire.StatusReply) bool { return len(s.Shards) <= 3 && len(s.Retired) == 0 })
-		if s := r.settled(); len(s.Shards) != 3 || string(s.Shards[1].Range.Start) != "t" || string(s.Shards[2].Range.Start) != "x" {
+		if s := r.awaitStable(); len(s.Shards) != 3 || string(s.Shards[1].Range.Start) != "t" || string(s.Shards[2].Range.Start) != "x" {
 			r.Fatalf("the boundaries made by hand did not stay:\n%s", describe(s))
 		}
 		r.audit()
@@ -63,9 +62,9 @@ func TestAShardSplitsUnderLoadAndMergesAfterIt(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			config := cluster(3)
 			config.Balance = &balancer.Settings{SplitRate: 50, Sustain: time.Second}
-			runPlain(t, config, func(r *rig) {
+			runLong(t, config, func(r *rig) {
 				r.fill("k", keys, 10)
-				reads, stop := r.begin(func(busy context.Context) error {
+				reads, stop := r.background(func(busy context.Context) error {
 					for n := 0; tasks.Sleep(busy, 5*time.Millisecond); n++ {
 						if _, err := r.db.Get(r.ctx, fmt.Appendf(nil, "k%04d", n%keys)); err != nil {
 							return err
@@ -74,7 +73,7 @@ func TestAShardSplitsUnderLoadAndMergesAfterIt(t *testing.T) {
 					return nil
 				})
 				time.Sleep(faultTime)
-				if s := r.settled(); (len(s.Shards) > 1) != (keys > 1) || len(s.Shards) > 4 {
+				if s := r.awaitStable(); (len(s.Shards) > 1) != (keys > 1) || len(s.Shards) > 4 {
 					r.Errorf("reading %d keys made\n%s", keys, describe(s))
 				}
 				stop()
@@ -95,11 +94,11 @@ func TestCoordinatorsGrowAndShareCommits(t *testing.T) {
 			decided[h.Group].Add(1)
 		}
 	}
-	runPlain(t, config, func(r *rig) {
+	runLong(t, config, func(r *rig) {
 		p := r.makePast()
 		r.start(4)
 		s := r.await("a second coordinator", func(s *wire.StatusReply) bool { return atRest(s) && len(s.Coordinators) == 2 })
-		r.settled()
+		r.awaitStable()
 		first, second := &decided[s.Coordinators[0].ID], &decided[s.Coordinators[1].ID]
 		first.Store(0)
 		// The client was connected before there was a second.
@@ -117,17 +116,20 @@ func TestCoordinatorsGrowAndShareCommits(t *testing.T) {
 func TestGroupsSpreadAcrossZonesAndNodes(t *testing.T) {
 	config := cluster(3, "d", boundary, "t")
 	config.Spares, config.Zones, config.Balance = 3, []string{"a", "a", "a", "b", "c", "c"}, &balancer.Settings{}
-	runPlain(t, config, func(r *rig) {
+	runLong(t, config, func(r *rig) {
 		p := r.makePast()
 		r.start(4, 5, 6)
 		r.await("six nodes", func(s *wire.StatusReply) bool { return len(s.Nodes) == 6 })
-		s, hosted := r.settled(), map[txn.NodeID]int{}
+		s := r.awaitStable()
+		hosted := map[txn.NodeID]int{}
 		for _, g := range groups(s) {
 			var zones []string
 			for _, id := range g.Replicas {
-				zones, hosted[id] = append(zones, s.Nodes[id-1].Zone), hosted[id]+1
+				zones = append(zones, s.Nodes[id-1].Zone)
+				hosted[id]++
 			}
-			if slices.Sort(zones); !slices.Equal(zones, []string{"a", "b", "c"}) {
+			slices.Sort(zones)
+			if !slices.Equal(zones, []string{"a", "b", "c"}) {
 				r.Errorf("%s is in the zones %v", g.Name, zones)
 			}
 		}
@@ -152,7 +154,6 @@ func tableBytes(files vfs.FS, dir string) (size int64) {
 	names, _ := files.List(dir) // files come and go meanwhile
 	for _, name := range names {
 		path := files.PathJoin(dir, name)
-		var info fs.FileInfo
 		info, err := files.Stat(path)
 		switch {
 		case err != nil:
@@ -166,7 +167,7 @@ func tableBytes(files vfs.FS, dir string) (size int64) {
 }
 
 func TestMovedDataFreesItsDisk(t *testing.T) {
-	runPlain(t, cluster(4), func(r *rig) {
+	runLong(t, cluster(4), func(r *rig) {
 		const size = 4 << 20
 		r.load()
 		r.fill("o", 64, size/64)

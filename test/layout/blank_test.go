@@ -16,13 +16,13 @@ import (
 // and stays blank until fill delivers that.
 func (r *rig) blankOnNode3() (blank txn.GroupID, fill func()) {
 	r.load()
-	lagging := r.starve(3, 1)
+	lagging := r.dropReplication(3, 1)
 	// The append that the leader keeps retrying must be from before the split.
 	r.put("missed", "c")
 	time.Sleep(time.Second)
 	r.split("f")
 	blank = r.shardOf("f").ID
-	r.outrun("c")
+	r.writePastLogs("c")
 	end := r.c.Intercept(sim.Match{Methods: []rpc.MethodID{snapshotEnd}, Group: blank, To: 3}, sim.Hold)
 	copied := r.c.At(failpoint.SnapshotAfterChunk, blank, func(sim.Hit) {})
 	lagging.Release()
@@ -59,14 +59,14 @@ func TestAChildDoesNotStartBlankBeforeItsSplit(t *testing.T) {
 	run(t, shortLogs(cluster(3)), func(r *rig) {
 		parent, fill := r.blankOnNode3()
 		announced := r.c.PauseAt(failpoint.ControllerBeforeSplit, parent)
-		_, abandon := r.begin(func(ctx context.Context) error { return r.admin.Split(ctx, []byte(boundary)) })
+		_, abandon := r.background(func(ctx context.Context) error { return r.admin.Split(ctx, []byte(boundary)) })
 		defer abandon()
 		r.reach(announced)
 		time.Sleep(time.Second)
 		fill()
 
-		lagging := r.starve(2, parent)
-		r.outrun("g")
+		lagging := r.dropReplication(2, parent)
+		r.writePastLogs("g")
 		leaderless := r.c.Intercept(sim.Match{Group: parent + 1}, sim.Drop)
 		applied := r.c.At(failpoint.ControllerAfterSplit, parent, func(sim.Hit) {})
 		announced.Release()

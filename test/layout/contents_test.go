@@ -52,7 +52,7 @@ func (r *rig) audit() {
 	r.must(r.c.Check(r.ctx))
 }
 
-// commit is how a transaction ended: at zero if it was aborted.
+// commit is how a transaction ended. Its timestamp is zero if it was aborted.
 type commit struct {
 	id  kv.TxID
 	key string
@@ -64,7 +64,8 @@ func (r *rig) put(value string, keys ...string) (c commit) {
 	at, err := r.db.Update(r.ctx, func(tx *kv.Tx) (err error) {
 		c.id = tx.ID()
 		for _, key := range keys {
-			r.want[key], err = value, errors.Join(err, tx.Put([]byte(key), []byte(value)))
+			r.want[key] = value
+			err = errors.Join(err, tx.Put([]byte(key), []byte(value)))
 		}
 		return err
 	})
@@ -89,6 +90,7 @@ func (r *rig) fill(prefix string, keys, size int) {
 	}
 }
 
+// load writes keys on both sides of the boundary.
 func (r *rig) load() commit {
 	return r.put("first", "a", "k", "l", "ly", "m", "ma", "mz", "n", "s", "z")
 }
@@ -117,7 +119,8 @@ func (r *rig) resolves(commits ...commit) {
 	r.Helper()
 	for _, c := range commits {
 		for _, hint := range []string{c.key, ""} {
-			if at, err := r.resolve(c.id, hint); at != c.at || c.at == 0 && !errors.Is(err, kv.ErrAborted) {
+			at, err := r.resolve(c.id, hint)
+			if at != c.at || c.at == 0 && !errors.Is(err, kv.ErrAborted) {
 				r.Fatalf("the transaction on %q resolves with hint %q to %d, %v; want %d", c.key, hint, at, err, c.at)
 			}
 		}
@@ -132,21 +135,24 @@ type past struct {
 	prepared kv.TxID
 }
 
+// makePast leaves old versions, outcomes, and a prepared transaction across the boundary.
 func (r *rig) makePast() (p past) {
 	r.Helper()
 	first := r.load()
-	p.at, p.contents = first.at, maps.Clone(r.want)
+	p.at = first.at
+	p.contents = maps.Clone(r.want)
 	p.commits = []commit{first, r.put("left", "k"), r.put("right", "s")}
 	aborted := r.straddle()
 	r.must(aborted.Prepare(r.ctx))
 	r.must(r.db.AbortPrepared(r.ctx, aborted.ID()))
 	p.commits = append(p.commits, commit{id: aborted.ID(), key: "n"})
-	held := r.straddle()
-	r.must(held.Prepare(r.ctx))
-	p.prepared = held.ID()
+	prepared := r.straddle()
+	r.must(prepared.Prepare(r.ctx))
+	p.prepared = prepared.ID()
 	return p
 }
 
+// checkPast requires all that makePast left, and commits the prepared transaction.
 func (r *rig) checkPast(p past) {
 	r.Helper()
 	r.same(r.read(p.at), p.contents)

@@ -144,8 +144,8 @@ func TestAClientCommitReplayed(t *testing.T) {
 		change{"split-and-merge-to-the-left", cluster(3, "c"), func(r *rig) { r.split(boundary); r.merge("c") }},
 	) {
 		t.Run(change.name, func(t *testing.T) {
-			runPlain(t, change.config, func(r *rig) {
-				// The boundary divides the second one's keys, so its copy needs
+			runLong(t, change.config, func(r *rig) {
+				// The boundary divides the second transaction's keys, so its copy needs
 				// a coordinator after a split, and none after a merge.
 				replays := []func(){r.addOnce("n"), r.addOnce("d", "o")}
 				change.make(r)
@@ -160,7 +160,7 @@ func TestAClientCommitReplayed(t *testing.T) {
 func TestAClientCommitReplayedWhileItsOutcomeExpires(t *testing.T) {
 	config := cluster(3)
 	config.Tuning.KeepOutcomes = 4 * time.Second
-	runPlain(t, config, func(r *rig) {
+	runLong(t, config, func(r *rig) {
 		replay := r.addOnce("n")
 		time.Sleep(5 * time.Second)
 		r.split(boundary)

@@ -33,7 +33,7 @@ func appends(group txn.GroupID, from, to txn.NodeID) sim.Match {
 func (r *rig) removalMisses(missing ...txn.NodeID) {
 	r.load()
 	promoted := r.c.PauseAt(failpoint.MemberAfterPromote, 1)
-	_, abandon := r.begin(func(ctx context.Context) error {
+	_, abandon := r.background(func(ctx context.Context) error {
 		return r.admin.Move(ctx, wire.MoveRequest{Group: 1, From: 3, To: 4})
 	})
 	defer abandon()
@@ -81,7 +81,7 @@ func TestTheLeaderOfAHalfSentRemovalReturnsDamaged(t *testing.T) {
 }
 
 // This is the exception that docs/layout.md states. Node 3's copy of the parent
-// may be needed to revive that, so the child must not take its keys.
+// may be needed to revive the parent, so the child must not take its keys.
 func TestAChildWaitsForTheMajorityOfAParentThatMissedTheSplit(t *testing.T) {
 	run(t, cluster(5), func(r *rig) {
 		r.load()

@@ -25,9 +25,9 @@ func TestAFrozenShardFillsTheReplicaThatItsThawNeeds(t *testing.T) {
 			time.Sleep(220 * time.Millisecond)
 		}
 		frozen := r.c.At(failpoint.ControllerAfterFreeze, 0, func(sim.Hit) {})
-		merged, _ := r.begin(r.merging)
+		merged, _ := r.background(r.merging)
 		r.reach(frozen)
-		lagging := r.starve(3, 2)
+		lagging := r.dropReplication(3, 2)
 		time.Sleep(600 * time.Millisecond) // Node 1 learns that the Freeze has committed.
 		filled := r.c.At(failpoint.SnapshotAfterIngest, 2, func(sim.Hit) {})
 		r.c.Node(2).Crash()
@@ -46,7 +46,7 @@ func TestAnAbsorbedShardIsRefilledWithoutItsKeys(t *testing.T) {
 	run(t, cluster(3, boundary), func(r *rig) {
 		r.load()
 		absorbed := r.c.PauseAt(failpoint.ControllerAfterAbsorb, 0)
-		merged, _ := r.begin(r.merging)
+		merged, _ := r.background(r.merging)
 		r.reach(absorbed)
 		time.Sleep(time.Second)
 		refilled := r.c.At(failpoint.SnapshotAfterIngest, 2, func(sim.Hit) {})

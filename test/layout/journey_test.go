@@ -20,7 +20,7 @@ import (
 
 func TestFromOneNodeToFiveAndBack(t *testing.T) {
 	config := sim.Config{Nodes: 1, Spares: 4, Balance: &balancer.Settings{DeadAfter: 3 * time.Second}}
-	if os.Getenv("V") != "" {
+	if *logs {
 		config.Logger = slog.New(slog.NewTextHandler(os.Stderr, nil))
 	}
 	simtest.Virtual(t, config, func(t *testing.T, c *sim.Cluster) {

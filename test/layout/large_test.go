@@ -69,7 +69,7 @@ func (r *rig) pauseLargeCommit(deletion func(*rig, *kv.Tx)) *largeCommit {
 	first := r.c.PauseAt(failpoint.ShardAfterPiece, 0)
 	c.trap = r.c.PauseAt(failpoint.ShardAfterPiece, 0)
 	var at kv.Timestamp
-	wait, _ := r.begin(func(ctx context.Context) (err error) {
+	wait, _ := r.background(func(ctx context.Context) (err error) {
 		at, err = tx.Commit(ctx)
 		return err
 	})
@@ -151,7 +151,7 @@ func TestALargeCommitSurvivesInterruptions(t *testing.T) {
 	for how, deletion := range largeDeletions() {
 		for name, interrupt := range interruptions {
 			t.Run(how+"/"+name, func(t *testing.T) {
-				runPlain(t, sim.Config{Nodes: 3, Spares: 1}, func(r *rig) {
+				runLong(t, sim.Config{Nodes: 3, Spares: 1}, func(r *rig) {
 					c := r.pauseLargeCommit(deletion)
 					interrupt(c)
 					c.end()
@@ -162,7 +162,7 @@ func TestALargeCommitSurvivesInterruptions(t *testing.T) {
 }
 
 func TestAShardSplitsInsideALargeRangeDeletion(t *testing.T) {
-	runPlain(t, cluster(3), func(r *rig) {
+	runLong(t, cluster(3), func(r *rig) {
 		c := r.pauseLargeCommit(largeDeletions()["a range"])
 		r.split("k0300")
 		c.end()
@@ -178,7 +178,7 @@ func TestARefusedSplitDoesNotRestartALargeCommit(t *testing.T) {
 				pieces.Add(1)
 			}
 		}
-		runPlain(t, config, func(r *rig) {
+		runLong(t, config, func(r *rig) {
 			c := r.pauseLargeCommit(largeDeletions()["single keys"])
 			meanwhile(r)
 			c.end()

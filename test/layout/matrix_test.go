@@ -126,7 +126,9 @@ func TestMatrix(t *testing.T) {
 		for _, at := range route.stops {
 			row++
 			for i, f := range faults() {
-				if *full || i == row%len(faults()) && (!race.Enabled || row%10 == 0) {
+				stopSampled := !race.Enabled || row%10 == 0
+				faultSampled := i == row%len(faults())
+				if *full || stopSampled && faultSampled {
 					_, point, _ := strings.Cut(string(at.point), "/")
 					t.Run(fmt.Sprintf("%s/%s@%d/%s", route.name, point, at.group, f.name), func(t *testing.T) {
 						run(t, route.config, func(r *rig) { r.cell(route, at, f) })
@@ -140,7 +142,7 @@ func TestMatrix(t *testing.T) {
 func (r *rig) cell(route route, at stop, f fault) {
 	p := r.makePast()
 	trap := r.c.At(at.point, at.group, func(h sim.Hit) { f.strike(r.c, h.Node) })
-	wait, hangUp := r.begin(func(ctx context.Context) error { return route.ask(ctx, r) })
+	wait, hangUp := r.background(func(ctx context.Context) error { return route.ask(ctx, r) })
 	r.reach(trap)
 	hangUp()
 	_ = wait() // whatever the operator heard, they do nothing more
@@ -163,10 +165,14 @@ func TestEveryLayoutFailpointIsInACell(t *testing.T) {
 	if len(declared) == 0 {
 		t.Fatal("found no failpoints")
 	}
+	covered := make(map[failpoint.Point]bool)
+	for _, route := range routes() {
+		for _, at := range route.stops {
+			covered[at.point] = true
+		}
+	}
 	for _, match := range declared {
-		if !slices.ContainsFunc(routes(), func(r route) bool {
-			return slices.ContainsFunc(r.stops, func(s stop) bool { return string(s.point) == string(match[1]) })
-		}) {
+		if !covered[failpoint.Point(match[1])] {
 			t.Errorf("%s is on no route", match[1])
 		}
 	}

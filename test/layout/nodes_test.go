@@ -23,7 +23,7 @@ func (r *rig) crash(node txn.NodeID) {
 func TestAMoveWhoseTargetDiesIsGivenUp(t *testing.T) {
 	for _, point := range []failpoint.Point{failpoint.SnapshotAfterChunk, failpoint.MemberAfterPromote, failpoint.MemberAfterRemove} {
 		t.Run(string(point), func(t *testing.T) {
-			runPlain(t, cluster(5, boundary), func(r *rig) {
+			runLong(t, cluster(5, boundary), func(r *rig) {
 				p := r.makePast()
 				r.c.At(point, 1, func(sim.Hit) { r.c.Node(5).Crash() })
 				err := r.admin.Move(r.ctx, wire.MoveRequest{Group: 1, From: 3, To: 5})
@@ -110,7 +110,7 @@ func TestChangesThatWouldCostAMajorityAreRefused(t *testing.T) {
 
 // Node 3 leads the catalog, and so carries out its own removal.
 func TestTheCatalogsLeaderRemovesItself(t *testing.T) {
-	runPlain(t, cluster(4), func(r *rig) {
+	runLong(t, cluster(4), func(r *rig) {
 		p := r.makePast()
 		defer r.c.Node(3).Crash()
 		r.must(r.admin.Drain(r.ctx, wire.DrainRequest{Node: 3, Remove: true}))
@@ -122,7 +122,7 @@ func TestTheCatalogsLeaderRemovesItself(t *testing.T) {
 func TestNodesReturnOnNewAddresses(t *testing.T) {
 	for name, moved := range map[string][]txn.NodeID{"one": {2}, "all": {1, 2, 3}} {
 		t.Run(name, func(t *testing.T) {
-			runPlain(t, cluster(3, boundary), func(r *rig) {
+			runLong(t, cluster(3, boundary), func(r *rig) {
 				p := r.makePast()
 				for _, id := range moved {
 					r.c.Node(id).Readdress()
@@ -139,10 +139,10 @@ func TestNodesReturnOnNewAddresses(t *testing.T) {
 }
 
 func TestADrainOutlivesItsCallerAndARestart(t *testing.T) {
-	runPlain(t, cluster(4, boundary), func(r *rig) {
+	runLong(t, cluster(4, boundary), func(r *rig) {
 		p := r.makePast()
 		added := r.c.PauseAt(failpoint.MemberAfterPromote, 0)
-		_, hangUp := r.begin(func(ctx context.Context) error { return r.admin.Drain(ctx, wire.DrainRequest{Node: 4}) })
+		_, hangUp := r.background(func(ctx context.Context) error { return r.admin.Drain(ctx, wire.DrainRequest{Node: 4}) })
 		r.reach(added)
 		hangUp()
 		r.restartAll()

@@ -14,7 +14,7 @@ import (
 
 func (r *rig) newID() txn.ID { return txn.NewID(r.admin.Now(), 1, txn.Traits{}) }
 
-// commitLate is a gateway's request, made now, to the shard that has the key.
+// commitLate sends a one-phase commit to the shard that has the key now, as a gateway would.
 func (r *rig) commitLate(id txn.ID, key, value string) txn.Verdict {
 	r.Helper()
 	return r.commitTo(r.shardOf(key).ID, id, key, value).Verdict
@@ -32,7 +32,7 @@ func (r *rig) commitTo(group txn.GroupID, id txn.ID, key, value string) txn.Outc
 func TestAFenceFollowsItsKeys(t *testing.T) {
 	for _, change := range changes() {
 		t.Run(change.name, func(t *testing.T) {
-			runPlain(t, change.config, func(r *rig) {
+			runLong(t, change.config, func(r *rig) {
 				r.load()
 				hinted, unhinted, unfenced := r.newID(), r.newID(), r.newID()
 				for id, hint := range map[txn.ID]string{hinted: "n", unhinted: ""} {
@@ -58,9 +58,9 @@ func TestAFenceFollowsItsKeys(t *testing.T) {
 func TestAFenceDuringAMergeHoldsAfterIt(t *testing.T) {
 	run(t, cluster(3, boundary), func(r *rig) {
 		id := r.newID()
-		// The bequest has been read, and cannot carry this fence.
+		// The handoff has been read, and cannot carry this fence.
 		ready := r.c.PauseAt(failpoint.ControllerAfterReady, 0)
-		merged, _ := r.begin(r.merging)
+		merged, _ := r.background(r.merging)
 		r.reach(ready)
 		absorbing := r.c.PauseAt(failpoint.ShardBeforeReshape, 1)
 		ready.Release()
@@ -113,7 +113,7 @@ func TestACommitResolvesUntilItIsTooOld(t *testing.T) {
 func TestAChildDoesNotCallItsParentsForgottenCommitAborted(t *testing.T) {
 	config := cluster(3)
 	config.Tuning.KeepOutcomes = 4 * time.Second
-	runPlain(t, config, func(r *rig) {
+	runLong(t, config, func(r *rig) {
 		c := r.put("1", "n")
 		time.Sleep(5 * time.Second)
 		r.split(boundary)
@@ -130,7 +130,7 @@ func TestAChildDoesNotCallItsParentsForgottenCommitAborted(t *testing.T) {
 func TestACopyOfACommitIsNotAppliedAgain(t *testing.T) {
 	for _, change := range changes() {
 		t.Run(change.name, func(t *testing.T) {
-			runPlain(t, change.config, func(r *rig) {
+			runLong(t, change.config, func(r *rig) {
 				id, group := r.newID(), r.shardOf("n").ID
 				first := r.commitTo(group, id, "n", "first")
 				change.make(r)
@@ -149,11 +149,11 @@ func TestAPreparedTransactionOutlastsItsShardAndTheFloor(t *testing.T) {
 	config := cluster(3, boundary)
 	config.History, config.Tuning.KeepOutcomes = time.Second, time.Second
 	run(t, config, func(r *rig) {
-		held := r.makePast().prepared
+		prepared := r.makePast().prepared
 		r.merge(boundary)
 		r.await("the retired shard to go", func(s *wire.StatusReply) bool { return len(s.Retired) == 0 })
 		r.split("mab")
-		_, err := r.db.CommitPrepared(r.ctx, held)
+		_, err := r.db.CommitPrepared(r.ctx, prepared)
 		r.must(err)
 		r.straddled()
 		r.audit()

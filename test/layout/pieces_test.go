@@ -27,7 +27,7 @@ func (r *rig) putLargeRows() {
 // The first delivery finds its range empty, and commits in one phase. The copy
 // finds it full, and so goes to a coordinator, which has never heard of it.
 func TestAReplayThatHasBecomeLargeIsNotAppliedAgain(t *testing.T) {
-	runPlain(t, cluster(3), func(r *rig) {
+	runLong(t, cluster(3), func(r *rig) {
 		commits := r.c.Intercept(sim.Match{Methods: []rpc.MethodID{wire.Commit.ID}, From: sim.Clients}, sim.Record)
 		_, err := r.db.Update(r.ctx, func(tx *kv.Tx) error {
 			return errors.Join(tx.DeleteRange(kv.Prefix([]byte("k"))), tx.Add([]byte("n"), 1))
@@ -52,7 +52,7 @@ func TestShardsMergeInsideALargeCommit(t *testing.T) {
 		"staged keys on the left, and a few on the right": {"single keys", "k0590"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			runPlain(t, cluster(3, c.boundary), func(r *rig) {
+			runLong(t, cluster(3, c.boundary), func(r *rig) {
 				commit := r.pauseLargeCommit(largeDeletions()[c.deletion])
 				r.merge(c.boundary)
 				commit.end()
@@ -61,9 +61,9 @@ func TestShardsMergeInsideALargeCommit(t *testing.T) {
 	}
 }
 
-// pauseHeldLargeCommit prepares a deletion of all the rows but one, holds it for
-// a while, commits it, and pauses it after its first piece.
-func (r *rig) pauseHeldLargeCommit(deletion func(*rig, *kv.Tx), hold time.Duration) *sim.Trap {
+// pausePreparedLargeCommit prepares a deletion of all the rows but one, leaves it
+// prepared for a while, commits it, and pauses it after its first piece.
+func (r *rig) pausePreparedLargeCommit(deletion func(*rig, *kv.Tx), hold time.Duration) *sim.Trap {
 	r.putLargeRows()
 	tx, err := r.db.Begin(r.ctx)
 	r.must(err)
@@ -82,14 +82,14 @@ func (r *rig) pauseHeldLargeCommit(deletion func(*rig, *kv.Tx), hold time.Durati
 }
 
 func TestABackupWaitsForAPreparedTransactionThatIsBeingWritten(t *testing.T) {
-	runPlain(t, cluster(3), func(r *rig) {
-		trap := r.pauseHeldLargeCommit(largeDeletions()["a range"], 2*time.Second)
+	runLong(t, cluster(3), func(r *rig) {
+		trap := r.pausePreparedLargeCommit(largeDeletions()["a range"], 2*time.Second)
 		snapshot, err := r.admin.Snapshot(r.ctx, 0)
 		r.must(err)
 		defer snapshot.Close()
 		snapshot.FailOnPrepared = true
 		got := contents{}
-		wait, _ := r.begin(func(ctx context.Context) error {
+		wait, _ := r.background(func(ctx context.Context) error {
 			for row, err := range snapshot.Scan(ctx, txn.Query{}) {
 				if err != nil {
 					return err
@@ -117,8 +117,8 @@ func TestCollectionPassesALargeCommitBetweenItsPieces(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			config := cluster(3)
 			config.History, config.Tuning.KeepOutcomes = 2*time.Second, 4*time.Second
-			runPlain(t, config, func(r *rig) {
-				trap := r.pauseHeldLargeCommit(deletion, 15*time.Second)
+			runLong(t, config, func(r *rig) {
+				trap := r.pausePreparedLargeCommit(deletion, 15*time.Second)
 				leader := r.c.Node(r.reach(trap).Node)
 				time.Sleep(10 * time.Second)
 				r.must(r.c.Check(r.ctx))

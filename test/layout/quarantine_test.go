@@ -55,7 +55,7 @@ func TestANewcomerThatMeetsAnAbsorbIsRefilled(t *testing.T) {
 		r.reach(imaged)
 
 		withheld := r.withholdSnapshots(4, 1)
-		moved, _ := r.begin(func(ctx context.Context) error { return r.admin.Move(ctx, wire.MoveRequest{Group: 1, From: 3, To: 4}) })
+		moved, _ := r.background(func(ctx context.Context) error { return r.admin.Move(ctx, wire.MoveRequest{Group: 1, From: 3, To: 4}) })
 		time.Sleep(time.Second)
 		r.must(r.c.Node(4).Stop(r.ctx))
 		r.withData(beforeAbsorb, func(from *pebble.DB) {
@@ -98,7 +98,7 @@ func TestAReplicaInQuarantineHelpsItsLeaderToCatchUpWithIt(t *testing.T) {
 func TestAReplicaInQuarantineKeepsACommitThatOnlyItHas(t *testing.T) {
 	run(t, cluster(3), func(r *rig) {
 		r.load()
-		lagging := r.starve(2, 1)
+		lagging := r.dropReplication(2, 1)
 		r.put("on nodes 1 and 3", "k")
 		withheld := r.withholdSnapshots(3, 1)
 		r.outvote(3, 1)

@@ -16,7 +16,7 @@ import (
 func TestAScanGoesOnAcrossChanges(t *testing.T) {
 	for name, options := range map[string][]kv.ReadOption{"forward": nil, "reverse": {kv.Reverse()}} {
 		t.Run(name, func(t *testing.T) {
-			runPlain(t, cluster(3, "c", "k", "s", "w"), func(r *rig) {
+			runLong(t, cluster(3, "c", "k", "s", "w"), func(r *rig) {
 				r.load()
 				r.put("more", "d", "u", "x")
 				want := slices.Sorted(maps.Keys(r.want))
@@ -27,7 +27,8 @@ func TestAScanGoesOnAcrossChanges(t *testing.T) {
 				r.must(r.db.View(r.ctx, func(s *kv.Snapshot) error {
 					for pair, err := range s.Scan(r.ctx, kv.Range{}, options...) {
 						r.must(err)
-						if got = append(got, string(pair.Key)); len(got) == 1 {
+						got = append(got, string(pair.Key))
+						if len(got) == 1 {
 							r.put("unseen", "e", "t")
 							r.merge("c")
 							r.merge("w")
@@ -51,7 +52,7 @@ func TestAScanGoesOnAcrossChanges(t *testing.T) {
 func TestAnOptimisticReadIsCheckedWhereItsKeyHasGone(t *testing.T) {
 	for _, change := range changes() {
 		t.Run(change.name, func(t *testing.T) {
-			runPlain(t, change.config, func(r *rig) {
+			runLong(t, change.config, func(r *rig) {
 				r.load()
 				open := func(prefix, written string) *kv.Tx {
 					tx, err := r.db.Begin(r.ctx, kv.Optimistic())
@@ -102,7 +103,7 @@ func TestALeaderThatMissedASplitServesNothingStale(t *testing.T) {
 func TestShardsOfOneReplicaSplitMoveAndMerge(t *testing.T) {
 	config := cluster(3, "t")
 	config.Init.Replicas = 1
-	runPlain(t, config, func(r *rig) {
+	runLong(t, config, func(r *rig) {
 		p := r.makePast()
 		r.split(boundary)
 		r.move(r.shardOf("n").ID, 1, 3)
@@ -117,10 +118,10 @@ func TestShardsOfOneReplicaSplitMoveAndMerge(t *testing.T) {
 func TestASlowMoveShowsProgressAndServesMeanwhile(t *testing.T) {
 	config := shortLogs(cluster(4))
 	config.CopyRate = txn.ChunkBytes / 4
-	runPlain(t, config, func(r *rig) {
+	runLong(t, config, func(r *rig) {
 		r.fill("k", 12, txn.ChunkBytes/4)
 		start := time.Now()
-		moved, _ := r.begin(func(ctx context.Context) error { return r.admin.Move(ctx, wire.MoveRequest{Group: 1, From: 3, To: 4}) })
+		moved, _ := r.background(func(ctx context.Context) error { return r.admin.Move(ctx, wire.MoveRequest{Group: 1, From: 3, To: 4}) })
 		var copied int64
 		r.await("the move", func(s *wire.StatusReply) bool {
 			r.put(noise(2<<10), "hot")

@@ -28,8 +28,8 @@ func shortLogs(config sim.Config) sim.Config {
 	return config
 }
 
-// outrun writes until no log reaches back to a replica that is silent.
-func (r *rig) outrun(prefixes ...string) {
+// writePastLogs writes until no log reaches back to a replica that is silent.
+func (r *rig) writePastLogs(prefixes ...string) {
 	time.Sleep(6 * time.Second)
 	for range 3 {
 		for _, prefix := range prefixes {
@@ -39,7 +39,8 @@ func (r *rig) outrun(prefixes ...string) {
 	}
 }
 
-func (r *rig) starve(node txn.NodeID, group txn.GroupID) *sim.Rule {
+// dropReplication keeps a group's entries and snapshots from one node.
+func (r *rig) dropReplication(node txn.NodeID, group txn.GroupID) *sim.Rule {
 	return r.c.Intercept(sim.Match{Methods: []rpc.MethodID{sim.RaftAppend, snapshotOffer}, Group: group, To: node}, sim.Drop)
 }
 
@@ -52,7 +53,7 @@ func TestAChildWaitsForItsLaggingParent(t *testing.T) {
 			}
 			run(t, config, func(r *rig) {
 				r.load()
-				parent := r.starve(3, 1)
+				parent := r.dropReplication(3, 1)
 				// Applied after the child's snapshot, this would delete the child's keys.
 				r.must(r.commitLater(r.straddle())())
 				r.straddled()
@@ -62,7 +63,7 @@ func TestAChildWaitsForItsLaggingParent(t *testing.T) {
 				child := r.shardOf("o").ID
 				early := r.c.At(failpoint.SnapshotBeforeIngest, child, func(sim.Hit) { r.Error("the child is installed over its parent's keys") })
 				offers := r.c.Intercept(sim.Match{Methods: []rpc.MethodID{snapshotOffer}, Group: 1, To: 3}, sim.Record)
-				r.outrun("c", "o", "q")
+				r.writePastLogs("c", "o", "q")
 				early.Release()
 				parent.Release()
 				r.must(r.c.Check(r.ctx))
@@ -80,16 +81,16 @@ func TestAChildWaitsForItsLaggingParent(t *testing.T) {
 func TestAnUnfinishedSplitOutlivesTheOnlyNodeThatAppliedIt(t *testing.T) {
 	run(t, shortLogs(cluster(3)), func(r *rig) {
 		r.load()
-		lagging := r.starve(3, 1)
-		r.outrun("c")
+		lagging := r.dropReplication(3, 1)
+		r.writePastLogs("c")
 
 		// Without a leader, the child can neither go on record nor copy itself.
 		child := r.c.Catalog() + 1
 		leaderless := r.c.Intercept(sim.Match{Group: child}, sim.Drop)
 		proposing := r.c.PauseAt(failpoint.ShardBeforeReshape, 1)
 		applied := r.c.At(failpoint.ShardAfterReshape, 1, func(sim.Hit) {})
-		// The steward goes on with a split whatever becomes of the request.
-		_, abandon := r.begin(func(ctx context.Context) error { return r.admin.Split(ctx, []byte(boundary)) })
+		// The controller goes on with a split whatever becomes of the request.
+		_, abandon := r.background(func(ctx context.Context) error { return r.admin.Split(ctx, []byte(boundary)) })
 		defer abandon()
 		if hit := r.reach(proposing); hit.Node != 1 {
 			r.Fatalf("node %d leads the parent", hit.Node)
@@ -100,7 +101,7 @@ func TestAnUnfinishedSplitOutlivesTheOnlyNodeThatAppliedIt(t *testing.T) {
 		entry := r.c.Intercept(sim.Match{Methods: []rpc.MethodID{sim.RaftAppend}, Group: 1, To: 2}, sim.Hold)
 		proposing.Release()
 		synctest.Wait()
-		uninformed := r.starve(2, 1)
+		uninformed := r.dropReplication(2, 1)
 		entry.Release()
 		r.reach(applied)
 
@@ -108,7 +109,7 @@ func TestAnUnfinishedSplitOutlivesTheOnlyNodeThatAppliedIt(t *testing.T) {
 		lagging.Release()
 		r.reach(passed)
 
-		r.outrun("d")
+		r.writePastLogs("d")
 		// Node 1 goes first, since the append that it is still retrying would tell node 2.
 		r.c.Node(1).Crash()
 		uninformed.Release()
@@ -127,20 +128,20 @@ func TestAReplicaSleepsThroughChanges(t *testing.T) {
 	for name, config := range map[string]sim.Config{"long-logs": cluster(4, boundary), "short-logs": shortLogs(cluster(4, boundary))} {
 		// A merge needs every replica until it is ready.
 		t.Run("from-a-merge-on/"+name, func(t *testing.T) {
-			runPlain(t, config, func(r *rig) {
+			runLong(t, config, func(r *rig) {
 				p := r.makePast()
 				r.c.At(failpoint.ControllerAfterReady, 0, func(sim.Hit) { r.c.Node(3).Crash() })
 				r.merge(boundary)
 				r.split("mab")
 				r.split("d")
 				r.move(1, 1, 4)
-				r.outrun("c", "e", "o")
+				r.writePastLogs("c", "e", "o")
 				r.start(3)
 				r.checkPast(p)
 			})
 		})
 		t.Run("moved-off-and-back/"+name, func(t *testing.T) {
-			runPlain(t, config, func(r *rig) {
+			runLong(t, config, func(r *rig) {
 				p := r.makePast()
 				r.c.Node(3).Crash()
 				r.await("node 3 to be missed", func(s *wire.StatusReply) bool { return atRest(s) && !s.Nodes[2].Live })
@@ -148,7 +149,7 @@ func TestAReplicaSleepsThroughChanges(t *testing.T) {
 				r.move(1, 3, 4)
 				r.merge(boundary)
 				r.split("d")
-				r.outrun("c", "e", "o")
+				r.writePastLogs("c", "e", "o")
 				// It wakes with the old shards 1 and 2, and is due the child of one.
 				r.start(3)
 				r.await("node 3", func(s *wire.StatusReply) bool { return s.Nodes[2].Live && s.Nodes[2].Silent == 0 })
@@ -169,7 +170,7 @@ func TestAMemberReturnsToANodeThatMissedItsRemoval(t *testing.T) {
 		r.move(1, 3, 4)
 		r.reach(erasing)
 		r.put("meanwhile", "c")
-		back, _ := r.begin(func(ctx context.Context) error { return r.admin.Move(ctx, wire.MoveRequest{Group: 1, From: 4, To: 3}) })
+		back, _ := r.background(func(ctx context.Context) error { return r.admin.Move(ctx, wire.MoveRequest{Group: 1, From: 4, To: 3}) })
 		r.await("the move back", func(s *wire.StatusReply) bool { return len(s.Shards[0].Target) > 0 })
 		r.c.Node(3).Crash()
 		r.start(3)
@@ -223,7 +224,7 @@ func TestALearnerIsInNoQuorum(t *testing.T) {
 		r.must(r.c.AwaitQuiet(r.ctx))
 		learner := r.c.PauseAt(failpoint.MemberAfterAdd, 1)
 		filled := r.c.At(failpoint.SnapshotAfterRecord, 1, func(sim.Hit) {})
-		moved, _ := r.begin(func(ctx context.Context) error { return r.admin.Move(ctx, wire.MoveRequest{Group: 1, From: 3, To: 4}) })
+		moved, _ := r.background(func(ctx context.Context) error { return r.admin.Move(ctx, wire.MoveRequest{Group: 1, From: 3, To: 4}) })
 		r.reach(learner)
 		r.reach(filled)
 		time.Sleep(time.Second)
@@ -234,7 +235,7 @@ func TestALearnerIsInNoQuorum(t *testing.T) {
 		limited, cancel := context.WithTimeout(r.ctx, faultTime)
 		defer cancel()
 		id := r.newID()
-		wrote, _ := r.begin(func(context.Context) error {
+		wrote, _ := r.background(func(context.Context) error {
 			_, err := shard.Fence.Call(limited, r.at(1, 1), &shard.FenceRequest{Decision: shard.Decision{ID: id}})
 			return err
 		})
@@ -253,10 +254,10 @@ func TestALearnerIsInNoQuorum(t *testing.T) {
 }
 
 func TestNoKeyIsMissingDuringMoves(t *testing.T) {
-	runPlain(t, cluster(4), func(r *rig) {
+	runLong(t, cluster(4), func(r *rig) {
 		r.c.SetNoise(sim.Noise{Delay: time.Millisecond})
 		db := simtest.Open(r.T, r.c)
-		inserted, stop := r.begin(func(busy context.Context) error {
+		inserted, stop := r.background(func(busy context.Context) error {
 			for n := 1; tasks.Sleep(busy, 10*time.Millisecond); n++ {
 				key := fmt.Sprintf("%c%04d", "az"[n%2], n)
 				if _, err := db.Update(r.ctx, func(tx *kv.Tx) error { return tx.Put([]byte(key), []byte("x"), kv.IfAbsent()) }); err != nil {
@@ -275,7 +276,8 @@ func TestNoKeyIsMissingDuringMoves(t *testing.T) {
 			r.merge(boundary)
 		}
 		stop()
-		if r.must(inserted()); len(r.want) < 8 {
+		r.must(inserted())
+		if len(r.want) < 8 {
 			r.Fatalf("only %d keys were inserted", len(r.want))
 		}
 		r.audit()
@@ -285,9 +287,10 @@ func TestNoKeyIsMissingDuringMoves(t *testing.T) {
 func count(ctx context.Context, s *kv.Snapshot, want int) error {
 	n := 0
 	for _, err := range s.Scan(ctx, kv.Range{}) {
-		if n++; err != nil {
+		if err != nil {
 			return err
 		}
+		n++
 	}
 	if n != want {
 		return fmt.Errorf("found %d of %d keys", n, want)

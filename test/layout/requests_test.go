@@ -47,12 +47,12 @@ var opposites = map[string]struct{ do, undo adminRequest }{
 }
 
 var (
-	clientRequests  = []rpc.MethodID{wire.Split.ID, wire.Merge.ID, wire.Move.ID, wire.Drain.ID}
-	stewardRequests = []rpc.MethodID{controller.Split.ID, controller.Merge.ID, controller.Move.ID, controller.Drain.ID}
+	clientRequests     = []rpc.MethodID{wire.Split.ID, wire.Merge.ID, wire.Move.ID, wire.Drain.ID}
+	controllerRequests = []rpc.MethodID{controller.Split.ID, controller.Merge.ID, controller.Move.ID, controller.Drain.ID}
 )
 
 // farAdmin returns a client whose requests cross the network on their way from
-// its node to the steward.
+// its node to the controller.
 func (r *rig) farAdmin() *client.Client {
 	via := txn.NodeID(1)
 	if r.await("rest", atRest).Catalog.Leader == via {
@@ -76,7 +76,7 @@ func (r *rig) layout() string {
 	return text
 }
 
-// replayChangesNothing delivers the messages again, wherever the steward now is.
+// replayChangesNothing delivers the messages again, wherever the controller now is.
 func (r *rig) replayChangesNothing(messages []sim.Message) {
 	r.Helper()
 	if len(messages) == 0 {
@@ -102,7 +102,7 @@ func (r *rig) replayChangesNothing(messages []sim.Message) {
 func TestALateRemovalOutlivesItsCancellation(t *testing.T) {
 	run(t, cluster(4), func(r *rig) {
 		admin := r.farAdmin()
-		late := r.c.Intercept(sim.Match{Methods: stewardRequests, Times: 1}, sim.Hold)
+		late := r.c.Intercept(sim.Match{Methods: controllerRequests, Times: 1}, sim.Hold)
 		slow := r.c.PauseAt(failpoint.ControllerBeforeMove, 0)
 		ctx, cancel := context.WithTimeout(r.ctx, 3*time.Second)
 		defer cancel()
@@ -121,10 +121,10 @@ func TestALateRemovalOutlivesItsCancellation(t *testing.T) {
 func TestALateCopyUndoesNothing(t *testing.T) {
 	for name, pair := range opposites {
 		t.Run(name, func(t *testing.T) {
-			runPlain(t, cluster(4), func(r *rig) {
+			runLong(t, cluster(4), func(r *rig) {
 				r.must(pair.undo(r.ctx, r.admin))
 				admin := r.farAdmin()
-				copies := r.c.Intercept(sim.Match{Methods: append(clientRequests, stewardRequests...)}, sim.Record)
+				copies := r.c.Intercept(sim.Match{Methods: append(clientRequests, controllerRequests...)}, sim.Record)
 				r.must(pair.do(r.ctx, admin))
 				copies.Release()
 				r.must(pair.undo(r.ctx, admin))
@@ -143,7 +143,7 @@ func TestARetrySucceeds(t *testing.T) {
 	}
 	for name, pair := range requests {
 		t.Run(name, func(t *testing.T) {
-			runPlain(t, cluster(4), func(r *rig) {
+			runLong(t, cluster(4), func(r *rig) {
 				r.must(pair.undo(r.ctx, r.admin))
 				admin := r.farAdmin()
 				attempts := r.c.Intercept(sim.Match{Methods: clientRequests}, sim.Record)
@@ -163,7 +163,7 @@ func TestARefusedRequestStaysRefused(t *testing.T) {
 		admin := r.farAdmin()
 		r.c.Node(4).Crash()
 		time.Sleep(2 * time.Second)
-		copies := r.c.Intercept(sim.Match{Methods: stewardRequests}, sim.Record)
+		copies := r.c.Intercept(sim.Match{Methods: controllerRequests}, sim.Record)
 		r.fails(moveRequest(2, 4)(r.ctx, admin), txn.Refused)
 		copies.Release()
 		r.start(4)
@@ -195,7 +195,7 @@ func TestRequestsAboutDifferentThingsDoNotConflict(t *testing.T) {
 	run(t, cluster(3), func(r *rig) {
 		var waits []func() error
 		for _, key := range []string{"a", "b", "c", "c"} {
-			wait, _ := r.begin(func(ctx context.Context) error { return r.admin.Split(ctx, []byte(key)) })
+			wait, _ := r.background(func(ctx context.Context) error { return r.admin.Split(ctx, []byte(key)) })
 			waits = append(waits, wait)
 		}
 		for _, wait := range waits {

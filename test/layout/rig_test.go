@@ -39,6 +39,7 @@ type rig struct {
 	want  contents
 }
 
+// run runs fn on a new cluster in virtual time.
 func run(t *testing.T, config sim.Config, fn func(*rig)) {
 	t.Helper()
 	if *logs {
@@ -53,8 +54,8 @@ func run(t *testing.T, config sim.Config, fn func(*rig)) {
 	})
 }
 
-// runPlain is run for a scenario that does not fit in the time of the race run.
-func runPlain(t *testing.T, config sim.Config, fn func(*rig)) {
+// runLong is like run, for a long scenario. Under the race detector it needs -full.
+func runLong(t *testing.T, config sim.Config, fn func(*rig)) {
 	t.Helper()
 	if race.Enabled && !*full {
 		t.Skip("needs -full under -race")
@@ -74,7 +75,8 @@ func (r *rig) connect() {
 	admin, err := r.c.Client(r.ctx)
 	r.must(err)
 	r.Cleanup(func() { _ = admin.Close() })
-	r.admin, r.db = admin, simtest.Open(r.T, r.c)
+	r.admin = admin
+	r.db = simtest.Open(r.T, r.c)
 }
 
 func (r *rig) must(err error) {
@@ -91,16 +93,23 @@ func (r *rig) fails(err, want error) {
 	}
 }
 
-func (r *rig) split(key string) { r.Helper(); r.must(r.admin.Split(r.ctx, []byte(key))) }
-func (r *rig) merge(key string) { r.Helper(); r.must(r.admin.Merge(r.ctx, []byte(key))) }
+func (r *rig) split(key string) {
+	r.Helper()
+	r.must(r.admin.Split(r.ctx, []byte(key)))
+}
+
+func (r *rig) merge(key string) {
+	r.Helper()
+	r.must(r.admin.Merge(r.ctx, []byte(key)))
+}
 
 func (r *rig) move(group txn.GroupID, from, to txn.NodeID) {
 	r.Helper()
 	r.must(r.admin.Move(r.ctx, wire.MoveRequest{Group: group, From: from, To: to}))
 }
 
-// begin runs fn beside the test, and returns the function that waits for it.
-func (r *rig) begin(fn func(context.Context) error) (wait func() error, cancel func()) {
+// background runs fn beside the test, and returns the function that waits for it.
+func (r *rig) background(fn func(context.Context) error) (wait func() error, cancel func()) {
 	ctx, cancel := context.WithCancel(r.ctx)
 	done := make(chan struct{})
 	var err error
@@ -116,6 +125,7 @@ func (r *rig) begin(fn func(context.Context) error) (wait func() error, cancel f
 	return wait, cancel
 }
 
+// reach waits until a node has reached the trap.
 func (r *rig) reach(trap *sim.Trap) sim.Hit {
 	r.Helper()
 	ctx, cancel := context.WithTimeout(r.ctx, 30*time.Second)
@@ -136,7 +146,8 @@ func (r *rig) start(nodes ...txn.NodeID) {
 func (r *rig) await(what string, is func(*wire.StatusReply) bool) (status *wire.StatusReply) {
 	r.Helper()
 	r.must(r.c.Await(r.ctx, func(s *wire.StatusReply) error {
-		if status = s; !is(s) {
+		status = s
+		if !is(s) {
 			return fmt.Errorf("waiting for %s, in\n%s", what, describe(s))
 		}
 		return nil
@@ -191,7 +202,7 @@ func (r *rig) at(node txn.NodeID, group txn.GroupID) rpc.Caller {
 	})
 }
 
-// leaderOf is at for whichever node leads the group.
+// leaderOf calls a group on whichever node leads it, past every fault.
 func (r *rig) leaderOf(group txn.GroupID) rpc.Caller {
 	return rpc.CallerFunc(func(ctx context.Context, req rpc.Request) (body []byte, err error) {
 		r.await("an answer", func(s *wire.StatusReply) bool {

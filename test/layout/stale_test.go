@@ -2,7 +2,6 @@ package layout
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"testing"
 	"time"
@@ -25,7 +24,7 @@ func (r *rig) killDuringACopyOfAMerge(killed ...txn.NodeID) {
 	slow := r.c.Intercept(sim.Match{Methods: []rpc.MethodID{snapshotChunk}, Group: 1}, sim.Drop)
 	defer slow.Release()
 	added := r.c.At(failpoint.MemberAfterAdd, 1, func(sim.Hit) {})
-	_, abandon := r.begin(func(ctx context.Context) error {
+	_, abandon := r.background(func(ctx context.Context) error {
 		return r.admin.Move(ctx, wire.MoveRequest{Group: 1, From: 1, To: 4})
 	})
 	r.reach(added)
@@ -36,7 +35,7 @@ func (r *rig) killDuringACopyOfAMerge(killed ...txn.NodeID) {
 	}
 }
 
-// A newcomer that was sent such a state would replay the Absorb without the right
+// A newcomer that was sent a state from before the merge would replay the Absorb without the right
 // shard's versions, and would have to be quarantined.
 func TestANewcomerIsSentNothingFromBeforeItsPlace(t *testing.T) {
 	finish := func(r *rig) {
@@ -87,9 +86,11 @@ func TestADeposedLeaderDoesNotTakeForgottenForAborted(t *testing.T) {
 		near, far := simtest.Open(r.T, r.c, 2), simtest.Open(r.T, r.c, 1)
 		tx, err := far.Begin(r.ctx)
 		r.must(err)
-		r.must(errors.Join(tx.Put([]byte("a"), []byte("new")), tx.Put([]byte("n"), []byte("new")), tx.Prepare(r.ctx)))
+		r.must(tx.Put([]byte("a"), []byte("new")))
+		r.must(tx.Put([]byte("n"), []byte("new")))
+		r.must(tx.Prepare(r.ctx))
 		var a, n []byte
-		read, _ := r.begin(func(ctx context.Context) error {
+		read, _ := r.background(func(ctx context.Context) error {
 			return near.View(ctx, func(s *kv.Snapshot) (err error) {
 				if n, err = s.Get(ctx, []byte("n")); err == nil {
 					a, err = s.Get(ctx, []byte("a"))

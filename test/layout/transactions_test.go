@@ -39,7 +39,7 @@ func (r *rig) drop(methods ...rpc.MethodID) *sim.Rule {
 }
 
 func (r *rig) commitLater(tx *kv.Tx) (wait func() error) {
-	wait, _ = r.begin(func(ctx context.Context) error {
+	wait, _ = r.background(func(ctx context.Context) error {
 		_, err := tx.Commit(ctx)
 		return err
 	})
@@ -71,7 +71,7 @@ func TestACommitAcrossAChangeIsAtomic(t *testing.T) {
 	} {
 		for _, change := range changes() {
 			t.Run(moment.name+"/"+change.name, func(t *testing.T) {
-				runner := runPlain
+				runner := runLong
 				if change.name == "merge-and-split" && moment.commits {
 					runner = run
 				}
@@ -90,7 +90,8 @@ func TestACommitAcrossAChangeIsAtomic(t *testing.T) {
 					change.make(r)
 					trap.Release()
 					asks.Release()
-					if err := committed(); moment.commits {
+					err = committed()
+					if moment.commits {
 						r.must(err)
 						r.straddled()
 					} else {
@@ -108,7 +109,7 @@ func TestACommitAcrossAChangeIsAtomic(t *testing.T) {
 func TestAnOpenTransactionAbortsOnlyIfItHadLocks(t *testing.T) {
 	for _, change := range changes() {
 		t.Run(change.name, func(t *testing.T) {
-			runPlain(t, change.config, func(r *rig) {
+			runLong(t, change.config, func(r *rig) {
 				r.load()
 				blind := r.straddle()
 				var readers []*kv.Tx
@@ -133,8 +134,8 @@ func TestAnOpenTransactionAbortsOnlyIfItHadLocks(t *testing.T) {
 	}
 }
 
-// large returns a prepared transaction whose writes are staged.
-func (r *rig) large(prefix string) (commit func()) {
+// prepareStaged prepares a transaction whose writes are staged.
+func (r *rig) prepareStaged(prefix string) (commit func()) {
 	tx, err := r.db.Begin(r.ctx)
 	r.must(err)
 	written := contents{}
@@ -159,15 +160,16 @@ func (r *rig) large(prefix string) (commit func()) {
 
 func (r *rig) refused(err error, reason string) {
 	r.Helper()
-	if r.fails(err, txn.Refused); !strings.Contains(err.Error(), reason) {
+	r.fails(err, txn.Refused)
+	if !strings.Contains(err.Error(), reason) {
 		r.Fatalf("the refusal %q does not say %q", err, reason)
 	}
 }
 
 func TestAStagedTransactionStaysWithItsShard(t *testing.T) {
-	runPlain(t, cluster(3, boundary), func(r *rig) {
+	runLong(t, cluster(3, boundary), func(r *rig) {
 		r.load()
-		commit := r.large("p")
+		commit := r.prepareStaged("p")
 		r.refused(r.admin.Split(r.ctx, []byte("p3")), "large transaction is prepared")
 		r.refused(askMerge(r.ctx, r), "large transaction is prepared")
 		commit()
@@ -176,7 +178,7 @@ func TestAStagedTransactionStaysWithItsShard(t *testing.T) {
 
 		// The left shard gives nothing away, so there it is no obstacle.
 		r.load()
-		commit = r.large("b")
+		commit = r.prepareStaged("b")
 		r.merge(boundary)
 		commit()
 		r.audit()
@@ -217,7 +219,7 @@ func TestFinishedBeforeAChangeIsNotTakenForNotVoted(t *testing.T) {
 			if change.name == "move" {
 				change.make = func(r *rig) { r.move(1, 1, 5); r.split(boundary) }
 			}
-			runPlain(t, change.config, func(r *rig) {
+			runLong(t, change.config, func(r *rig) {
 				last := r.shardOf("z").ID
 				asks, inquiries := r.drop(coordinator.Ask.ID), r.drop(shard.Inquire.ID)
 				finishes := r.c.Intercept(sim.Match{Methods: []rpc.MethodID{shard.Finish.ID}, Group: last}, sim.Drop)
@@ -228,7 +230,8 @@ func TestFinishedBeforeAChangeIsNotTakenForNotVoted(t *testing.T) {
 				r.must(err)
 				for range 2 {
 					outcome, err := shard.Inquire.Call(r.ctx, r.leaderOf(r.shardOf("n").ID), &shard.Inquiry{ID: id, Key: []byte("n")})
-					if r.must(err); outcome.Verdict == txn.Abort {
+					r.must(err)
+					if outcome.Verdict == txn.Abort {
 						r.Fatal("the shard says that it never voted")
 					}
 				}

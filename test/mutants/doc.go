@@ -2,7 +2,11 @@
 // through go test -overlay so that no file changes, and requires the tests that
 // the bug names to catch it:
 //
-//	go test ./test/mutants -v -plant -run TestCaught/no-range-locks
+//	make mutants MUTANT=no-range-locks
 //
-// Without -plant it only checks that each bug still fits the code.
+// A plain go test only checks that each bug still fits the code.
+//
+// To add a bug, list it in the file for its part of kvd, such as shard_test.go. Give it
+// a name, a file, a text that occurs exactly once in that file, the replacement, and the
+// tests that must catch it. bugs_test.go has the ways to name those tests.
 package mutants

@@ -65,7 +65,8 @@ func (c catcher) try(t *testing.T, flags ...string) (v verdict) {
 	args := []string{"test", "./" + c.pkg, "-json", "-vet=off", "-tags=kvd_invariants", "-count=1", "-failfast", "-timeout=10m", "-run=" + c.run}
 	cmd := exec.CommandContext(t.Context(), "go", append(args, flags...)...)
 	var all strings.Builder
-	cmd.Dir, cmd.Stderr = root, &all
+	cmd.Dir = root
+	cmd.Stderr = &all
 	events, err := cmd.Output()
 	outputs := make(map[string]string)
 	for line := range bytes.Lines(events) {
@@ -77,7 +78,9 @@ func (c catcher) try(t *testing.T, flags ...string) (v verdict) {
 			v = verdict{e.Test, outputs[e.Test]}
 		}
 	}
-	if text := all.String(); err != nil && v.failed == "" || strings.Contains(text, "test timed out") || strings.Contains(text, "no tests to run") {
+	text := all.String()
+	failedOutsideTests := err != nil && v.failed == ""
+	if failedOutsideTests || strings.Contains(text, "test timed out") || strings.Contains(text, "no tests to run") {
 		t.Fatalf("%s in %s reached no verdict: %v\n%s", c.run, c.pkg, err, text)
 	}
 	return v
@@ -102,7 +105,8 @@ func (c catcher) search(t *testing.T, m mutant) verdict {
 func TestEachStillFits(t *testing.T) {
 	for _, m := range mutants() {
 		t.Run(m.name, func(t *testing.T) {
-			if m.overlay(t); len(m.catchers) == 0 {
+			m.overlay(t)
+			if len(m.catchers) == 0 {
 				t.Error("it names no test")
 			}
 		})

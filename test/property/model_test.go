@@ -43,7 +43,9 @@ func TestAgainstAMap(t *testing.T) {
 	}
 	for name, config := range layouts {
 		for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
-			config.Seed, config.History, config.Tuning = seed, history, node.Tuning{SnapshotBytes: 256 << 10}
+			config.Seed = seed
+			config.History = history
+			config.Tuning = node.Tuning{SnapshotBytes: 256 << 10}
 			t.Run(fmt.Sprintf("%s/seed %d", name, seed), func(t *testing.T) {
 				simtest.Virtual(t, config, func(t *testing.T, c *sim.Cluster) {
 					r := &run{t: t, ctx: t.Context(), generator: generator{rand.New(rand.NewPCG(seed, 1))}, cluster: c, db: simtest.Open(t, c), now: state{}}
@@ -59,7 +61,7 @@ func TestAgainstAMap(t *testing.T) {
 	}
 }
 
-// run is one sequence of operations. Only one is under way at a time, and
+// run is one sequence of operations. Only one operation is under way at a time, and
 // restarts fall between them, so none fails unless the model says that it must.
 type run struct {
 	generator
@@ -164,7 +166,8 @@ func (r *run) read(from reader, want state, options ...kv.ReadOption) {
 		}
 		r.note("  get %d keys", len(keys))
 		values, err := from.GetMany(r.ctx, keys, options...)
-		if r.must(err); len(values) != len(keys) {
+		r.must(err)
+		if len(values) != len(keys) {
 			r.must(fmt.Errorf("got %d values", len(values)))
 		}
 		for i, key := range keys {
@@ -270,7 +273,8 @@ func (r *run) viewPast() {
 func (r *run) restart() {
 	nodes := r.cluster.Nodes()
 	// Drawn alike on every layout, so that a seed means the same operations.
-	if one := r.Uint32(); r.oneIn(2) {
+	one := r.Uint32()
+	if r.oneIn(2) {
 		nodes = []*sim.Node{r.cluster.Node(txn.NodeID(one)%txn.NodeID(len(nodes)) + 1)}
 	}
 	graceful, kept := r.oneIn(3), 50*r.IntN(3)

@@ -16,7 +16,7 @@ type draft struct {
 	own state
 	// unmet lists the keys whose conditions or sums will fail the commit.
 	unmet []string
-	// unreadable says that one is a sum, which would fail a read as well.
+	// unreadable says that a sum has failed, which would fail a read as well.
 	unreadable bool
 	// recent is the key written last, so that writes pile up on it.
 	recent []byte
@@ -25,9 +25,11 @@ type draft struct {
 var errUndo = errors.New("undo the inner transaction")
 
 func (r *run) transaction() {
-	d, optimistic := &draft{own: maps.Clone(r.now), recent: r.key()}, r.oneIn(3)
+	d := &draft{own: maps.Clone(r.now), recent: r.key()}
+	optimistic := r.oneIn(3)
 	var options []kv.TxOption
-	if r.note("begin, optimistic %t", optimistic); optimistic {
+	r.note("begin, optimistic %t", optimistic)
+	if optimistic {
 		options = append(options, kv.Optimistic())
 	}
 	tx, err := r.db.Begin(r.ctx, options...)
@@ -64,7 +66,7 @@ func (r *run) ended(d *draft, at kv.Timestamp, err error) {
 	}
 }
 
-// overtake writes a key that an optimistic transaction has read, alone or in a
+// overtake writes a key that an optimistic transaction has read, by itself or in a
 // range. The transaction goes on seeing its snapshot, and cannot commit.
 func (r *run) overtake(tx *kv.Tx, d *draft) {
 	key := r.key()
@@ -74,7 +76,8 @@ func (r *run) overtake(tx *kv.Tx, d *draft) {
 	} else {
 		r.checkScan(d.own, query{keys: kv.Prefix(key[:1])}, func(q query) []kv.Pair { return r.scan(tx, q) })
 	}
-	if r.note("  another writes %.20q", key); d.own.get(key) != nil && r.oneIn(2) {
+	r.note("  another writes %.20q", key)
+	if d.own.get(key) != nil && r.oneIn(2) {
 		delete(r.now, string(key))
 		r.committed(r.db.Delete(r.ctx, key))
 	} else {
@@ -104,14 +107,16 @@ func (r *run) body(tx *kv.Tx, d *draft, depth int) {
 }
 
 func (r *run) nested(tx *kv.Tx, d *draft, depth int) {
-	inner, want := *d, []error{nil, errUndo}[r.IntN(2)]
+	want := []error{nil, errUndo}[r.IntN(2)]
+	inner := *d
 	inner.own = maps.Clone(d.own)
 	r.note("  nest")
 	err := tx.Nested(func(tx *kv.Tx) error {
 		r.body(tx, &inner, depth)
 		return want
 	})
-	if r.note("  end the nest with %v", want); !errors.Is(err, want) {
+	r.note("  end the nest with %v", want)
+	if !errors.Is(err, want) {
 		r.must(fmt.Errorf("it returned %w", err))
 	}
 	if want == nil {
@@ -152,7 +157,10 @@ func (r *run) write(tx *kv.Tx, d *draft) {
 
 // putRun may write enough to be staged, with a condition on every key.
 func (r *run) putRun(tx *kv.Tx, d *draft) {
-	stride, mark, padding, wrong := 1+r.IntN(2), r.Uint32(), "", r.IntN(4*runLength)
+	stride := 1 + r.IntN(2)
+	mark := r.Uint32()
+	wrong := r.IntN(4 * runLength)
+	padding := ""
 	if r.oneIn(2) {
 		padding = strings.Repeat(" ", 4*txn.ChunkBytes*stride/runLength)
 	}
@@ -175,9 +183,10 @@ func (d *draft) presence(key []byte, holds bool) kv.WriteOption {
 	return kv.IfAbsent()
 }
 
-// condition returns none, or one that mostly holds.
+// condition draws either no condition, or a condition that holds nine times in ten.
 func (r *run) condition(d *draft, key []byte) []kv.WriteOption {
-	value, holds := d.own.get(key), !r.oneIn(10)
+	value := d.own.get(key)
+	holds := !r.oneIn(10)
 	switch n := r.IntN(4); {
 	case n < 2:
 		return nil
@@ -200,21 +209,25 @@ func (r *run) add(d *draft, key []byte) (delta int64, options []kv.WriteOption) 
 	r.note("  add %d to %.20q", delta, key)
 	options = r.condition(d, key)
 	sum, ok := d.own.sum(key, delta)
-	if d.unreadable = d.unreadable || !ok; r.oneIn(3) {
+	d.unreadable = d.unreadable || !ok
+	if r.oneIn(3) {
 		if r.oneIn(2) {
 			least = sum
 		}
 		r.note("    leaving at least %d", least)
-		options, ok = append(options, kv.Min(least)), ok && sum >= least
+		options = append(options, kv.Min(least))
+		ok = ok && sum >= least
 	}
-	if d.own[string(key)] = fmt.Sprint(sum); !ok {
+	d.own[string(key)] = fmt.Sprint(sum)
+	if !ok {
 		d.unmet = append(d.unmet, string(key))
 	}
 	return delta, options
 }
 
 func (r *run) singleAdd() {
-	d, key := &draft{own: maps.Clone(r.now)}, r.key()
+	d := &draft{own: maps.Clone(r.now)}
+	key := r.key()
 	r.note("db")
 	delta, options := r.add(d, key)
 	at, err := r.db.Add(r.ctx, key, delta, options...)

@@ -15,12 +15,12 @@ import (
 
 // actor is a transaction, a call of Update, a snapshot or a plain caller.
 type actor struct {
-	name     string
-	client   *client.Client
-	txn      *client.Txn
-	snapshot *client.Snapshot
-	update   *update
-	stamp    txn.Timestamp
+	name      string
+	client    *client.Client
+	txn       *client.Txn
+	snapshot  *client.Snapshot
+	update    *update
+	timestamp txn.Timestamp
 	// result is for the step that has been started and not yet printed.
 	result chan string
 }
@@ -38,12 +38,13 @@ func (r *runner) actor(c command) *actor {
 	return r.actors[name]
 }
 
-func (r *runner) prepare(a *actor, c command) action {
+// action returns the step that a command describes. It begins the actor if needed.
+func (r *runner) action(a *actor, c command) action {
 	var at txn.Timestamp
 	if name := c.options["at"]; name == "future" {
 		at = a.client.Now().Add(time.Minute)
 	} else if name != "" {
-		at = r.actors[name].stamp
+		at = r.actors[name].timestamp
 	}
 	do := r.verb(a, c)
 	return func(ctx context.Context) (string, error) {
@@ -66,7 +67,7 @@ func (r *runner) begin(ctx context.Context, a *actor, at txn.Timestamp) (err err
 		_, err = a.awaitUpdate()
 	case kind == 's':
 		if a.snapshot, err = a.client.Snapshot(ctx, at); err == nil {
-			a.stamp = a.snapshot.Timestamp()
+			a.timestamp = a.snapshot.Timestamp()
 		}
 	}
 	return err
@@ -95,7 +96,7 @@ func (r *runner) verb(a *actor, c command) action {
 		return func(ctx context.Context) (string, error) { return list(a.scan(ctx, q, forUpdate), verb == "count") }
 	case "commit":
 		return func(ctx context.Context) (_ string, err error) {
-			a.stamp, err = a.txn.Commit(ctx)
+			a.timestamp, err = a.txn.Commit(ctx)
 			return "committed", err
 		}
 	case "rollback":
@@ -103,23 +104,29 @@ func (r *runner) verb(a *actor, c command) action {
 	case "prepare":
 		return func(ctx context.Context) (string, error) { return "prepared", a.txn.Prepare(ctx) }
 	case "resolve", "commit-prepared", "abort-prepared":
-		return a.settle(verb, r.actors[args[0]].txn.ID())
+		return a.byID(verb, r.actors[args[0]].txn.ID())
 	case "prepared":
 		return func(ctx context.Context) (string, error) {
-			held, err := a.client.Prepared(ctx)
-			return fmt.Sprint(len(held), " prepared"), err
+			prepared, err := a.client.Prepared(ctx)
+			return fmt.Sprint(len(prepared), " prepared"), err
 		}
 	case "close":
-		return func(context.Context) (string, error) { a.snapshot.Close(); return "", nil }
+		return func(context.Context) (string, error) {
+			a.snapshot.Close()
+			return "", nil
+		}
 	case "fail":
-		return func(context.Context) (string, error) { a.update.returns <- errOwn; return a.awaitUpdate() }
+		return func(context.Context) (string, error) {
+			a.update.returns <- errOwn
+			return a.awaitUpdate()
+		}
 	}
 	r.t.Fatalf("unknown step %q", verb)
 	return nil
 }
 
-// settle asks about another actor's transaction, by its id alone.
-func (a *actor) settle(verb string, id txn.ID) action {
+// byID asks about another actor's transaction, by its id alone.
+func (a *actor) byID(verb string, id txn.ID) action {
 	return func(ctx context.Context) (_ string, err error) {
 		if verb == "resolve" {
 			_, err = a.client.Resolve(ctx, id)

@@ -2,7 +2,6 @@ package script
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -62,7 +61,7 @@ func (r *runner) control(c command) {
 		r.print("store", rows)
 	case "order":
 		slices.Sort(args)
-		slices.SortFunc(args, func(a, b string) int { return cmp.Compare(r.actors[a].stamp, r.actors[b].stamp) })
+		slices.SortFunc(args, func(a, b string) int { return cmp.Compare(r.actors[a].timestamp, r.actors[b].timestamp) })
 		r.print("order", strings.Join(args, " < "))
 	case "load":
 		r.load()
@@ -188,7 +187,8 @@ func (r *runner) countOnDisk(what string) (count int) {
 			return nil
 		}))
 	}
-	r.must(errors.Join(engines.Close(), dir.Close()))
+	r.must(engines.Close())
+	r.must(dir.Close())
 	r.must(n.Start(r.ctx))
 	return count
 }

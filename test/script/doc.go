@@ -1,9 +1,12 @@
 // Package script tests the protocol with the scripts in testdata, each on a
-// simulated cluster of its own in virtual time. After a deliberate change,
+// simulated cluster of its own in virtual time. This runs one script:
 //
-//	go test ./test/script -rewrite
+//	go test ./test/script -run Scripts/hermitage/p4-lost-update
 //
-// regenerates their expected output.
+// To add a script, write its commands in a new file under testdata, and let -rewrite
+// fill in the output. It does the same after a deliberate change. Read what it writes.
+//
+//	go test ./test/script -rewrite -run Scripts/rules/my-new-script
 //
 // A script is a series of blocks: commands, "----", the output, a blank line.
 // A step that blocks prints "waiting", and its result comes at the end of the
@@ -17,7 +20,7 @@
 // takes the majority from the coordinator, and from no other group.
 //
 // A line that starts with an actor is a step of it. Actors begin when first
-// named, so the earlier one is the older.
+// named, so the actor that is named first is the oldest.
 //
 //	t1  a transaction     get KEY... [for-update] | scan [FROM TO] | count
 //	                      put KEY VALUE | del KEY | add KEY DELTA, each with
@@ -25,8 +28,8 @@
 //	                      delrange FROM TO | fill PREFIX (three large values)
 //	                      savepoint NAME | rollback-to NAME | release NAME
 //	                      commit | rollback | prepare
-//	o1  an optimistic one the same
-//	u1  a call of Update  the same, and fail: its function returns an error
+//	o1  an optimistic one the same steps
+//	u1  a call of Update  the same steps, and fail: its function returns an error
 //	s1  a snapshot        get | scan | count | close
 //	r1  single calls      get KEY | resolve t1 | prepared
 //	                      commit-prepared t1 | abort-prepared t1

@@ -19,11 +19,11 @@ import (
 )
 
 const (
-	// beat is the virtual time that each command takes at least.
-	beat = 50 * time.Millisecond
+	// tick is the virtual time that each command takes at least.
+	tick = 50 * time.Millisecond
 	// A step is waiting if it has not finished after calmGrace or, once a fault
 	// may have made it sit through timeouts and elections, after faultGrace.
-	calmGrace  = 4 * beat
+	calmGrace  = 4 * tick
 	faultGrace = 6 * time.Second
 )
 
@@ -76,7 +76,7 @@ func (r *runner) runBlock(b block) string {
 			r.step(c)
 		} else {
 			r.control(c)
-			r.settle()
+			r.runUntilUnblocked()
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(r.actors)) {
@@ -85,10 +85,10 @@ func (r *runner) runBlock(b block) string {
 	return r.output.String()
 }
 
-// settle lets the cluster run until no step is blocked, or the grace is over.
-func (r *runner) settle() {
+// runUntilUnblocked lets the cluster run until no step is blocked, or the grace is over.
+func (r *runner) runUntilUnblocked() {
 	for start := time.Now(); ; {
-		time.Sleep(beat)
+		time.Sleep(tick)
 		synctest.Wait()
 		if time.Since(start) >= r.grace || !slices.ContainsFunc(slices.Collect(maps.Values(r.actors)), (*actor).blocked) {
 			return
@@ -98,10 +98,11 @@ func (r *runner) settle() {
 
 func (r *runner) step(c command) {
 	a := r.actor(c)
-	if r.collect(a); a.blocked() {
+	r.collect(a)
+	if a.blocked() {
 		r.t.Fatalf("%s is still waiting, and cannot %v", a.name, c.words[1:])
 	}
-	do := r.prepare(a, c)
+	do := r.action(a, c)
 	ctx, cancel := r.ctx, func() {}
 	if within := duration(r.t, c.options["within"]); within > 0 {
 		ctx, cancel = context.WithTimeout(r.ctx, within)
@@ -116,8 +117,9 @@ func (r *runner) step(c command) {
 		}
 		result <- text
 	})
-	r.settle()
-	if r.collect(a); a.blocked() {
+	r.runUntilUnblocked()
+	r.collect(a)
+	if a.blocked() {
 		r.print(a.name, "waiting")
 	}
 }
@@ -185,6 +187,7 @@ func (r *runner) disconnect() {
 	}
 }
 
+// finish undoes every fault, and requires a quiet cluster with equal replicas.
 func (r *runner) finish() {
 	for _, a := range r.actors {
 		if a.blocked() {

@@ -9,7 +9,7 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// writes returns what a step writes, if it is one that does nothing else.
+// writes returns what a step writes. It reports false for a step that does anything else.
 func (r *runner) writes(c command) (_ []txn.Write, ok bool) {
 	arg := func(i int) []byte { return []byte(c.words[2+i]) }
 	var w txn.Write
@@ -35,7 +35,8 @@ func (r *runner) writes(c command) (_ []txn.Write, ok bool) {
 	default:
 		return nil, false
 	}
-	w.Key, w.Guard = arg(0), r.guard(c)
+	w.Key = arg(0)
+	w.Guard = r.guard(c)
 	return []txn.Write{w}, true
 }
 

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import unittest
 
-from harness import PATIENCE, ROOT, Case
+from harness import TIMEOUT, ROOT, Case
 
 
 def block(language):
@@ -19,7 +19,7 @@ class Clients(Case):
         shell = self.start("bash", "-euo", "pipefail", "-c", "trap 'jobs -p | xargs -r kill 2>/dev/null || true; wait' EXIT\n" + script,
                            stdout=subprocess.PIPE, start_new_session=True)
         try:
-            output, _ = shell.communicate(timeout=PATIENCE)
+            output, _ = shell.communicate(timeout=TIMEOUT)
         except subprocess.TimeoutExpired:
             os.killpg(shell.pid, signal.SIGKILL)
             raise

@@ -59,7 +59,8 @@ func (g *graph) shortestCycle(members []node, limit dependency) (best []hop) {
 		if best == nil || len(cycle) < len(best) {
 			best = cycle
 		}
-		if visits += cost; len(best) == 2 || visits > maxVisits {
+		visits += cost
+		if len(best) == 2 || visits > maxVisits {
 			break
 		}
 	}
@@ -72,11 +73,16 @@ func (g *graph) cycleThrough(start node, members []node, limit dependency) (cycl
 	queue := []node{start}
 	follow := func(from node, e edge) {
 		if _, seen := reached[e.to]; !seen {
-			reached[e.to], queue = hop{from, e}, append(queue, e.to)
+			reached[e.to] = hop{from, e}
+			queue = append(queue, e.to)
 		}
 	}
 	unswept := members // those that no rt edge has led to yet
-	for closed := false; !closed; _, closed = reached[start] {
+	closed := func() bool {
+		_, found := reached[start]
+		return found
+	}
+	for !closed() {
 		v := queue[0]
 		queue = queue[1:]
 		for _, e := range g.edges[v] {

@@ -110,7 +110,8 @@ func serial(rng *rand.Rand, n, keys int) []history.Op {
 		txn := make(Txn, 1+rng.IntN(4))
 		for j := range txn {
 			key := Key(i/150*keys + rng.IntN(keys))
-			if txn[j] = r(key, lists[key]...); rng.IntN(2) == 0 {
+			txn[j] = r(key, lists[key]...)
+			if rng.IntN(2) == 0 {
 				txn[j] = a(key, Element(len(lists[key])+1))
 				lists[key] = append(lists[key], txn[j].Append)
 			}
@@ -160,7 +161,8 @@ func TestAgreesWithExhaustiveSearch(t *testing.T) {
 			}
 		}
 		found, valid := Check(ops), explainable(ops, [3][]Element{})
-		if verdicts[valid]++; valid != (len(found) == 0) {
+		verdicts[valid]++
+		if valid != (len(found) == 0) {
 			t.Fatalf("seed %d: valid is %v, but got %v for %v", seed, valid, found, ops)
 		}
 	}

@@ -83,7 +83,8 @@ func (g *graph) components(limit dependency) (sets [][]node) {
 	enter := func(v node) {
 		visited++
 		number[v], low[v] = visited, visited
-		path, open = append(path, frame{v: v, base: int32(len(open))}), append(open, v)
+		path = append(path, frame{v: v, base: int32(len(open))})
+		open = append(open, v)
 	}
 	for root := range n {
 		if number[root] == 0 {
@@ -93,14 +94,16 @@ func (g *graph) components(limit dependency) (sets [][]node) {
 			top := &path[len(path)-1]
 			v := top.v
 			if to, kind, ok := g.successor(v, int(top.edge)); ok {
-				if top.edge++; kind <= limit && number[to] == 0 {
+				top.edge++
+				if kind <= limit && number[to] == 0 {
 					enter(to)
 				} else if kind <= limit {
 					low[v] = min(low[v], number[to])
 				}
 				continue
 			}
-			if path = path[:len(path)-1]; low[v] < number[v] {
+			path = path[:len(path)-1]
+			if low[v] < number[v] {
 				parent := path[len(path)-1].v
 				low[parent] = min(low[parent], low[v])
 				continue
@@ -109,7 +112,8 @@ func (g *graph) components(limit dependency) (sets [][]node) {
 			for _, member := range members {
 				number[member] = closed
 			}
-			if open = open[:top.base]; len(members) > 1 {
+			open = open[:top.base]
+			if len(members) > 1 {
 				sets = append(sets, transactions(members, n))
 			}
 		}

@@ -48,7 +48,8 @@ func (c *checker) list(key Key) *list {
 	l := c.byKey[key]
 	if l == nil {
 		l = &list{key: key, writes: map[Element]write{}}
-		c.byKey[key], c.lists = l, append(c.lists, l)
+		c.byKey[key] = l
+		c.lists = append(c.lists, l)
 	}
 	return l
 }
@@ -84,7 +85,8 @@ func appends(steps Txn, key Key) (elements []Element) {
 }
 
 func (c *checker) collectWrite(by node, step Step, before, after []Element) {
-	l, w := c.list(step.Key), write{by: by, final: len(after) == 0}
+	l := c.list(step.Key)
+	w := write{by: by, final: len(after) == 0}
 	if len(before) > 0 {
 		w.previous = before[len(before)-1]
 	}
@@ -140,7 +142,8 @@ func (c *checker) checkList(l *list) {
 		}
 	}
 	// Without one credible order, dependencies would only add false cycles.
-	if unread := c.unread(l, order); sound {
+	unread := c.unread(l, order)
+	if sound {
 		c.link(l, order, unread)
 	}
 }
@@ -162,7 +165,8 @@ func (c *checker) checkElements(l *list, r read) bool {
 		case w.previous != 0 && !seen[w.previous]:
 			kind, why = "incompatible-order", "without first the earlier append of "+c.ops[w.by].String()
 		}
-		if seen[e] = true; kind != "" {
+		seen[e] = true
+		if kind != "" {
 			c.found.Addf(kind, "%v read key %d and saw %d, %s.", c.ops[r.by], l.key, e, why)
 			sound = false
 		}

@@ -20,8 +20,8 @@ import (
 // Nodes is the size of the cluster.
 const Nodes = 3
 
-// patience only ends a wait that is stuck.
-const patience = time.Minute
+// waitTimeout bounds each wait. Only a wait that is stuck reaches it.
+const waitTimeout = time.Minute
 
 // Signal is a way to take a node away.
 type Signal string
@@ -46,20 +46,24 @@ func Start(ctx context.Context, binary, dir string) (_ *Rig, err error) {
 	for shard := 1; shard < shards; shard++ {
 		layout.SplitAt = append(layout.SplitAt, account(shard, 0))
 	}
-	launching, cancel := context.WithTimeout(ctx, patience)
+	launching, cancel := context.WithTimeout(ctx, waitTimeout)
 	defer cancel()
 	r := &Rig{}
 	if r.cluster, err = localcluster.Launch(launching, localcluster.Config{Binary: binary, Dir: dir, Nodes: Nodes}, layout); err != nil {
 		return nil, err
 	}
-	if r.admin, err = client.Open(launching, r.cluster.Endpoints(), client.Settings{ConnectFor: patience, Reach: client.OnlyGiven}); err == nil {
-		if r.load, err = startLoad(ctx, r.cluster.Endpoints()); err == nil {
-			return r, nil
-		}
-		_ = r.admin.Close()
+	r.admin, err = client.Open(launching, r.cluster.Endpoints(), client.Settings{ConnectFor: waitTimeout, Reach: client.OnlyGiven})
+	if err != nil {
+		r.cluster.Close()
+		return nil, err
 	}
-	r.cluster.Close()
-	return nil, err
+	r.load, err = startLoad(ctx, r.cluster.Endpoints())
+	if err != nil {
+		_ = r.admin.Close()
+		r.cluster.Close()
+		return nil, err
+	}
+	return r, nil
 }
 
 // Close ends the load and the cluster.
@@ -71,7 +75,7 @@ func (r *Rig) Close() Tally {
 
 // AwaitSpread waits until every node leads a shard, so that losing any of them hurts.
 func (r *Rig) AwaitSpread(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, waitTimeout)
 	defer cancel()
 	for tasks.Sleep(ctx, 100*time.Millisecond) {
 		status, err := r.admin.Status(ctx)
@@ -94,7 +98,7 @@ func (r *Rig) AwaitSpread(ctx context.Context) error {
 // committed without it. It returns how long that took from the signal or, for
 // Terminate, from the node's exit.
 func (r *Rig) Interrupt(ctx context.Context, id txn.NodeID, signal Signal) (_ time.Duration, err error) {
-	ctx, cancel := context.WithTimeout(ctx, 2*patience)
+	ctx, cancel := context.WithTimeout(ctx, 2*waitTimeout)
 	defer cancel()
 	n := r.cluster.Nodes[id-1]
 	switch signal {

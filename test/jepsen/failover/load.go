@@ -30,8 +30,8 @@ type load struct {
 	clients *tasks.Group
 
 	mu sync.Mutex
-	// since is the latest mark. resumed holds, for each shard, how long after
-	// it a transfer that also began after it was committed there, or zero.
+	// since is when awaitCommits was last called. For each shard, resumed is the time
+	// from then until a transfer that began later committed there, or zero.
 	since   time.Time
 	resumed [shards]time.Duration
 	tally   Tally
@@ -69,7 +69,8 @@ func (l *load) stop() Tally {
 }
 
 func (l *load) transfer(ctx context.Context, db *kv.DB) {
-	pair, began := rand.Perm(shards)[:2], time.Now()
+	pair := rand.Perm(shards)[:2]
+	began := time.Now()
 	from, to := account(pair[0], rand.N(accountsPerShard)), account(pair[1], rand.N(accountsPerShard))
 	_, err := db.Update(ctx, func(tx *kv.Tx) error {
 		if err := add(ctx, tx, from, -1); err != nil {
@@ -80,7 +81,8 @@ func (l *load) transfer(ctx context.Context, db *kv.DB) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err != nil {
-		if l.tally.Failed++; l.tally.FirstError == nil {
+		l.tally.Failed++
+		if l.tally.FirstError == nil {
 			l.tally.FirstError = err
 		}
 		return
@@ -113,7 +115,7 @@ func (l *load) awaitCommits(ctx context.Context) (time.Duration, error) {
 	l.mu.Lock()
 	l.since, l.resumed = time.Now(), [shards]time.Duration{}
 	l.mu.Unlock()
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, waitTimeout)
 	defer cancel()
 	for tasks.Sleep(ctx, 10*time.Millisecond) {
 		l.mu.Lock()

@@ -93,7 +93,8 @@ func TestAFloodOfOneKindDoesNotHideAnother(t *testing.T) {
 	for range 100 {
 		found.Addf("G2", "again")
 	}
-	if found.Addf("G0", "once"); len(found) != maxPerKind+1 || found[maxPerKind].Kind != "G0" {
+	found.Addf("G0", "once")
+	if len(found) != maxPerKind+1 || found[maxPerKind].Kind != "G0" {
 		t.Errorf("got %v", found)
 	}
 }

@@ -91,7 +91,8 @@ func (l *Log) Invoke(f string, input Value) Call {
 	defer l.mu.Unlock()
 	process := l.processes
 	if n := len(l.idle); n > 0 {
-		process, l.idle = l.idle[n-1], l.idle[:n-1]
+		process = l.idle[n-1]
+		l.idle = l.idle[:n-1]
 	} else {
 		l.processes++
 	}
@@ -110,7 +111,9 @@ func (c Call) Complete(outcome Outcome, output Value, err error) Op {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	op := &l.ops[c.op]
-	op.Outcome, op.Completed, op.End = outcome, l.next, l.now()
+	op.Outcome = outcome
+	op.Completed = l.next
+	op.End = l.now()
 	l.next++
 	if output != nil {
 		op.Output = output

@@ -30,7 +30,7 @@ func prepare(ctx context.Context, t Fleet, f fault) (injection, error) {
 	case KillOne:
 		return takeDown(ctx, t, f.nodes[:1], t.Kill), nil
 	case KillMajority:
-		return takeDown(ctx, t, f.nodes[:len(f.nodes)/2+1], t.Kill), nil
+		return takeDown(ctx, t, f.nodes[:txn.Majority(len(f.nodes))], t.Kill), nil
 	case KillAll:
 		return takeDown(ctx, t, f.nodes, t.Kill), nil
 	case Restart:
@@ -55,14 +55,14 @@ func prepare(ctx context.Context, t Fleet, f fault) (injection, error) {
 
 func simulate(ctx context.Context, t Fleet, f fault) (injection, error) {
 	s := t.Simulator()
-	switch ok := s != nil; {
-	case ok && f.kind == Noise:
+	switch simulated := s != nil; {
+	case simulated && f.kind == Noise:
 		chance := 0.02 + 0.2*f.strength
 		detail := fmt.Sprintf("%.0f%% of messages", 100*chance)
 		return toggle(detail, func(c float64) error { s.SetNoise(c); return nil }, chance), nil
-	case ok && f.kind == NoQuorum:
+	case simulated && f.kind == NoQuorum:
 		return toggle("the coordinators", func(lost bool) error { s.SetQuorumLost(lost); return nil }, true), nil
-	case ok && f.kind == Strand:
+	case simulated && f.kind == Strand:
 		victim := leaderFirst(ctx, t, f)[:1]
 		begin := func() error { s.Strand(victim[0]); return nil }
 		return injection{names(victim), begin, func() error { return t.SetPartition(ctx, Partition{}) }}, nil
@@ -76,7 +76,7 @@ func takeDown(ctx context.Context, t Fleet, victims []txn.NodeID, end func(txn.N
 	return injection{names(victims), func() error { return each(victims, end) }, func() error { return each(victims, start) }}
 }
 
-// jump moves one clock, since two could be a majority of the catalog.
+// jump moves only one clock, since two nodes could be a majority of the catalog.
 func jump(t Fleet, f fault) injection {
 	hours := 1 + int(f.strength*12)
 	if f.coin {
@@ -98,14 +98,16 @@ func leaderFirst(ctx context.Context, t Fleet, f fault) []txn.NodeID {
 
 func partition(f fault) (Partition, string) {
 	half := len(f.nodes) / 2
-	left, right, verb := f.nodes[:half], f.nodes[half:], "cut from"
+	left, right := f.nodes[:half], f.nodes[half:]
+	verb := "cut from"
 	switch f.kind {
 	case IsolateLeader:
 		left, right = f.nodes[:1], f.nodes[1:]
 	case Bridge:
 		right = right[1:] // the node left out reaches both sides
 	case OneWay:
-		if verb = "cannot send to"; f.strength < 0.5 {
+		verb = "cannot send to"
+		if f.strength < 0.5 {
 			left, right = right, left
 		}
 	default:
@@ -113,7 +115,8 @@ func partition(f fault) (Partition, string) {
 	p := Partition{Reset: f.coin}
 	for _, a := range left {
 		for _, b := range right {
-			if p.Links = append(p.Links, Link{a, b}); f.kind != OneWay {
+			p.Links = append(p.Links, Link{a, b})
+			if f.kind != OneWay {
 				p.Links = append(p.Links, Link{b, a})
 			}
 		}

@@ -39,8 +39,10 @@ func Run(ctx context.Context, target Fleet, config Config, recorder *history.Rec
 		return ctx.Err()
 	}
 	start := time.Now()
-	plan, missing := newPlanner(config.Seed, config.Nodes, config.Kinds), slices.Clone(config.Kinds)
-	for calm := min(warmUp, config.Duration/2); tasks.Sleep(ctx, calm); {
+	plan := newPlanner(config.Seed, config.Nodes, config.Kinds)
+	missing := slices.Clone(config.Kinds)
+	calm := min(warmUp, config.Duration/2)
+	for tasks.Sleep(ctx, calm) {
 		if config.AfterCalm != nil {
 			if err := config.AfterCalm(ctx); err != nil {
 				return err
@@ -79,7 +81,8 @@ func (f fault) play(ctx context.Context, target Fleet, config Config, recorder *
 	if err != nil {
 		return err
 	}
-	defer recorder.BeginFault(string(f.kind), in.detail)()
+	endFault := recorder.BeginFault(string(f.kind), in.detail)
+	defer endFault()
 	err = in.begin()
 	if err == nil {
 		err = config.Outlast(ctx, f.length)

@@ -23,7 +23,8 @@ func TestPlan(t *testing.T) {
 		if len(lanes) != len(r.faults) {
 			t.Fatalf("faults share a lane: %+v", r)
 		}
-		total, overlaps = total+len(r.faults), overlaps+len(r.faults)-1
+		total += len(r.faults)
+		overlaps += len(r.faults) - 1
 	}
 	if overlaps == 0 {
 		t.Error("no faults overlap")

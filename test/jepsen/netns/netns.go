@@ -23,7 +23,7 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// A node listens on one of these.
+// A node listens on one of these ports.
 const port, otherPort = 7400, 7401
 
 // Network is a bridge in this process's namespace, and a namespace for each node.
@@ -88,7 +88,7 @@ func (n *Network) path(node txn.NodeID) string {
 	return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), n.spaces[node-1].Fd())
 }
 
-// Addresses returns the two at which a node may listen.
+// Addresses returns the two addresses at which a node may listen.
 func (n *Network) Addresses(node txn.NodeID) []string {
 	return []string{fmt.Sprintf("%s:%d", host(node), port), fmt.Sprintf("%s:%d", host(node), otherPort)}
 }

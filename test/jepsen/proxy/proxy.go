@@ -115,7 +115,10 @@ func (p *Proxy) serve(near *net.TCPConn) {
 	pipe := func(from, to net.Conn, open func(Condition) bool) {
 		queue := make(chan chunk, queuedChunks)
 		p.tasks.Go(func() { p.read(ctx, from, queue) })
-		p.tasks.Go(func() { p.write(ctx, queue, to, open); hangUp() })
+		p.tasks.Go(func() {
+			p.write(ctx, queue, to, open)
+			hangUp()
+		})
 	}
 	pipe(near, far, func(c Condition) bool { return !c.StallOut && !c.Reset })
 	pipe(far, near, func(c Condition) bool { return !c.StallBack && !c.Reset })

@@ -75,7 +75,8 @@ func (bank) step(ctx context.Context, c client, rng *rand.Rand) {
 		if err != nil {
 			return t, err
 		}
-		if t.amount = min(t.amount, balances[0]); !t.Wrote() {
+		t.amount = min(t.amount, balances[0])
+		if !t.Wrote() {
 			return t, nil
 		}
 		return t, errors.Join(tx.Put(keys[0], encode(balances[0]-t.amount)), tx.Put(keys[1], encode(balances[1]+t.amount)))

@@ -27,14 +27,15 @@ func BenchmarkMillionOperations(b *testing.B) {
 		}},
 		{"inserts", &inserts{}, func(n int) value {
 			end := n - n/3
-			if start := max(0, end-scanWidth); n%3 == 2 {
+			start := max(0, end-scanWidth)
+			if n%3 == 2 {
 				return window{start, end, upTo(start, end)}
 			}
 			return row(end)
 		}},
 		{"skew", &skew{}, func(n int) value {
 			start := n / groupCapacity * groupWidth
-			return claim{start + n%groupCapacity, upTo(start, start+n%groupCapacity)}
+			return booking{start + n%groupCapacity, upTo(start, start+n%groupCapacity)}
 		}},
 	} {
 		b.Run(test.name, func(b *testing.B) {

@@ -76,10 +76,10 @@ func TestCheckers(t *testing.T) {
 		{&cold{}, "missing-row", inTurn(ok(window{0, 2, []int{1}}))},
 		{&cold{}, "missing-row", inTurn(ok(row(coldRows)), ok(window{coldRows, 99, nil}))},
 
-		{&skew{}, "", inTurn(slow(ok(claim{0, []int{1}})), ok(claim{1, nil}), fail(claim{2, nil}), final(rows(0, 1)), ok(claim{groupWidth, nil}))},
-		{&skew{}, "write-skew", inTurn(slow(ok(claim{0, nil})), ok(claim{1, nil}))},
-		{&skew{}, "missing-row", inTurn(ok(claim{0, nil}), final(rows()))},
-		{&skew{}, "aborted-row", inTurn(fail(claim{0, nil}), ok(claim{1, []int{0}}))},
+		{&skew{}, "", inTurn(slow(ok(booking{0, []int{1}})), ok(booking{1, nil}), fail(booking{2, nil}), final(rows(0, 1)), ok(booking{groupWidth, nil}))},
+		{&skew{}, "write-skew", inTurn(slow(ok(booking{0, nil})), ok(booking{1, nil}))},
+		{&skew{}, "missing-row", inTurn(ok(booking{0, nil}), final(rows()))},
+		{&skew{}, "aborted-row", inTurn(fail(booking{0, nil}), ok(booking{1, []int{0}}))},
 
 		{counters{}, "", inTurn(slow(ok(raise(1))), ok(raise(0)), fail(raise(0)), ok(count(1)), final(count(2)))},
 		{counters{}, "lost-increment", inTurn(slow(ok(raise(0))), slow(ok(raise(0))))},
@@ -118,10 +118,10 @@ func TestOnlyFaultsExcuseAnError(t *testing.T) {
 		kv.ErrAborted: true, kv.ErrUnavailable: true, context.DeadlineExceeded: true,
 		kv.ErrConditionFailed: false, kv.ErrTooOld: false, kv.ErrTxDone: false, errors.New("internal error"): false,
 	} {
-		l := newLedger(history.NewRecorder().Log("x"))
-		l.complete(l.log.Invoke("insert", row(1)), row(1), err)
-		if op := l.log.Ops()[0]; op.Outcome != history.Fail || (len(l.found) == 0) != excused || l.commits.Load() != 0 {
-			t.Errorf("%v: got %v and %v", err, op, l.found)
+		o := newOutcomes(history.NewRecorder().Log("x"))
+		o.complete(o.log.Invoke("insert", row(1)), row(1), err)
+		if op := o.log.Ops()[0]; op.Outcome != history.Fail || (len(o.found) == 0) != excused || o.commits.Load() != 0 {
+			t.Errorf("%v: got %v and %v", err, op, o.found)
 		}
 	}
 }
@@ -160,10 +160,10 @@ func TestAPreparedTransactionMustObeyItsCaller(t *testing.T) {
 		{false, replies{kv.ErrTxDone}, history.Fail, "broken-promise"},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			l := newLedger(history.NewRecorder().Log("x"))
-			l.owe(promise{call: l.log.Invoke("insert", row(1)), output: row(1), commit: test.commit})
-			if !l.concludeAll(t.Context(), &test.replies) || l.log.Ops()[0].Outcome != test.outcome || strings.Join(kinds(l.found), " ") != test.want {
-				t.Errorf("%+v: got %v and %v", test, l.log.Ops(), l.found)
+			o := newOutcomes(history.NewRecorder().Log("x"))
+			o.queueDecision(preparedOp{call: o.log.Invoke("insert", row(1)), output: row(1), commit: test.commit})
+			if !o.decideAll(t.Context(), &test.replies) || o.log.Ops()[0].Outcome != test.outcome || strings.Join(kinds(o.found), " ") != test.want {
+				t.Errorf("%+v: got %v and %v", test, o.log.Ops(), o.found)
 			}
 		})
 	}
@@ -186,16 +186,16 @@ func TestResolvedOutcomesMustAgreeWithTheData(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 			defer cancel()
-			l := newLedger(history.NewRecorder().Log("x"))
-			l.complete(l.log.Invoke("insert", row(1)), row(1), unknown)
-			if l.resolveOne(ctx, &test.replies, time.Now()) || !l.resolveOne(ctx, &test.replies, time.Now().Add(resolveDelay)) {
+			o := newOutcomes(history.NewRecorder().Log("x"))
+			o.complete(o.log.Invoke("insert", row(1)), row(1), unknown)
+			if o.resolveOne(ctx, &test.replies, time.Now()) || !o.resolveOne(ctx, &test.replies, time.Now().Add(resolveDelay)) {
 				t.Error("want it resolved after the delay, and no sooner")
 			}
-			l.resolveAll(ctx, &test.replies)
-			l.complete(l.log.Invoke("scan", rows()), test.data, nil)
-			ops := l.log.Ops()
-			l.applyAnswers(ops)
-			if found := append(l.found, new(inserts).check(ops)...); strings.Join(kinds(found), " ") != test.want {
+			o.resolveAll(ctx, &test.replies)
+			o.complete(o.log.Invoke("scan", rows()), test.data, nil)
+			ops := o.log.Ops()
+			o.applyAnswers(ops)
+			if found := append(o.found, new(inserts).check(ops)...); strings.Join(kinds(found), " ") != test.want {
 				t.Errorf("got %v; want %q", found, test.want)
 			}
 		})

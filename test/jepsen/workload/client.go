@@ -30,7 +30,7 @@ type reader interface {
 // client runs operations and records them.
 type client struct {
 	db *kv.DB
-	*ledger
+	*outcomes
 }
 
 // call records an operation that has no attempts to tell apart.

@@ -63,6 +63,6 @@ func (*cold) check(ops []history.Op) history.Anomalies {
 // time, it speaks for every one of them.
 func (w *Workload) Audit(ctx context.Context, db *kv.DB) {
 	if s, ok := w.model.(*cold); ok {
-		s.scanAll(ctx, client{db, w.ledger}, "audit")
+		s.scanAll(ctx, client{db, w.outcomes}, "audit")
 	}
 }

@@ -67,7 +67,8 @@ func (t tally) addIfUnchanged(ctx context.Context, c client, tx *kv.Tx) (conditi
 		if err == nil {
 			err = tx.Add(key, 1, ifNumber(n))
 		}
-		if t.values = append(t.values, n); err != nil {
+		t.values = append(t.values, n)
+		if err != nil {
 			return conditional{t, tally{}}, err
 		}
 	}

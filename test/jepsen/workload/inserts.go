@@ -16,7 +16,7 @@ const scanWidth = 64
 // inserts adds numbered rows, each once, and scans windows of them.
 type inserts struct {
 	planned atomic.Int64
-	taken   atomic.Pointer[row] // one whose insert was acknowledged
+	taken   atomic.Pointer[row] // a row whose insert was acknowledged
 }
 
 type row int
@@ -55,10 +55,11 @@ func (s *inserts) step(ctx context.Context, c client, rng *rand.Rand) {
 		reinsert(ctx, c, int(*taken))
 	case n < 4:
 		r := plan()
-		if c.call("insert", r, func() (value, error) {
+		inserted := c.call("insert", r, func() (value, error) {
 			_, err := c.db.Put(ctx, spread("inserts", int(r)), encode(int(r)), conditions...)
 			return r, err
-		}) {
+		})
+		if inserted {
 			s.taken.Store(&r)
 		}
 	case n < 7:
@@ -127,7 +128,8 @@ func gatherRows(writers map[int]*history.Op, scans map[*history.Op]window) []row
 	}
 	facts := make([]rowFacts, size)
 	for r, writer := range writers {
-		if facts[r].writer = writer; writer.Outcome == history.OK {
+		facts[r].writer = writer
+		if writer.Outcome == history.OK {
 			facts[r].proof = writer
 		}
 	}

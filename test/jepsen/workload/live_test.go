@@ -38,12 +38,13 @@ func runAll(ctx context.Context, t *testing.T, db *kv.DB, commits int) (all []*W
 		if err != nil {
 			t.Fatal(err)
 		}
-		w.MinCommits, all = commits, append(all, w)
+		w.MinCommits = commits
+		all = append(all, w)
 		for worker := range uint64(3) {
 			workers.Go(func() {
-				defer w.Conclude(ctx, db)
+				defer w.ResolvePending(ctx, db)
 				rng := rand.New(rand.NewPCG(worker, 0))
-				for w.ledger.commits.Load() < int64(commits) && ctx.Err() == nil {
+				for w.outcomes.commits.Load() < int64(commits) && ctx.Err() == nil {
 					timeout := time.Minute
 					if rng.IntN(8) == 0 {
 						timeout = time.Duration(rng.IntN(2000)) * time.Microsecond
@@ -71,18 +72,19 @@ func TestEachNoticesAWipedStore(t *testing.T) {
 	ctx, db := open(t)
 	all := runAll(ctx, t, db, 15)
 	for _, w := range all {
-		w.ledger.resolveAll(ctx, db)
+		w.outcomes.resolveAll(ctx, db)
 	}
 	if _, err := db.DeleteRange(ctx, kv.Range{}); err != nil {
 		t.Fatal(err)
 	}
 	for _, w := range all {
 		// Not Finish, whose own writes could cover up the loss of a register.
-		if !w.model.readAll(ctx, client{db, w.ledger}) {
+		if !w.model.readAll(ctx, client{db, w.outcomes}) {
 			t.Fatalf("%s could not read", w.Name())
 		}
-		ops := w.ledger.log.Ops()
-		if w.ledger.applyAnswers(ops); len(w.model.check(ops)) == 0 {
+		ops := w.outcomes.log.Ops()
+		w.outcomes.applyAnswers(ops)
+		if len(w.model.check(ops)) == 0 {
 			t.Errorf("%s passed", w.Name())
 		}
 	}

@@ -21,7 +21,7 @@ const (
 	// opsPerGeneration operations share one register on each shard. Checking
 	// can take time exponential in the length of a register's history.
 	opsPerGeneration = 200
-	registerPatience = 30 * time.Second // for one register
+	registerTimeout  = 30 * time.Second // for one register
 	quotedOps        = 8
 )
 
@@ -58,7 +58,8 @@ func (a access) AppendEDN(b []byte) []byte {
 func (*registers) initial() []kv.Pair { return nil }
 
 func (r *registers) plan(rng *rand.Rand) access {
-	n, shard := int(r.planned.Add(1)), rng.IntN(shards)
+	n := int(r.planned.Add(1))
+	shard := rng.IntN(shards)
 	return access{key: n/opsPerGeneration*shards + shard, read: int(r.latest[shard].Load()), write: n}
 }
 
@@ -116,29 +117,29 @@ func (r *registers) readAll(ctx context.Context, c client) bool {
 }
 
 func (*registers) check(ops []history.Op) history.Anomalies {
-	return checkRegisters(ops, registerPatience)
+	return checkRegisters(ops, registerTimeout)
 }
 
-func checkRegisters(ops []history.Op, patience time.Duration) (found history.Anomalies) {
+func checkRegisters(ops []history.Op, timeout time.Duration) (found history.Anomalies) {
 	byKey := map[int][]*history.Op{}
 	for op, a := range committed[access](ops) {
 		byKey[a.key] = append(byKey[a.key], op)
 	}
 	for _, k := range slices.Sorted(maps.Keys(byKey)) {
-		switch linearizable(byKey[k], patience) {
+		switch linearizable(byKey[k], timeout) {
 		case porcupine.Ok:
 		case porcupine.Illegal:
 			found.Addf("not-linearizable", "No order of the operations on register %d explains them. It goes wrong by the last of these:%s",
-				k, firstBreak(byKey[k], patience))
+				k, firstBreak(byKey[k], timeout))
 		default:
-			found.Addf("check-timed-out", "Porcupine gave no verdict on register %d in %v, and later ones were not checked.", k, patience)
+			found.Addf("check-timed-out", "Porcupine gave no verdict on register %d in %v, and later ones were not checked.", k, timeout)
 			return found
 		}
 	}
 	return found
 }
 
-func linearizable(ops []*history.Op, patience time.Duration) porcupine.CheckResult {
+func linearizable(ops []*history.Op, timeout time.Duration) porcupine.CheckResult {
 	calls := make([]porcupine.Operation, len(ops))
 	for i, op := range ops {
 		calls[i] = porcupine.Operation{Input: op.Output, Call: int64(op.Invoked), Return: int64(op.Completed)}
@@ -153,21 +154,22 @@ func linearizable(ops []*history.Op, patience time.Duration) porcupine.CheckResu
 			}
 			return legal, state
 		},
-	}, calls, patience)
+	}, calls, timeout)
 }
 
 // firstBreak quotes the operations up to the first read that cannot be
 // explained. Ignoring what later operations read only makes a history easier
 // to explain, so it can be found by bisection.
-func firstBreak(ops []*history.Op, patience time.Duration) string {
+func firstBreak(ops []*history.Op, timeout time.Duration) string {
 	culprit := sort.Search(len(ops)-1, func(last int) bool {
 		relaxed := slices.Clone(ops)
 		for i := last + 1; i < len(ops); i++ {
 			op, a := *ops[i], ops[i].Output.(access)
 			a.blind = true
-			op.Output, relaxed[i] = a, &op
+			op.Output = a
+			relaxed[i] = &op
 		}
-		return linearizable(relaxed, patience) == porcupine.Illegal
+		return linearizable(relaxed, timeout) == porcupine.Illegal
 	})
 	var text strings.Builder
 	for _, op := range ops[max(0, culprit+1-quotedOps) : culprit+1] {

@@ -24,30 +24,30 @@ type skew struct {
 	next int // row
 }
 
-// claim is a scan of the group of row, followed by its insert if there was room.
-type claim struct {
+// booking is a scan of the group of row, followed by its insert if there was room.
+type booking struct {
 	row int
 	saw []int
 }
 
-func (c claim) Wrote() bool { return len(c.saw) < groupCapacity }
+func (b booking) Wrote() bool { return len(b.saw) < groupCapacity }
 
-func (c claim) AppendEDN(b []byte) []byte {
-	return append(history.AppendInts(fmt.Appendf(b, "{:row %d :saw ", c.row), c.saw), '}')
+func (b booking) AppendEDN(text []byte) []byte {
+	return append(history.AppendInts(fmt.Appendf(text, "{:row %d :saw ", b.row), b.saw), '}')
 }
 
-func (c claim) window() window {
-	start := c.row - c.row%groupWidth
-	return window{start, start + groupWidth, c.saw}
+func (b booking) window() window {
+	start := b.row - b.row%groupWidth
+	return window{start, start + groupWidth, b.saw}
 }
 
 func (*skew) initial() []kv.Pair { return nil }
 
-func (s *skew) plan() claim {
+func (s *skew) plan() booking {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.next++
-	return claim{row: s.next - 1}
+	return booking{row: s.next - 1}
 }
 
 func (s *skew) skipTo(row int) {
@@ -65,16 +65,16 @@ func (s *skew) optimistic(rng *rand.Rand) bool {
 }
 
 func (s *skew) step(ctx context.Context, c client, rng *rand.Rand) {
-	transactAs(ctx, c, rng, s.optimistic(rng), "claim", s.plan, func(tx *kv.Tx, cl claim) (_ claim, err error) {
-		w := cl.window()
-		if cl.saw, err = scanNumbers(ctx, tx, span("skew", w.start, w.end)); err != nil {
-			return cl, err
+	transactAs(ctx, c, rng, s.optimistic(rng), "claim", s.plan, func(tx *kv.Tx, b booking) (_ booking, err error) {
+		w := b.window()
+		if b.saw, err = scanNumbers(ctx, tx, span("skew", w.start, w.end)); err != nil {
+			return b, err
 		}
-		if !cl.Wrote() {
+		if !b.Wrote() {
 			s.skipTo(w.end)
-			return cl, nil
+			return b, nil
 		}
-		return cl, tx.Put(spread("skew", cl.row), encode(cl.row))
+		return b, tx.Put(spread("skew", b.row), encode(b.row))
 	})
 }
 
@@ -85,12 +85,12 @@ func (s *skew) readAll(ctx context.Context, c client) bool {
 
 func (*skew) check(ops []history.Op) history.Anomalies {
 	writers, scans := map[int]*history.Op{}, map[*history.Op]window{}
-	for op, cl := range outputs[claim](ops) {
-		if cl.Wrote() || op.Outcome == history.Fail {
-			writers[cl.row] = op
+	for op, b := range outputs[booking](ops) {
+		if b.Wrote() || op.Outcome == history.Fail {
+			writers[b.row] = op
 		}
 		if op.Outcome == history.OK {
-			scans[op] = cl.window()
+			scans[op] = b.window()
 		}
 	}
 	for op, w := range committed[window](ops) {
@@ -100,9 +100,9 @@ func (*skew) check(ops []history.Op) history.Anomalies {
 
 	type place struct{ group, rank int }
 	taken := map[place]*history.Op{}
-	for op, cl := range committed[claim](ops) {
-		p := place{cl.row / groupWidth, len(cl.saw)}
-		if rival := taken[p]; rival != nil && cl.Wrote() {
+	for op, b := range committed[booking](ops) {
+		p := place{b.row / groupWidth, len(b.saw)}
+		if rival := taken[p]; rival != nil && b.Wrote() {
 			found.Addf("write-skew", "%v and %v each saw %d rows in the same ranges, inserted another and committed. Whichever came second should have seen one more.",
 				rival, op, p.rank)
 		}

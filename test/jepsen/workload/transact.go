@@ -30,19 +30,22 @@ func transact[I, O value](ctx context.Context, c client, rng *rand.Rand, f strin
 func transactAs[I, O value](ctx context.Context, c client, rng *rand.Rand, optimistic bool, f string, plan func() I, run func(*kv.Tx, I) (O, error)) {
 	input := plan()
 	call := c.log.Invoke(f, input)
-	output, attempts := value(input), 0
+	output := value(input)
+	attempts := 0
 	kept := func(tx *kv.Tx) (err error) {
 		output, err = run(tx, input)
 		return err
 	}
 	undone := func(tx *kv.Tx) error {
 		decoy := plan()
-		defer c.log.Invoke(f, decoy).Complete(history.Fail, nil, errUndone)
+		decoyCall := c.log.Invoke(f, decoy)
+		defer decoyCall.Complete(history.Fail, nil, errUndone)
 		_, err := run(tx, decoy)
 		return err
 	}
 	attempt := func(tx *kv.Tx) error {
-		if attempts++; attempts > 1 {
+		attempts++
+		if attempts > 1 {
 			call.Complete(history.Fail, nil, errors.New("rerun by Update"))
 			input = plan()
 			call = c.log.Invoke(f, input)
@@ -57,8 +60,9 @@ func transactAs[I, O value](ctx context.Context, c client, rng *rand.Rand, optim
 	switch n := rng.IntN(24); {
 	case n == 0:
 		var id kv.TxID
-		if id, err = once(ctx, c.db, options, attempt, func(tx *kv.Tx) error { return tx.Prepare(ctx) }); err == nil || errors.Is(err, kv.ErrCommitUnknown) {
-			c.owe(promise{call: call, output: output, id: id, commit: err == nil && rng.IntN(4) > 0})
+		id, err = once(ctx, c.db, options, attempt, func(tx *kv.Tx) error { return tx.Prepare(ctx) })
+		if err == nil || errors.Is(err, kv.ErrCommitUnknown) {
+			c.queueDecision(preparedOp{call: call, output: output, id: id, commit: err == nil && rng.IntN(4) > 0})
 			return
 		}
 	case n < 8:
@@ -77,7 +81,11 @@ func transactAs[I, O value](ctx context.Context, c client, rng *rand.Rand, optim
 // after one that is undone.
 func nest(tx *kv.Tx, rng *rand.Rand, kept, undone func(*kv.Tx) error) error {
 	undo := func(tx *kv.Tx) (err error) {
-		if refused := tx.Nested(func(tx *kv.Tx) error { err = undone(tx); return errUndone }); !errors.Is(refused, errUndone) {
+		refused := tx.Nested(func(tx *kv.Tx) error {
+			err = undone(tx)
+			return errUndone
+		})
+		if !errors.Is(refused, errUndone) {
 			return refused
 		}
 		return err
@@ -96,6 +104,7 @@ func nest(tx *kv.Tx, rng *rand.Rand, kept, undone func(*kv.Tx) error) error {
 	return second(tx)
 }
 
+// once runs one attempt at a transaction, and ends it with end.
 func once(ctx context.Context, db *kv.DB, options []kv.TxOption, run, end func(*kv.Tx) error) (kv.TxID, error) {
 	tx, err := db.Begin(ctx, options...)
 	if err != nil {

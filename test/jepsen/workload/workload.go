@@ -1,19 +1,3 @@
-// Package workload holds the clients of the fault suite, each with the checker
-// of its history. They use only the public kv API, and ignore its timestamps.
-//
-//	bank      transfers, with audits that must always find the same total
-//	append    transactions over lists, checked by package elle
-//	register  reads, writes and compare-and-set, checked by Porcupine
-//	inserts   unique rows, which every later scan must hold
-//	skew      inserts that depend on a scan of the same ranges
-//	counter   increments that must each count once
-//	cold      rows that are written once, and read for the rest of the run
-//
-// Their transactions mix locking and optimistic ones, conditions, inner parts
-// that are undone, and prepares that another client ends.
-//
-// An unknown outcome is resolved a few seconds later. The checkers then treat
-// the operation as committed or aborted, which holds the answer against the data.
 package workload
 
 import (
@@ -23,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/kv"
 	"github.com/kvd-db/kvd/test/jepsen/history"
 )
@@ -72,8 +57,8 @@ type Workload struct {
 	// New sets it to 10.
 	MinCommits int
 
-	model  model
-	ledger *ledger
+	model    model
+	outcomes *outcomes
 }
 
 // New returns the named workload, which records to recorder.Log(name).
@@ -85,11 +70,11 @@ func New(name string, recorder *history.Recorder) (*Workload, error) {
 	if !ok {
 		return nil, fmt.Errorf("no workload is named %q; there are %s", name, strings.Join(Names(), ", "))
 	}
-	return &Workload{MinCommits: 10, model: m, ledger: newLedger(recorder.Log(name))}, nil
+	return &Workload{MinCommits: 10, model: m, outcomes: newOutcomes(recorder.Log(name))}, nil
 }
 
 // Name returns the name given to New.
-func (w *Workload) Name() string { return w.ledger.log.Name() }
+func (w *Workload) Name() string { return w.outcomes.log.Name() }
 
 // Setup writes the initial data to an empty cluster, before any fault.
 func (w *Workload) Setup(ctx context.Context, db *kv.DB) error {
@@ -108,75 +93,82 @@ func (w *Workload) Setup(ctx context.Context, db *kv.DB) error {
 	return err
 }
 
-// Step runs and records one operation, or settles an earlier one. Any number
+// Step runs and records one operation, or completes an earlier one. Any number
 // of goroutines may call it, each with its own rng and any DB. Give ctx a
 // deadline of a few seconds: it is the operation's timeout. Once the log is
 // full, Step only waits.
 func (w *Workload) Step(ctx context.Context, db *kv.DB, rng *rand.Rand) {
-	switch tried, _ := w.ledger.concludeOne(ctx, db); {
-	case tried:
-	case rng.IntN(2) == 0 && w.ledger.resolveOne(ctx, db, time.Now()):
-	case w.ledger.log.Full():
-		pause(ctx)
-	default:
-		w.model.step(ctx, client{db, w.ledger}, rng)
+	if tried, _ := w.outcomes.decideOne(ctx, db); tried {
+		return
 	}
+	if rng.IntN(2) == 0 && w.outcomes.resolveOne(ctx, db, time.Now()) {
+		return
+	}
+	if w.outcomes.log.Full() {
+		pause(ctx)
+		return
+	}
+	w.model.step(ctx, client{db, w.outcomes}, rng)
 }
 
 // Leave is a client's last call. It ends what is prepared, since the steps that
-// still run may be waiting for that, and no other is to come.
-func (w *Workload) Leave(ctx context.Context, db *kv.DB) { w.ledger.concludeAll(ctx, db) }
+// still run may be waiting for those transactions, and no later step would end them.
+func (w *Workload) Leave(ctx context.Context, db *kv.DB) { w.outcomes.decideAll(ctx, db) }
 
-// Conclude commits or aborts whatever the steps have left prepared, for as long
+// ResolvePending commits or aborts whatever the steps have left prepared, for as long
 // as ctx allows. Until then those transactions hold their locks. It also resolves
 // the unknown outcomes, which the cluster keeps only for a while.
-func (w *Workload) Conclude(ctx context.Context, db *kv.DB) {
-	w.ledger.concludeAll(ctx, db)
-	w.ledger.resolveRest(ctx, db)
+func (w *Workload) ResolvePending(ctx context.Context, db *kv.DB) {
+	w.outcomes.decideAll(ctx, db)
+	w.outcomes.resolveRest(ctx, db)
 }
 
 // CatchUp resolves unknown outcomes until none is older than age, and reports
 // whether ctx allowed that. Steps may run meanwhile.
 func (w *Workload) CatchUp(ctx context.Context, db *kv.DB, age time.Duration) bool {
-	for w.ledger.overdue(age) {
-		if !w.ledger.resolveOne(ctx, db, time.Now()) && !pause(ctx) || ctx.Err() != nil {
+	for w.outcomes.overdue(age) {
+		if asked := w.outcomes.resolveOne(ctx, db, time.Now()); !asked {
+			pause(ctx)
+		}
+		if ctx.Err() != nil {
 			return false
 		}
 	}
 	return true
 }
 
-// Updates may be called while no Step runs.
-func (w *Workload) Updates() Updates { return w.ledger.updates }
+// Updates returns the counts so far. It must not be called while a Step runs.
+func (w *Workload) Updates() Updates { return w.outcomes.updates }
 
 // Finish is called once, after the faults have healed and every Step has
 // returned. It runs steps of its own to see that commits resume, resolves every
 // unknown outcome, reads the final data and checks everything. ctx bounds its
 // calls to db, and should have a deadline.
 func (w *Workload) Finish(ctx context.Context, db *kv.DB) Result {
-	l, c := w.ledger, client{db, w.ledger}
-	result := Result{Name: w.Name(), Committed: int(l.commits.Load())}
+	o := w.outcomes
+	c := client{db, o}
+	result := Result{Name: w.Name(), Committed: int(o.commits.Load())}
 	if result.Committed < w.MinCommits {
-		l.flag("no-progress", "Only %d writes committed during the run, and %d are needed for it to mean anything.", result.Committed, w.MinCommits)
+		o.flag("no-progress", "Only %d writes committed during the run, and %d are needed for it to mean anything.", result.Committed, w.MinCommits)
 	}
 	if n := w.resume(ctx, c); n < resumeCommits {
-		l.flag("no-progress", "Only %d writes committed after healing, out of the %d wanted.", n, resumeCommits)
+		o.flag("no-progress", "Only %d writes committed after healing, out of the %d wanted.", n, resumeCommits)
 	}
-	resolved := l.resolveAll(ctx, db)
-	if !l.concludeAll(ctx, db) {
-		l.flag("unresolved", "%d prepared transactions could not be ended after healing, so the history was not checked.", len(l.promises))
+	resolved := o.resolveAll(ctx, db)
+	if !o.decideAll(ctx, db) {
+		o.flag("unresolved", "%d prepared transactions could not be ended after healing, so the history was not checked.", len(o.prepared))
 		resolved = false
 	}
 	read := w.model.readAll(ctx, c)
 	if !read {
-		l.flag("unreadable", "The final data could not be read after healing.")
+		o.flag("unreadable", "The final data could not be read after healing.")
 	}
-	ops := l.log.Ops()
+	ops := o.log.Ops()
 	result.Counts = history.Count(ops)
-	result.ResolvedCommitted, result.ResolvedAborted = l.applyAnswers(ops)
-	result.Anomalies = l.found
+	result.ResolvedCommitted, result.ResolvedAborted = o.applyAnswers(ops)
+	result.Anomalies = o.found
 	if resolved {
-		result.Anomalies = append(w.model.check(ops), l.found...)
+		result.Anomalies = append(w.model.check(ops), o.found...)
 	}
 	return result
 }
@@ -184,13 +176,15 @@ func (w *Workload) Finish(ctx context.Context, db *kv.DB) Result {
 // resume returns how many writes it could commit.
 func (w *Workload) resume(ctx context.Context, c client) int {
 	rng := rand.New(rand.NewPCG(1, 1))
-	before, commits := c.commits.Load(), 0
+	before := c.commits.Load()
+	commits := 0
 	for i := 0; i < resumeSteps && commits < resumeCommits && ctx.Err() == nil; i++ {
 		limited, cancel := context.WithTimeout(ctx, resumeTimeout)
-		c.concludeAll(limited, c.db)
+		c.decideAll(limited, c.db)
 		w.model.step(limited, c, rng)
 		cancel()
-		if commits = int(c.commits.Load() - before); commits == 0 && i >= resumeSteps/10 {
+		commits = int(c.commits.Load() - before)
+		if commits == 0 && i >= resumeSteps/10 {
 			pause(ctx) // quick refusals must not use up the steps
 		}
 	}
@@ -198,11 +192,4 @@ func (w *Workload) resume(ctx context.Context, c client) int {
 }
 
 // pause spaces out retries, and reports whether ctx allows another.
-func pause(ctx context.Context) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(50 * time.Millisecond):
-		return true
-	}
-}
+func pause(ctx context.Context) bool { return tasks.Sleep(ctx, 50*time.Millisecond) }

@@ -46,10 +46,11 @@ func run(binary string) error {
 	if err != nil {
 		return err
 	}
-	err = errors.Join(measure(ctx, rig, failover.Kill), measure(ctx, rig, failover.Freeze))
+	killErr := measure(ctx, rig, failover.Kill)
+	freezeErr := measure(ctx, rig, failover.Freeze)
 	tally := rig.Close()
 	fmt.Printf("%d transfers committed, %d failed\n", tally.Committed, tally.Failed)
-	return errors.Join(err, tally.FirstError)
+	return errors.Join(killErr, freezeErr, tally.FirstError)
 }
 
 func measure(ctx context.Context, rig *failover.Rig, how failover.Signal) error {

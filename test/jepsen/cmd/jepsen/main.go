@@ -80,7 +80,7 @@ func run(ctx context.Context, o options) error {
 	return nil
 }
 
-// runWorld returns how many faults it injected.
+// runWorld runs one seed, and returns how many faults it injected.
 func runWorld(ctx context.Context, o options, config jepsen.Config) (faults int, err error) {
 	if err := os.MkdirAll(o.host.Dir, 0o750); err != nil {
 		return 0, err
@@ -101,7 +101,10 @@ func runWorld(ctx context.Context, o options, config jepsen.Config) (faults int,
 	result.Command = o.command(config)
 	jepsen.Summarize(os.Stdout, result)
 	page := filepath.Join(o.host.Dir, "report.html")
-	if err := errors.Join(result.History.WriteFiles(o.host.Dir), result.WriteFile(page)); err != nil {
+	// The report is worth having even if the histories cannot be written.
+	historyErr := result.History.WriteFiles(o.host.Dir)
+	reportErr := result.WriteFile(page)
+	if err := errors.Join(historyErr, reportErr); err != nil {
 		return 0, err
 	}
 	if !result.Valid() {

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os/exec"
@@ -47,7 +46,10 @@ func parse(args []string) (o options, err error) {
 	flags.StringVar(&o.host.Binary, "testnode", "bin/testnode", "the `PATH` of the testnode command")
 	flags.StringVar(&o.host.Dir, "out", "out", "make the run's directory in `DIR`")
 	flags.BoolVar(&o.inside, "inside", false, "")
-	if err := errors.Join(flags.MarkHidden("inside"), flags.Parse(args)); err != nil {
+	if err := flags.MarkHidden("inside"); err != nil {
+		return o, err
+	}
+	if err := flags.Parse(args); err != nil {
 		return o, err
 	}
 	if flags.NArg() > 0 {
@@ -58,7 +60,8 @@ func parse(args []string) (o options, err error) {
 	}
 	o.changed = flags.Changed
 	o.offered = slices.DeleteFunc(offered, func(k nemesis.Kind) bool { return o.host.Namespaces && k == nemesis.Delay })
-	c.Workloads, c.Faults = choose(*workloads, workload.Names()), choose(*faults, o.offered)
+	c.Workloads = choose(*workloads, workload.Names())
+	c.Faults = choose(*faults, o.offered)
 	if flags.Changed("journey") {
 		if *journey < 2 || *journey > 256 {
 			return o, fmt.Errorf("a journey to %d shards cannot be made; choose from 2 to 256", *journey)
@@ -97,8 +100,11 @@ func (o options) world(seed uint64) jepsen.Config {
 		return c
 	}
 	c.Duration, c.EveryFault = o.given.Duration, o.given.EveryFault
-	// These are for the simulation.
-	c.Insistent, c.PowerLoss, c.Latency, c.Tuning.SmallEngines = false, false, 0, false
+	// These settings apply only to the simulation.
+	c.Insistent = false
+	c.PowerLoss = false
+	c.Latency = 0
+	c.Tuning.SmallEngines = false
 	if o.changed("nodes") {
 		c.Nodes = o.given.Nodes
 	}
@@ -129,7 +135,7 @@ func choose[T ~string](list string, all []T) (chosen []T) {
 	return chosen
 }
 
-// command repeats a run.
+// command returns the make command that repeats a run.
 func (o options) command(c jepsen.Config) string {
 	if c.JourneyShards > 0 {
 		return fmt.Sprintf("make journey SEED=%d SHARDS=%d RATE=%d", c.Seed, c.JourneyShards, c.Rate)

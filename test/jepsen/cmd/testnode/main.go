@@ -34,8 +34,10 @@ func main() {
 	serve := daemon.Command(func(c *node.Config) {
 		clock.read()
 		go clock.follow() // for the life of the process, like the network
-		c.Wall, c.Tuning = clock.now, tuning
-		c.Balance.Sustain, c.Failpoints = sustain, trap(traps, c.Dir)
+		c.Wall = clock.now
+		c.Tuning = tuning
+		c.Balance.Sustain = sustain
+		c.Failpoints = trap(traps, c.Dir)
 		c.CopyRate = cmp.Or(copyRate, c.CopyRate)
 		c.Network = detour{rpc.NewTCPNetwork(nil, c.Logger), proxies}
 	})
@@ -64,7 +66,10 @@ func trap(file, dir string) failpoint.Hook {
 			return
 		}
 		armed, _ := os.ReadFile(file)
-		if slices.Contains(strings.Split(string(armed), ","), string(point)) && os.Rename(file, dir+".sprung."+name) == nil {
+		if !slices.Contains(strings.Split(string(armed), ","), string(point)) {
+			return
+		}
+		if err := os.Rename(file, dir+".sprung."+name); err == nil {
 			os.Exit(1) // which, like SIGKILL, flushes nothing
 		}
 	}

@@ -16,11 +16,11 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// settle checks a healed cluster. The clients are idle but still connected, so
+// checkHealed checks a healed cluster. The clients are idle but still connected, so
 // a transaction that one of them leaked is still being kept alive.
-func settle(ctx context.Context, c *clients) []report.Check {
+func checkHealed(ctx context.Context, c *clients) []report.Check {
 	check := func(name string, fn func(context.Context) error) report.Check {
-		limited, cancel := context.WithTimeout(ctx, patience)
+		limited, cancel := context.WithTimeout(ctx, stepTimeout)
 		defer cancel()
 		start := time.Now()
 		err := fn(limited)
@@ -48,10 +48,13 @@ func awaitRest(ctx context.Context, admin *client.Client) error {
 		if status.Version != version {
 			version, since = status.Version, time.Now()
 		}
-		if err = atRest(status); err == nil && version > 1 && time.Since(since) < restTime {
-			err = fmt.Errorf("it keeps changing, and is at version %d", version)
+		if err := atRest(status); err != nil {
+			return err
 		}
-		return err
+		if version > 1 && time.Since(since) < restTime {
+			return fmt.Errorf("it keeps changing, and is at version %d", version)
+		}
+		return nil
 	})
 }
 
@@ -61,7 +64,7 @@ func atRest(s *wire.StatusReply) error {
 			return fmt.Errorf("%s is on %v with leader %d, is bound for %v, and has the phase %q", g.Name, g.Replicas, g.Leader, g.Target, g.Phase)
 		}
 	}
-	return whole(s)
+	return fullyReplicated(s)
 }
 
 // probeKey returns a key of a shard that no workload uses.
@@ -82,30 +85,37 @@ func commitEverywhere(ctx context.Context, c *clients) error {
 		return err
 	}
 	for _, id := range c.fleet.serving() {
-		if int(id) <= len(c.pinned) {
-			_, err = c.pinned[id-1].Update(ctx, probe)
-		} else if db, refused := c.open(ctx, client.OnlyGiven, id); refused != nil {
-			err = refused
-		} else {
-			_, err = db.Update(ctx, probe)
-			_ = db.Close()
-		}
-		if err != nil {
+		if err := c.updateThrough(ctx, id, probe); err != nil {
 			return fmt.Errorf("through node%d: %w", id, err)
 		}
 	}
 	return nil
 }
 
-// poll repeats check until it succeeds, or returns its last complaint before ctx ended.
+// updateThrough runs a transaction through one machine, and no other.
+func (c *clients) updateThrough(ctx context.Context, machine txn.NodeID, fn func(*kv.Tx) error) error {
+	if int(machine) <= len(c.pinned) {
+		_, err := c.pinned[machine-1].Update(ctx, fn)
+		return err
+	}
+	db, err := c.open(ctx, client.OnlyGiven, machine)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = db.Close() }()
+	_, err = db.Update(ctx, fn)
+	return err
+}
+
+// poll repeats check until it succeeds, or returns its last error from before ctx ended.
 func poll(ctx context.Context, check func() error) error {
-	complaint := check()
-	for complaint != nil && tasks.Sleep(ctx, 100*time.Millisecond) {
+	lastErr := check()
+	for lastErr != nil && tasks.Sleep(ctx, 100*time.Millisecond) {
 		if err := check(); err == nil || ctx.Err() == nil {
-			complaint = err
+			lastErr = err
 		}
 	}
-	return complaint
+	return lastErr
 }
 
 func awaitQuiet(ctx context.Context, admin *client.Client) error {
@@ -147,7 +157,8 @@ func compareReplicas(ctx context.Context, admin *client.Client) error {
 		if err != nil {
 			return err
 		}
-		if difference, missing = compare(reply); difference != nil {
+		difference, missing = compare(reply)
+		if difference != nil {
 			return nil
 		}
 		return missing

@@ -29,7 +29,8 @@ func TestUnfinishedWorkIsNoticed(t *testing.T) {
 		if err := unfinished(status); err != nil {
 			t.Fatal(err)
 		}
-		if spoil(status); unfinished(status) == nil {
+		spoil(status)
+		if unfinished(status) == nil {
 			t.Errorf("%s: not noticed", name)
 		}
 	}
@@ -73,8 +74,9 @@ func TestAnUnsettledLayoutIsNoticed(t *testing.T) {
 		if err := atRest(status); err != nil {
 			t.Fatal(err)
 		}
-		if c.spoil(status); atRest(status) == nil || (whole(status) == nil) != c.wipeable {
-			t.Errorf("%s: at rest says %v, and whole says %v", name, atRest(status), whole(status))
+		c.spoil(status)
+		if atRest(status) == nil || (fullyReplicated(status) == nil) != c.wipeable {
+			t.Errorf("%s: at rest says %v, and whole says %v", name, atRest(status), fullyReplicated(status))
 		}
 	}
 }
