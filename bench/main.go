@@ -17,6 +17,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/kvd-db/kvd/internal/procstat"
 )
 
 type settings struct {
@@ -73,11 +75,12 @@ func (s *settings) run(names []string) (err error) {
 	ctx, release := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer release()
 	for _, name := range names {
-		start := readMachineTime()
+		start, _ := procstat.Read() // without /proc, every figure is zero
 		if err := known[name](s, ctx); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
-		_, _ = fmt.Fprintf(s.out, "\nOther guests of the host took %.0f%% of the processors' time.\n", readMachineTime().stolenPercentSince(start))
+		end, _ := procstat.Read()
+		_, _ = fmt.Fprintf(s.out, "\nOther guests of the host took %.0f%% of the processors' time.\n", end.StolenPercentSince(start))
 	}
 	return nil
 }
