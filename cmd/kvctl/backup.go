@@ -27,10 +27,10 @@ backup goes to standard output. 'kvd restore' makes a new cluster from it.`,
 			return nil, txn.Invalid.Errorf("a backup is not text; name a file, or redirect the output")
 		}
 		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
-			progress := cli.NewProgress(cmd.ErrOrStderr(), isTerminal(cmd.ErrOrStderr()))
-			var moved ctl.Moved
+			progress := newProgress(cmd)
+			var totals ctl.Totals
 			write := func(out io.Writer) (err error) {
-				moved, err = s.Backup(ctx, out, progress)
+				totals, err = s.Backup(ctx, out, progress)
 				return err
 			}
 			if args[0] == "-" {
@@ -39,7 +39,7 @@ backup goes to standard output. 'kvd restore' makes a new cluster from it.`,
 			if err := cli.CreateFile(args[0], write); err != nil {
 				return err
 			}
-			return p.Moved(moved, moved.BackedUp())
+			return p.Totals(totals, totals.BackedUp())
 		}, nil
 	})
 }

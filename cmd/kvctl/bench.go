@@ -38,8 +38,10 @@ reads without locks. A guarded one is one request: two adds, one with a minimum.
 	flags.StringVar(&prefix, "prefix", "kvctl-bench/", "put the keys under `P`")
 	return g.bind(cmd, outsideTxn, func([]string) (action, error) {
 		raw, err := cli.Unescape(prefix)
-		b.Kind, b.Data.Prefix = loadgen.Kind(kind), string(raw)
-		if b.Data.Bare = b.Kind == loadgen.Guarded; b.Data.Bare && flags.Changed("value-size") {
+		b.Kind = loadgen.Kind(kind)
+		b.Data.Prefix = string(raw)
+		b.Data.Bare = b.Kind == loadgen.Guarded
+		if b.Data.Bare && flags.Changed("value-size") {
 			return nil, txn.Invalid.Errorf("the values of the guarded workload are plain numbers; leave out --value-size")
 		}
 		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {

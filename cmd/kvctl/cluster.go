@@ -55,6 +55,7 @@ func (g *globals) statusCommand() *cobra.Command {
 	return g.bindStatus(cmd, (*ctl.Printer).Status)
 }
 
+// bindStatus makes cmd fetch the cluster's status and print it with show.
 func (g *globals) bindStatus(cmd *cobra.Command, show func(*ctl.Printer, *wire.StatusReply) error) *cobra.Command {
 	return g.bind(cmd, outsideTxn, always(func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
 		status, err := s.Status(ctx)
@@ -79,6 +80,7 @@ It exits 7 if hashes differ, and 4 if a replica gave none.`,
 		if err != nil {
 			return err
 		}
-		return errors.Join(ctl.Verdict(report), p.Check(report))
+		printErr := p.Check(report)
+		return errors.Join(ctl.Verdict(report), printErr)
 	}))
 }

@@ -18,7 +18,8 @@ nothing of the transaction is applied, and the command that commits exits 6.`
 type conditions struct{ txn.Guard }
 
 func conditionFlags(cmd *cobra.Command, op txn.Op) *conditions {
-	c, flags := &conditions{}, cmd.Flags()
+	c := &conditions{}
+	flags := cmd.Flags()
 	flags.BoolVar(&c.Exists, "if-exists", false, "only if the key has a value")
 	flags.Func("if-value", "only if the key has exactly the value `V`", func(text string) (err error) {
 		c.Equal = true
@@ -31,16 +32,17 @@ func conditionFlags(cmd *cobra.Command, op txn.Op) *conditions {
 	if op == txn.Add {
 		flags.Func("min", "only if the sum is at least `N`", func(text string) error {
 			n, err := strconv.ParseInt(text, 10, 64)
-			if c.Min = &n; err != nil {
+			if err != nil {
 				return errors.New("give a decimal 64-bit integer")
 			}
+			c.Min = &n
 			return nil
 		})
 	}
 	return c
 }
 
-// guard is nil if no condition was given.
+// guard returns the conditions that were given, or nil if there are none.
 func (c *conditions) guard() *txn.Guard {
 	if !c.Absent && !c.Exists && !c.Equal && c.Min == nil {
 		return nil

@@ -17,16 +17,17 @@ const changeHelp = `
 It returns when that is done, and shows its progress meanwhile. After Ctrl-C, the
 cluster goes on with it. If the change is unsafe now, it exits 6 and says why.`
 
-// family is a command that only holds others. Cobra would answer a mistyped
-// member with the help and exit 0.
-func family(name, short, example string, members ...*cobra.Command) *cobra.Command {
+// parentCommand returns a command that only holds subcommands. It fails if it is
+// run itself, because cobra would answer a mistyped subcommand with the help and
+// exit 0.
+func parentCommand(name, short, example string, subcommands ...*cobra.Command) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: name, Short: short, Example: example, Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return txn.Invalid.Errorf("%s needs a command, such as list\nSee '%s --help'.", name, cmd.CommandPath())
 		},
 	}
-	cmd.AddCommand(members...)
+	cmd.AddCommand(subcommands...)
 	return cmd
 }
 
@@ -44,14 +45,14 @@ func (g *globals) shardCommand() *cobra.Command {
 		Long:    "Merge the shard that starts at KEY into the one before it, after moving it to\nthe same nodes." + changeHelp,
 		Example: "  kvctl shard merge n",
 	}
-	return family("shard", "List, split, merge and move shards", "  kvctl shard list\n  kvctl shard split n",
+	return parentCommand("shard", "List, split, merge and move shards", "  kvctl shard list\n  kvctl shard split n",
 		g.bindStatus(list, (*ctl.Printer).Shards), g.bindBoundary(split, (*ctl.Session).Split), g.bindBoundary(merge, (*ctl.Session).Merge), g.moveCommand())
 }
 
 func (g *globals) bindBoundary(cmd *cobra.Command, do func(*ctl.Session, context.Context, []byte, *cli.Progress) (ctl.Changed, error)) *cobra.Command {
 	return g.bind(cmd, outsideTxn, func(args []string) (action, error) {
 		keys, err := operands(cmd, args, 1)
-		return changing(cmd, func(ctx context.Context, s *ctl.Session, progress *cli.Progress) (ctl.Changed, error) {
+		return changeAction(cmd, func(ctx context.Context, s *ctl.Session, progress *cli.Progress) (ctl.Changed, error) {
 			return do(s, ctx, keys[0], progress)
 		}), err
 	})
@@ -71,7 +72,7 @@ func (g *globals) moveCommand() *cobra.Command {
 		if err == nil && (*from == 0 || *to == 0 || *from == *to) {
 			err = txn.Invalid.Errorf("--from and --to must be the ids of two nodes; 'kvctl node list' shows them")
 		}
-		return changing(cmd, func(ctx context.Context, s *ctl.Session, progress *cli.Progress) (ctl.Changed, error) {
+		return changeAction(cmd, func(ctx context.Context, s *ctl.Session, progress *cli.Progress) (ctl.Changed, error) {
 			return s.Move(ctx, wire.MoveRequest{Group: txn.GroupID(id), From: txn.NodeID(*from), To: txn.NodeID(*to)}, progress)
 		}), err
 	})
@@ -93,7 +94,7 @@ func (g *globals) nodeCommand() *cobra.Command {
 		Long:    "Drain a node, live or dead, and take it out of the cluster for good. Its process\nthen exits, and its data directory cannot be used again." + changeHelp,
 		Example: "  kvctl node remove 2",
 	}
-	return family("node", "List, drain and remove nodes", "  kvctl node list\n  kvctl node remove 2",
+	return parentCommand("node", "List, drain and remove nodes", "  kvctl node list\n  kvctl node remove 2",
 		g.bindStatus(list, (*ctl.Printer).Nodes), g.bindDrain(drain, &draining), g.bindDrain(remove, &wire.DrainRequest{Remove: true}))
 }
 
@@ -101,15 +102,17 @@ func (g *globals) bindDrain(cmd *cobra.Command, req *wire.DrainRequest) *cobra.C
 	return g.bind(cmd, outsideTxn, func(args []string) (action, error) {
 		id, err := idOperand(cmd, args)
 		req.Node = txn.NodeID(id)
-		return changing(cmd, func(ctx context.Context, s *ctl.Session, progress *cli.Progress) (ctl.Changed, error) {
+		return changeAction(cmd, func(ctx context.Context, s *ctl.Session, progress *cli.Progress) (ctl.Changed, error) {
 			return s.Drain(ctx, *req, progress)
 		}), err
 	})
 }
 
-func changing(cmd *cobra.Command, do func(context.Context, *ctl.Session, *cli.Progress) (ctl.Changed, error)) action {
+// changeAction returns an action that makes a change of layout and prints the
+// result.
+func changeAction(cmd *cobra.Command, do func(context.Context, *ctl.Session, *cli.Progress) (ctl.Changed, error)) action {
 	return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
-		done, err := do(ctx, s, cli.NewProgress(cmd.ErrOrStderr(), isTerminal(cmd.ErrOrStderr())))
+		done, err := do(ctx, s, newProgress(cmd))
 		if err != nil {
 			return err
 		}
@@ -117,7 +120,8 @@ func changing(cmd *cobra.Command, do func(context.Context, *ctl.Session, *cli.Pr
 	}
 }
 
-// idOperand reads the only argument, the id of one of what the command's family lists.
+// idOperand parses the only argument as the id of a shard or a node, according to
+// the parent command.
 func idOperand(cmd *cobra.Command, args []string) (uint32, error) {
 	words, err := operands(cmd, args, 1)
 	if err != nil {

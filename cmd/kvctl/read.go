@@ -10,34 +10,6 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-func timeFlag(cmd *cobra.Command, at *cli.Time) {
-	cmd.Flags().Func("at", "read as of `TIME`: a timestamp, RFC 3339, or an age such as -5m", func(text string) (err error) {
-		*at, err = cli.ParseTime(text)
-		return err
-	})
-}
-
-// rangeFlags adds --prefix, --from and --to, and returns what reads them.
-func rangeFlags(cmd *cobra.Command) func() (txn.Range, error) {
-	flags := cmd.Flags()
-	prefix := flags.String("prefix", "", "only the keys that begin with `P`")
-	from := flags.String("from", "", "start at `KEY`")
-	to := flags.String("to", "", "stop before `KEY`")
-	return func() (txn.Range, error) {
-		bounds, err := unescapeAll(*prefix, *from, *to)
-		switch {
-		case err != nil:
-			return txn.Range{}, err
-		case !flags.Changed("prefix"):
-			return txn.Range{Start: bounds[1], End: bounds[2]}, nil
-		case flags.Changed("from") || flags.Changed("to"):
-			return txn.Range{}, txn.Invalid.Errorf("give --prefix, or --from and --to, not both")
-		default:
-			return txn.Prefix(bounds[0]), nil
-		}
-	}
-}
-
 func (g *globals) getCommand() *cobra.Command {
 	var read ctl.Read
 	cmd := &cobra.Command{
@@ -74,7 +46,8 @@ func (g *globals) scanCommand() *cobra.Command {
   kvctl scan --at -5m -o json`,
 	}
 	timeFlag(cmd, &at)
-	keys, flags := rangeFlags(cmd), cmd.Flags()
+	keyRange := rangeFlags(cmd)
+	flags := cmd.Flags()
 	flags.IntVar(&q.Limit, "limit", 0, "print at most `N` rows (default: all)")
 	flags.BoolVar(&q.Reverse, "reverse", false, "go from the last key to the first")
 	flags.BoolVar(&q.KeysOnly, "keys-only", false, "leave the values out")
@@ -83,7 +56,7 @@ func (g *globals) scanCommand() *cobra.Command {
 			return nil, err
 		}
 		var err error
-		q.Range, err = keys()
+		q.Range, err = keyRange()
 		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
 			return s.Scan(ctx, q, at, func(pair txn.Pair) error { return p.Row(pair, q.KeysOnly) })
 		}, err

@@ -17,10 +17,10 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// enclosing is the shell that a command runs in.
-type enclosing struct {
+// parentShell is the shell that a command runs in.
+type parentShell struct {
 	flags       *pflag.FlagSet // the global flags of the shell itself
-	session     *ctl.Session   // whose connection the commands share
+	session     *ctl.Session   // the session that the shell's commands share
 	transaction *shell.Transaction
 }
 
@@ -49,10 +49,10 @@ The history is kept in ~/.kvctl_history, or in the file that KVCTL_HISTORY names
 			timeout := session.Timeout
 			return runShell(cmd, args, &shell.Shell{
 				Commands: func(t *shell.Transaction) *cobra.Command {
-					return rootCommand(&enclosing{cmd.Root().PersistentFlags(), session, t})
+					return rootCommand(&parentShell{cmd.Root().PersistentFlags(), session, t})
 				},
 				Resolve: func(ctx context.Context, id txn.ID) (txn.Timestamp, error) {
-					session.Timeout = timeout // not that of the last line
+					session.Timeout = timeout // the last line may have set another
 					return session.Resolve(ctx, id)
 				},
 				Stdout: cmd.OutOrStdout(),
@@ -97,11 +97,12 @@ func historyFile() string {
 
 // inherit gives a line the global flags that the shell was started with, unless
 // it has its own. It reports whether the line can use the shell's connection.
-func (e *enclosing) inherit(flags *pflag.FlagSet) (sameCluster bool, err error) {
+func (p *parentShell) inherit(flags *pflag.FlagSet) (sameCluster bool, err error) {
 	sameCluster = true
-	e.flags.VisitAll(func(outer *pflag.Flag) {
+	p.flags.VisitAll(func(outer *pflag.Flag) {
 		if flags.Lookup(outer.Name).Changed {
-			sameCluster = sameCluster && (outer.Name == "txn" || outer.Name == "timeout" || outer.Name == "output")
+			keepsConnection := outer.Name == "txn" || outer.Name == "timeout" || outer.Name == "output"
+			sameCluster = sameCluster && keepsConnection
 		} else if outer.Changed && err == nil {
 			err = flags.Set(outer.Name, outer.Value.String())
 		}
@@ -110,22 +111,23 @@ func (e *enclosing) inherit(flags *pflag.FlagSet) (sameCluster bool, err error) 
 }
 
 // transactionFor returns the transaction of a command that names none.
-func (e *enclosing) transactionFor(cmd *cobra.Command, scope scope) (txn.ID, error) {
+func (p *parentShell) transactionFor(cmd *cobra.Command, scope scope) (txn.ID, error) {
 	switch scope {
 	case insideTxn:
-		return e.transaction.Join()
+		return p.transaction.Join()
 	case namesTxn:
-		return e.transaction.Target(cmd.Name())
+		return p.transaction.Target(cmd.Name())
 	default:
-		return txn.ID{}, e.transaction.Admit(cmd.Name())
+		return txn.ID{}, p.transaction.Admit(cmd.Name())
 	}
 }
 
-// ran tells the shell how a command ended, and in which transaction.
-func (e *enclosing) ran(cmd *cobra.Command, scope scope, id txn.ID, err error) {
+// recordResult tells the shell how a command ended, and in which transaction it
+// ran.
+func (p *parentShell) recordResult(cmd *cobra.Command, scope scope, id txn.ID, err error) {
 	if scope == namesTxn {
-		e.transaction.Ended(cmd.Name(), id, err)
+		p.transaction.RecordEnding(cmd.Name(), id, err)
 	} else {
-		e.transaction.Used(cmd.Name(), id, err)
+		p.transaction.RecordUse(cmd.Name(), id, err)
 	}
 }

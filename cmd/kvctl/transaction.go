@@ -11,11 +11,6 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// always is the parser of a command that has no input of its own.
-func always(act action) func([]string) (action, error) {
-	return func([]string) (action, error) { return act, nil }
-}
-
 func (g *globals) beginCommand() *cobra.Command {
 	var req wire.BeginRequest
 	cmd := &cobra.Command{
@@ -121,7 +116,8 @@ tell, it exits 5. So it does for a prepared transaction, which it leaves alone.`
 		at, err := s.Resolve(ctx, s.Txn)
 		if errors.Is(err, txn.Aborted) {
 			return errors.Join(err, p.Aborted())
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		return p.Committed(at)

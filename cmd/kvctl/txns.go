@@ -29,11 +29,11 @@ enough, and the list says what it could not see. The states are:
 	prepared := cmd.Flags().Bool("prepared", false, "print the id of every prepared transaction, or fail; this needs a majority")
 	return g.bind(cmd, outsideTxn, always(func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
 		if *prepared {
-			held, err := s.Prepared(ctx)
+			list, err := s.Prepared(ctx)
 			if err != nil {
 				return err
 			}
-			return p.PreparedList(held)
+			return p.PreparedList(list)
 		}
 		list, err := s.Transactions(ctx)
 		if err != nil {

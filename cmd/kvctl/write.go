@@ -10,6 +10,7 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
+// write returns an action that applies w, or adds it to the session's transaction.
 func write(w txn.Write) action {
 	return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
 		at, err := s.Write(ctx, w)
@@ -41,7 +42,10 @@ func (g *globals) putCommand() *cobra.Command {
 		if err != nil {
 			return nil, err
 		}
-		if err = txn.CheckKey(pair[0]); err == nil && args[1] == "-" {
+		if err := txn.CheckKey(pair[0]); err != nil {
+			return nil, err
+		}
+		if args[1] == "-" {
 			pair[1], err = ctl.ReadValue(cmd.InOrStdin())
 		}
 		return write(txn.Write{Op: txn.Put, Key: pair[0], Value: pair[1], Guard: conditions.guard()}), err

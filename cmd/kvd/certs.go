@@ -31,7 +31,7 @@ named with --certs. Keep ca.key to yourself: it can make an admin.`,
 	}
 	dir := cmd.PersistentFlags().String("ca-dir", "./kvd-certs", "the `DIR` of the CA")
 	cmd.AddCommand(authorityCommand(dir), nodeCertCommand(dir), clientCertCommand(dir),
-		issuing(dir, &cobra.Command{
+		bindIssue(dir, &cobra.Command{
 			Use: "renew NAME", Short: "Sign a certificate anew, with the same key and rights", Example: "  kvd certs renew n1",
 		}, (*certs.Authority).Renew))
 	return cmd
@@ -56,7 +56,7 @@ func authorityCommand(dir *string) *cobra.Command {
 func nodeCertCommand(dir *string) *cobra.Command {
 	cmd := &cobra.Command{Use: "node NAME", Short: "Make a node's certificate", Example: "  kvd certs node n1 --hosts n1.example.com"}
 	hosts := cmd.Flags().String("hosts", "", "the names and IP addresses `A,B,C`, besides loopback, that browsers, curl and gRPC clients check")
-	return issuing(dir, cmd, func(a *certs.Authority, name string, lifetime time.Duration) (certs.Issued, error) {
+	return bindIssue(dir, cmd, func(a *certs.Authority, name string, lifetime time.Duration) (certs.Issued, error) {
 		return a.Issue(certs.Principal{Name: name, Role: certs.Node}, cli.Addresses(*hosts), lifetime)
 	})
 }
@@ -65,7 +65,7 @@ func clientCertCommand(dir *string) *cobra.Command {
 	cmd := &cobra.Command{Use: "client NAME", Short: "Make a client's certificate", Example: "  kvd certs client shop --role read-write --prefix shop/"}
 	role := cmd.Flags().String("role", "", "the client's `ROLE`: admin, read-write or read-only")
 	prefix := cmd.Flags().String("prefix", "", "confine the client to the keys that begin with `P`")
-	return issuing(dir, cmd, func(a *certs.Authority, name string, lifetime time.Duration) (certs.Issued, error) {
+	return bindIssue(dir, cmd, func(a *certs.Authority, name string, lifetime time.Duration) (certs.Issued, error) {
 		keys, err := cli.Unescape(*prefix)
 		switch {
 		case err != nil:
@@ -73,15 +73,16 @@ func clientCertCommand(dir *string) *cobra.Command {
 		case *role == "" || certs.Role(*role) == certs.Node:
 			return certs.Issued{}, txn.Invalid.Errorf("a client needs --role admin, read-write or read-only")
 		case *prefix == "" && cmd.Flags().Changed("prefix"):
-			// It is what an unset variable leaves, and would grant every key.
+			// An unset shell variable leaves an empty prefix, which would grant every key.
 			return certs.Issued{}, txn.Invalid.Errorf("--prefix is empty; leave it out to allow every key")
 		}
 		return a.Issue(certs.Principal{Name: name, Role: certs.Role(*role), Prefix: string(keys)}, nil, lifetime)
 	})
 }
 
-// issuing makes cmd write the certificate that its argument names.
-func issuing(dir *string, cmd *cobra.Command, issue func(*certs.Authority, string, time.Duration) (certs.Issued, error)) *cobra.Command {
+// bindIssue makes cmd call issue for the name in its argument, and print the
+// result.
+func bindIssue(dir *string, cmd *cobra.Command, issue func(*certs.Authority, string, time.Duration) (certs.Issued, error)) *cobra.Command {
 	lifetime := cmd.Flags().Duration("lifetime", year, "how long the certificate is valid")
 	cmd.Args = cobra.ExactArgs(1)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {

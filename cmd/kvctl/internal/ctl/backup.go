@@ -2,7 +2,6 @@ package ctl
 
 import (
 	"context"
-	"fmt"
 	"io"
 
 	"github.com/kvd-db/kvd/internal/backup"
@@ -12,31 +11,29 @@ import (
 )
 
 // Backup writes one snapshot of every key to out.
-func (s *Session) Backup(ctx context.Context, out io.Writer, progress *cli.Progress) (moved Moved, err error) {
+func (s *Session) Backup(ctx context.Context, out io.Writer, progress *cli.Progress) (totals Totals, err error) {
 	defer progress.Clear()
 	var file *backup.Writer
-	err = s.scan(ctx, txn.Query{}, cli.Time{}, func(snapshot *client.Snapshot) {
-		snapshot.FailOnPrepared, moved.Timestamp = true, snapshot.Timestamp()
+	opened := func(snapshot *client.Snapshot) {
+		snapshot.FailOnPrepared = true
 		snapshot.HoldForBackup()
-		file = backup.NewWriter(out, moved.Timestamp)
-	}, func(pair txn.Pair) error {
-		moved.Rows++
-		progress.Rows("backing up", moved.Rows)
+		totals.Timestamp = snapshot.Timestamp()
+		file = backup.NewWriter(out, totals.Timestamp)
+	}
+	err = s.scan(ctx, txn.Query{}, cli.Time{}, opened, func(pair txn.Pair) error {
+		totals.Rows++
+		progress.Rows("backing up", totals.Rows)
 		return file.Add(pair)
 	})
 	switch {
 	case err == nil:
-		return moved, file.Finish()
-	case txn.IsPrepared(err): // the outcome that is unknown is not the backup's
-		return moved, advise(txn.Unavailable.Recode(err),
+		return totals, file.Finish()
+	case txn.IsPrepared(err):
+		// The unknown outcome is the prepared transaction's. The backup itself has failed.
+		return totals, advise(txn.Unavailable.Recode(err),
 			"No backup was made. Run it again after 'kvctl commit' or 'kvctl abort' has ended that transaction.")
 	case file != nil:
-		return moved, advise(err, "No backup was made.")
+		return totals, advise(err, "No backup was made.")
 	}
-	return moved, err
-}
-
-// BackedUp says what a backup holds.
-func (m Moved) BackedUp() string {
-	return fmt.Sprintf("backed up %s as of %d", cli.RowCount(m.Rows), m.Timestamp)
+	return totals, err
 }

@@ -42,7 +42,7 @@ func TestABackupHoldsCollectionBackBeyondTheLimitOfSnapshots(t *testing.T) {
 		}
 		s := &Session{client: c}
 		defer s.Close()
-		moved, err := s.Backup(ctx, &stalling{func() {
+		totals, err := s.Backup(ctx, &stalling{func() {
 			if _, err := db.DeleteRange(ctx, kv.Range{}); err != nil {
 				t.Error(err)
 			}
@@ -53,11 +53,12 @@ func TestABackupHoldsCollectionBackBeyondTheLimitOfSnapshots(t *testing.T) {
 			}
 			time.Sleep(15 * time.Second)
 		}}, cli.NewProgress(io.Discard, false))
-		if err != nil || moved.Rows != 3 {
-			t.Fatalf("backed up %d of 3 rows: %v", moved.Rows, err)
+		if err != nil || totals.Rows != 3 {
+			t.Fatalf("backed up %d of 3 rows: %v", totals.Rows, err)
 		}
 
-		// Then collection moves on. No snapshot can be opened that far back, so ask as one would.
+		// After the backup, garbage collection moves on. No snapshot can be opened that
+		// far back, so the test sends the request that a snapshot would send.
 		time.Sleep(3 * wire.Lease)
 		conn, err := cluster.Dial(ctx, cluster.Node(1).Address())
 		if err != nil {
@@ -67,7 +68,7 @@ func TestABackupHoldsCollectionBackBeyondTheLimitOfSnapshots(t *testing.T) {
 		_, err = wire.Get.Call(ctx, rpc.CallerFunc(func(ctx context.Context, req rpc.Request) ([]byte, error) {
 			req.Cluster = c.Cluster()
 			return conn.Call(ctx, req)
-		}), &wire.GetRequest{Source: wire.Source{At: moved.Timestamp}, Keys: [][]byte{[]byte("a")}})
+		}), &wire.GetRequest{Source: wire.Source{At: totals.Timestamp}, Keys: [][]byte{[]byte("a")}})
 		if !errors.Is(err, txn.TooOld) {
 			t.Fatalf("a read at the backup's time, after its end: %v", err)
 		}

@@ -21,10 +21,11 @@ type Benchmark struct {
 }
 
 func (b Benchmark) check() error {
-	_, err := b.Data.Operation(b.Kind, loadgen.KVD{})
-	switch err = errors.Join(err, b.Data.Check()); {
+	_, kindErr := b.Data.Operation(b.Kind, loadgen.KVD{})
+	err := errors.Join(kindErr, b.Data.Check())
+	switch {
 	case err != nil:
-		return txn.Invalid.Errorf("%v", err)
+		return txn.Invalid.Recode(err)
 	case b.Data.Prefix == "":
 		return txn.Invalid.Errorf("the prefix is empty; give one that no other data uses")
 	case b.Clients < 1 || b.Clients > maxBenchClients:
@@ -53,14 +54,17 @@ func (s *Session) Bench(ctx context.Context, b Benchmark) (result loadgen.Result
 		return result, err
 	}
 	defer func() { _ = db.Close() }() // fails only for an embedded store
-	store, prefix := loadgen.KVD{DB: db}, []byte(b.Data.Prefix)
-	if err := store.Scan(ctx, prefix, func([]byte) error {
+	store := loadgen.KVD{DB: db}
+	prefix := []byte(b.Data.Prefix)
+	refuse := func([]byte) error {
 		return txn.Invalid.Errorf("there are keys under %q already; delete them, or choose another --prefix", prefix)
-	}); err != nil {
+	}
+	if err := store.Scan(ctx, prefix, refuse); err != nil {
 		return result, err
 	}
 	if result, err = b.run(ctx, store); err != nil {
-		// Whatever its kind, this is no single transaction to resolve or rerun.
+		// The error loses its code, because a benchmark is not a transaction that
+		// the user could resolve or run again.
 		err = txn.Internal.Errorf("the benchmark stopped: %v", err)
 	}
 	cleanup, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Minute)
@@ -73,7 +77,10 @@ func (s *Session) Bench(ctx context.Context, b Benchmark) (result loadgen.Result
 
 func (b Benchmark) run(ctx context.Context, store loadgen.Store) (loadgen.Result, error) {
 	op, err := b.Data.Operation(b.Kind, store)
-	if err = errors.Join(err, b.Data.Load(ctx, store)); err != nil {
+	if err != nil {
+		return loadgen.Result{}, err
+	}
+	if err := b.Data.Load(ctx, store); err != nil {
 		return loadgen.Result{}, err
 	}
 	result, err := loadgen.Run(ctx, op, loadgen.Plan{Clients: b.Clients, Warmup: min(b.Duration/4, 2*time.Second), Duration: b.Duration})

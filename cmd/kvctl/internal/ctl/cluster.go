@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/kvd-db/kvd/internal/cluster/health"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -24,7 +23,8 @@ func (s *Session) Init(ctx context.Context, req wire.InitRequest) (*wire.StatusR
 	}
 	if errors.Is(err, txn.Unavailable) {
 		return nil, advise(err, "Start every node with --join, check --endpoints, and run init again.")
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	ctx, cancel = context.WithTimeout(ctx, s.timeout())
@@ -39,27 +39,4 @@ func (s *Session) Init(ctx context.Context, req wire.InitRequest) (*wire.StatusR
 // Status describes the cluster as one node sees it. It needs no majority.
 func (s *Session) Status(ctx context.Context) (*wire.StatusReply, error) {
 	return run(ctx, s, func(ctx context.Context) (*wire.StatusReply, error) { return s.client.Status(ctx) })
-}
-
-// Check has every replica hash its state. Verdict judges the report.
-func (s *Session) Check(ctx context.Context) (*wire.CheckReply, error) {
-	ctx, cancel := s.longJob(ctx)
-	defer cancel()
-	if err := s.connect(ctx); err != nil {
-		return nil, err
-	}
-	return s.client.Check(ctx)
-}
-
-// Verdict fails unless every replica gave a hash, and those of each group agree.
-func Verdict(report *wire.CheckReply) error {
-	err := health.CheckReplicas(report)
-	switch {
-	case err == nil:
-		return nil
-	case errors.Is(err, health.ErrDiverged):
-		return advise(err, "Stop the node whose hash stands alone, and keep its data directory for diagnosis. On an empty one, it rejoins and is refilled.")
-	default:
-		return advise(err, "Run check again when 'kvctl status' shows the cluster healthy.")
-	}
 }

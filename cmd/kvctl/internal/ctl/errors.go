@@ -1,6 +1,7 @@
 package ctl
 
 import (
+	"context"
 	"errors"
 	"fmt"
 
@@ -55,11 +56,19 @@ type advisedError struct {
 
 func (e advisedError) Unwrap() error { return e.error }
 
+// advise attaches advice to err, unless the error itself says what to correct.
 func advise(err error, advice string) error {
-	if txn.CodeOf(err) == txn.Invalid || txn.CodeOf(err) == txn.WrongCluster || txn.CodeOf(err) == txn.Denied {
-		return err // these say what to correct
+	switch txn.CodeOf(err) {
+	case txn.Invalid, txn.WrongCluster, txn.Denied:
+		return err
+	default:
+		return advisedError{err, advice}
 	}
-	return advisedError{err, advice}
+}
+
+func hasAdvice(err error) bool {
+	_, advised := errors.AsType[advisedError](err)
+	return advised
 }
 
 // Explain says what happened and what to do next, in text that is safe for a terminal.
@@ -103,5 +112,22 @@ func adviceFor(e *txn.Error) string {
 		return "Nothing was changed. 'kvctl status' shows the cluster."
 	default:
 		return ""
+	}
+}
+
+// IsPlainCancellation reports whether "cancelled" says all there is to say about
+// the error of a cancelled command: the command applied nothing, and leaves the
+// user nothing to do.
+func IsPlainCancellation(err error) bool {
+	if hasAdvice(err) {
+		return false
+	}
+	switch txn.CodeOf(err) {
+	case txn.Aborted, txn.Unavailable:
+		return true
+	case txn.Internal:
+		return errors.Is(err, context.Canceled)
+	default:
+		return false
 	}
 }

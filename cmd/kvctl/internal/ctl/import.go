@@ -21,16 +21,13 @@ type Import struct {
 	From textfile.LineNumber
 }
 
-// Imported says what an import wrote.
-func (m Moved) Imported() string { return "imported " + cli.RowCount(m.Rows) }
-
-// Import puts the rows in batches. Each is a transaction, and starts when the
-// one before has committed. So what is applied is always a beginning of the
+// Import puts the rows in batches. Each batch is a transaction, and starts when
+// the previous batch has committed. So the applied rows are always a prefix of the
 // file, and the last row for a key wins.
-func (s *Session) Import(ctx context.Context, in Import, progress *cli.Progress) (Moved, error) {
+func (s *Session) Import(ctx context.Context, in Import, progress *cli.Progress) (Totals, error) {
 	defer progress.Clear()
 	if !s.Txn.IsZero() {
-		return Moved{}, txn.Invalid.Errorf("import commits in batches of its own, and does not run inside a transaction")
+		return Totals{}, txn.Invalid.Errorf("import commits in batches of its own, and does not run inside a transaction")
 	}
 	ctx, cancel := s.longJob(ctx)
 	defer cancel()
@@ -40,18 +37,19 @@ func (s *Session) Import(ctx context.Context, in Import, progress *cli.Progress)
 		err = job.load(ctx)
 	}
 	if err != nil {
-		return job.moved, job.explain(ctx, err)
+		return job.totals, job.explain(ctx, err)
 	}
-	return job.moved, nil
+	return job.totals, nil
 }
 
 // lineSpan is the lines from first through last, or zero for none.
 type lineSpan struct{ first, last textfile.LineNumber }
 
 func (l *lineSpan) extend(more lineSpan) {
-	if l.last = more.last; l.first == 0 {
+	if l.first == 0 {
 		l.first = more.first
 	}
+	l.last = more.last
 }
 
 func (l lineSpan) String() string {
@@ -61,17 +59,19 @@ func (l lineSpan) String() string {
 	return fmt.Sprintf("lines %d to %d", l.first, l.last)
 }
 
+// importer is the state of one import.
 type importer struct {
 	Import
 	session  *Session
 	progress *cli.Progress
-	checked  bool
-	total    int64 // rows, if checked
+	checked  bool  // whether the source has been read once already
+	fileRows int64 // the rows that check counted
 
-	moved            Moved
-	applied, pending lineSpan
-	batch            []txn.Write // the rows of pending
-	batchBytes       int
+	totals     Totals
+	applied    lineSpan // the lines that have committed
+	pending    lineSpan // the lines in batch
+	batch      []txn.Write
+	batchBytes int
 }
 
 // each calls visit for the rows from job.From on.
@@ -85,15 +85,21 @@ func (job *importer) each(ctx context.Context, visit func(rowfile.Row) error) er
 		row, err := rows.Next()
 		if errors.Is(err, io.EOF) {
 			return nil
-		} else if err == nil && row.First >= job.From {
-			err = visit(row)
 		}
 		if err != nil {
+			return err
+		}
+		if row.First < job.From {
+			continue
+		}
+		if err := visit(row); err != nil {
 			return err
 		}
 	}
 }
 
+// check reads a source that can seek to its end and rewinds it, so that a bad row
+// is found before the first write.
 func (job *importer) check(ctx context.Context) error {
 	file, ok := job.Source.(io.Seeker)
 	if !ok {
@@ -104,42 +110,45 @@ func (job *importer) check(ctx context.Context) error {
 		return nil // a pipe
 	}
 	err = job.each(ctx, func(rowfile.Row) error {
-		if job.total++; job.progress.Due() {
-			job.progress.Show("checking: " + cli.RowCount(job.total))
-		}
+		job.fileRows++
+		job.progress.Rows("checking", job.fileRows)
 		return nil
 	})
-	if job.checked = true; err == nil {
-		_, err = file.Seek(start, io.SeekStart)
+	if err != nil {
+		return err
 	}
+	job.checked = true
+	_, err = file.Seek(start, io.SeekStart)
 	return err
 }
 
 func (job *importer) load(ctx context.Context) error {
-	var failedCommit error
-	err := job.each(ctx, func(row rowfile.Row) error {
+	var commitErr error
+	readErr := job.each(ctx, func(row rowfile.Row) error {
 		w := txn.Write{Op: txn.Put, Key: row.Key, Value: row.Value}
 		size := w.Size() + txn.ItemOverhead
-		if job.batchBytes+size > txn.ChunkBytes { // so that a batch is one message
-			if failedCommit = job.commit(ctx); failedCommit != nil {
-				return failedCommit
+		if job.batchBytes+size > txn.ChunkBytes { // a batch must fit in one message
+			if commitErr = job.commit(ctx); commitErr != nil {
+				return commitErr
 			}
 		}
-		job.batch, job.batchBytes = append(job.batch, w), job.batchBytes+size
+		job.batch = append(job.batch, w)
+		job.batchBytes += size
 		job.pending.extend(lineSpan{row.First, row.Last})
 		return nil
 	})
-	if failedCommit != nil {
-		return failedCommit
+	if commitErr != nil {
+		return commitErr
 	}
-	// The rows before a bad one go in, so that the import stops exactly there.
-	if failedCommit = job.commit(ctx); failedCommit != nil {
-		return failedCommit
+	// The rows before a bad row are committed, so that the import stops exactly there.
+	if err := job.commit(ctx); err != nil {
+		return err
 	}
-	return err
+	return readErr
 }
 
-// commit lets a batch finish though ctx ends, or its fate would be unknown.
+// commit applies the batch. A commit that has started goes on even if ctx ends,
+// because its outcome would otherwise be unknown.
 func (job *importer) commit(ctx context.Context) error {
 	if err := ctx.Err(); err != nil || len(job.batch) == 0 {
 		return err
@@ -150,15 +159,16 @@ func (job *importer) commit(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	job.moved = Moved{job.moved.Rows + int64(len(job.batch)), at}
+	job.totals = Totals{job.totals.Rows + int64(len(job.batch)), at}
 	job.applied.extend(job.pending)
-	job.batch, job.batchBytes, job.pending = nil, 0, lineSpan{}
+	job.pending = lineSpan{}
+	job.batch, job.batchBytes = nil, 0
 	switch {
 	case !job.progress.Due():
-	case job.total > 0:
-		job.progress.Show(fmt.Sprintf("importing: %s of %d, through line %d", cli.RowCount(job.moved.Rows), job.total, job.applied.last))
+	case job.fileRows > 0:
+		job.progress.Show(fmt.Sprintf("importing: %s of %d, through line %d", cli.RowCount(job.totals.Rows), job.fileRows, job.applied.last))
 	default:
-		job.progress.Show(fmt.Sprintf("importing: %s, through line %d", cli.RowCount(job.moved.Rows), job.applied.last))
+		job.progress.Show(fmt.Sprintf("importing: %s, through line %d", cli.RowCount(job.totals.Rows), job.applied.last))
 	}
 	return nil
 }
@@ -168,21 +178,22 @@ func (job *importer) explain(ctx context.Context, err error) error {
 	if txn.CodeOf(err) == txn.Internal && errors.Is(err, ctx.Err()) {
 		err = fmt.Errorf("the import was stopped: %w", context.Cause(ctx))
 	}
-	applied := fmt.Sprintf("Applied: %s (%s).", job.applied, cli.RowCount(job.moved.Rows))
+	applied := fmt.Sprintf("Applied: %s (%s).", job.applied, cli.RowCount(job.totals.Rows))
 	again := fmt.Sprintf("the import again, whole or with --from-line %d.", max(job.applied.last+1, job.From))
+	promisesNothingApplied := errors.Is(err, txn.Unavailable) || errors.Is(err, txn.Aborted)
 	switch {
 	case errors.Is(err, txn.CommitUnknown):
-		if job.moved.Rows == 0 {
+		if job.totals.Rows == 0 {
 			applied = "Applied: no lines."
 		}
 		return advisedError{err, fmt.Sprintf("%s Unknown, all or none: %s. Not applied: all later lines.\nWhen the cluster answers, run 'kvctl resolve %s', and then %s",
 			applied, job.pending, txn.AsError(err).ID, again)}
-	case job.moved.Rows == 0 && (errors.Is(err, txn.Unavailable) || errors.Is(err, txn.Aborted)):
-		return err // its own advice is right
-	case job.moved.Rows == 0:
+	case job.totals.Rows == 0 && promisesNothingApplied:
+		return err // the usual advice is right
+	case job.totals.Rows == 0:
 		return advisedError{err, "Nothing was applied."}
-	case errors.Is(err, txn.Unavailable) || errors.Is(err, txn.Aborted):
-		err = errors.New(err.Error()) // their exit codes promise that nothing was applied
+	case promisesNothingApplied:
+		err = errors.New(err.Error()) // drops the code, since earlier batches were applied
 	}
 	return advisedError{err, fmt.Sprintf("%s Not applied: all later lines.\nRun %s", applied, again)}
 }

@@ -49,9 +49,9 @@ func TestAFailedImportSaysWhatWasApplied(t *testing.T) {
 			})
 			s := sessionWith(t, &mux)
 			s.Timeout = 10 * time.Millisecond // of virtual time, to keep the retries few
-			moved, err := s.Import(ctx, Import{Source: strings.NewReader(file)}, cli.NewProgress(io.Discard, false))
-			if ExitCode(err) != c.exit || moved.Rows != c.rows || stored != c.rows || !strings.Contains(Explain(err), c.says) {
-				t.Errorf("%s: exit %d, %d rows reported and %d stored: %s", name, ExitCode(err), moved.Rows, stored, Explain(err))
+			totals, err := s.Import(ctx, Import{Source: strings.NewReader(file)}, cli.NewProgress(io.Discard, false))
+			if ExitCode(err) != c.exit || totals.Rows != c.rows || stored != c.rows || !strings.Contains(Explain(err), c.says) {
+				t.Errorf("%s: exit %d, %d rows reported and %d stored: %s", name, ExitCode(err), totals.Rows, stored, Explain(err))
 			}
 		})
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// watchPeriod is how often a change of layout looks whether progress is due.
+// watchPeriod is how often a change of layout checks whether to show its progress.
 const watchPeriod = 500 * time.Millisecond
 
 // Changed is a completed change of layout.
@@ -37,15 +37,18 @@ func (p *Printer) Changed(c Changed) error {
 	return nil
 }
 
-// change is a long job that the cluster carries out by itself, once it has heard of it.
+// change is a change of layout. Once the cluster has the request, it carries the
+// change out by itself.
 type change struct {
-	// before, if set, sees the status first, and may refuse.
+	// before, if set, is called with the status before the request is sent. An error
+	// from it stops the command.
 	before  func(*wire.StatusReply) error
 	request func(context.Context) error
-	// describe says how far it has come, or nothing if it has not begun.
+	// describe says how far the change has come, or returns "" if it has not begun.
 	describe func(*wire.StatusReply) string
 }
 
+// carryOut requests a change, and shows its progress until it is complete.
 func (s *Session) carryOut(ctx context.Context, progress *cli.Progress, c change) error {
 	ctx, cancel := s.longJob(ctx)
 	defer cancel()
@@ -54,34 +57,36 @@ func (s *Session) carryOut(ctx context.Context, progress *cli.Progress, c change
 	}
 	if c.before != nil {
 		status, err := s.Status(ctx)
-		if err == nil {
-			err = c.before(status)
-		}
 		if err != nil {
 			return err
 		}
+		if err := c.before(status); err != nil {
+			return err
+		}
 	}
-	defer s.watch(ctx, progress, c.describe)()
+	stopWatching := s.watch(ctx, progress, c.describe)
+	defer stopWatching()
 	return c.request(ctx)
 }
 
 // watch shows progress until the function that it returns is called.
 func (s *Session) watch(ctx context.Context, progress *cli.Progress, describe func(*wire.StatusReply) string) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
-	watcher, told := tasks.New(), false
+	watcher := tasks.New()
+	hinted := false
 	watcher.Every(ctx, watchPeriod, func() {
 		if !progress.Due() {
 			return
 		}
 		status, err := s.client.Status(ctx)
 		if err != nil {
-			return // the request reports what matters
+			return // if the failure matters, the request fails too
 		}
 		text := describe(status)
 		if text == "" {
 			text = "waiting; the cluster is " + health.Of(status).String()
-		} else if !told {
-			told = true
+		} else if !hinted {
+			hinted = true
 			progress.Note("Ctrl-C stops the waiting, and not the change.")
 		}
 		progress.Show(cli.Printable(text))
@@ -93,8 +98,9 @@ func (s *Session) watch(ctx context.Context, progress *cli.Progress, describe fu
 	}
 }
 
-// around describes the changes of the shards that hold key or end at it.
-func around(key []byte) func(*wire.StatusReply) string {
+// describeAround returns a function that describes the changes of the shards that
+// hold key or end at it.
+func describeAround(key []byte) func(*wire.StatusReply) string {
 	return func(status *wire.StatusReply) string {
 		holder, _ := health.Boundary(status, key)
 		return health.Of(status).Changes(func(g wire.GroupStatus) bool { return g.ID == holder.ID || string(g.Range.End) == string(key) })
@@ -106,17 +112,22 @@ func (s *Session) Split(ctx context.Context, key []byte, progress *cli.Progress)
 	if err := txn.CheckKey(key); err != nil {
 		return Changed{}, err
 	}
-	return Changed{Outcome: "split", Key: txn.Escape(key), text: "split at " + bound(key, "")},
-		s.carryOut(ctx, progress, change{request: func(ctx context.Context) error { return s.client.Split(ctx, key) }, describe: around(key)})
+	done := Changed{Outcome: "split", Key: txn.Escape(key), text: "split at " + bound(key, "")}
+	err := s.carryOut(ctx, progress, change{
+		request:  func(ctx context.Context) error { return s.client.Split(ctx, key) },
+		describe: describeAround(key),
+	})
+	return done, err
 }
 
-// Merge removes the boundary at key. It refuses a key that is none, which is
-// more likely a slip than a wish for nothing.
+// Merge removes the shard boundary at key. It fails if no shard starts at key,
+// because such a key is most likely mistyped.
 func (s *Session) Merge(ctx context.Context, key []byte, progress *cli.Progress) (Changed, error) {
 	if err := txn.CheckKey(key); err != nil {
 		return Changed{}, err
 	}
-	return Changed{Outcome: "merged", Key: txn.Escape(key), text: "merged at " + bound(key, "")}, s.carryOut(ctx, progress, change{
+	done := Changed{Outcome: "merged", Key: txn.Escape(key), text: "merged at " + bound(key, "")}
+	err := s.carryOut(ctx, progress, change{
 		before: func(status *wire.StatusReply) error {
 			if shard, starts := health.Boundary(status, key); !starts {
 				return txn.Invalid.Errorf("no shard starts at %s, so there is nothing to merge: it is inside %s. 'kvctl shard list' shows the boundaries", txn.Quote(key), shard.Name)
@@ -124,8 +135,9 @@ func (s *Session) Merge(ctx context.Context, key []byte, progress *cli.Progress)
 			return nil
 		},
 		request:  func(ctx context.Context) error { return s.client.Merge(ctx, key) },
-		describe: around(key),
+		describe: describeAround(key),
 	})
+	return done, err
 }
 
 // Move moves one replica of a group.
@@ -151,7 +163,8 @@ func (s *Session) Move(ctx context.Context, req wire.MoveRequest, progress *cli.
 	return done, err
 }
 
-// Drain empties a node, removes it, or takes that back.
+// Drain moves every replica off a node. Depending on req, it also removes the
+// node, or cancels an earlier drain instead.
 func (s *Session) Drain(ctx context.Context, req wire.DrainRequest, progress *cli.Progress) (Changed, error) {
 	done := Changed{Outcome: "drained", Node: req.Node}
 	if req.Remove {
@@ -167,7 +180,9 @@ func (s *Session) Drain(ctx context.Context, req wire.DrainRequest, progress *cl
 		describe: func(status *wire.StatusReply) string { return describeDrain(status, req.Node) },
 	}
 	if req.Cancel {
-		done.Outcome, done.text, c.before = "active", fmt.Sprintf("node %d takes replicas again", req.Node), nil
+		done.Outcome = "active"
+		done.text = fmt.Sprintf("node %d takes replicas again", req.Node)
+		c.before = nil
 	}
 	err := s.carryOut(ctx, progress, c)
 	if err == nil && done.Warning != "" {

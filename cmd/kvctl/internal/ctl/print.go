@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
+	"text/tabwriter"
 
 	"github.com/kvd-db/kvd/txn"
 )
@@ -25,7 +27,7 @@ func (f *Format) String() string { return string(*f) }
 // Type names the flag's value in the help.
 func (*Format) Type() string { return "FORMAT" }
 
-// Set refuses what is not a format.
+// Set parses the name of a format.
 func (f *Format) Set(name string) error {
 	if format := Format(name); format == Text || format == JSON || format == Raw {
 		*f = format
@@ -34,7 +36,8 @@ func (f *Format) Set(name string) error {
 	return errors.New("choose text, json or raw")
 }
 
-// Printer writes results. The first failure to write sticks, and Flush returns it.
+// Printer writes results. It remembers the first failure to write, and Flush
+// returns that failure.
 type Printer struct {
 	out    *bufio.Writer
 	format Format
@@ -118,7 +121,7 @@ func (p *Printer) Begun(id txn.ID) error {
 	return p.transaction(transactionJSON{ID: id.String()}, id.String()+"\n")
 }
 
-// Buffered acknowledges a write inside a transaction. As text, that is silence.
+// Buffered acknowledges a write inside a transaction. It prints only in JSON.
 func (p *Printer) Buffered(id txn.ID) error {
 	return p.transaction(transactionJSON{Outcome: "open", ID: id.String()}, "")
 }
@@ -138,7 +141,25 @@ func (p *Printer) Aborted() error {
 	return p.transaction(transactionJSON{Outcome: "aborted"}, "aborted\n")
 }
 
-// Unknown prints the id to resolve.
+// Unknown prints the id of a transaction whose outcome is unknown.
 func (p *Printer) Unknown(id txn.ID) error {
 	return p.transaction(transactionJSON{Outcome: "unknown", ID: id.String()}, fmt.Sprintf("unknown %s\n", id))
+}
+
+// table prints rows of tab-separated cells in aligned columns.
+func (p *Printer) table(rows []string) error {
+	table := tabwriter.NewWriter(p.out, 0, 0, 2, ' ', 0)
+	if _, err := fmt.Fprintln(table, strings.Join(rows, "\n")); err != nil {
+		return err
+	}
+	return table.Flush()
+}
+
+// bound quotes one end of a range. For an end without a bound, it returns the word
+// in open.
+func bound(key []byte, open string) string {
+	if len(key) == 0 {
+		return open
+	}
+	return `"` + txn.Escape(key) + `"`
 }

@@ -1,6 +1,3 @@
-// Package ctl is kvctl without its command line. A Session runs commands, a
-// Printer writes their results, and ExitCode and Explain describe their errors.
-// Every command checks its limits before it connects.
 package ctl
 
 import (
@@ -27,8 +24,8 @@ type Session struct {
 	// Timeout bounds each command. Zero means DefaultTimeout, and no bound on
 	// long jobs.
 	Timeout time.Duration
-	// Txn is the transaction that reads and writes belong to. If it is zero,
-	// each is a transaction of its own.
+	// Txn is the transaction that reads and writes belong to. If it is zero, they
+	// autocommit.
 	Txn txn.ID
 
 	client *client.Client
@@ -44,7 +41,8 @@ func (s *Session) Close() {
 
 func (s *Session) timeout() time.Duration { return cmp.Or(s.Timeout, DefaultTimeout) }
 
-// dial keeps trying for connectFor or, if that is zero, for a few seconds.
+// dial connects, unless the session is connected already. It keeps trying for
+// connectFor or, if that is zero, for a few seconds.
 func (s *Session) dial(ctx context.Context, connectFor time.Duration) (err error) {
 	if s.client == nil {
 		s.client, err = client.Open(ctx, s.Endpoints, client.Settings{Certs: s.Certs, ConnectFor: connectFor, RetryFor: s.timeout()})
@@ -52,7 +50,7 @@ func (s *Session) dial(ctx context.Context, connectFor time.Duration) (err error
 	return err
 }
 
-// connect reaches a cluster that has been initialized.
+// connect dials, and fails unless the cluster has been initialized.
 func (s *Session) connect(ctx context.Context) error {
 	if err := s.dial(ctx, s.Timeout); err != nil {
 		return advise(err, "Start kvd, or name its nodes with --endpoints or KVCTL_ENDPOINTS.")
@@ -72,13 +70,15 @@ func run[R any](ctx context.Context, s *Session, fn func(context.Context) (R, er
 	if err := s.connect(ctx); err != nil {
 		return result, err
 	}
-	if result, err = fn(ctx); errors.Is(err, txn.Aborted) && errors.Is(ctx.Err(), context.DeadlineExceeded) {
+	result, err = fn(ctx)
+	if errors.Is(err, txn.Aborted) && errors.Is(ctx.Err(), context.DeadlineExceeded) {
 		err = advise(err, fmt.Sprintf("Nothing was applied. It ran out of its %v, perhaps behind another transaction's lock: see 'kvctl txns', or raise --timeout.", s.timeout()))
 	}
 	return result, err
 }
 
-// longJob bounds a job only if a timeout was given.
+// longJob returns the context of a command that may run for a long time. The
+// context has a deadline only if the user gave a timeout.
 func (s *Session) longJob(ctx context.Context) (context.Context, context.CancelFunc) {
 	if s.Timeout == 0 {
 		return context.WithCancel(ctx)

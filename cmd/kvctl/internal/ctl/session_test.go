@@ -53,8 +53,9 @@ func TestScanIsCutOffOnlyByAStallOrAGivenTimeout(t *testing.T) {
 				key := txn.Next(req.Query.Range.Start)
 				return &wire.ScanReply{Page: txn.Page{Pairs: []txn.Pair{{Key: key}}, Covered: req.Query.Through(key)}}, nil
 			})
-			s, rows := sessionWith(t, &mux), 0
+			s := sessionWith(t, &mux)
 			s.Timeout = c.timeout
+			rows := 0
 			err := s.Scan(t.Context(), txn.Query{Limit: 5}, cli.Time{}, func(txn.Pair) error {
 				rows++
 				time.Sleep(c.perRow)
@@ -67,7 +68,8 @@ func TestScanIsCutOffOnlyByAStallOrAGivenTimeout(t *testing.T) {
 	}
 }
 
-// A commit that no node took may be the repeat of one that went through.
+// A commit that reached no node may be the repeat of an earlier commit that
+// succeeded.
 func TestCommitSaysNothingAppliedOnlyOnItsNodesWord(t *testing.T) {
 	for refusal, want := range map[txn.Code]Exit{txn.NotSent: ExitUnknown, txn.WrongCluster: ExitUnknown, txn.Unavailable: ExitUnavailable} {
 		synctest.Test(t, func(t *testing.T) {

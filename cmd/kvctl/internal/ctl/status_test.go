@@ -32,15 +32,21 @@ func restingCluster(nodes, shards int) *wire.StatusReply {
 
 func statusText(t *testing.T, status *wire.StatusReply) string {
 	var out strings.Builder
-	if p := NewPrinter(&out, Text); p.Status(status) != nil || p.Flush() != nil {
-		t.Fatal("printing failed")
+	p := NewPrinter(&out, Text)
+	if err := p.Status(status); err != nil {
+		t.Fatal(err)
+	}
+	if err := p.Flush(); err != nil {
+		t.Fatal(err)
 	}
 	return out.String()
 }
 
 func TestStatusText(t *testing.T) {
 	s := restingCluster(4, 2)
-	s.Nodes[0].Open, s.Nodes[0].Zone, s.Nodes[1].DiskLow, s.Nodes[2].Live, s.Nodes[2].Silent = 2, "east", true, false, time.Minute
+	s.Nodes[0].Open, s.Nodes[0].Zone = 2, "east"
+	s.Nodes[1].DiskLow = true
+	s.Nodes[2].Live, s.Nodes[2].Silent = false, time.Minute
 	s.Shards[0].Range.End, s.Shards[0].Load = []byte("n\t"), wire.Load{Locks: 3, Waiting: 2, InDoubt: 1}
 	s.Shards[1].Range.Start, s.Shards[1].Leader = []byte("n\t"), 0
 	s.Catalog.Target = []txn.NodeID{1, 2, 4}

@@ -16,8 +16,9 @@ import (
 const (
 	// barWidth is the number of columns that the whole commit spans.
 	barWidth = 32
-	// namingTime bounds asking for the groups' names, which a trace can do without.
-	namingTime = 2 * time.Second
+	// namesTimeout bounds the request for the groups' names, which a trace can do
+	// without.
+	namesTimeout = 2 * time.Second
 )
 
 // Step is a step of a commit, with the name of the group that took it.
@@ -26,18 +27,19 @@ type Step struct {
 	Name string
 }
 
-// Trace is Commit, with its steps in the order that they began. A commit that
-// fails has steps too, and a repeated one has none.
+// Trace commits like Commit, and also returns the commit's steps in the order that
+// they began. A failed commit has steps too. A repeated commit has none.
 func (s *Session) Trace(ctx context.Context, id txn.ID) (txn.Timestamp, []Step, error) {
 	var spans []txn.Span
-	at, err := s.settle(ctx, id, func(ctx context.Context) (at txn.Timestamp, err error) {
+	at, err := s.askOutcome(ctx, id, func(ctx context.Context) (at txn.Timestamp, err error) {
 		at, spans, err = s.client.Attach(id).Trace(ctx)
 		return at, err
 	})
 	if len(spans) == 0 {
 		return at, nil, err
 	}
-	names, steps := s.groupNames(ctx), make([]Step, len(spans))
+	names := s.groupNames(ctx)
+	steps := make([]Step, len(spans))
 	for i, span := range spans {
 		steps[i] = Step{span, cmp.Or(names[span.Group], fmt.Sprintf("group %d", span.Group))}
 		if span.Stage == txn.StageTimestamp {
@@ -49,7 +51,7 @@ func (s *Session) Trace(ctx context.Context, id txn.ID) (txn.Timestamp, []Step, 
 }
 
 func (s *Session) groupNames(ctx context.Context) map[txn.GroupID]string {
-	ctx, cancel := context.WithTimeout(ctx, namingTime)
+	ctx, cancel := context.WithTimeout(ctx, namesTimeout)
 	defer cancel()
 	names := make(map[txn.GroupID]string)
 	if status, err := s.client.Status(ctx); err == nil {
@@ -81,13 +83,18 @@ func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 
 // Traced prints what Session.Trace returned: the outcome, if there is one, and
 // the timeline.
 func (p *Printer) Traced(at txn.Timestamp, steps []Step, failure error) error {
-	result, headline := traceJSON{Trace: []stepJSON{}}, ""
+	result := traceJSON{Trace: []stepJSON{}}
+	headline := ""
 	switch {
 	case failure == nil:
-		result.Outcome, result.Timestamp, headline = "committed", at, fmt.Sprintf("committed %d\n", at)
+		result.Outcome, result.Timestamp = "committed", at
+		headline = fmt.Sprintf("committed %d\n", at)
 	case errors.Is(failure, txn.Aborted) || errors.Is(failure, txn.ConditionFailed):
 		e := txn.AsError(failure)
-		result.Outcome, result.Cause, result.Key, headline = "aborted", e.Cause.String(), txn.Escape(e.Key), "aborted\n"
+		result.Outcome = "aborted"
+		result.Cause = e.Cause.String()
+		result.Key = txn.Escape(e.Key)
+		headline = "aborted\n"
 	case len(steps) == 0:
 		return nil
 	}
@@ -97,7 +104,8 @@ func (p *Printer) Traced(at txn.Timestamp, steps []Step, failure error) error {
 		}
 		return printJSON(p, result)
 	}
-	if p.printf("%s", headline); len(steps) == 0 {
+	p.printf("%s", headline)
+	if len(steps) == 0 {
 		p.printf("no steps: the transaction had ended or been prepared earlier, or had nothing to commit\n")
 		return nil
 	}
@@ -122,7 +130,7 @@ func timeline(steps []Step) []string {
 	return rows
 }
 
-// bar gives every step at least one column.
+// bar draws a step's share of the total time. Every step gets at least one column.
 func bar(s txn.Span, total time.Duration) string {
 	from := min(max(int(s.Start*barWidth/total), 0), barWidth-1)
 	to := min(max(int((s.Start+s.Duration)*barWidth/total), from+1), barWidth)

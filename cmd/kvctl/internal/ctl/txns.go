@@ -15,15 +15,17 @@ func (s *Session) Transactions(ctx context.Context) (*wire.TransactionsReply, er
 	return run(ctx, s, func(ctx context.Context) (*wire.TransactionsReply, error) { return s.client.Transactions(ctx) })
 }
 
-// Prepared lists every transaction that waits for its caller, or fails.
+// Prepared lists every transaction that awaits its caller. It fails rather than
+// return a partial list.
 func (s *Session) Prepared(ctx context.Context) ([]wire.PreparedTxn, error) {
 	return run(ctx, s, func(ctx context.Context) ([]wire.PreparedTxn, error) { return s.client.Prepared(ctx) })
 }
 
 // PreparedList prints a line for each prepared transaction.
-func (p *Printer) PreparedList(held []wire.PreparedTxn) error {
-	for _, t := range held {
-		if err := p.transaction(transactionJSON{Outcome: "prepared", Timestamp: t.Timestamp, ID: t.ID.String()}, t.ID.String()+"\n"); err != nil {
+func (p *Printer) PreparedList(list []wire.PreparedTxn) error {
+	for _, t := range list {
+		id := t.ID.String()
+		if err := p.transaction(transactionJSON{Outcome: "prepared", Timestamp: t.Timestamp, ID: id}, id+"\n"); err != nil {
 			return err
 		}
 	}
@@ -33,7 +35,7 @@ func (p *Printer) PreparedList(held []wire.PreparedTxn) error {
 // Transactions prints a row for each transaction, and below it its locks.
 func (p *Printer) Transactions(list *wire.TransactionsReply) error {
 	if p.format == JSON {
-		return printJSON(p, listingAsJSON(list))
+		return printJSON(p, txnsAsJSON(list))
 	}
 	const row = "%-48s  %-10s  %-10s  %-8s  %-8s  %-4s  %s\n"
 	if len(list.Transactions) == 0 {
@@ -44,11 +46,13 @@ func (p *Printer) Transactions(list *wire.TransactionsReply) error {
 	for _, t := range list.Transactions {
 		idle, node, writes := "-", "-", "-"
 		if t.Node != 0 {
-			idle, node, writes = roughly(t.Idle), fmt.Sprint(t.Node), fmt.Sprintf("%d (%d B)", t.Writes, t.WriteBytes)
+			idle = shortDuration(t.Idle)
+			node = fmt.Sprint(t.Node)
+			writes = fmt.Sprintf("%d (%d B)", t.Writes, t.WriteBytes)
 		}
-		p.printf(row, t.ID, t.State, t.Mode(), roughly(t.Age), idle, node, writes)
+		p.printf(row, t.ID, t.State, t.Mode(), shortDuration(t.Age), idle, node, writes)
 		for _, h := range t.Holdings {
-			p.holding(h)
+			p.shardLocks(h)
 		}
 		if t.State == wire.TxnBlocked {
 			p.printf("  its coordinator is out of reach, and no other shard knows the decision\n")
@@ -58,7 +62,7 @@ func (p *Printer) Transactions(list *wire.TransactionsReply) error {
 	return nil
 }
 
-func roughly(d time.Duration) string {
+func shortDuration(d time.Duration) string {
 	switch {
 	case d >= time.Hour:
 		return strings.TrimSuffix(d.Round(time.Minute).String(), "0s")
@@ -68,7 +72,7 @@ func roughly(d time.Duration) string {
 	return fmt.Sprintf("%.1fs", d.Seconds())
 }
 
-func (p *Printer) holding(h wire.Holding) {
+func (p *Printer) shardLocks(h wire.Holding) {
 	name := txn.Escape([]byte(h.Name))
 	var locks []string
 	for _, l := range h.Sample {
@@ -100,7 +104,7 @@ func describeLock(l wire.ListedLock) string {
 	return text
 }
 
-// gaps says what the listing could not see.
+// gaps prints a line for each reason why the list may be incomplete.
 func (p *Printer) gaps(list *wire.TransactionsReply) {
 	if list.Truncated {
 		p.printf("incomplete: there is more than fits; the stuck transactions and then the oldest are shown\n")
@@ -121,7 +125,7 @@ func idTexts(ids []txn.ID) []string {
 	return texts
 }
 
-type listingJSON struct {
+type txnsJSON struct {
 	Transactions []txnJSON    `json:"transactions"`
 	Truncated    bool         `json:"truncated"`
 	Silent       []txn.NodeID `json:"silent_node_ids"`
@@ -129,18 +133,18 @@ type listingJSON struct {
 }
 
 type txnJSON struct {
-	ID         string        `json:"id"`
-	State      string        `json:"state"`
-	Mode       string        `json:"mode"`
-	Age        float64       `json:"age_ms"`
-	Idle       float64       `json:"idle_ms"`
-	Node       txn.NodeID    `json:"node"`
-	Writes     int           `json:"writes"`
-	WriteBytes int           `json:"write_bytes"`
-	Shards     []holdingJSON `json:"shards"`
+	ID         string           `json:"id"`
+	State      string           `json:"state"`
+	Mode       string           `json:"mode"`
+	Age        float64          `json:"age_ms"`
+	Idle       float64          `json:"idle_ms"`
+	Node       txn.NodeID       `json:"node"`
+	Writes     int              `json:"writes"`
+	WriteBytes int              `json:"write_bytes"`
+	Shards     []shardLocksJSON `json:"shards"`
 }
 
-type holdingJSON struct {
+type shardLocksJSON struct {
 	ID        txn.GroupID `json:"id"`
 	Name      string      `json:"name"`
 	State     string      `json:"state"`
@@ -158,12 +162,12 @@ type lockJSON struct {
 	Truncated bool    `json:"truncated,omitempty"`
 }
 
-func listingAsJSON(list *wire.TransactionsReply) listingJSON {
-	result := listingJSON{[]txnJSON{}, list.Truncated, append([]txn.NodeID{}, list.Silent...), append([]string{}, list.Leaderless...)}
+func txnsAsJSON(list *wire.TransactionsReply) txnsJSON {
+	result := txnsJSON{[]txnJSON{}, list.Truncated, append([]txn.NodeID{}, list.Silent...), append([]string{}, list.Leaderless...)}
 	for _, t := range list.Transactions {
-		shards := []holdingJSON{}
+		shards := []shardLocksJSON{}
 		for _, h := range t.Holdings {
-			shard := holdingJSON{h.Shard, h.Name, h.State.String(), h.Locks, []lockJSON{}, nil, idTexts(h.Blockers)}
+			shard := shardLocksJSON{h.Shard, h.Name, h.State.String(), h.Locks, []lockJSON{}, nil, idTexts(h.Blockers)}
 			for _, l := range h.Sample {
 				shard.Locks = append(shard.Locks, lockAsJSON(l))
 			}

@@ -18,7 +18,8 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// watcher works on three nodes and two shards, through node 1.
+// watcher drives a cluster of three nodes and two shards through node 1, and
+// watches its list of transactions.
 type watcher struct {
 	*testing.T
 	cluster *sim.Cluster
@@ -38,7 +39,8 @@ func watching(t *testing.T, fn func(*watcher)) {
 }
 
 func (w *watcher) ok(err error) {
-	if w.Helper(); err != nil {
+	w.Helper()
+	if err != nil {
 		w.Fatal(err)
 	}
 }
@@ -71,7 +73,8 @@ func (w *watcher) sees(format Format, pattern string) *wire.TransactionsReply {
 		w.ok(err)
 		p := NewPrinter(&out, format)
 		w.ok(p.Transactions(list))
-		if w.ok(p.Flush()); regexp.MustCompile(pattern).MatchString(out.String()) {
+		w.ok(p.Flush())
+		if regexp.MustCompile(pattern).MatchString(out.String()) {
 			return list
 		}
 		tasks.Sleep(w.Context(), 100*time.Millisecond)
@@ -108,8 +111,8 @@ func TestTxnsShowsWhoBlocksWhom(t *testing.T) {
 
 func TestTxnsShowsDoubt(t *testing.T) {
 	watching(t, func(w *watcher) {
-		held, s := w.begin("held"), w.begin("alice", "zoe")
-		w.ok(held.Prepare(w.Context(), held.Txn))
+		prepared, s := w.begin("held"), w.begin("alice", "zoe")
+		w.ok(prepared.Prepare(w.Context(), prepared.Txn))
 		w.cluster.PauseAt(failpoint.CoordinatorAfterPrepare, 0)
 		w.work.Go(func() { _, _ = s.Commit(w.Context(), s.Txn) })
 		locks := ` .*\n  shard 1: holds exclusive "alice"\n  shard 2: holds exclusive "zoe"\n`
@@ -119,7 +122,7 @@ func TestTxnsShowsDoubt(t *testing.T) {
 
 		w.cluster.Node(2).Crash()
 		w.cluster.Node(3).Crash()
-		w.sees(Text, held.Txn.String()+` +prepared .*\n  shard 1: holds exclusive "held"\n`+s.Txn.String()+" +in_doubt"+locks+
+		w.sees(Text, prepared.Txn.String()+` +prepared .*\n  shard 1: holds exclusive "held"\n`+s.Txn.String()+" +in_doubt"+locks+
 			"incomplete: node 2 did not answer\n.*node 3.*\n.*of shard 1, shard 2, coordinator 1\n")
 	})
 }
@@ -147,8 +150,8 @@ func TestTxnsIsBoundedAndKeepsWhatIsStuck(t *testing.T) {
 
 func TestAReadBehindAPreparedTransactionPointsAtTxns(t *testing.T) {
 	watching(t, func(w *watcher) {
-		held := w.begin("alice")
-		w.ok(held.Prepare(w.Context(), held.Txn))
+		prepared := w.begin("alice")
+		w.ok(prepared.Prepare(w.Context(), prepared.Txn))
 		if _, err := w.session.Get(w.Context(), []byte("alice"), Read{}); ExitCode(err) != ExitUnavailable || !strings.Contains(Explain(err), "kvctl txns") {
 			w.Fatal(err)
 		}

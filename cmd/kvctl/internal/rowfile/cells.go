@@ -12,35 +12,34 @@ import (
 // maxCells is as many columns as a spreadsheet has.
 const maxCells = 16384
 
-// dialect is how a table separates its cells. encoding/csv is of no use here:
-// it rewrites a CRLF inside a value, has no bound on a row, and either refuses
-// 5" disk or accepts a quote that is never closed.
+// dialect is how a table separates its cells. This package does not read with
+// encoding/csv, which rewrites a CRLF inside a value, has no bound on a row, and
+// either refuses the cell 5" disk or accepts a quote that is never closed.
 type dialect struct {
 	separator string
 	padded    bool // a space follows each separator, and is no part of the cell
 }
 
-// cells splits the row that begins on line, and returns its last line. A quoted
-// cell may go on in the lines from more.
+// cells splits the row that begins on line, and returns the row's last line. If a
+// quoted cell spans lines, it calls more for each further line.
 func (d dialect) cells(line textfile.Line, more func() (textfile.Line, error)) (cells []string, last textfile.LineNumber, err error) {
 	c := cursor{Line: line, first: line.Number, room: textfile.MaxLineBytes - len(line.Text), more: more}
-	for found := true; found; {
-		var cell string
+	for {
 		if d.padded && len(cells) > 0 {
 			c.Text = strings.TrimLeft(c.Text, " ")
 		}
-		if !strings.HasPrefix(c.Text, `"`) {
-			cell, c.Text, found = strings.Cut(c.Text, d.separator)
-		} else if cell, err = c.quoted(); err != nil {
+		cell, another, err := c.nextCell(d.separator)
+		if err != nil {
 			return nil, 0, err
-		} else if c.Text, found = strings.CutPrefix(strings.TrimLeft(c.Text, " "), d.separator); !found && c.Text != "" {
-			return nil, 0, c.first.Errorf(`%.20q follows a closing quote; inside quotes, write a quote as ""`, c.Text)
 		}
-		if cells = append(cells, cell); len(cells) > maxCells {
+		cells = append(cells, cell)
+		if len(cells) > maxCells {
 			return nil, 0, c.first.Errorf("it has more than %d cells", maxCells)
 		}
+		if !another {
+			return cells, c.Number, nil
+		}
 	}
-	return cells, c.Number, nil
 }
 
 // cellsOf splits a line by itself, and returns nil if that is not a whole row.
@@ -57,6 +56,23 @@ type cursor struct {
 	more  func() (textfile.Line, error)
 }
 
+// nextCell consumes a cell and its separator, and reports whether another cell follows.
+func (c *cursor) nextCell(separator string) (cell string, another bool, err error) {
+	if !strings.HasPrefix(c.Text, `"`) {
+		cell, c.Text, another = strings.Cut(c.Text, separator)
+		return cell, another, nil
+	}
+	if cell, err = c.quoted(); err != nil {
+		return "", false, err
+	}
+	c.Text, another = strings.CutPrefix(strings.TrimLeft(c.Text, " "), separator)
+	if !another && c.Text != "" {
+		return "", false, c.first.Errorf(`%.20q follows a closing quote; inside quotes, write a quote as ""`, c.Text)
+	}
+	return cell, another, nil
+}
+
+// quoted consumes a cell from its opening quote through its closing quote.
 func (c *cursor) quoted() (string, error) {
 	var cell strings.Builder
 	c.Text = c.Text[1:]
@@ -64,7 +80,9 @@ func (c *cursor) quoted() (string, error) {
 		text, rest, found := strings.Cut(c.Text, `"`)
 		cell.WriteString(text)
 		if found {
-			if c.Text, found = strings.CutPrefix(rest, `"`); !found {
+			var doubled bool
+			c.Text, doubled = strings.CutPrefix(rest, `"`)
+			if !doubled {
 				return cell.String(), nil
 			}
 			cell.WriteByte('"')
@@ -72,9 +90,11 @@ func (c *cursor) quoted() (string, error) {
 		}
 		cell.WriteString(c.Break)
 		next, err := c.more()
-		if c.room -= len(c.Break) + len(next.Text); errors.Is(err, io.EOF) || c.room < 0 {
+		c.room -= len(c.Break) + len(next.Text)
+		if errors.Is(err, io.EOF) || c.room < 0 {
 			return "", c.first.Errorf("a quote is not closed")
-		} else if err != nil {
+		}
+		if err != nil {
 			return "", err
 		}
 		c.Line = next

@@ -12,7 +12,7 @@ import (
 
 // Layout says how to read a file. The zero value reads what Writer writes.
 type Layout struct {
-	// Format, if empty, is told from the first line.
+	// Format is the kind of file. If it is empty, the first line decides.
 	Format Format
 	// Key and Value name the columns to read, in any letter case.
 	Key, Value string
@@ -30,7 +30,8 @@ type Reader struct {
 	parse  func(textfile.Line) (_ record, blank bool, _ error) // nil before the first row
 }
 
-// NewReader returns a reader that tells note about what it passes over.
+// NewReader returns a reader that calls note with a message about each part of the
+// file that it skips.
 func NewReader(ctx context.Context, in io.Reader, layout Layout, note func(string)) *Reader {
 	layout.Key, layout.Value = cmp.Or(layout.Key, keyName), cmp.Or(layout.Value, valueName)
 	return &Reader{lines: textfile.NewReader(ctx, in), layout: layout, note: note}
@@ -48,34 +49,40 @@ func (r *Reader) Next() (Row, error) {
 			continue
 		}
 		if r.parse == nil {
-			if isRow, err := r.start(line); err != nil {
+			isRow, err := r.start(line)
+			if err != nil {
 				return Row{}, err
-			} else if !isRow {
+			}
+			if !isRow {
 				continue
 			}
 		}
 		record, blank, err := r.parse(line)
 		if err != nil {
 			return Row{}, err
-		} else if !blank {
+		}
+		if !blank {
 			record.escaped = record.escaped || r.layout.Escaped
 			return record.row()
 		}
 	}
 }
 
-// start chooses the parser, and reports whether line is left for it.
+// start chooses the parser from the first line that is not blank. It reports
+// whether that line is a row, and not a header or a title.
 func (r *Reader) start(line textfile.Line) (isRow bool, err error) {
 	format := r.layout.Format
 	if format == JSONLines && r.layout.NoHeader {
 		return false, txn.Invalid.Errorf("--no-header is for CSV and TSV")
 	}
-	if format == JSONLines || format == "" && !r.layout.NoHeader && strings.HasPrefix(strings.TrimSpace(line.Text), "{") {
-		r.parse = (&objects{layout: r.layout, note: r.note}).parse
+	looksLikeJSON := !r.layout.NoHeader && strings.HasPrefix(strings.TrimSpace(line.Text), "{")
+	if format == JSONLines || format == "" && looksLikeJSON {
+		r.parse = (&jsonLines{layout: r.layout, note: r.note}).parse
 		return true, nil
 	}
 	t := &table{lines: r.lines}
-	if r.parse = t.parse; r.layout.NoHeader {
+	r.parse = t.parse
+	if r.layout.NoHeader {
 		return true, t.assumeColumns(line, format)
 	}
 	return false, t.findHeader(line, r.layout, r.note)

@@ -1,12 +1,16 @@
 // Package rowfile reads and writes keys and values as JSON Lines, CSV and TSV.
 //
-// A cell is literal text, so a stranger's C:\temp means just that. A row that a
-// format cannot carry as it is, or that a spreadsheet would run, is marked
-// "escaped", and only then are \xNN and \\ read as kvctl reads them:
+// A cell is literal text, so C:\temp in a file from another program keeps its
+// backslash. A row is marked "escaped" if the format cannot carry its bytes, or if
+// a spreadsheet would run it as a formula. Only in such a row is \xNN a byte and
+// \\ a backslash:
 //
 //	key,value,escaped
 //	dir,C:\temp,
 //	sum,\x3d1+1,true
+//
+// Start with read.go, which hands each line to jsonlines.go or table.go. write.go
+// writes all three formats.
 package rowfile
 
 import (
@@ -41,9 +45,10 @@ func (f *Format) String() string { return string(*f) }
 // Type names the flag's value in the help.
 func (*Format) Type() string { return "FORMAT" }
 
-// Set refuses what is not a format.
+// Set parses the name of a format.
 func (f *Format) Set(name string) error {
-	if *f = FormatOf("." + name); *f == "" {
+	*f = FormatOf("." + name)
+	if *f == "" {
 		return errors.New("choose jsonl, csv or tsv")
 	}
 	return nil
@@ -69,7 +74,7 @@ type Row struct {
 	First, Last textfile.LineNumber
 }
 
-// record is a row as its file spells it.
+// record is a row before its escapes are read and its limits checked.
 type record struct {
 	key, value  string
 	escaped     bool

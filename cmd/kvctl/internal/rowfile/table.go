@@ -26,7 +26,8 @@ type table struct {
 	key, value, escaped int // columns; escaped is negative if there is none
 }
 
-// findHeader reads from line through the header, which shows the dialect too.
+// findHeader reads from line through the header, and takes the dialect and the
+// columns from the header.
 func (t *table) findHeader(line textfile.Line, layout Layout, note func(string)) (err error) {
 	missing := line.Number.Errorf("found no header with the columns %q and %q; the file begins %.60q. "+
 		"Name its columns with --key-column and --value-column, or give --no-header", layout.Key, layout.Value, line.Text)
@@ -53,11 +54,15 @@ func (t *table) findHeader(line textfile.Line, layout Layout, note func(string))
 	return t.checkColumns(line.Number, note)
 }
 
+// adoptHeader tries each separator on line, and reports whether one of them makes
+// it a header with the key and value columns.
 func (t *table) adoptHeader(line textfile.Line, layout Layout) bool {
 	for _, separator := range separators {
 		t.dialect = dialect{separator: string(separator), padded: true}
 		t.header = t.cellsOf(line)
-		t.key, t.value, t.escaped = column(t.header, layout.Key), column(t.header, layout.Value), column(t.header, escapedName)
+		t.key = column(t.header, layout.Key)
+		t.value = column(t.header, layout.Value)
+		t.escaped = column(t.header, escapedName)
 		if t.key >= 0 && t.value >= 0 {
 			t.padded = strings.Count(line.Text, t.separator+" ") == len(t.header)-1
 			return true
@@ -95,10 +100,13 @@ func (t *table) checkColumns(at textfile.LineNumber, note func(string)) error {
 	return nil
 }
 
-// assumeColumns takes the separator that cuts the first row in two.
+// assumeColumns sets up a table that has no header. It chooses the separator that
+// cuts the first row in two.
 func (t *table) assumeColumns(line textfile.Line, format Format) error {
-	t.width, t.key, t.value, t.escaped = 2, 0, 1, -1
-	if t.separator = "\t"; format == TSV {
+	t.width = 2
+	t.key, t.value, t.escaped = 0, 1, -1
+	if format == TSV {
+		t.separator = "\t"
 		return nil
 	}
 	var fitting []string
@@ -137,9 +145,13 @@ func (t *table) parse(line textfile.Line) (_ record, blank bool, _ error) {
 	return r, false, err
 }
 
+// parseMark parses the "escaped" column of a row.
 func parseMark(text string, at textfile.LineNumber) (escaped bool, _ error) {
-	if escaped = sameName(text, "true"); escaped || !isFilled(text) || sameName(text, "false") {
-		return escaped, nil
+	switch {
+	case sameName(text, "true"):
+		return true, nil
+	case sameName(text, "false") || !isFilled(text):
+		return false, nil
 	}
 	return false, at.Errorf("%q is %.60q; it must be true, false or empty", escapedName, text)
 }

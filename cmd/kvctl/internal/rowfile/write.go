@@ -53,7 +53,8 @@ func (w *Writer) Write(pair txn.Pair) error {
 	return w.writeCells(escapeCell(pair.Key), escapeCell(pair.Value), "true")
 }
 
-// writeCells never quotes in TSV, which many readers of it would not undo.
+// writeCells writes one row of a table. It never quotes in TSV, because many
+// programs that read TSV would keep the quotes.
 func (w *Writer) writeCells(cells ...string) error {
 	if w.format == CSV {
 		return w.csv.Write(cells)
@@ -64,14 +65,16 @@ func (w *Writer) writeCells(cells ...string) error {
 
 // Flush writes what is buffered.
 func (w *Writer) Flush() error {
-	if w.csv.Flush(); w.csv.Error() != nil {
-		return w.csv.Error()
+	w.csv.Flush()
+	if err := w.csv.Error(); err != nil {
+		return err
 	}
 	return w.out.Flush()
 }
 
-// fitsJSON leaves out DEL and the C1 controls, which encoding/json would pass
-// on to a terminal.
+// fitsJSON reports whether text can be written as JSON without kvctl's escapes.
+// DEL and the C1 controls cannot, because encoding/json would pass them on to a
+// terminal.
 func fitsJSON(text string) bool {
 	return utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return r >= ' ' && unicode.IsControl(r) })
 }

@@ -93,10 +93,11 @@ func awaitingValue(flags *pflag.FlagSet, words []string) (flag *pflag.Flag) {
 	return flag
 }
 
-// paths lists the directory that partial is in, but for names that need quoting.
+// paths lists the directory that partial is in. It leaves out names that would
+// need quoting.
 func paths(partial string) (found []string) {
 	dir, _ := filepath.Split(partial)
-	entries, _ := os.ReadDir(filepath.Clean(dir)) // unreadable is as good as empty
+	entries, _ := os.ReadDir(filepath.Clean(dir)) // an unreadable directory offers nothing
 	for _, entry := range entries {
 		name := entry.Name()
 		if name != txn.Escape([]byte(name)) || strings.ContainsAny(name, ` "'#`) {

@@ -26,8 +26,9 @@ type history struct {
 	warn func(string)
 }
 
-// worthKeeping leaves out a line that begins with a space, which is how to
-// keep a secret out, and one that could drive the terminal when it is recalled.
+// worthKeeping reports whether a line belongs in the history. A line that begins
+// with a space does not, which lets a user keep a secret out. Nor does a line with
+// control characters, which could drive the terminal when it is recalled.
 func worthKeeping(line string) bool {
 	return line != "" && line[0] != ' ' && len(line) <= historyLineBytes &&
 		utf8.ValidString(line) && !strings.ContainsFunc(line, unicode.IsControl)
@@ -54,7 +55,8 @@ func (h *history) load() (lines []string) {
 	return lines[max(0, len(lines)-historyLines):]
 }
 
-// add reads the file again first, to keep what other shells have added.
+// add appends a line to the file. It reads the file again first, to keep what
+// other shells have added.
 func (h *history) add(line string) {
 	if h.path == "" || h.path == os.DevNull {
 		return

@@ -1,6 +1,10 @@
-// Package shell runs kvctl's commands from a terminal or a script. It has no
-// commands of its own but exit: each line goes to a fresh cobra tree, and only
-// the Transaction lasts from one line to the next.
+// Package shell runs kvctl's commands from a terminal or a script. Its only
+// command of its own is exit. Each line goes to a fresh cobra tree, and only the
+// Transaction lasts from one line to the next.
+//
+// A command that was meant for a transaction must never autocommit because that
+// transaction has failed. transaction.go is the state machine that ensures this,
+// and the file to read first. The tests in test/cli run whole scripts.
 package shell
 
 import (
@@ -38,8 +42,8 @@ type ReportedError struct{ error }
 
 func (e ReportedError) Unwrap() error { return e.error }
 
-// RunScript runs lines until one fails, and rolls back what is then open. The
-// name stands for the script in messages.
+// RunScript runs lines until the script ends or a line fails, and then rolls back
+// any open transaction. Messages refer to the script by name.
 func (s *Shell) RunScript(ctx context.Context, name string, script io.Reader) error {
 	lines := textfile.NewReader(ctx, script)
 	for !s.exiting {
@@ -47,7 +51,8 @@ func (s *Shell) RunScript(ctx context.Context, name string, script io.Reader) er
 		place := name + ": "
 		if errors.Is(err, io.EOF) {
 			break
-		} else if err == nil {
+		}
+		if err == nil {
 			place = fmt.Sprintf("%s: line %d: ", name, line.Number)
 			err = s.execute(ctx, line.Text)
 		}
@@ -90,16 +95,19 @@ Tab completes, Ctrl-R searches the history, and Ctrl-C cancels a command.`
 	})
 	root.SetOut(s.Stdout)
 	root.SetErr(s.Stderr)
-	if root.SetIn(s.Data); s.Data == nil {
-		root.SetIn(takenInput{})
+	if s.Data != nil {
+		root.SetIn(s.Data)
+	} else {
+		root.SetIn(noInput{})
 	}
 	return root
 }
 
-// takenInput keeps a command from swallowing the lines that follow it.
-type takenInput struct{}
+// noInput is the standard input of commands while the shell reads its own lines
+// from there. It fails, so that a command cannot swallow the lines that follow it.
+type noInput struct{}
 
-func (takenInput) Read([]byte) (int, error) {
+func (noInput) Read([]byte) (int, error) {
 	return 0, txn.Invalid.Errorf(`- means standard input, which the shell is reading its commands from; the value - itself is \x2d`)
 }
 
@@ -111,28 +119,40 @@ func (s *Shell) execute(ctx context.Context, line string) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	root, before := s.tree(), s.transaction
-	if strings.EqualFold(words[0], root.Name()) { // as the examples in the help have it
+	root := s.tree()
+	before := s.transaction
+	if strings.EqualFold(words[0], root.Name()) { // the examples in the help begin with "kvctl"
 		words = words[1:]
 	}
 	cmd, _, _ := root.Find(words) // Execute reports an unknown command
 	if cmd.Name() == abortCommand && len(words) == 1 && before == (Transaction{phase: failed}) {
-		s.transaction = Transaction{}
+		s.transaction = Transaction{} // begin had failed, so there is nothing to abort
 		return nil
 	}
 	root.SetContext(ctx)
 	err = cli.Execute(root, cli.ProtectNumbers(root, words))
-	switch {
-	case cmd.Name() != beginCommand:
-	case err != nil && (before.phase == autocommit || before.phase == prepared) && s.transaction == before:
-		s.transaction = Transaction{phase: failed}
-	case before.phase == failed && !before.id.IsZero() && s.transaction != before:
-		_, _ = s.Resolve(ctx, before.id) // frees its locks, which otherwise expire
+	if cmd.Name() == beginCommand {
+		s.afterBegin(ctx, before, err)
 	}
 	return err
 }
 
-// finish ends the input, which is an error inside a transaction.
+// afterBegin follows up on a begin command, given the transaction before it.
+func (s *Shell) afterBegin(ctx context.Context, before Transaction, err error) {
+	began := s.transaction != before
+	wouldAutocommit := before.phase == autocommit || before.phase == prepared
+	switch {
+	case err != nil && !began && wouldAutocommit:
+		// The lines that follow were meant for a transaction.
+		s.transaction = Transaction{phase: failed}
+	case began && before.phase == failed && !before.id.IsZero():
+		// Free the failed transaction's locks now. Otherwise they expire later.
+		_, _ = s.Resolve(ctx, before.id)
+	}
+}
+
+// finish handles the end of the input. It returns an error if a transaction is
+// open or failed, or if its outcome is unknown.
 func (s *Shell) finish(ctx context.Context) error {
 	switch t := s.transaction; t.phase {
 	case open, failed:
@@ -146,9 +166,9 @@ func (s *Shell) finish(ctx context.Context) error {
 	}
 }
 
-// abandon rolls back an open transaction, says what became of it, and returns
-// that as an error. It resolves, since an abort would also undo a prepare that
-// another client had made.
+// abandon rolls back an open transaction, prints what became of it, and returns
+// that outcome as an error. It uses Resolve, because an abort would also undo a
+// prepare that another client had made.
 func (s *Shell) abandon(ctx context.Context) (outcome error) {
 	t := s.transaction
 	switch {

@@ -57,10 +57,11 @@ func TestHowEachEndingMovesTheTransaction(t *testing.T) {
 		{prepared, "abort", nil, autocommit},
 	} {
 		state := Transaction{c.from, id}
-		if state.Ended(c.command, txn.NewID(2, 1, txn.Traits{}), c.err); state.phase != c.from {
+		state.RecordEnding(c.command, txn.NewID(2, 1, txn.Traits{}), c.err)
+		if state.phase != c.from {
 			t.Errorf("%+v: another transaction's end led to %s", c, state.prompt())
 		}
-		state.Ended(c.command, id, c.err)
+		state.RecordEnding(c.command, id, c.err)
 		_, refusal := state.Join()
 		if state.phase != c.to || (refusal != nil) != (c.to == failed || c.to == unknown) {
 			t.Errorf("%+v: now at %s, where a write gets %v", c, state.prompt(), refusal)

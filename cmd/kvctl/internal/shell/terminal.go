@@ -12,11 +12,12 @@ import (
 	"github.com/kvd-db/kvd/cmd/kvctl/internal/ctl"
 )
 
-// RunTerminal converses on the process's terminal until exit, Ctrl-D or the end
-// of ctx. It keeps the history in historyFile, unless that is empty.
+// RunTerminal runs the lines that are typed at the process's terminal, until exit,
+// Ctrl-D or the end of ctx. It keeps the history in historyFile, unless that is
+// empty.
 func (s *Shell) RunTerminal(ctx context.Context, historyFile string) error {
-	// A running command hears Ctrl-C too. Listening here keeps it from ever
-	// ending the process.
+	// Ctrl-C must never end the process, so the shell always listens for it. A
+	// running command receives the signal too.
 	interrupts := make(chan os.Signal, 1)
 	signal.Notify(interrupts, os.Interrupt)
 	defer signal.Stop(interrupts)
@@ -37,7 +38,8 @@ func (s *Shell) RunTerminal(ctx context.Context, historyFile string) error {
 		line, err := readLine(ctx, editor, s.transaction.prompt())
 		if errors.Is(err, liner.ErrPromptAborted) {
 			continue
-		} else if err != nil {
+		}
+		if err != nil {
 			s.say("")
 			if failure := s.finish(ctx); failure != nil || errors.Is(err, io.EOF) || ctx.Err() != nil {
 				return failure
@@ -48,18 +50,18 @@ func (s *Shell) RunTerminal(ctx context.Context, historyFile string) error {
 			editor.AppendHistory(line)
 			past.add(line)
 		}
-		s.answer(ctx, line)
+		s.runLine(ctx, line)
 	}
 	return s.finish(ctx)
 }
 
-func (s *Shell) answer(ctx context.Context, line string) {
+func (s *Shell) runLine(ctx context.Context, line string) {
 	before := s.transaction.phase
 	interrupts := make(chan os.Signal, 1)
 	signal.Notify(interrupts, os.Interrupt)
 	err := s.execute(ctx, line)
 	signal.Stop(interrupts) // waits for a delivery that is under way
-	if err != nil && len(interrupts) > 0 && ctl.OnlyGaveUp(err) {
+	if err != nil && len(interrupts) > 0 && ctl.IsPlainCancellation(err) {
 		s.say("cancelled")
 	} else if err != nil {
 		s.say("error: " + ctl.Explain(err))
@@ -69,8 +71,8 @@ func (s *Shell) answer(ctx context.Context, line string) {
 	}
 }
 
-// readLine gives up when ctx ends. The editor cannot be interrupted, so its
-// goroutine then lasts until the process exits.
+// readLine prompts for a line, and returns early if ctx ends. The editor cannot be
+// interrupted, so its goroutine then lasts until the process exits.
 func readLine(ctx context.Context, editor *liner.State, prompt string) (string, error) {
 	var line string
 	done := make(chan error, 1)

@@ -6,17 +6,19 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// phase is where the shell stands with its transaction.
+// phase is the state of the shell's transaction.
 type phase uint8
 
 const (
+	// autocommit means that there is no transaction.
 	autocommit phase = iota
+	// open means that reads and writes join the transaction.
 	open
-	// failed refuses reads and writes, which were meant for a transaction that
-	// can no longer commit. Its id is zero if begin itself failed.
+	// failed means that the transaction can no longer commit. Reads and writes are
+	// refused, because they were meant for it. The id is zero if begin itself failed.
 	failed
-	// prepared and unknown are out of the shell's hands, and it never rolls
-	// them back. It keeps the id for a commit, abort or resolve that gives none.
+	// prepared and unknown mean that the transaction may still commit, so the shell
+	// never rolls it back. The id is kept for a commit, abort or resolve that names none.
 	prepared
 	unknown
 )
@@ -60,41 +62,49 @@ func (t *Transaction) Join() (txn.ID, error) {
 	}
 }
 
-// Target returns the transaction of a command that ends one, and names none.
+// Target returns the transaction for a commit, prepare, abort or resolve that was
+// given no id.
 func (t *Transaction) Target(command string) (txn.ID, error) {
+	rollsBack := command == abortCommand || command == resolveCommand
 	switch {
 	case t.phase == autocommit:
 		return txn.ID{}, txn.Invalid.Errorf("no transaction is open, and each command so far has committed by itself; type 'begin' first, or give %s an id", command)
-	case t.phase == failed && (t.id.IsZero() || command != abortCommand && command != resolveCommand):
+	case t.phase == failed && (t.id.IsZero() || !rollsBack):
 		return txn.ID{}, txn.Invalid.Errorf("the transaction has failed, and nothing of it was applied; %s", leaveFailed)
 	}
 	return t.id, nil
 }
 
-// Used takes the result of a command that began transaction id, or worked in it.
-func (t *Transaction) Used(command string, id txn.ID, err error) {
+// RecordUse takes the result of a command that began transaction id, or worked in it.
+func (t *Transaction) RecordUse(command string, id txn.ID, err error) {
+	fatal := err != nil && !errors.Is(err, txn.NotFound) && !refused(err)
 	switch {
 	case command == beginCommand && !id.IsZero():
 		*t = Transaction{open, id}
-	case t.phase == open && id == t.id && err != nil && !errors.Is(err, txn.NotFound) && !refused(err):
+	case t.phase == open && id == t.id && fatal:
 		t.phase = failed
 	}
 }
 
-// Ended takes the result of a command that was to end transaction id.
-func (t *Transaction) Ended(command string, id txn.ID, err error) {
-	handedOver := t.phase == prepared || t.phase == unknown
+// RecordEnding takes the result of a commit, prepare, abort or resolve of transaction id.
+func (t *Transaction) RecordEnding(command string, id txn.ID, err error) {
+	if t.phase == autocommit || id != t.id || refused(err) {
+		return
+	}
+	mayCommit := t.phase == prepared || t.phase == unknown
 	switch {
-	case t.phase == autocommit || id != t.id || refused(err):
-	case command == prepareCommand && err == nil || txn.IsPrepared(err):
+	case command == prepareCommand && err == nil, txn.IsPrepared(err):
 		t.phase = prepared
-	case err == nil || errors.Is(err, txn.TxDone),
-		command == resolveCommand && errors.Is(err, txn.Aborted),
-		command == abortCommand && !handedOver: // even unheard, since nothing will commit it
+	case err == nil, errors.Is(err, txn.TxDone):
 		*t = Transaction{}
-	case errors.Is(err, txn.Aborted) || errors.Is(err, txn.ConditionFailed):
+	case command == resolveCommand && errors.Is(err, txn.Aborted):
+		*t = Transaction{}
+	case command == abortCommand && !mayCommit:
+		// Even if the abort did not arrive, nothing will commit the transaction.
+		*t = Transaction{}
+	case errors.Is(err, txn.Aborted), errors.Is(err, txn.ConditionFailed):
 		t.phase = failed
-	case errors.Is(err, txn.Unavailable) && !handedOver || t.phase == failed:
+	case errors.Is(err, txn.Unavailable) && !mayCommit, t.phase == failed:
 		t.phase = failed
 	default:
 		t.phase = unknown

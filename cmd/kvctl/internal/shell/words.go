@@ -14,14 +14,16 @@ func isSpace(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' }
 func split(line string) ([]string, error) {
 	var words []string
 	for {
-		if line = strings.TrimLeftFunc(line, isSpace); line == "" || line[0] == '#' {
+		line = strings.TrimLeftFunc(line, isSpace)
+		if line == "" || line[0] == '#' {
 			return words, nil
 		}
 		word, rest, err := cutWord(line)
 		if err != nil {
 			return nil, err
 		}
-		words, line = append(words, word), rest
+		words = append(words, word)
+		line = rest
 	}
 }
 
@@ -62,8 +64,9 @@ func cutWord(line string) (_, rest string, _ error) {
 	return word.String(), "", nil
 }
 
-// opensQuote allows a quote at the start of a word or of a flag's value.
-// Anywhere else, dropping it would turn {"a":1} into {a:1} unnoticed.
+// opensQuote reports whether a quote may open after the text before it: at the
+// start of a word, or of a flag's value. Anywhere else, dropping the quote would
+// turn {"a":1} into {a:1} unnoticed.
 func opensQuote(before string) bool {
 	return before == "" || before[0] == '-' && strings.HasSuffix(before, "=")
 }

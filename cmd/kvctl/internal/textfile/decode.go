@@ -12,8 +12,8 @@ import (
 
 var errBrokenCharacter = errors.New("it holds half a character; the file is damaged or cut off")
 
-// decode returns in as UTF-8, with its byte-order mark. Without a mark, a zero
-// byte in the first character gives UTF-16 away.
+// decode returns a reader of in as UTF-8, including any byte-order mark. Without a
+// mark, it recognizes UTF-16 and UTF-32 by a zero byte in the first character.
 func decode(in *bufio.Reader) (*bufio.Reader, error) {
 	head, err := in.Peek(2)
 	if errors.Is(err, io.EOF) {
@@ -21,7 +21,7 @@ func decode(in *bufio.Reader) (*bufio.Reader, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	w := &wide{in: in, width: 2}
+	w := &wideDecoder{in: in, width: 2}
 	switch start := string(head); {
 	case start == "\xfe\xff" || start[0] == 0:
 		w.order = binary.BigEndian
@@ -37,9 +37,9 @@ func decode(in *bufio.Reader) (*bufio.Reader, error) {
 	return bufio.NewReader(w), nil
 }
 
-// wide turns UTF-16 or UTF-32 into UTF-8. The decoders of x/text would put
-// U+FFFD for a broken character, and so change a value without a word.
-type wide struct {
+// wideDecoder turns UTF-16 or UTF-32 into UTF-8. The decoders of x/text would
+// replace a broken character with U+FFFD, and so silently change a value.
+type wideDecoder struct {
 	in      *bufio.Reader
 	order   binary.ByteOrder
 	width   int
@@ -47,12 +47,17 @@ type wide struct {
 	failure error
 }
 
-func (w *wide) Read(p []byte) (int, error) {
-	for w.failure == nil && len(w.pending) < len(p) && (len(w.pending) == 0 || w.in.Buffered() > 0) {
-		var r rune
-		if r, w.failure = w.character(); w.failure == nil {
-			w.pending = utf8.AppendRune(w.pending, r)
+func (w *wideDecoder) Read(p []byte) (int, error) {
+	for w.failure == nil && len(w.pending) < len(p) {
+		if len(w.pending) > 0 && w.in.Buffered() == 0 {
+			break // there is something to return, so do not wait for more input
 		}
+		r, err := w.character()
+		if err != nil {
+			w.failure = err
+			break
+		}
+		w.pending = utf8.AppendRune(w.pending, r)
 	}
 	if len(w.pending) == 0 {
 		return 0, w.failure
@@ -62,7 +67,7 @@ func (w *wide) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-func (w *wide) character() (rune, error) {
+func (w *wideDecoder) character() (rune, error) {
 	r, err := w.unit()
 	if err != nil || utf8.ValidRune(r) {
 		return r, err
@@ -71,13 +76,14 @@ func (w *wide) character() (rune, error) {
 	if err != nil && !errors.Is(err, io.EOF) {
 		return 0, err
 	}
-	if r = utf16.DecodeRune(r, low); r == utf8.RuneError {
+	r = utf16.DecodeRune(r, low)
+	if r == utf8.RuneError {
 		return 0, errBrokenCharacter
 	}
 	return r, nil
 }
 
-func (w *wide) unit() (rune, error) {
+func (w *wideDecoder) unit() (rune, error) {
 	data, err := w.in.Peek(w.width)
 	if errors.Is(err, io.EOF) && len(data) > 0 {
 		return 0, errBrokenCharacter

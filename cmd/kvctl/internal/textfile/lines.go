@@ -81,15 +81,17 @@ func (r *Reader) read() (text []byte, lineBreak string, err error) {
 		} else if err != nil {
 			return nil, "", err
 		}
-		window, _ := r.in.Peek(r.in.Buffered()) // cannot fail, nor can discarding them
+		window, _ := r.in.Peek(r.in.Buffered()) // buffered bytes can always be peeked at and discarded
 		end := bytes.IndexAny(window, "\r\n")
 		if end < 0 {
 			end = len(window)
 		}
-		if text = append(text, window[:end]...); len(text) > MaxLineBytes {
+		text = append(text, window[:end]...)
+		if len(text) > MaxLineBytes {
 			return nil, "", r.last.Errorf("it is longer than %d MiB", MaxLineBytes>>20)
 		}
-		if _, _ = r.in.Discard(end); end < len(window) {
+		_, _ = r.in.Discard(end)
+		if end < len(window) {
 			return text, r.readBreak(), nil
 		}
 	}
@@ -106,8 +108,9 @@ func (r *Reader) readBreak() string {
 	return "\r\n"
 }
 
-// cancellable gives up on a read when its context ends. A read of an inherited
-// pipe cannot be interrupted, so that one lasts until the pipe or the process does.
+// cancellable is a reader that returns when its context ends. A read of an
+// inherited pipe cannot be interrupted, so the abandoned read goes on until the
+// pipe is closed or the process exits.
 type cancellable struct {
 	ctx context.Context
 	in  io.Reader
@@ -118,7 +121,8 @@ func (c cancellable) Read(p []byte) (int, error) {
 		return 0, err
 	}
 	var n int
-	buffer, done := make([]byte, len(p)), make(chan error, 1)
+	buffer := make([]byte, len(p))
+	done := make(chan error, 1)
 	go func() {
 		var err error
 		n, err = c.in.Read(buffer)

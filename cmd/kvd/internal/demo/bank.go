@@ -2,7 +2,6 @@ package demo
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -24,21 +23,27 @@ func setBalance(account string, balance int) txn.Write {
 	return txn.Write{Op: txn.Put, Key: []byte(account), Value: []byte(strconv.Itoa(balance))}
 }
 
-// readBalances takes the accounts' write locks.
+// readBalances reads the accounts and takes their write locks.
 func readBalances(ctx context.Context, t *client.Txn, accounts [][]byte) ([]int, error) {
 	values, err := t.Get(ctx, accounts, true)
-	balances := make([]int, len(values))
-	for i := 0; i < len(values) && err == nil; i++ {
-		balances[i], err = strconv.Atoi(string(values[i].Data))
+	if err != nil {
+		return nil, err
 	}
-	return balances, err
+	balances := make([]int, len(values))
+	for i, value := range values {
+		if balances[i], err = strconv.Atoi(string(value.Data)); err != nil {
+			return nil, err
+		}
+	}
+	return balances, nil
 }
 
 func (d *demo) openAccounts(ctx context.Context) error {
 	d.say("\n2. Open two accounts on each shard.")
 	var writes []txn.Write
 	for _, account := range []string{payer, tradeLow, tradeHigh, payee} {
-		writes, d.total = append(writes, setBalance(account, openingBalance)), d.total+openingBalance
+		writes = append(writes, setBalance(account, openingBalance))
+		d.total += openingBalance
 	}
 	if _, err := d.client.Apply(ctx, writes...); err != nil {
 		return err
@@ -46,18 +51,24 @@ func (d *demo) openAccounts(ctx context.Context) error {
 	return d.audit(ctx)
 }
 
-// transfer calls beforeCommit when the locks are held and the writes are sent.
+// transfer moves money from the payer to the payee. It calls beforeCommit when the
+// locks are held and the writes are sent.
 func (d *demo) transfer(ctx context.Context, amount int, beforeCommit func()) error {
-	start, attempts := time.Now(), 0
+	start := time.Now()
+	attempts := 0
 	at, err := d.client.Update(ctx, func(t *client.Txn) error {
-		if attempts++; attempts > 1 {
+		attempts++
+		if attempts > 1 {
 			d.say("   that attempt was aborted and changed nothing; running the transfer again")
 		}
 		balances, err := readBalances(ctx, t, [][]byte{[]byte(payer), []byte(payee)})
 		if err != nil {
 			return err
 		}
-		if err := errors.Join(t.Write(setBalance(payer, balances[0]-amount)), t.Write(setBalance(payee, balances[1]+amount))); err != nil {
+		if err := t.Write(setBalance(payer, balances[0]-amount)); err != nil {
+			return err
+		}
+		if err := t.Write(setBalance(payee, balances[1]+amount)); err != nil {
 			return err
 		}
 		if err := t.Flush(ctx); err != nil {
@@ -90,7 +101,8 @@ func (d *demo) audit(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		balances, total = append(balances, fmt.Sprintf("%s=%d", pair.Key, balance)), total+balance
+		balances = append(balances, fmt.Sprintf("%s=%d", pair.Key, balance))
+		total += balance
 	}
 	d.say("   %s  total=%d", strings.Join(balances, " "), total)
 	if total != d.total {

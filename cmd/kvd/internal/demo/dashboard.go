@@ -12,8 +12,8 @@ import (
 	"github.com/kvd-db/kvd/internal/tasks"
 )
 
-// answerTime is how long a frozen node holds the dashboard up.
-const answerTime = 4 * time.Second
+// answerTimeout bounds the dashboard's wait for a node that does not answer.
+const answerTimeout = 4 * time.Second
 
 // serveDashboard passes requests on to whichever node is alive, so that the page
 // outlives any one of them. Host and Origin go along unchanged, for the node to check.
@@ -22,20 +22,22 @@ func (d *demo) serveDashboard(owner *tasks.Group) (url string, err error) {
 	if err != nil {
 		return "", err
 	}
-	var current atomic.Uint32 // counts the nodes given up on
+	var current atomic.Uint32 // the node to ask, modulo their number; each failure advances it
 	nodes := d.cluster.Nodes
 	dial := func(ctx context.Context, network, _ string) (conn net.Conn, err error) {
 		for range nodes {
-			if conn, err = new(net.Dialer).DialContext(ctx, network, nodes[int(current.Load())%len(nodes)].HTTP); err == nil {
+			node := nodes[int(current.Load())%len(nodes)]
+			conn, err = new(net.Dialer).DialContext(ctx, network, node.HTTP)
+			if err == nil {
 				break
 			}
 			current.Add(1)
 		}
 		return conn, err
 	}
-	server := &http.Server{ReadHeaderTimeout: answerTime, Handler: &httputil.ReverseProxy{
+	server := &http.Server{ReadHeaderTimeout: answerTimeout, Handler: &httputil.ReverseProxy{
 		Rewrite:   func(r *httputil.ProxyRequest) { r.Out.URL.Scheme, r.Out.URL.Host = "http", "cluster" },
-		Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true, ResponseHeaderTimeout: answerTime},
+		Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true, ResponseHeaderTimeout: answerTimeout},
 		ErrorLog:  slog.NewLogLogger(slog.DiscardHandler, slog.LevelError),
 		ErrorHandler: func(w http.ResponseWriter, _ *http.Request, _ error) {
 			current.Add(1)

@@ -1,4 +1,6 @@
-// Package demo is kvd demo: a narrated transfer that survives a crash.
+// Package demo implements kvd demo: a narrated transfer that survives a crash, on
+// three real processes. demo.go has the numbered steps, and bank.go has their
+// transactions. keep.go and dashboard.go are what --keep adds.
 package demo
 
 import (
@@ -17,7 +19,7 @@ import (
 )
 
 const (
-	// timeLimit bounds the story, so that a machine that cannot run it says so.
+	// timeLimit bounds the steps, so that the demo fails on a machine that cannot run them.
 	timeLimit  = 2 * time.Minute
 	pollPeriod = 20 * time.Millisecond
 )
@@ -29,8 +31,9 @@ type Config struct {
 	Out    io.Writer
 	// Keep leaves the cluster up until the context ends.
 	Keep bool
-	// Keys, if set, is the terminal. While the cluster is kept, each line kills a leader.
-	Keys io.Reader
+	// Keyboard, if set, is the terminal. While the cluster is kept up, each line that
+	// is typed kills a leader.
+	Keyboard io.Reader
 }
 
 type demo struct {
@@ -40,7 +43,8 @@ type demo struct {
 	total   int // of the opening balances
 }
 
-// Run tells the story and leaves nothing behind. The end of ctx is not an error.
+// Run runs the demo, and then stops the nodes and removes their data. The end of
+// ctx is not an error.
 func Run(ctx context.Context, config Config) (err error) {
 	dir, err := os.MkdirTemp("", "kvd-demo-")
 	if err != nil {
@@ -48,7 +52,8 @@ func Run(ctx context.Context, config Config) (err error) {
 	}
 	d := &demo{Config: config}
 	defer func() {
-		if err = errors.Join(err, os.RemoveAll(dir)); err == nil {
+		err = errors.Join(err, os.RemoveAll(dir))
+		if err == nil {
 			d.say("\nStopped the nodes and removed %s.", dir)
 		}
 	}()
@@ -60,27 +65,29 @@ func Run(ctx context.Context, config Config) (err error) {
 		err = d.cluster.ReserveHTTP()
 	}
 	if err == nil {
-		err = d.tell(ctx)
+		err = d.runSteps(ctx)
 	}
 	if ctx.Err() != nil {
 		d.say("\nInterrupted.")
 		return nil
 	}
-	if err == nil && d.Keep {
-		if err = d.keep(ctx); ctx.Err() != nil {
-			return nil
-		}
+	if err != nil || !d.Keep {
+		return err
+	}
+	err = d.keepRunning(ctx)
+	if ctx.Err() != nil {
+		return nil
 	}
 	return err
 }
 
 func (d *demo) say(format string, args ...any) { _, _ = fmt.Fprintf(d.Out, format+"\n", args...) }
 
-func (d *demo) tell(ctx context.Context) error {
+func (d *demo) runSteps(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, timeLimit)
 	defer cancel()
 	defer d.disconnect()
-	for _, step := range []func(context.Context) error{d.start, d.openAccounts, d.calmTransfer, d.crashTransfer, d.restart} {
+	for _, step := range []func(context.Context) error{d.start, d.openAccounts, d.plainTransfer, d.crashTransfer, d.restart} {
 		if err := step(ctx); err != nil {
 			return err
 		}
@@ -141,7 +148,7 @@ func (d *demo) start(ctx context.Context) error {
 	return nil
 }
 
-func (d *demo) calmTransfer(ctx context.Context) error {
+func (d *demo) plainTransfer(ctx context.Context) error {
 	d.say("\n3. Move 10 from %s to %s: two-phase commit across both shards.", payer, payee)
 	if err := d.transfer(ctx, 10, func() {}); err != nil {
 		return err
@@ -155,18 +162,20 @@ func (d *demo) crashTransfer(ctx context.Context) error {
 		return err
 	}
 	leader := status.Coordinators[0].Leader
-	// An open transaction dies with its gateway, which is not the point here.
-	victim, gateway := d.cluster.Nodes[leader-1], status.Nodes[int(leader)%len(status.Nodes)]
+	victim := d.cluster.Nodes[leader-1]
+	// An open transaction dies with its home, so the transfer goes through another node.
+	gateway := status.Nodes[int(leader)%len(status.Nodes)]
 	if err := d.connect(ctx, gateway.Address); err != nil {
 		return err
 	}
 	d.say("\n4. Move 25 more, through node %d, and crash the coordinator's leader in the middle.", gateway.ID)
-	if err := d.transfer(ctx, 25, func() {
+	killVictim := func() {
 		if victim.Running() {
 			victim.Kill()
 			d.say("   killed node %d (process %d) with SIGKILL; sending the commit", leader, victim.PID())
 		}
-	}); err != nil {
+	}
+	if err := d.transfer(ctx, 25, killVictim); err != nil {
 		return err
 	}
 	if status, err = d.await(ctx, len(d.cluster.Nodes)-1); err != nil {
@@ -192,10 +201,12 @@ func (d *demo) restart(ctx context.Context) error {
 			return err
 		}
 		// A replica that is still catching up may give no hash yet.
-		if err = health.CheckReplicas(report); err == nil {
+		err = health.CheckReplicas(report)
+		if err == nil {
 			d.say("   it has caught up: in each of the %d groups, all replicas hash alike", len(report.Groups))
 			return nil
-		} else if errors.Is(err, health.ErrDiverged) || !tasks.Sleep(ctx, pollPeriod) {
+		}
+		if errors.Is(err, health.ErrDiverged) || !tasks.Sleep(ctx, pollPeriod) {
 			return err
 		}
 	}

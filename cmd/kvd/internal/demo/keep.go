@@ -3,7 +3,6 @@ package demo
 import (
 	"bufio"
 	"context"
-	"errors"
 	"math/rand/v2"
 	"strings"
 	"time"
@@ -15,15 +14,16 @@ import (
 
 const (
 	transferPause = 50 * time.Millisecond
-	// transferTime outlasts an election.
-	transferTime = 10 * time.Second
+	// transferTimeout outlasts an election.
+	transferTimeout = 10 * time.Second
 	// downTime is long enough to see on the dashboard.
 	downTime    = 8 * time.Second
 	watchPeriod = 250 * time.Millisecond
 )
 
-// keep leaves the cluster up until ctx ends, with something to watch.
-func (d *demo) keep(ctx context.Context) error {
+// keepRunning leaves the cluster up until ctx ends, with a dashboard and some
+// traffic.
+func (d *demo) keepRunning(ctx context.Context) error {
 	if err := d.connect(ctx, d.cluster.Endpoints()...); err != nil {
 		return err
 	}
@@ -35,13 +35,14 @@ func (d *demo) keep(ctx context.Context) error {
 		return err
 	}
 	background.Go(func() {
-		for ctx := background.Context(); tasks.Sleep(ctx, transferPause+rand.N(transferPause)); {
-			d.shuffle(ctx)
+		ctx := background.Context()
+		for tasks.Sleep(ctx, transferPause+rand.N(transferPause)) {
+			d.trade(ctx)
 		}
 	})
 	d.say("\nThe cluster stays up until Ctrl-C, while %s and %s trade small sums.", tradeLow, tradeHigh)
 	d.say("   dashboard: %s", url)
-	if d.Keys != nil {
+	if d.Keyboard != nil {
 		d.say("To watch a failover, press Enter. Or kill any node: it is restarted after %v.", downTime)
 	} else {
 		d.say("To watch a failover, kill any node: it is restarted after %v.", downTime)
@@ -57,9 +58,10 @@ func (d *demo) sayProcesses() {
 	}
 }
 
-// shuffle makes one transfer across the shards. A failure is for the dashboard to show.
-func (d *demo) shuffle(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, transferTime)
+// trade makes one small transfer across the shards. It ignores a failure, which
+// the dashboard shows.
+func (d *demo) trade(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, transferTimeout)
 	defer cancel()
 	_, _ = d.client.Update(ctx, func(t *client.Txn) error {
 		keys := [][]byte{[]byte(tradeLow), []byte(tradeHigh)}
@@ -71,17 +73,22 @@ func (d *demo) shuffle(ctx context.Context) {
 		if balances[0] < balances[1] {
 			amount = -amount
 		}
-		return errors.Join(t.Write(setBalance(tradeLow, balances[0]-amount)), t.Write(setBalance(tradeHigh, balances[1]+amount)))
+		if err := t.Write(setBalance(tradeLow, balances[0]-amount)); err != nil {
+			return err
+		}
+		return t.Write(setBalance(tradeHigh, balances[1]+amount))
 	})
 }
 
-// presses has a value for each line typed. Its goroutine ends with the process,
-// because a read from a terminal cannot be interrupted.
+// presses returns a channel that is signalled for each line typed. Its goroutine
+// ends only with the process, because a read from a terminal cannot be
+// interrupted.
 func (d *demo) presses() <-chan struct{} {
 	pressed := make(chan struct{}, 1)
-	if d.Keys != nil {
+	if d.Keyboard != nil {
 		go func() {
-			for lines := bufio.NewScanner(d.Keys); lines.Scan(); {
+			lines := bufio.NewScanner(d.Keyboard)
+			for lines.Scan() {
 				tasks.Signal(pressed)
 			}
 		}()
@@ -91,7 +98,8 @@ func (d *demo) presses() <-chan struct{} {
 
 // supervise kills a leader on request, and restarts whichever nodes die.
 func (d *demo) supervise(ctx context.Context) error {
-	pressed, diedAt := d.presses(), make([]time.Time, len(d.cluster.Nodes))
+	pressed := d.presses()
+	diedAt := make([]time.Time, len(d.cluster.Nodes))
 	for {
 		select {
 		case <-ctx.Done():

@@ -2,7 +2,6 @@ package ctl
 
 import (
 	"context"
-	"io"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/cli"
@@ -56,7 +55,8 @@ func (s *Session) get(ctx context.Context, keys [][]byte, r Read) (values []txn.
 			return err
 		})
 		if err != nil && txn.CodeOf(err) == txn.CommitUnknown {
-			err = txn.Unavailable.Errorf("the read could not be confirmed") // and it wrote nothing
+			// The transaction wrote nothing, so there is no outcome to resolve.
+			err = txn.Unavailable.Errorf("the read could not be confirmed")
 		}
 		return values, err
 	case r.past():
@@ -71,7 +71,8 @@ func (s *Session) get(ctx context.Context, keys [][]byte, r Read) (values []txn.
 	return []txn.Value{value}, err
 }
 
-// snapshot counts an age from the cluster's time, not from this machine's.
+// snapshot opens a snapshot at the given time. An age is counted back from the
+// cluster's time, because this machine's clock may differ.
 func (s *Session) snapshot(ctx context.Context, at cli.Time) (*client.Snapshot, error) {
 	if at == (cli.Time{}) {
 		return s.client.Snapshot(ctx, 0)
@@ -94,7 +95,8 @@ func (s *Session) Scan(ctx context.Context, q txn.Query, at cli.Time, emit func(
 	return s.scan(ctx, q, at, func(*client.Snapshot) {}, emit)
 }
 
-// scan is Scan, and shows its snapshot to opened before the first row.
+// scan implements Scan. Outside a transaction, it calls opened with its snapshot
+// before the first row.
 func (s *Session) scan(ctx context.Context, q txn.Query, at cli.Time, opened func(*client.Snapshot), emit func(txn.Pair) error) error {
 	if err := q.Check(); err != nil {
 		return err
@@ -130,34 +132,4 @@ func (s *Session) scan(ctx context.Context, q txn.Query, at cli.Time, opened fun
 		stalled.Reset(s.timeout())
 	}
 	return nil
-}
-
-// Write applies w and returns its commit timestamp, or adds it to the session's
-// transaction and returns zero.
-func (s *Session) Write(ctx context.Context, w txn.Write) (txn.Timestamp, error) {
-	if err := w.Check(); err != nil {
-		return 0, err
-	}
-	if !w.Op.Changes() && s.Txn.IsZero() {
-		return 0, txn.Invalid.Errorf("a savepoint belongs to a transaction; run begin first, and name it with --txn or KVCTL_TXN")
-	}
-	return run(ctx, s, func(ctx context.Context) (txn.Timestamp, error) {
-		if s.Txn.IsZero() {
-			return s.client.Apply(ctx, w)
-		}
-		t := s.client.Attach(s.Txn)
-		if err := t.Write(w); err != nil {
-			return 0, err
-		}
-		return 0, t.Flush(ctx)
-	})
-}
-
-// ReadValue reads a value to its end, but no further than the limit.
-func ReadValue(r io.Reader) ([]byte, error) {
-	value, err := io.ReadAll(io.LimitReader(r, txn.MaxValueBytes+1))
-	if len(value) > txn.MaxValueBytes {
-		return nil, txn.TooLarge.Errorf("the value is too long; the limit is 4 MiB (%d bytes)", txn.MaxValueBytes)
-	}
-	return value, err
 }

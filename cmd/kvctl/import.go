@@ -7,23 +7,12 @@ import (
 	"os"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/kvd-db/kvd/cmd/kvctl/internal/ctl"
 	"github.com/kvd-db/kvd/cmd/kvctl/internal/rowfile"
 	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/txn"
 )
-
-func formatFlag(cmd *cobra.Command, format *rowfile.Format, fallback string) {
-	cmd.Flags().Var(format, "format", "jsonl, csv or tsv (default: by the file's extension, or else "+fallback+")")
-	cli.SetChoices(cmd.Flags().Lookup("format"), string(rowfile.JSONLines), string(rowfile.CSV), string(rowfile.TSV))
-}
-
-func isTerminal(out io.Writer) bool {
-	file, ok := out.(*os.File)
-	return ok && term.IsTerminal(int(file.Fd()))
-}
 
 func (g *globals) importCommand() *cobra.Command {
 	var in ctl.Import
@@ -56,7 +45,8 @@ order. A failed import says which lines it applied, and is safe to run again.`,
 		}
 		in.Layout.Format = cmp.Or(in.Layout.Format, rowfile.FormatOf(args[0]))
 		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
-			if in.Source = cmd.InOrStdin(); args[0] != "-" {
+			in.Source = cmd.InOrStdin()
+			if args[0] != "-" {
 				file, err := cli.OpenFile(args[0])
 				if err != nil {
 					return err
@@ -64,55 +54,14 @@ order. A failed import says which lines it applied, and is safe to run again.`,
 				defer func() { _ = file.Close() }()
 				in.Source = file
 			} else if file, ok := in.Source.(*os.File); ok && isTerminal(file) {
-				in.Source = struct{ io.Reader }{file} // some systems let a terminal seek, in vain
+				// Hide Seek. On some systems it succeeds on a terminal, and does nothing.
+				in.Source = struct{ io.Reader }{file}
 			}
-			moved, err := s.Import(ctx, in, cli.NewProgress(cmd.ErrOrStderr(), isTerminal(cmd.ErrOrStderr())))
+			totals, err := s.Import(ctx, in, newProgress(cmd))
 			if err != nil {
 				return err
 			}
-			return p.Moved(moved, moved.Imported())
+			return p.Totals(totals, totals.Imported())
 		}, nil
-	})
-}
-
-func (g *globals) exportCommand() *cobra.Command {
-	var e ctl.Export
-	cmd := &cobra.Command{
-		Use:   "export [FILE]",
-		Short: "Write one consistent snapshot as JSON Lines, CSV or TSV",
-		Long: `Write one consistent snapshot as JSON Lines, CSV or TSV, to standard output or to
-FILE, which is replaced only by a complete export. import reads back every byte,
-and no cell is a spreadsheet formula.`,
-		Example: `  kvctl export > data.jsonl
-  kvctl export users.csv --prefix user/
-  kvctl export --format tsv --from a --to n --at -5m`,
-		Args: cobra.MaximumNArgs(1),
-	}
-	formatFlag(cmd, &e.Format, "jsonl")
-	timeFlag(cmd, &e.At)
-	keys := rangeFlags(cmd)
-	return g.bind(cmd, insideTxn, func(args []string) (_ action, err error) {
-		path := "-"
-		if len(args) == 1 {
-			path = args[0]
-		}
-		e.Format = cmp.Or(e.Format, rowfile.FormatOf(path), rowfile.JSONLines)
-		e.Range, err = keys()
-		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
-			stdout, stderr := cmd.OutOrStdout(), cmd.ErrOrStderr()
-			if path == "-" {
-				// Redrawing a line would garble rows that go to the same screen.
-				_, err := s.Export(ctx, e, stdout, cli.NewProgress(stderr, isTerminal(stderr) && !isTerminal(stdout)))
-				return err
-			}
-			var moved ctl.Moved
-			if err := cli.ReplaceFile(path, func(file io.Writer) (err error) {
-				moved, err = s.Export(ctx, e, file, cli.NewProgress(stderr, isTerminal(stderr)))
-				return err
-			}); err != nil {
-				return err
-			}
-			return p.Moved(moved, moved.Exported())
-		}, err
 	})
 }

@@ -1,29 +1,37 @@
 package ctl
 
 import (
+	"context"
 	"encoding/hex"
+	"errors"
 	"fmt"
-	"strings"
-	"text/tabwriter"
 
 	"github.com/kvd-db/kvd/internal/cluster/health"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"
 )
 
-func (p *Printer) table(rows []string) error {
-	table := tabwriter.NewWriter(p.out, 0, 0, 2, ' ', 0)
-	if _, err := fmt.Fprintln(table, strings.Join(rows, "\n")); err != nil {
-		return err
+// Check has every replica hash its state. Verdict judges the report.
+func (s *Session) Check(ctx context.Context) (*wire.CheckReply, error) {
+	ctx, cancel := s.longJob(ctx)
+	defer cancel()
+	if err := s.connect(ctx); err != nil {
+		return nil, err
 	}
-	return table.Flush()
+	return s.client.Check(ctx)
 }
 
-func bound(key []byte, open string) string {
-	if len(key) == 0 {
-		return open
+// Verdict fails unless every replica gave a hash, and those of each group agree.
+func Verdict(report *wire.CheckReply) error {
+	err := health.CheckReplicas(report)
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, health.ErrDiverged):
+		return advise(err, "Stop the node whose hash stands alone, and keep its data directory for diagnosis. On an empty one, it rejoins and is refilled.")
+	default:
+		return advise(err, "Run check again when 'kvctl status' shows the cluster healthy.")
 	}
-	return `"` + txn.Escape(key) + `"`
 }
 
 type checkJSON struct {

@@ -3,10 +3,8 @@ package ctl
 import (
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/kvd-db/kvd/internal/wire"
-	"github.com/kvd-db/kvd/txn"
 )
 
 func TestVerdict(t *testing.T) {
@@ -19,14 +17,5 @@ func TestVerdict(t *testing.T) {
 		if err := Verdict(&wire.CheckReply{Groups: []wire.GroupCheck{group}}); ExitCode(err) != want {
 			t.Errorf("hashes %q gave %v, want exit %d", hashes, err, want)
 		}
-	}
-}
-
-func TestForgottenOutcomeIsUnknown(t *testing.T) {
-	id := txn.NewID(txn.Timestamp(time.Hour), 1, txn.Traits{})
-	_, tooOld := txn.Outcome{Verdict: txn.Forgotten}.Result(id)
-	err := forgotten(id, tooOld)
-	if text := Explain(err); ExitCode(err) != ExitUnknown || txn.AsError(err).ID != id || !strings.Contains(text, "too old") || strings.Contains(text, "kvctl resolve") {
-		t.Errorf("exit %d: %s", ExitCode(err), text)
 	}
 }
