@@ -12,10 +12,11 @@ import (
 	"github.com/kvd-db/kvd/kv"
 )
 
-// writeAcross returns a commit of one write on each of n shards, out of the
-// given number that data is split over.
+// writeAcross returns an operation that commits one write on each of n random
+// shards. The data must be split evenly over the given number of shards.
 func writeAcross(c *kvdCluster, data loadgen.Data, n, shards int) loadgen.Operation {
-	value, perShard := make([]byte, data.ValueBytes), data.Keys/shards
+	value := make([]byte, data.ValueBytes)
+	perShard := data.Keys / shards
 	return func(ctx context.Context) error {
 		keys, values := make([][]byte, n), make([][]byte, n)
 		for i, shard := range rand.Perm(shards)[:n] {
@@ -48,7 +49,8 @@ func (s *settings) fanOut(ctx context.Context) error {
 	})
 }
 
-// counts divides what the nodes did, heartbeats included, by the operations.
+// counts reports the Raft entries, syncs and calls per operation. The figures
+// include heartbeats.
 func (s *settings) counts(ctx context.Context) error {
 	return s.withKVD(ctx, accounts(), 4, nil, func(c *kvdCluster) error {
 		t := s.table("Work per operation, over all three nodes", "Workload", "Raft entries", "Syncs", "Calls between nodes")
@@ -82,10 +84,11 @@ func (s *settings) counts(ctx context.Context) error {
 func (s *settings) large(ctx context.Context) error {
 	return s.withKVD(ctx, accounts(), 4, nil, func(c *kvdCluster) error {
 		t := s.table("Large transactions, beside 16 clients of transfers", "Transaction", "Commit, s", "Transfers per second", "Their p99, ms", "Elections", "Peak MiB of a node")
-		for _, big := range []struct {
+		sizes := []struct {
 			name        string
 			keys, bytes int
-		}{{"100,000 keys", 100_000, 128}, {"64 MiB", 64, 1 << 20}} {
+		}{{"100,000 keys", 100_000, 128}, {"64 MiB", 64, 1 << 20}}
+		for _, big := range sizes {
 			var took time.Duration
 			var small loadgen.Result
 			work, err := c.counting(ctx, func() (err error) {
@@ -107,10 +110,11 @@ func (s *settings) large(ctx context.Context) error {
 	})
 }
 
-// fill writes keys among the accounts, on every shard, of the given size each
-// with its value.
+// fill writes the given number of keys, spread among the accounts on every shard.
+// Each key and its value together have the given number of bytes.
 func fill(tx *kv.Tx, keys, bytes int) error {
-	data, random := accounts(), rand.NewChaCha8([32]byte{})
+	data := accounts()
+	random := rand.NewChaCha8([32]byte{})
 	for i := range keys {
 		key := fmt.Appendf(data.Key(i*data.Keys/keys), "/%d", i)
 		value := make([]byte, bytes-len(key))

@@ -18,8 +18,8 @@ type scenario struct {
 	hot     bool // among ten of the accounts, spread over the shards
 }
 
-// scenarios puts the transfers first: the audit follows them, and puts would
-// overwrite the balances.
+// scenarios lists the rows of the comparison. The transfers come first, because
+// the audit must follow them before the puts overwrite the balances.
 func scenarios() []scenario {
 	return []scenario{
 		{"Transfers, 256 clients", loadgen.Transfer, 256, false},
@@ -50,14 +50,16 @@ func (s *settings) compare(ctx context.Context) error {
 	for round := range s.rounds {
 		for _, sys := range systems {
 			log.Printf("round %d of %d: %s", round+1, s.rounds, sys.name)
-			if err := s.deploy(ctx, sys, accounts(), func(d *deployment) error { return s.round(ctx, sys, d, all) }); err != nil {
+			err := s.deploy(ctx, sys, accounts(), func(d *deployment) error { return s.round(ctx, sys, d, all) })
+			if err != nil {
 				return fmt.Errorf("%s: %w", sys.name, err)
 			}
 		}
 	}
 	t := s.table("Beside etcd", "Workload", "System", "Per second", "× etcd", "p50, ms", "× etcd", "p99, ms", "CPU per operation, µs", "MiB per node")
 	for _, sc := range scenarios() {
-		etcd, name := all[sc]["etcd"], sc.name
+		etcd := all[sc]["etcd"]
+		name := sc.name // shown in the scenario's first row only
 		for _, sys := range systems {
 			if m := all[sc][sys.name]; m != nil {
 				t.row(name, sys.name, m.of(rate).String(), figure(m.of(rate).median/etcd.of(rate).median),

@@ -19,7 +19,7 @@ const etcdTxnOps = 128
 func (s *settings) etcdSystem() system { return system{name: "etcd", start: s.startEtcd} }
 
 func (s *settings) startEtcd(ctx context.Context, dir string) (_ *deployment, err error) {
-	p := &peers{dir: dir}
+	p := &externalServers{dir: dir}
 	defer func() {
 		if err != nil {
 			p.stop(syscall.SIGKILL)
@@ -29,16 +29,18 @@ func (s *settings) startEtcd(ctx context.Context, dir string) (_ *deployment, er
 	if err != nil {
 		return nil, err
 	}
-	clients, members := addresses[:3], make([]string, 3)
+	clients := addresses[:3]
+	members := make([]string, 3)
 	for i, address := range addresses[3:] {
 		members[i] = fmt.Sprintf("n%d=http://%s", i, address)
 	}
 	for i, member := range members {
 		name, peerURL, _ := strings.Cut(member, "=")
-		if err := p.serve(s.etcd, "--name", name, "--data-dir", name, "--log-level", "error",
+		err := p.serve(s.etcd, "--name", name, "--data-dir", name, "--log-level", "error",
 			"--listen-client-urls", "http://"+clients[i], "--advertise-client-urls", "http://"+clients[i],
 			"--listen-peer-urls", peerURL, "--initial-advertise-peer-urls", peerURL,
-			"--initial-cluster", strings.Join(members, ",")); err != nil {
+			"--initial-cluster", strings.Join(members, ","))
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -46,10 +48,11 @@ func (s *settings) startEtcd(ctx context.Context, dir string) (_ *deployment, er
 	if err != nil {
 		return nil, err
 	}
-	if err := await(ctx, func(ctx context.Context) error {
+	err = await(ctx, func(ctx context.Context) error {
 		_, err := c.Get(ctx, "ready")
 		return err
-	}); err != nil {
+	})
+	if err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
 	return &deployment{store: etcdStore{c}, servers: p.servers(), stop: func() {

@@ -20,8 +20,9 @@ type kvdCluster struct {
 	db *kv.DB
 }
 
-// startKVD splits data evenly over the shards. Every setting is the default, except
-// that shards do not split by themselves. Those of init never merge.
+// startKVD starts a cluster whose shards split data evenly. Every setting is the
+// default, except that shards do not split by themselves. They do not merge
+// either, because their boundaries were given to init.
 func (s *settings) startKVD(ctx context.Context, dir string, nodes int, data loadgen.Data, shards int, args ...string) (*kvdCluster, error) {
 	args = append([]string{"--shard-size", "1024GiB", "--shard-load", "1000000000"}, args...)
 	var layout wire.InitRequest
@@ -83,7 +84,8 @@ func (c *kvdCluster) withAdmin(ctx context.Context, fn func(*client.Client) erro
 	if err != nil {
 		return err
 	}
-	return errors.Join(fn(admin), admin.Close())
+	err = fn(admin)
+	return errors.Join(err, admin.Close())
 }
 
 // tally is the sum of the nodes' counters, and of the groups' terms.
@@ -94,18 +96,21 @@ type tally struct {
 
 func (c *kvdCluster) tally(ctx context.Context) (t tally, err error) {
 	var status *wire.StatusReply
-	if err := c.withAdmin(ctx, func(admin *client.Client) (err error) {
+	err = c.withAdmin(ctx, func(admin *client.Client) (err error) {
 		status, err = admin.Status(ctx)
 		return err
-	}); err != nil {
+	})
+	if err != nil {
 		return t, err
 	}
 	for _, n := range status.Nodes {
 		if !n.Live {
 			return t, fmt.Errorf("node %d did not answer", n.ID)
 		}
-		t.Entries, t.Syncs = t.Entries+n.Counters.Entries, t.Syncs+n.Counters.Syncs
-		t.Calls, t.Refused = t.Calls+n.Counters.Calls, t.Refused+n.Counters.Refused
+		t.Entries += n.Counters.Entries
+		t.Syncs += n.Counters.Syncs
+		t.Calls += n.Counters.Calls
+		t.Refused += n.Counters.Refused
 	}
 	for _, g := range append(append(status.Shards, status.Coordinators...), status.Catalog) {
 		t.terms += uint64(g.Term)

@@ -27,7 +27,8 @@ func (s *settings) move(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			disk, peak := c.perNode(func(i int) mebibytes { return diskUse(c.Nodes[i].Dir) }), c.peaks()
+			disk := c.perNode(func(i int) mebibytes { return diskUse(c.Nodes[i].Dir) })
+			peak := c.peaks()
 			during, err := moveUnder(ctx, admin, op)
 			if err != nil {
 				return err
@@ -36,8 +37,11 @@ func (s *settings) move(ctx context.Context) error {
 			t.row("Before", figure(before.Elapsed.Seconds()), figure(before.Rate()), figure(millis(before.P99)))
 			t.row("During the move", figure(during.Elapsed.Seconds()), figure(during.Rate()), figure(millis(during.P99)))
 			// The space is freed in the background. If it is not, the table shows that.
-			for tries := 0; tries < 60 && diskUse(c.Nodes[0].Dir) > disk[0]/10 && tasks.Sleep(ctx, time.Second); {
-				tries++
+			for range 60 {
+				freed := diskUse(c.Nodes[0].Dir) <= disk[0]/10
+				if freed || !tasks.Sleep(ctx, time.Second) {
+					break
+				}
 			}
 			t = s.table("The nodes, in MiB", "Node", "Peak memory before", "Peak memory by the end", "Disk before", "Disk after")
 			for i, end := range c.peaks() {
@@ -47,8 +51,6 @@ func (s *settings) move(ctx context.Context) error {
 		})
 	})
 }
-
-func (m mebibytes) String() string { return figure(float64(m)) }
 
 func (c *kvdCluster) perNode(measure func(i int) mebibytes) []mebibytes {
 	sizes := make([]mebibytes, len(c.Nodes))
@@ -82,21 +84,25 @@ func moveUnder(ctx context.Context, admin *client.Client, op loadgen.Operation) 
 }
 
 // density splits further and further, until the nodes no longer cope: a call
-// fails, the leaders do not settle, or a tenth of the shards elect another.
+// fails, the preferred leaders do not take over, or a tenth of the shards have an
+// election.
 func (s *settings) density(ctx context.Context) error {
-	data, have := accounts(), 16
+	have := 16
+	data := accounts()
 	data.Keys = 10 << 10
 	return s.withKVD(ctx, data, have, nil, func(c *kvdCluster) error {
 		t := s.table("Shards on each of three nodes, 256 clients", "Shards", "Idle: busiest node, % of a core", "Idle: MiB per node", "Puts per second", "p99, ms", "Elections")
 		for _, shards := range []int{have, 64, 256, 512, 1024} {
 			err := c.withAdmin(ctx, func(admin *client.Client) error { return splitInto(ctx, admin, data, have, shards) })
-			if have = shards; err == nil {
+			have = shards
+			if err == nil {
 				err = s.densityRow(ctx, c, data, shards, t)
 			}
 			if err != nil && ctx.Err() == nil {
 				_, err = fmt.Fprintf(s.out, "\nThe nodes do not cope with %d shards each: %v\n", shards, err)
 				return err
-			} else if err != nil {
+			}
+			if err != nil {
 				return err
 			}
 		}
@@ -109,7 +115,8 @@ func (s *settings) densityRow(ctx context.Context, c *kvdCluster, data loadgen.D
 	var memory mebibytes
 	var puts sample
 	work, err := c.counting(ctx, func() (err error) {
-		idle, memory = s.idlePercent(c), residentPerServer(c.servers)
+		idle = s.idlePercent(c)
+		memory = residentPerServer(c.servers)
 		puts, err = s.measureKind(ctx, &c.deployment, data, loadgen.Put, 256)
 		return err
 	})
@@ -140,7 +147,8 @@ func splitInto(ctx context.Context, admin *client.Client, data loadgen.Data, hav
 		if err != nil {
 			return err
 		}
-		if len(status.Shards) != want || slices.ContainsFunc(status.Shards, func(g wire.GroupStatus) bool { return g.Leader != g.Preferred }) {
+		misplaced := slices.ContainsFunc(status.Shards, func(g wire.GroupStatus) bool { return g.Leader != g.Preferred })
+		if len(status.Shards) != want || misplaced {
 			return fmt.Errorf("the leaders of %d shards do not settle", len(status.Shards))
 		}
 		return nil

@@ -1,5 +1,9 @@
 // Command bench measures kvd, beside etcd, PostgreSQL and bbolt. It reads /proc,
 // so it needs Linux. docs/performance.md gives the method; make bench runs it.
+//
+// Each argument names a suite, and suites lists the function behind each name. A
+// suite starts fresh processes, measures them with measure.go, and prints Markdown
+// tables. kvd.go, etcd.go and postgres.go each start one system.
 package main
 
 import (
@@ -68,7 +72,10 @@ func (s *settings) run(names []string) (err error) {
 	var kvdErr, etcdErr error
 	s.kvd, kvdErr = filepath.Abs(s.kvd)
 	s.etcd, etcdErr = filepath.Abs(s.etcd)
-	if err := errors.Join(kvdErr, etcdErr, os.MkdirAll(s.outDir, 0o755)); err != nil {
+	if err := errors.Join(kvdErr, etcdErr); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(s.outDir, 0o755); err != nil {
 		return err
 	}
 	s.out = os.Stdout

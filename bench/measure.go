@@ -24,7 +24,7 @@ type sample struct {
 
 func (s *settings) measure(ctx context.Context, d *deployment, op loadgen.Operation, clients int) (sample, error) {
 	var m sample
-	used := func() time.Duration { return cpuTime(family(d.servers)) + ownCPUTime() }
+	used := func() time.Duration { return cpuTime(withChildren(d.servers)) + ownCPUTime() }
 	var err error
 	m.Result, err = loadgen.Run(ctx, op, loadgen.Plan{
 		Clients: clients, Warmup: s.duration / 4, Duration: s.duration,
@@ -37,7 +37,8 @@ func (s *settings) measure(ctx context.Context, d *deployment, op loadgen.Operat
 	if err != nil {
 		return m, err
 	}
-	m.cpu, m.memory = m.cpu/time.Duration(m.Operations), residentPerServer(d.servers)
+	m.cpu /= time.Duration(m.Operations)
+	m.memory = residentPerServer(d.servers)
 	return m, nil
 }
 

@@ -27,7 +27,7 @@ func postgresSystem() (_ system, installed bool) {
 	}
 	bin := filepath.Dir(found[len(found)-1])
 	return system{name: "PostgreSQL", transfersOnly: true, start: func(ctx context.Context, dir string) (*deployment, error) {
-		p := &peers{dir: dir}
+		p := &externalServers{dir: dir}
 		pool, err := startPostgres(ctx, p, bin)
 		stop := func() {
 			if pool != nil {
@@ -44,7 +44,7 @@ func postgresSystem() (_ system, installed bool) {
 }
 
 // dropRoot makes the server run as the postgres user, since it refuses root.
-func (p *peers) dropRoot() error {
+func (p *externalServers) dropRoot() error {
 	if os.Geteuid() != 0 {
 		return nil
 	}
@@ -54,15 +54,22 @@ func (p *peers) dropRoot() error {
 	}
 	uid, uidErr := strconv.Atoi(account.Uid)
 	gid, gidErr := strconv.Atoi(account.Gid)
+	if err := errors.Join(uidErr, gidErr); err != nil {
+		return err
+	}
 	p.user = &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
-	return errors.Join(uidErr, gidErr, os.Chown(p.dir, uid, gid))
+	return os.Chown(p.dir, uid, gid)
 }
 
 // startPostgres starts a primary and two standbys. A commit waits for the
-// primary's disk and either standby's: a majority, as in the other systems.
-func startPostgres(ctx context.Context, p *peers, bin string) (*pgxpool.Pool, error) {
+// primary's disk and either standby's: a majority, as in the other systems. The
+// caller must close a pool that is returned, even with an error.
+func startPostgres(ctx context.Context, p *externalServers, bin string) (*pgxpool.Pool, error) {
 	addresses, err := p.addresses(3)
-	if err = errors.Join(err, p.dropRoot()); err != nil {
+	if err != nil {
+		return nil, err
+	}
+	if err := p.dropRoot(); err != nil {
 		return nil, err
 	}
 	serve := func(i int) error {
@@ -81,18 +88,21 @@ func startPostgres(ctx context.Context, p *peers, bin string) (*pgxpool.Pool, er
 	if err != nil {
 		return nil, err
 	}
-	err = await(ctx, pool.Ping)
-	for i := 1; i < 3 && err == nil; i++ {
-		if err = p.run(ctx, filepath.Join(bin, "pg_basebackup"), "-d", url, "-D", fmt.Sprint("n", i), "-R", "-c", "fast"); err == nil {
-			err = serve(i)
+	if err := await(ctx, pool.Ping); err != nil {
+		return pool, err
+	}
+	for i := 1; i < 3; i++ {
+		if err := p.run(ctx, filepath.Join(bin, "pg_basebackup"), "-d", url, "-D", fmt.Sprint("n", i), "-R", "-c", "fast"); err != nil {
+			return pool, err
+		}
+		if err := serve(i); err != nil {
+			return pool, err
 		}
 	}
-	if err == nil {
-		err = await(ctx, func(ctx context.Context) error { return checkStandbys(ctx, pool) })
+	if err := await(ctx, func(ctx context.Context) error { return checkStandbys(ctx, pool) }); err != nil {
+		return pool, err
 	}
-	if err == nil {
-		_, err = pool.Exec(ctx, "CREATE TABLE kv (k bytea PRIMARY KEY, v bytea NOT NULL)")
-	}
+	_, err = pool.Exec(ctx, "CREATE TABLE kv (k bytea PRIMARY KEY, v bytea NOT NULL)")
 	return pool, err
 }
 

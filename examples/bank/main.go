@@ -38,9 +38,10 @@ func run(ctx context.Context, args []string, out io.Writer) (err error) {
 	var dir string
 	if len(args) > 0 {
 		dir = args[0]
-	} else if dir, err = os.MkdirTemp("", "kvd-bank"); err != nil {
-		return err
 	} else {
+		if dir, err = os.MkdirTemp("", "kvd-bank"); err != nil {
+			return err
+		}
 		defer os.RemoveAll(dir)
 	}
 	db, err := embedded.Open(ctx, dir, embedded.Init([]byte("n")))
@@ -62,7 +63,8 @@ func run(ctx context.Context, args []string, out io.Writer) (err error) {
 		wg.Go(func() { errs[i] = teller(ctx, db, names) })
 	}
 	wg.Wait()
-	return errors.Join(errors.Join(errs...), report(ctx, db, out))
+	errs = append(errs, report(ctx, db, out))
+	return errors.Join(errs...)
 }
 
 // openAccounts creates the accounts that do not exist yet.

@@ -27,7 +27,7 @@ func (c committer) transfer(ctx context.Context, amount int64) error {
 		return err
 	}
 	// The id is logged before anything is prepared, or a crash could leave a
-	// prepared transaction that nobody answers for.
+	// prepared transaction that no recovery knows of.
 	if err := c.log.begin(tx.ID()); err != nil {
 		return err
 	}
@@ -35,8 +35,8 @@ func (c committer) transfer(ctx context.Context, amount int64) error {
 	if no := c.prepare(ctx, tx, amount); no != nil {
 		return errors.Join(no, c.finish(ctx, record{tx.ID(), undecided}))
 	}
-	// The commit point. After an error here the log may say either, so the
-	// transaction is left to the recovery that reads it.
+	// This is the commit point. After an error here, the log may or may not hold
+	// the decision, so the transaction is left for recovery to finish.
 	if err := c.log.commit(tx.ID()); err != nil {
 		return err
 	}
@@ -61,7 +61,7 @@ func (c committer) prepare(ctx context.Context, tx *kv.Tx, amount int64) error {
 		return errors.Join(err, sql.Rollback(ctx))
 	}
 	// Whether or not it succeeds, this ends the session's transaction.
-	if err := c.aboutPrepared(ctx, "PREPARE TRANSACTION", tx.ID()); err != nil {
+	if err := c.execWithID(ctx, "PREPARE TRANSACTION", tx.ID()); err != nil {
 		return err
 	}
 	c.step("postgres prepared")
@@ -83,7 +83,7 @@ func (c committer) finish(ctx context.Context, r record) (err error) {
 		return fmt.Errorf("finishing %s in kvd: %w", r.id, err)
 	}
 	c.step("kvd " + outcome)
-	if err := c.aboutPrepared(ctx, statement, r.id); err != nil && !unknownToPostgres(err) {
+	if err := c.execWithID(ctx, statement, r.id); err != nil && !unknownToPostgres(err) {
 		return fmt.Errorf("finishing %s in PostgreSQL: %w", r.id, err)
 	}
 	c.step("postgres " + outcome)
@@ -98,14 +98,20 @@ func (c committer) recover(ctx context.Context) error {
 		return err
 	}
 	records, err := c.log.records()
-	for i := 0; i < len(records) && err == nil; i++ {
-		err = c.finish(ctx, records[i])
+	if err != nil {
+		return err
 	}
-	return err
+	for _, r := range records {
+		if err := c.finish(ctx, r); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
-// aboutPrepared has pgx quote the id, since these statements take no parameters.
-func (c committer) aboutPrepared(ctx context.Context, statement string, id kv.TxID) error {
+// execWithID runs a statement that ends with a transaction's id. It has pgx quote
+// the id, since PostgreSQL takes no parameters in these statements.
+func (c committer) execWithID(ctx context.Context, statement string, id kv.TxID) error {
 	_, err := c.postgres.Exec(ctx, statement+" $1", pgx.QueryExecModeSimpleProtocol, id.String())
 	return err
 }

@@ -37,7 +37,7 @@ func openLog(path string) (*decisionLog, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := errors.Join(parent.Sync(), parent.Close()); err != nil {
+	if err := syncAndClose(parent); err != nil {
 		return nil, err
 	}
 	dir, err := os.Open(path)
@@ -48,6 +48,11 @@ func openLog(path string) (*decisionLog, error) {
 		return nil, errors.Join(fmt.Errorf("another run is using the log %s: %w", path, err), dir.Close())
 	}
 	return &decisionLog{dir}, nil
+}
+
+func syncAndClose(file *os.File) error {
+	err := file.Sync()
+	return errors.Join(err, file.Close())
 }
 
 func (l *decisionLog) Close() error { return l.dir.Close() }
@@ -61,7 +66,10 @@ func (l *decisionLog) begin(id kv.TxID) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(file.Sync(), file.Close(), l.dir.Sync())
+	if err := syncAndClose(file); err != nil {
+		return err
+	}
+	return l.dir.Sync()
 }
 
 func (l *decisionLog) commit(id kv.TxID) error {
@@ -74,9 +82,13 @@ func (l *decisionLog) commit(id kv.TxID) error {
 // forget needs no sync: a record that comes back is only finished again.
 func (l *decisionLog) forget(r record) error { return os.Remove(l.path(r)) }
 
-// records syncs too, since a run may have been killed between a decision and its sync.
+// records returns the unfinished transactions. It also syncs the log, since a run
+// may have been killed between a decision and its sync.
 func (l *decisionLog) records() (list []record, err error) {
 	entries, err := os.ReadDir(l.dir.Name())
+	if err != nil {
+		return nil, err
+	}
 	for _, entry := range entries {
 		for _, s := range []state{undecided, committed} {
 			if id, found := strings.CutSuffix(entry.Name(), string(s)); found {
@@ -84,5 +96,5 @@ func (l *decisionLog) records() (list []record, err error) {
 			}
 		}
 	}
-	return list, errors.Join(err, l.dir.Sync())
+	return list, l.dir.Sync()
 }

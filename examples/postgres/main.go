@@ -45,7 +45,8 @@ func run(ctx context.Context) error {
 
 	keyboard := bufio.NewScanner(os.Stdin)
 	c := committer{step: func(name string) {
-		if fmt.Println(name); *stepwise {
+		fmt.Println(name)
+		if *stepwise {
 			keyboard.Scan()
 		}
 	}}

@@ -3,7 +3,6 @@ package main
 import (
 	"bufio"
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -56,17 +55,20 @@ func (w world) killAfter(t *testing.T, step string, args ...string) {
 	var stderr strings.Builder
 	cmd := w.program(append([]string{"-step"}, args...)...)
 	cmd.Stderr = &stderr
-	enter, inErr := cmd.StdinPipe()
-	out, outErr := cmd.StdoutPipe()
-	must(t, errors.Join(inErr, outErr, cmd.Start()))
-	for steps := bufio.NewScanner(out); steps.Scan(); {
+	enter, err := cmd.StdinPipe()
+	must(t, err)
+	out, err := cmd.StdoutPipe()
+	must(t, err)
+	must(t, cmd.Start())
+	steps := bufio.NewScanner(out)
+	for steps.Scan() {
 		if steps.Text() == step {
 			must(t, cmd.Process.Kill())
 			break
 		}
 		_, _ = fmt.Fprintln(enter) // Wait reports an exit
 	}
-	err := cmd.Wait()
+	err = cmd.Wait()
 	if status := cmd.ProcessState.Sys().(syscall.WaitStatus); status.Signal() == syscall.SIGKILL && w.ctx.Err() == nil {
 		return
 	}
@@ -93,20 +95,22 @@ type doubt struct{ kvd, postgres int }
 func (w world) inDoubt(t *testing.T, want doubt) {
 	t.Helper()
 	prepared, err := w.kvd.Prepared(w.ctx)
+	must(t, err)
 	got := doubt{kvd: len(prepared)}
-	must(t, errors.Join(err, w.postgres.QueryRow(w.ctx, "SELECT count(*) FROM pg_prepared_xacts").Scan(&got.postgres)))
+	must(t, w.postgres.QueryRow(w.ctx, "SELECT count(*) FROM pg_prepared_xacts").Scan(&got.postgres))
 	if got != want {
 		t.Fatalf("in doubt: %+v; want %+v", got, want)
 	}
 }
 
-// settled requires that nothing is unfinished, and that both agree on what has moved.
-func (w world) settled(t *testing.T, moved int) {
+// consistent requires that nothing is unfinished, and that both agree on what has moved.
+func (w world) consistent(t *testing.T, moved int) {
 	t.Helper()
 	w.inDoubt(t, doubt{})
 	var deposits int
 	wallet, err := w.kvd.Get(w.ctx, []byte("wallet"))
-	must(t, errors.Join(err, w.postgres.QueryRow(w.ctx, "SELECT coalesce(sum(amount), 0) FROM deposits").Scan(&deposits)))
+	must(t, err)
+	must(t, w.postgres.QueryRow(w.ctx, "SELECT coalesce(sum(amount), 0) FROM deposits").Scan(&deposits))
 	if string(wallet) != strconv.Itoa(opening-moved) || deposits != moved {
 		t.Fatalf("the wallet holds %s and the deposits %d, after %d were moved", wallet, deposits, moved)
 	}
@@ -156,13 +160,13 @@ func TestBothCommitOrNeitherWhereverTheManagerIsKilled(t *testing.T) {
 		}
 		succeed(t, w.program())
 		moved += crash.moves
-		w.settled(t, moved)
+		w.consistent(t, moved)
 	}
 
 	w.refused(t, "5000", "below the minimum")
-	w.settled(t, moved)
+	w.consistent(t, moved)
 	_, err = w.postgres.Exec(ctx, "ALTER TABLE deposits ADD CONSTRAINT small CHECK (amount < 100)")
 	must(t, err)
 	w.refused(t, "500", "check constraint")
-	w.settled(t, moved)
+	w.consistent(t, moved)
 }

@@ -61,13 +61,17 @@ func startPostgres(ctx context.Context, t *testing.T) *pgx.Conn {
 	server := command("postgres", "-D", "data", "-h", "", "-k", dir, "-p", "5432", "-c", "max_prepared_transactions=4")
 	server.Stderr = t.Output()
 	must(t, server.Start())
-	t.Cleanup(func() { must(t, errors.Join(server.Process.Signal(syscall.SIGINT), server.Wait())) })
-	for ; ; time.Sleep(20 * time.Millisecond) {
+	t.Cleanup(func() {
+		must(t, server.Process.Signal(syscall.SIGINT))
+		must(t, server.Wait())
+	})
+	for {
 		conn, err := pgx.Connect(ctx, "user=example dbname=postgres port=5432 host="+dir)
 		if err == nil || ctx.Err() != nil {
 			must(t, err)
 			return conn
 		}
+		time.Sleep(20 * time.Millisecond)
 	}
 }
 
@@ -80,6 +84,7 @@ func handOver(t *testing.T, dir string) *syscall.Credential {
 	must(t, err)
 	uid, uidErr := strconv.Atoi(account.Uid)
 	gid, gidErr := strconv.Atoi(account.Gid)
-	must(t, errors.Join(uidErr, gidErr, os.Chown(dir, uid, gid)))
+	must(t, errors.Join(uidErr, gidErr))
+	must(t, os.Chown(dir, uid, gid))
 	return &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
 }

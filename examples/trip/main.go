@@ -99,11 +99,15 @@ func bookLeg(ctx context.Context, tx *kv.Tx, traveller string, choices leg) (fli
 	return "", fmt.Errorf("%w on %v", errFull, choices)
 }
 
-// bookFlight leaves its writes behind when it fails, for Nested to undo. It
-// reads the seats, because kv.Min would fail only at the commit, and as a whole.
+// bookFlight takes a seat, or fails with errFull and leaves its writes for Nested
+// to undo. It reads the number of seats itself, because kv.Min is checked only at
+// the commit and would fail the whole trip.
 func bookFlight(ctx context.Context, tx *kv.Tx, traveller string, f flight) error {
 	ticket := fmt.Appendf(nil, "tickets/%s/%s", traveller, f)
-	if err := errors.Join(tx.Put(ticket, []byte("booked")), tx.Add(f.seats(), -1)); err != nil {
+	if err := tx.Put(ticket, []byte("booked")); err != nil {
+		return err
+	}
+	if err := tx.Add(f.seats(), -1); err != nil {
 		return err
 	}
 	value, err := tx.Get(ctx, f.seats(), kv.ForUpdate())
@@ -111,8 +115,11 @@ func bookFlight(ctx context.Context, tx *kv.Tx, traveller string, f flight) erro
 		return err
 	}
 	left, err := strconv.Atoi(string(value))
+	if err != nil {
+		return err
+	}
 	if left < 0 {
 		return errFull
 	}
-	return err
+	return nil
 }

@@ -34,9 +34,10 @@ func readAll(in io.Reader) (rows []txn.Pair, err error) {
 		return nil, err
 	}
 	for batch, err := range r.Batches() {
-		if rows = append(rows, batch...); err != nil {
+		if err != nil {
 			return nil, err
 		}
+		rows = append(rows, batch...)
 	}
 	return rows, nil
 }
@@ -81,7 +82,8 @@ func TestEveryCutAndEveryFlipIsRefused(t *testing.T) {
 
 func TestWholeFramesCannotBeDroppedOrMoved(t *testing.T) {
 	file := write(t, row("a", frameTarget), row("b", frameTarget))
-	head, size := len(magic)+prefixBytes+headBytes+4, prefixBytes+lengthsBytes+1+frameTarget+4
+	head := len(magic) + prefixBytes + headBytes + checksumBytes
+	size := prefixBytes + lengthsBytes + 1 + frameTarget + checksumBytes
 	start, a, b, end := file[:head], file[head:][:size], file[head+size:][:size], file[head+2*size:]
 	for _, parts := range [][][]byte{{start, a, end}, {start, b, a, end}, {start, a, a, b, end}} {
 		refused(t, slices.Concat(parts...), "checksum")

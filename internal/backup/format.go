@@ -5,6 +5,9 @@
 // All but the magic are frames: a kind, a length, a payload and a checksum. Each
 // checksum covers the file so far, so a frame that was dropped, doubled or moved
 // is noticed like a changed byte. docs/formats.md gives the layout.
+//
+// writer.go is the shortest description of the format. Package restore turns a
+// backup into a data directory.
 package backup
 
 import (
@@ -29,17 +32,18 @@ const (
 )
 
 const (
-	prefixBytes  = 1 + 4 // a frame's kind and length
-	versionBytes = 4
-	headBytes    = versionBytes + 8
-	lengthsBytes = 4 + 4 // of a row's key and value
+	prefixBytes   = 1 + 4 // a frame's kind and length
+	checksumBytes = 4
+	versionBytes  = 4
+	headBytes     = versionBytes + 8
+	lengthsBytes  = 4 + 4 // of a row's key and value
 	// A frame is closed once it holds frameTarget, so it is at most one row longer.
 	frameTarget = 1 << 20
 	maxPayload  = frameTarget + lengthsBytes + txn.MaxKeyBytes + txn.MaxValueBytes
 )
 
-// checksum is the CRC-32C of the file so far, without its stored checksums:
-// taking one in would bring the CRC back to a constant.
+// checksum is the CRC-32C of the file so far. It skips the stored checksums,
+// because the CRC of any data followed by its own CRC is a constant.
 type checksum uint32
 
 func (c *checksum) add(data []byte) {

@@ -11,10 +11,10 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// Reader reads a backup one frame at a time. What is wrong with the file is
-// txn.Invalid, and its messages give places, never keys or values.
+// Reader reads a backup one frame at a time. A fault of the file is reported as
+// txn.Invalid. The messages give offsets, and never keys or values.
 type Reader struct {
-	// Timestamp is that of the snapshot that the backup holds.
+	// Timestamp is the time of the snapshot that the backup holds.
 	Timestamp txn.Timestamp
 
 	in            io.Reader
@@ -24,13 +24,14 @@ type Reader struct {
 	lastKey       []byte
 }
 
-// NewReader reads the head.
+// NewReader reads and checks the magic and the head frame.
 func NewReader(in io.Reader) (*Reader, error) {
 	r := &Reader{in: in}
 	first, err := r.read(len(magic))
 	if !bytes.HasPrefix([]byte(magic), first) {
 		return nil, txn.Invalid.Errorf("the file is not a kvd backup, or its start is damaged; if it is compressed, unpack it first")
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	r.sum.add(first)
@@ -41,9 +42,11 @@ func NewReader(in io.Reader) (*Reader, error) {
 	case kind != headFrame || len(head) < versionBytes:
 		return nil, r.damaged("is not a head")
 	}
-	if version := binary.BigEndian.Uint32(head); version > Version {
+	version := binary.BigEndian.Uint32(head)
+	if version > Version {
 		return nil, txn.Invalid.Errorf("the backup has format %d, and this kvd knows formats up to %d; use a newer kvd", version, Version)
-	} else if version == 0 || len(head) != headBytes {
+	}
+	if version == 0 || len(head) != headBytes {
 		return nil, r.damaged("is not a head")
 	}
 	r.Timestamp = txn.Timestamp(binary.BigEndian.Uint64(head[versionBytes:]))
@@ -86,7 +89,9 @@ func (r *Reader) parseRows(payload []byte) (batch []txn.Pair, err error) {
 		if bytes.Compare(pair.Key, r.lastKey) <= 0 {
 			return nil, r.damaged("has keys out of order")
 		}
-		batch, payload, r.lastKey = append(batch, pair), row[keyBytes+valueBytes:], pair.Key
+		batch = append(batch, pair)
+		r.lastKey = pair.Key
+		payload = row[keyBytes+valueBytes:]
 	}
 	if len(payload) > 0 {
 		return nil, r.damaged("has a row of an impossible length")
@@ -102,7 +107,7 @@ func (r *Reader) checkEnd(payload []byte) error {
 	switch more, err := r.read(1); {
 	case len(more) > 0:
 		return r.damaged("is the end, but more follows")
-	case errors.Is(err, txn.Invalid):
+	case errors.Is(err, txn.Invalid): // the input ends here, as it should
 		return nil
 	default:
 		return err
@@ -119,22 +124,25 @@ func (r *Reader) frame() (frameKind, []byte, error) {
 	if length > maxPayload {
 		return 0, nil, r.damaged("has an impossible length")
 	}
-	rest, err := r.read(int(length) + 4)
+	rest, err := r.read(int(length) + checksumBytes)
 	if err != nil {
 		return 0, nil, err
 	}
+	payload, stored := rest[:length], rest[length:]
 	r.sum.add(prefix)
-	if r.sum.add(rest[:length]); r.sum != checksum(binary.BigEndian.Uint32(rest[length:])) {
+	r.sum.add(payload)
+	if r.sum != checksum(binary.BigEndian.Uint32(stored)) {
 		return 0, nil, r.damaged("fails its checksum")
 	}
-	return frameKind(prefix[0]), rest[:length], nil
+	return frameKind(prefix[0]), payload, nil
 }
 
 // read returns n bytes, or fewer and an error.
 func (r *Reader) read(n int) ([]byte, error) {
 	data := make([]byte, n)
 	n, err := io.ReadFull(r.in, data)
-	if r.offset += int64(n); errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+	r.offset += int64(n)
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		err = txn.Invalid.Errorf("the backup is cut off or damaged: it stops after %d bytes, without its end; use another copy", r.offset)
 	} else if err != nil {
 		err = fmt.Errorf("reading the backup: %w", err)

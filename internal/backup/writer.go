@@ -24,19 +24,21 @@ func NewWriter(out io.Writer, at txn.Timestamp) *Writer {
 	return w
 }
 
-// Add takes the rows in key order.
+// Add appends a row. Rows must be added in key order.
 func (w *Writer) Add(pair txn.Pair) error {
 	w.open = binary.BigEndian.AppendUint32(w.open, uint32(len(pair.Key)))
 	w.open = binary.BigEndian.AppendUint32(w.open, uint32(len(pair.Value)))
 	w.open = append(append(w.open, pair.Key...), pair.Value...)
-	if w.rows++; len(w.open) < frameTarget {
+	w.rows++
+	if len(w.open) < frameTarget {
 		return nil
 	}
 	w.closeRows()
 	return w.flush()
 }
 
-// Finish writes the end, without which the file is refused.
+// Finish writes the remaining rows and the end frame. A file without an end frame
+// cannot be restored.
 func (w *Writer) Finish() error {
 	if len(w.open) > 0 {
 		w.closeRows()

@@ -33,7 +33,7 @@ var (
 	hostName = regexp.MustCompile(`^(\*\.)?[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*$`)
 )
 
-// Authority is a CA in a directory. It gives each holder a directory in there.
+// Authority is a CA in a directory. It gives each holder a subdirectory.
 type Authority struct {
 	dir    string
 	bundle []byte
@@ -48,7 +48,9 @@ func NewAuthority(dir string, lifetime time.Duration) (*Authority, error) {
 	if err != nil {
 		return nil, err
 	}
-	template.IsCA, template.MaxPathLenZero, template.KeyUsage = true, true, x509.KeyUsageCertSign
+	template.IsCA = true
+	template.MaxPathLenZero = true
+	template.KeyUsage = x509.KeyUsageCertSign
 	key, keyPEM, err := newKey()
 	if err != nil {
 		return nil, err
@@ -60,18 +62,25 @@ func NewAuthority(dir string, lifetime time.Duration) (*Authority, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
-	keyPath := filepath.Join(dir, authorityKeyFile)
-	if err = publish(keyPath, keyPEM, secret, os.Link); err == nil {
-		if err = publish(filepath.Join(dir, BundleFile), certificatePEM(der), public, os.Link); err != nil {
-			err = errors.Join(err, os.Remove(keyPath))
-		}
-	}
+	err = writeAuthority(dir, keyPEM, certificatePEM(der))
 	if errors.Is(err, os.ErrExist) {
 		return nil, txn.Invalid.Errorf("%q already holds a CA, which is never overwritten; choose another directory", dir)
 	} else if err != nil {
 		return nil, err
 	}
 	return OpenAuthority(dir)
+}
+
+// writeAuthority writes both files of a CA or neither, and replaces no file.
+func writeAuthority(dir string, key, cert []byte) error {
+	keyPath := filepath.Join(dir, authorityKeyFile)
+	if err := publish(keyPath, key, secret, os.Link); err != nil {
+		return err
+	}
+	if err := publish(filepath.Join(dir, BundleFile), cert, public, os.Link); err != nil {
+		return errors.Join(err, os.Remove(keyPath))
+	}
+	return nil
 }
 
 // OpenAuthority loads the CA in dir.
@@ -118,18 +127,24 @@ func (a *Authority) Issue(p Principal, hosts []string, lifetime time.Duration) (
 	if err != nil {
 		return Issued{}, err
 	}
-	// The directory appears whole, or not at all.
+	dir := filepath.Join(a.dir, p.Name)
+	return Issued{p, dir, expires}, a.writeHolder(dir, keyPEM, cert)
+}
+
+// writeHolder makes a holder's directory, which appears whole or not at all.
+func (a *Authority) writeHolder(dir string, key, cert []byte) (err error) {
 	draft, err := os.MkdirTemp(a.dir, ".new-")
 	if err != nil {
-		return Issued{}, err
+		return err
 	}
-	dir := filepath.Join(a.dir, p.Name)
-	if err = publish(filepath.Join(draft, KeyFile), keyPEM, secret, os.Rename); err == nil {
-		if err = a.install(draft, cert); err == nil {
-			err = os.Rename(draft, dir)
-		}
+	defer func() { err = errors.Join(err, os.RemoveAll(draft)) }()
+	if err := publish(filepath.Join(draft, KeyFile), key, secret, os.Rename); err != nil {
+		return err
 	}
-	return Issued{p, dir, expires}, errors.Join(err, os.RemoveAll(draft))
+	if err := a.install(draft, cert); err != nil {
+		return err
+	}
+	return os.Rename(draft, dir)
 }
 
 func checkName(name string) error {
@@ -167,7 +182,7 @@ func (a *Authority) issuedTo(name string) (*x509.Certificate, Principal, error) 
 	if err != nil {
 		return nil, Principal{}, err
 	}
-	p, err := holder(chain[0])
+	p, err := principalOf(chain[0])
 	return chain[0], p, err
 }
 
@@ -181,8 +196,10 @@ func (a *Authority) Renew(name string, lifetime time.Duration) (Issued, error) {
 	if err != nil {
 		return Issued{}, txn.Invalid.Errorf("cannot renew %s: %v", name, err)
 	}
-	// After a change of CA, the old one would cut the holder off from its cluster.
-	if !slices.ContainsFunc(a.roots, func(root *x509.Certificate) bool { return old.CheckSignatureFrom(root) == nil }) {
+	// If the holder has moved to another CA, a renewal by this CA would cut the
+	// holder off from its cluster.
+	signedOld := func(root *x509.Certificate) bool { return old.CheckSignatureFrom(root) == nil }
+	if !slices.ContainsFunc(a.roots, signedOld) {
 		return Issued{}, txn.Invalid.Errorf("cannot renew %s: the CA in %q did not sign its certificate; name the one that did with --ca-dir", name, a.dir)
 	}
 	hosts := old.DNSNames
@@ -209,13 +226,17 @@ func (a *Authority) sign(p Principal, hosts []string, key crypto.PublicKey, life
 	if err != nil {
 		return nil, time.Time{}, err
 	}
-	if end := a.signer.Leaf.NotAfter; time.Now().After(end) {
+	end := a.signer.Leaf.NotAfter
+	if time.Now().After(end) {
 		return nil, time.Time{}, txn.Invalid.Errorf("the CA in %q expired at %s; make a new one", a.dir, end.Format(time.RFC3339))
-	} else if template.NotAfter.After(end) {
+	}
+	if template.NotAfter.After(end) {
 		template.NotAfter = end
 	}
-	template.URIs, template.KeyUsage = []*url.URL{p.uri()}, x509.KeyUsageDigitalSignature
-	if template.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}; p.Role == Node {
+	template.URIs = []*url.URL{p.uri()}
+	template.KeyUsage = x509.KeyUsageDigitalSignature
+	template.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}
+	if p.Role == Node {
 		template.ExtKeyUsage = append(template.ExtKeyUsage, x509.ExtKeyUsageServerAuth)
 	}
 	for _, host := range hosts {
@@ -260,8 +281,8 @@ const (
 	public os.FileMode = 0o644
 )
 
-// publish writes a file aside, and then gives it its name: with os.Rename to
-// replace another, or with os.Link to fail if there is one.
+// publish writes a temporary file, and then calls name to put it at path. Pass
+// os.Rename to replace an existing file, or os.Link to fail if there is one.
 func publish(path string, data []byte, mode os.FileMode, name func(from, to string) error) error {
 	f, err := os.CreateTemp(filepath.Dir(path), ".new-")
 	if err != nil {
@@ -269,7 +290,14 @@ func publish(path string, data []byte, mode os.FileMode, name func(from, to stri
 	}
 	defer func() { _ = os.Remove(f.Name()) }() // it is gone after a rename
 	_, err = f.Write(data)
-	if err = errors.Join(err, f.Chmod(mode), f.Sync(), f.Close()); err != nil {
+	if err == nil {
+		err = f.Chmod(mode)
+	}
+	if err == nil {
+		err = f.Sync()
+	}
+	err = errors.Join(err, f.Close())
+	if err != nil {
 		return fmt.Errorf("writing %s: %w", path, err)
 	}
 	return name(f.Name(), path)

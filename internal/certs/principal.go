@@ -1,8 +1,3 @@
-// Package certs makes, loads and interprets the certificates of mutual TLS.
-//
-// A certificate names its holder in the common name, and its rights in one URI:
-//
-//	kvd:node    kvd:admin    kvd:read-write?prefix=app%2F    kvd:read-only
 package certs
 
 import (
@@ -37,15 +32,17 @@ const (
 type Principal struct {
 	Name string
 	Role Role
-	// Prefix begins every key that it may touch. An admin has none.
+	// Prefix, if set, confines the holder to the keys that begin with it. An admin has
+	// none.
 	Prefix string
 }
 
 // IsAdmin reports whether p may do everything that a client can.
 func (p Principal) IsAdmin() bool { return p.Role == Admin || p.Role == Node }
 
-// Owner is the tag in the ids of p's transactions. It survives renewal, but not
-// a change of rights, so nobody inherits work that they could not have done.
+// Owner returns the tag that marks the ids of p's transactions. The tag stays the
+// same when a certificate is renewed. It changes with the role or the prefix, so
+// that nobody inherits a transaction that they could not have run.
 func (p Principal) Owner() txn.Owner {
 	if p == (Principal{}) {
 		return 0
@@ -76,9 +73,9 @@ func (p Principal) uri() *url.URL {
 	return uri
 }
 
-// holder refuses a URI that it does not fully understand, since the rest could
-// be a restriction.
-func holder(cert *x509.Certificate) (Principal, error) {
+// principalOf returns the holder of a certificate. It refuses a URI that it does
+// not fully understand, since the unknown part could be a restriction.
+func principalOf(cert *x509.Certificate) (Principal, error) {
 	var found []*url.URL
 	for _, uri := range cert.URIs {
 		if uri.Scheme == uriScheme {

@@ -29,8 +29,8 @@ const (
 // verify in place of an address. Nodes can therefore move.
 const ServerName = "kvd-node"
 
-// Store holds what a directory last held in a usable state. It reads the files
-// again for each handshake, so a renewal needs no restart.
+// Store holds the latest usable certificates from a holder's directory. It reads
+// the files again for each handshake, so a renewal needs no restart.
 type Store struct {
 	dir     string
 	asNode  bool
@@ -41,8 +41,10 @@ type Store struct {
 	refusal string     // why the files cannot be used, or empty if they are in use
 }
 
+// files is the contents of a holder's three files.
 type files struct{ bundle, cert, key string }
 
+// identity is a holder's files, parsed and verified.
 type identity struct {
 	files     files
 	principal Principal
@@ -52,13 +54,14 @@ type identity struct {
 	expires   time.Time
 }
 
-// Open loads a directory. The logger, which may be nil, hears of reloads.
+// Open loads a holder's directory. Reloads are logged to logger, which may be nil.
 func Open(dir string, logger *slog.Logger) (*Store, error) {
 	return open(&Store{dir: dir, logger: logger})
 }
 
-// OpenNode is Open for a node, whose certificate must also do for a server. If
-// only the dates are wrong, it fails with Unavailable: a later start may succeed.
+// OpenNode is Open for a node, whose certificate must also be valid for a server.
+// If only the dates are wrong, it fails with Unavailable, because a later start
+// may succeed.
 func OpenNode(dir string, logger *slog.Logger) (*Store, error) {
 	return open(&Store{dir: dir, logger: logger, asNode: true})
 }
@@ -79,7 +82,7 @@ func open(s *Store) (*Store, error) {
 	return s, nil
 }
 
-// load returns old if the files are still the same.
+// load reads and verifies the files. It returns old if they have not changed.
 func (s *Store) load(old *identity) (*identity, error) {
 	var contents []string
 	for _, name := range []string{BundleFile, CertFile, KeyFile} {
@@ -114,7 +117,7 @@ func parse(f files, asNode bool) (_ *identity, err error) {
 	if id.pair, err = tls.X509KeyPair([]byte(f.cert), []byte(f.key)); err != nil {
 		return nil, fmt.Errorf("%s: %w", KeyFile, err)
 	}
-	if id.principal, err = holder(chain[0]); err != nil {
+	if id.principal, err = principalOf(chain[0]); err != nil {
 		return nil, err
 	}
 	id.pool = poolOf(id.roots)
@@ -132,11 +135,13 @@ func poolOf(certs []*x509.Certificate) *x509.CertPool {
 	return pool
 }
 
-// parseCertificates refuses a file that ends in the middle of a certificate.
+// parseCertificates parses one or more PEM certificates. It refuses a file that
+// ends in the middle of a certificate.
 func parseCertificates(data []byte) (certs []*x509.Certificate, _ error) {
 	for len(certs) == 0 || len(bytes.TrimSpace(data)) > 0 {
 		var block *pem.Block
-		if block, data = pem.Decode(data); block == nil {
+		block, data = pem.Decode(data)
+		if block == nil {
 			return nil, errors.New("it is cut off, or is not PEM")
 		}
 		cert, err := x509.ParseCertificate(block.Bytes)
@@ -171,7 +176,8 @@ func (s *Store) Reload() {
 // Self is the holder of the store's own certificate.
 func (s *Store) Self() Principal { return s.current.Load().principal }
 
-// Expiry is when the store's own certificate ends, or one that it depends on.
+// Expiry returns when the store's own certificate expires, or a certificate above
+// it in the chain if that is earlier.
 func (s *Store) Expiry() time.Time { return s.current.Load().expires }
 
 // Refused reports whether the files that were last read could not be used.
@@ -201,14 +207,15 @@ func (s *Store) ServerConfig(protocols ...string) *tls.Config {
 	}
 }
 
-// ClientConfig accepts any node of the CA, and nobody else. It holds the files
-// as they are now, so each connection asks for a new one.
+// ClientConfig accepts any node of the CA, and nobody else. The result does not
+// follow changes of the files, so call ClientConfig for each connection.
 func (s *Store) ClientConfig() *tls.Config {
 	s.Reload()
 	id := s.current.Load()
 	return &tls.Config{
 		MinVersion: tls.VersionTLS13, RootCAs: id.pool, ServerName: ServerName,
-		// Sent even if the node asks for another CA's, so that its refusal names the cause.
+		// The certificate is sent even if the node asks for one from another CA, so
+		// that the node's refusal names the cause.
 		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &id.pair, nil },
 		VerifyConnection: func(state tls.ConnectionState) error {
 			p, err := s.Principal(&state)
@@ -233,12 +240,13 @@ func (s *Store) Principal(state *tls.ConnectionState) (Principal, error) {
 	if !s.Trusts(state) {
 		return Principal{}, errors.New("the certificate has expired, or its CA is no longer trusted")
 	}
-	return holder(state.PeerCertificates[0])
+	return principalOf(state.PeerCertificates[0])
 }
 
 // Trusts reports whether the other end's certificate is still good.
 func (s *Store) Trusts(state *tls.ConnectionState) bool {
-	roots, now := s.current.Load().roots, time.Now()
+	roots := s.current.Load().roots
+	now := time.Now()
 	return slices.ContainsFunc(state.VerifiedChains, func(chain []*x509.Certificate) bool {
 		expired := slices.ContainsFunc(chain, func(c *x509.Certificate) bool { return now.After(c.NotAfter) })
 		return !expired && slices.ContainsFunc(roots, chain[len(chain)-1].Equal)

@@ -8,10 +8,12 @@ import (
 	"time"
 )
 
-// errOutOfDate marks files that may be right, at another time or by another clock.
+// errOutOfDate marks a certificate that is not valid now, and may be valid at
+// another time or by another clock.
 var errOutOfDate = errors.New("check this machine's clock, or renew the certificate")
 
-// verify checks a holder's chain as the other end will, and returns when it ends.
+// verify checks a holder's chain as the other end of a connection will, and
+// returns when the chain expires.
 func (id *identity) verify(chain []*x509.Certificate, asNode bool) (time.Time, error) {
 	options := x509.VerifyOptions{Roots: id.pool, Intermediates: poolOf(chain[1:]), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
 	paths, err := chain[0].Verify(options)

@@ -33,8 +33,8 @@ const (
 	leaf
 )
 
-// install writes a node's directory as another CA would, with an intermediate.
-// It returns the certificate at place, which it has let change adjust.
+// install writes a node's directory as another CA would, with an intermediate. It
+// lets change adjust the certificate at place, and returns that certificate.
 func install(t *testing.T, dir string, place int, change func(*x509.Certificate)) *x509.Certificate {
 	var chain []*x509.Certificate
 	var signer *ecdsa.PrivateKey
@@ -63,7 +63,8 @@ func install(t *testing.T, dir string, place int, change func(*x509.Certificate)
 		must(t, err)
 		cert, err := x509.ParseCertificate(der)
 		must(t, err)
-		chain, signer = append(chain, cert), key
+		chain = append(chain, cert)
+		signer = key
 	}
 	must(t, os.WriteFile(filepath.Join(dir, BundleFile), certificatePEM(chain[root].Raw), 0o600))
 	must(t, os.WriteFile(filepath.Join(dir, CertFile), slices.Concat(certificatePEM(chain[leaf].Raw), certificatePEM(chain[intermediate].Raw)), 0o600))

@@ -33,8 +33,8 @@ func FlagValues(flag *pflag.Flag) ([]string, cobra.ShellCompDirective) {
 // TakesFile reports whether a command's argument names a file.
 func TakesFile(cmd *cobra.Command) bool { return strings.Contains(cmd.Use, "FILE") }
 
-// OfferCompletion adds the completion command to a finished tree. Cobra keeps
-// what is registered for ever, so a process calls this once.
+// OfferCompletion adds the completion command to a finished tree. Call it once in
+// a process, because cobra never frees what is registered.
 func OfferCompletion(root *cobra.Command) {
 	registerCompletions(root)
 	root.InitDefaultCompletionCmd()

@@ -1,5 +1,3 @@
-// Package cli holds what the commands share: the notations of bytes and times,
-// flags that come from the environment, the files that users name, and progress.
 package cli
 
 import (
@@ -20,16 +18,19 @@ func Unescape(text string) ([]byte, error) {
 	data := make([]byte, 0, len(text))
 	for {
 		plain, rest, found := strings.Cut(text, `\`)
-		if data = append(data, plain...); !found {
+		data = append(data, plain...)
+		if !found {
 			return data, nil
 		}
 		if strings.HasPrefix(rest, `\`) {
-			data, text = append(data, '\\'), rest[1:]
+			data = append(data, '\\')
+			text = rest[1:]
 			continue
 		}
 		if len(rest) >= 3 && rest[0] == 'x' {
 			if b, err := hex.DecodeString(rest[1:3]); err == nil {
-				data, text = append(data, b...), rest[3:]
+				data = append(data, b...)
+				text = rest[3:]
 				continue
 			}
 		}

@@ -16,13 +16,13 @@ func OpenFile(path string) (*os.File, error) {
 	}
 	file, err := os.Open(path)
 	if err != nil {
-		return nil, txn.Invalid.Errorf("%v", err)
+		return nil, txn.Invalid.Recode(err)
 	}
 	return file, nil
 }
 
-// ReplaceFile gives path what write writes, readable by its owner alone. If
-// anything fails, path stays as it was.
+// ReplaceFile atomically replaces the file at path with what write writes. Only
+// its owner can read the new file. If writing fails, path stays as it was.
 func ReplaceFile(path string, write func(io.Writer) error) error {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
@@ -33,7 +33,8 @@ func ReplaceFile(path string, write func(io.Writer) error) error {
 	return publish(path, write, os.Rename)
 }
 
-// CreateFile is ReplaceFile for a path that must not exist, at the start or at the end.
+// CreateFile is like ReplaceFile, but fails if path exists, either before writing
+// or when the file is put in place.
 func CreateFile(path string, write func(io.Writer) error) error {
 	if err := checkVacant(path); err != nil {
 		return err
@@ -52,7 +53,8 @@ func CreateFile(path string, write func(io.Writer) error) error {
 func checkVacant(path string) error {
 	if path == "" {
 		return txn.Invalid.Errorf("the name of the file is empty")
-	} else if _, err := os.Lstat(path); err == nil {
+	}
+	if _, err := os.Lstat(path); err == nil {
 		return txn.Invalid.Errorf("%s exists; choose another name, or remove it first", path)
 	}
 	return nil
@@ -64,11 +66,13 @@ func publish(path string, write func(io.Writer) error, move func(draft, path str
 	if err != nil {
 		return txn.Invalid.Errorf("cannot write %s: %v", path, errors.Unwrap(err))
 	}
-	if err = write(draft); err == nil {
+	err = write(draft)
+	if err == nil {
 		err = draft.Sync()
 	}
-	if closing := draft.Close(); err == nil {
-		err = closing
+	closeErr := draft.Close()
+	if err == nil {
+		err = closeErr
 	}
 	if err == nil {
 		err = move(draft.Name(), path)

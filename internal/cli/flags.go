@@ -52,7 +52,7 @@ func ProtectNumbers(root *cobra.Command, args []string) []string {
 		arg := args[i]
 		if name, ok := strings.CutPrefix(arg, "--"); ok {
 			if f := cmd.Flag(name); f != nil && f.NoOptDefVal == "" {
-				i++
+				i++ // the next argument is the flag's value
 			}
 		} else if len(arg) > 1 && arg[0] == '-' && '0' <= arg[1] && arg[1] <= '9' {
 			args[i] = `\x2d` + arg[1:]

@@ -35,7 +35,7 @@ func (p *Progress) Show(text string) {
 		return
 	}
 	p.drawn = true
-	_, _ = fmt.Fprint(p.out, "\r\x1b[K", text) // the job matters more than news of it
+	_, _ = fmt.Fprint(p.out, "\r\x1b[K", text) // a failure to show progress must not stop the job
 }
 
 // Rows shows how many rows a job has dealt with, if that is due.
@@ -45,13 +45,13 @@ func (p *Progress) Rows(doing string, rows int64) {
 	}
 }
 
-// Note prints a line that stays.
+// Note prints a line that later progress does not overwrite.
 func (p *Progress) Note(text string) {
 	p.Clear()
 	_, _ = fmt.Fprintln(p.out, Printable(text))
 }
 
-// Clear makes way for other output.
+// Clear erases the progress line, to make way for other output.
 func (p *Progress) Clear() {
 	if p.drawn {
 		p.drawn = false
@@ -59,7 +59,7 @@ func (p *Progress) Clear() {
 	}
 }
 
-// RowCount spells a number of rows.
+// RowCount formats a number of rows, such as "1 row" or "2 rows".
 func RowCount(n int64) string {
 	if n == 1 {
 		return "1 row"

@@ -14,14 +14,15 @@ import (
 
 // options are the flags of serve.
 type options struct {
-	http, logFormat                        string
-	certs                                  string
-	insecure                               bool
-	dir, listen, advertise, join, logLevel string
-	history, deadAfter                     time.Duration
-	zone                                   string
-	shardSize, copyRate                    size
-	shardLoad                              uint64
+	dir                           string
+	listen, advertise, http, join string
+	zone                          string
+	certs                         string
+	insecure                      bool
+	history, deadAfter            time.Duration
+	shardSize, copyRate           size
+	shardLoad                     uint64
+	logLevel, logFormat           string
 }
 
 // Command returns the serve command. If adjust is not nil, it may change the
@@ -86,7 +87,8 @@ SIGTERM or Ctrl-C hands leadership over and exits 0.`,
 	return cmd
 }
 
-// config refuses the zero values, to which a node would give another meaning.
+// config checks the flags and returns the node's configuration. It refuses empty
+// and zero values, which a node would read as a default or as "off".
 func (o *options) config(cmd *cobra.Command) (node.Config, error) {
 	var level slog.Level
 	var err error

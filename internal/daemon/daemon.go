@@ -1,4 +1,11 @@
-// Package daemon is kvd serve: a node that lives as long as its process.
+// Package daemon implements kvd serve: a node that lives as long as its process.
+//
+// command.go turns the flags into a node.Config, and daemon.go runs the node until
+// a signal arrives. The settings that affect the whole process are made here and
+// not in package node, so that an embedded store leaves its host program alone:
+// the garbage collector (heap.go), malloc (malloc_linux.go) and timer slack.
+//
+// The tests in test/cli run the real binary.
 package daemon
 
 import (
@@ -34,7 +41,8 @@ func run(ctx context.Context, config node.Config) error {
 	select {
 	case <-n.Failed():
 		if errors.Is(n.Err(), node.ErrRemoved) {
-			return n.Close() // it was asked for, and a service manager must not start it again
+			// An operator removed the node. Exit 0 keeps a service manager from restarting it.
+			return n.Close()
 		}
 		return errors.Join(fmt.Errorf("the node cannot serve: %w", n.Err()), n.Close())
 	case <-stopping.Done():

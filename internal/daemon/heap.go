@@ -9,17 +9,18 @@ import (
 	"github.com/kvd-db/kvd/internal/tasks"
 )
 
-// heapRoom is how much garbage may gather between collections, at least. A
-// node keeps little on the Go heap, so by default it would collect many times a
-// second, and each time scan the stack of every request.
+// heapRoom is the least garbage that may gather between collections. A node keeps
+// little on the Go heap, so by default it would collect many times a second, and
+// each time scan the stack of every request.
 const heapRoom = 64 << 20
 
-// minPercent is the room beside a large heap, as a share of it. Go's default of
-// 100 would double the caches, which in a build without cgo include Pebble's.
+// minPercent is the lowest GOGC, which applies when the heap is large. Go's
+// default of 100 would double the memory of the caches, which in a build without
+// cgo include Pebble's.
 const minPercent = 25
 
-// paceCollector keeps that much room until group is closed, unless the operator
-// has set GOGC.
+// paceCollector keeps adjusting GOGC to allow heapRoom of garbage, until group is
+// closed. It does nothing if the operator has set GOGC.
 func paceCollector(group *tasks.Group) {
 	if os.Getenv("GOGC") != "" {
 		return

@@ -15,8 +15,8 @@ const (
 	httpPortOffset = 1000
 )
 
-// httpConfig reads --http. A port that nobody asked for must not keep a node
-// from starting, so the default one is optional.
+// httpConfig interprets --http. The default address is optional, because a port
+// that nobody asked for must not keep a node from starting.
 func httpConfig(flag, listen string) node.HTTPConfig {
 	switch flag {
 	case httpOff:
@@ -27,8 +27,9 @@ func httpConfig(flag, listen string) node.HTTPConfig {
 	return node.HTTPConfig{Listen: flag, Profiles: profiles()}
 }
 
-// defaultHTTP leaves the port to the system where there is no sum to take. It
-// is empty for a bad address, which the node reports.
+// defaultHTTP returns the listen address with httpPortOffset added to its port. If
+// the port is zero, not a number or too high for that, the system chooses one. The
+// result is empty for a malformed address, which the node reports.
 func defaultHTTP(listen string) string {
 	host, text, err := net.SplitHostPort(listen)
 	if err != nil {

@@ -6,7 +6,7 @@ import (
 	"github.com/dustin/go-humanize"
 )
 
-// A size below minSize is a forgotten unit, and one above maxSize would overflow.
+// A size below minSize most likely lacks its unit. A size above maxSize would overflow.
 const (
 	minSize = 64 << 10
 	maxSize = 1 << 50

@@ -28,9 +28,10 @@ func (s KVD) Update(ctx context.Context, keys [][]byte, change func([][]byte) ([
 func (s KVD) update(ctx context.Context, keys [][]byte, change func([][]byte) ([][]byte, error), options ...kv.TxOption) error {
 	_, err := s.DB.Update(ctx, func(tx *kv.Tx) error {
 		values, err := tx.GetMany(ctx, keys, kv.ForUpdate())
-		if err == nil {
-			values, err = change(values)
+		if err != nil {
+			return err
 		}
+		values, err = change(values)
 		if err != nil {
 			return err
 		}
@@ -53,10 +54,14 @@ func (d Data) kvdTransfer(kind Kind, store Store) (Operation, error) {
 	}
 }
 
-// guarded takes the refusal of an empty account for an answer, like any other.
+// guarded makes a guarded transfer. A transfer that is refused because the account
+// is empty counts as a completed request.
 func (s KVD) guarded(ctx context.Context, keys [][]byte) error {
 	_, err := s.DB.Update(ctx, func(tx *kv.Tx) error {
-		return errors.Join(tx.Add(keys[0], -1, kv.Min(0)), tx.Add(keys[1], 1))
+		if err := tx.Add(keys[0], -1, kv.Min(0)); err != nil {
+			return err
+		}
+		return tx.Add(keys[1], 1)
 	})
 	if errors.Is(err, kv.ErrConditionFailed) {
 		return nil
@@ -83,10 +88,10 @@ func putAll(tx *kv.Tx, keys, values [][]byte) error {
 func (s KVD) Scan(ctx context.Context, prefix []byte, visit func([]byte) error) error {
 	return s.DB.View(ctx, func(snapshot *kv.Snapshot) error {
 		for pair, err := range snapshot.Scan(ctx, kv.Prefix(prefix)) {
-			if err == nil {
-				err = visit(pair.Value)
-			}
 			if err != nil {
+				return err
+			}
+			if err := visit(pair.Value); err != nil {
 				return err
 			}
 		}

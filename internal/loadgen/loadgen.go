@@ -1,5 +1,9 @@
-// Package loadgen is the load that kvctl bench puts on a cluster, and that the
-// benchmarks put on kvd and its peers alike.
+// Package loadgen generates the load of kvctl bench, and of the benchmarks that
+// compare kvd with other databases.
+//
+// Data is a set of accounts in a Store. Data.Operation returns one request of a
+// workload, Run repeats that request from many clients and measures it, and
+// Data.Audit checks afterwards that no money was made or lost.
 package loadgen
 
 import (
@@ -47,8 +51,8 @@ type Data struct {
 	Prefix     string
 	Keys       int
 	ValueBytes int
-	// Stride spaces the keys out, so that a few can span the shards of many.
-	// Zero means one.
+	// Stride is the distance between the numbers of neighbouring keys. It lets a few
+	// accounts span the shards of a larger set. Zero means one.
 	Stride int
 	// Bare leaves the padding out, so that an add can read the balances.
 	Bare bool
@@ -108,7 +112,8 @@ func (d Data) Load(ctx context.Context, s Store) error {
 	for first := 0; first < d.Keys; first += batch {
 		var keys, values [][]byte
 		for i := first; i < min(first+batch, d.Keys); i++ {
-			keys, values = append(keys, d.Key(i)), append(values, d.value(openingBalance))
+			keys = append(keys, d.Key(i))
+			values = append(values, d.value(openingBalance))
 		}
 		if err := s.Load(ctx, keys, values); err != nil {
 			return fmt.Errorf("loading keys from %d: %w", first, err)
@@ -121,11 +126,13 @@ func (d Data) Load(ctx context.Context, s Store) error {
 func (d Data) Audit(ctx context.Context, s Store) error {
 	var accounts int
 	var total int64
-	if err := s.Scan(ctx, []byte(d.Prefix), func(value []byte) error {
+	count := func(value []byte) error {
 		balance, err := balanceOf(value)
-		accounts, total = accounts+1, total+balance
+		accounts++
+		total += balance
 		return err
-	}); err != nil {
+	}
+	if err := s.Scan(ctx, []byte(d.Prefix), count); err != nil {
 		return err
 	}
 	if want := int64(d.Keys) * openingBalance; accounts != d.Keys || total != want {

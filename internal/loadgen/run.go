@@ -2,7 +2,6 @@ package loadgen
 
 import (
 	"context"
-	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,7 +14,7 @@ type Plan struct {
 	Clients  int
 	Warmup   time.Duration
 	Duration time.Duration
-	// During, if set, is measured in place of Duration.
+	// During, if set, replaces Duration: the measurement lasts until During returns.
 	During func()
 	// AtStart and AtEnd, if set, run at the edges of the measured time.
 	AtStart, AtEnd func()
@@ -74,39 +73,4 @@ func Run(ctx context.Context, op Operation, plan Plan) (Result, error) {
 		return Result{}, *err
 	}
 	return latencies.result(end.Sub(start)), ctx.Err()
-}
-
-// bucketGrowth is the histogram's precision: each bucket is 1% wider than the last.
-const bucketGrowth = 1.01
-
-// histogram counts latencies from a nanosecond to several hours.
-type histogram struct {
-	buckets [3200]atomic.Int64
-	total   atomic.Int64
-}
-
-func (h *histogram) add(d time.Duration) {
-	bucket := int(math.Log(float64(max(d, 1))) / math.Log(bucketGrowth))
-	h.buckets[min(bucket, len(h.buckets)-1)].Add(1)
-	h.total.Add(int64(d))
-}
-
-func (h *histogram) result(elapsed time.Duration) Result {
-	r := Result{Elapsed: elapsed}
-	for i := range h.buckets {
-		r.Operations += h.buckets[i].Load()
-	}
-	if r.Operations > 0 {
-		r.Mean = time.Duration(h.total.Load() / r.Operations)
-		r.P50, r.P99 = h.quantile(0.5, r.Operations), h.quantile(0.99, r.Operations)
-	}
-	return r
-}
-
-func (h *histogram) quantile(q float64, count int64) time.Duration {
-	bucket := 0
-	for seen := h.buckets[0].Load(); float64(seen) < q*float64(count); seen += h.buckets[bucket].Load() {
-		bucket++
-	}
-	return time.Duration(math.Pow(bucketGrowth, float64(bucket)+0.5))
 }

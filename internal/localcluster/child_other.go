@@ -4,6 +4,6 @@ package localcluster
 
 import "syscall"
 
-// childAttributes leave the node in its owner's process group, since nothing
-// else would end it together with its owner.
+// childAttributes leave a node in its parent's process group, since on this system
+// nothing else would end the node together with its parent.
 func childAttributes() *syscall.SysProcAttr { return nil }

@@ -108,7 +108,8 @@ func Launch(ctx context.Context, config Config, layout wire.InitRequest) (*Clust
 	if err != nil {
 		return nil, err
 	}
-	if err = c.Start(ctx); err == nil {
+	err = c.Start(ctx)
+	if err == nil {
 		err = c.Init(ctx, layout)
 	}
 	if err != nil {
@@ -137,7 +138,8 @@ func (c *Cluster) Init(ctx context.Context, layout wire.InitRequest) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(admin.Init(ctx, layout), admin.Close())
+	err = admin.Init(ctx, layout)
+	return errors.Join(err, admin.Close())
 }
 
 // Endpoints returns the addresses that the nodes listen on.

@@ -17,8 +17,9 @@ import (
 	"github.com/kvd-db/kvd/internal/client"
 )
 
-// Node is a kvd that can be stopped and started again. Its fields take effect
-// at the next Start. Its methods may run concurrently, except Start with Start.
+// Node is a kvd process that can be stopped and started again. Its fields take
+// effect at the next Start. Its methods may run concurrently, except that two
+// calls of Start must not overlap.
 type Node struct {
 	Binary  string
 	Dir     string
@@ -60,7 +61,8 @@ func (n *Node) Start(ctx context.Context) error {
 	}
 	n.latest.Store(p)
 	for {
-		if probe, err := client.Open(ctx, []string{n.Address}, client.Settings{Certs: n.cluster.AdminCerts, ConnectFor: time.Second}); err == nil {
+		probe, err := client.Open(ctx, []string{n.Address}, client.Settings{Certs: n.cluster.AdminCerts, ConnectFor: time.Second})
+		if err == nil {
 			return probe.Close()
 		}
 		select {
@@ -98,14 +100,18 @@ func (n *Node) spawn() (*process, error) {
 	// The process outlives the context of Start.
 	p := &process{cmd: exec.CommandContext(context.Background(), words[0], words[1:]...), exited: make(chan struct{})}
 	inherited := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "KVD_") })
-	p.cmd.Env, p.cmd.Stdout, p.cmd.Stderr, p.cmd.SysProcAttr = append(inherited, n.Env...), log, log, childAttributes()
+	p.cmd.Env = append(inherited, n.Env...)
+	p.cmd.Stdout, p.cmd.Stderr = log, log
+	p.cmd.SysProcAttr = childAttributes()
 	started := make(chan error)
 	go func() {
-		// The child is tied to the thread that starts it, not to this process.
+		// Linux kills the child when the thread that started it ends, so this
+		// goroutine keeps its thread until the child has exited.
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		err := p.cmd.Start()
-		if started <- err; err == nil {
+		started <- err
+		if err == nil {
 			p.err = p.cmd.Wait()
 			close(p.exited)
 		}

@@ -6,8 +6,8 @@ import (
 	"net"
 )
 
-// These ports lie below those that systems give to outgoing connections, one
-// of which could otherwise take a node's port while the node is down.
+// These ports lie below the range that systems use for outgoing connections. An
+// outgoing connection could otherwise take a node's port while the node is down.
 const (
 	firstPort = 21000
 	portCount = 1000
@@ -16,7 +16,7 @@ const (
 // Port is a free TCP port on loopback. Holding the UDP port of the same number
 // keeps other users of this package off it, in any process.
 type Port struct {
-	claim *net.UDPConn
+	reservation *net.UDPConn
 }
 
 // ReservePort finds a port that nobody listens on or has reserved.
@@ -25,7 +25,7 @@ func ReservePort() (*Port, error) {
 	loopback := net.IPv4(127, 0, 0, 1)
 	for _, offset := range rand.Perm(portCount) {
 		p := &Port{}
-		if p.claim, err = net.ListenUDP("udp", &net.UDPAddr{IP: loopback, Port: firstPort + offset}); err != nil {
+		if p.reservation, err = net.ListenUDP("udp", &net.UDPAddr{IP: loopback, Port: firstPort + offset}); err != nil {
 			continue
 		}
 		var probe *net.TCPListener
@@ -39,7 +39,7 @@ func ReservePort() (*Port, error) {
 }
 
 // Address is the port as HOST:PORT.
-func (p *Port) Address() string { return p.claim.LocalAddr().String() }
+func (p *Port) Address() string { return p.reservation.LocalAddr().String() }
 
 // Release ends the reservation.
-func (p *Port) Release() { _ = p.claim.Close() }
+func (p *Port) Release() { _ = p.reservation.Close() }

@@ -10,5 +10,6 @@ func Pick[T any](usual, reduced T) T {
 	return usual
 }
 
-// Flag is the flag of go build that makes a program like the running one.
+// Flag returns the go build flag that gives another program the race detector if,
+// and only if, this program has it.
 func Flag() string { return Pick("-race=false", "-race=true") }

@@ -14,7 +14,8 @@ func (c *Cluster) Open(ctx context.Context, via ...txn.NodeID) (*kv.DB, error) {
 	return kv.Open(ctx, c.Addresses(via...), client.With(func(s *client.Settings) { s.Dial = c.Dial }))
 }
 
-// Client is Open for the client beneath kv.
+// Client is like Open, but returns the internal client that package kv is built
+// on.
 func (c *Cluster) Client(ctx context.Context, via ...txn.NodeID) (*client.Client, error) {
 	return client.Open(ctx, c.Addresses(via...), client.Settings{Dial: c.Dial})
 }

@@ -14,7 +14,6 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/kvd-db/kvd/internal/cluster/balancer"
-	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/node"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/wire"
@@ -24,13 +23,14 @@ import (
 // Config describes a cluster. The zero value is three nodes and one shard.
 type Config struct {
 	Nodes int
-	// Spares follow the Nodes, and are down. Starting one makes it join, and it
-	// gets its own id in the cluster only if they do so in order.
+	// Spares is the number of further nodes, which are down at first. Starting a spare
+	// makes it join. Its id in the cluster equals its id here only if the spares are
+	// started in order.
 	Spares  int
 	Init    wire.InitRequest
 	Seed    uint64
 	History time.Duration
-	// Tuning has small engine sizes unless it sets them.
+	// Tuning is given to every node. Its engine sizes are small by default.
 	Tuning node.Tuning
 	// Balance, if set, lets the balancer do more than repairs.
 	Balance *balancer.Settings
@@ -47,7 +47,8 @@ type Config struct {
 type Cluster struct {
 	config Config
 	nodes  []*Node
-	// running counts deliveries, and the remains of crashed nodes.
+	// running counts the deliveries in flight, and the processes that have not closed
+	// yet.
 	running sync.WaitGroup
 
 	// mu also guards the changing fields of nodes, processes, rules and traps.
@@ -96,7 +97,8 @@ func Start(ctx context.Context, config Config) (_ *Cluster, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := errors.Join(founder.Init(ctx, config.Init), founder.Close()); err != nil {
+	initErr := founder.Init(ctx, config.Init)
+	if err := errors.Join(initErr, founder.Close()); err != nil {
 		return nil, err
 	}
 	return c, c.AwaitSpread(ctx)
@@ -119,14 +121,19 @@ func (c *Cluster) Close() error {
 // Node returns the node with an id from 1 to the size of the cluster.
 func (c *Cluster) Node(id txn.NodeID) *Node { return c.nodes[id-1] }
 
-// Host returns the node that runs the member with an id in a status, or nil. Of
-// the members that have had an address, it is the latest that runs there.
+// Host returns the simulated node that runs a member of the cluster, or nil. If
+// several members in the status have had the same address, only the newest runs there.
 func (c *Cluster) Host(s *wire.StatusReply, member txn.NodeID) *Node {
 	i := slices.IndexFunc(s.Nodes, func(n wire.NodeStatus) bool { return n.ID == member })
-	if i < 0 || slices.ContainsFunc(s.Nodes[i+1:], func(n wire.NodeStatus) bool { return n.Address == s.Nodes[i].Address }) {
+	if i < 0 {
 		return nil
 	}
-	n, _ := c.find(s.Nodes[i].Address)
+	address := s.Nodes[i].Address
+	replaced := slices.ContainsFunc(s.Nodes[i+1:], func(n wire.NodeStatus) bool { return n.Address == address })
+	if replaced {
+		return nil
+	}
+	n, _ := c.find(address)
 	return n
 }
 
@@ -168,12 +175,4 @@ func (c *Cluster) locked(fn func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	fn()
-}
-
-// Hit is a node's arrival at a failpoint.
-type Hit struct {
-	Node  txn.NodeID
-	Point failpoint.Point
-	Group txn.GroupID
-	ID    txn.ID
 }

@@ -8,8 +8,8 @@ import (
 
 const diskBytes = 1 << 40
 
-// Stall makes the node's syncs wait, until it is called with false or the node
-// goes down. It needs real time.
+// Stall(true) makes the node's syncs wait until Stall(false), or until the node
+// goes down. It does not work in virtual time.
 func (n *Node) Stall(stalled bool) {
 	n.change(func(p *process) {
 		if stalled {
@@ -80,10 +80,14 @@ type file struct {
 }
 
 func (f file) failure(sync bool) error {
-	if d := f.process.host.failure.Load(); d != nil && strings.Contains(f.name, d.Path) && (sync || !d.OnlySyncs) {
-		return d.Err
+	d := f.process.host.failure.Load()
+	if d == nil || !strings.Contains(f.name, d.Path) {
+		return nil
 	}
-	return nil
+	if d.OnlySyncs && !sync {
+		return nil
+	}
+	return d.Err
 }
 
 func (f file) Write(p []byte) (int, error) {

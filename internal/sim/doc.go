@@ -6,11 +6,16 @@
 //	other nodes ------+       |              +--- hook    PauseAt, CrashAt
 //	                  Cut, Intercept, Confine, SetNoise
 //
-// The nodes are the real ones. At first, node i has id i and address "ni". Shards
+// The nodes run the real code. At first, node i has id i and address "ni". Shards
 // are groups 1, 2, ..., followed by the coordinators and the catalog, and group g
-// prefers node g, wrapping around. A wiped node returns under a new id, which
-// Host maps back. What a node sends to itself does not cross the network, so no
-// fault touches it.
+// prefers node g as its leader, wrapping around. A wiped node returns under a new
+// id, which Host maps back. What a node sends to itself does not cross the
+// network, so no fault touches it.
+//
+// A test usually starts with simtest.Virtual; sim_test.go has short examples. The
+// faults are in faults.go and confine.go (the network), disk.go, node.go (crashes,
+// pauses and clocks) and traps.go (failpoints). status.go waits for the cluster to
+// reach a state.
 //
 // # Seeds
 //

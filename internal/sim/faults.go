@@ -131,40 +131,67 @@ func (r *Rule) Release() {
 
 // fate is what will happen to one request and its reply.
 type fate struct {
-	drop, dropReply bool
-	there, back     time.Duration
-	again           time.Duration // when a copy arrives, if not zero
-	held            *barrier
+	drop, dropReply   bool
+	delay, replyDelay time.Duration
+	copyDelay         time.Duration // when a duplicate of the request arrives; zero for none
+	held              *barrier
 }
 
-// decide draws a message's fate. The caller holds mu.
-func (c *Cluster) decide(m Message) (f fate) {
-	if n := c.noise; n != (Noise{}) && (m.From != Clients || n.Clients) {
-		upTo := func(d time.Duration) time.Duration { return time.Duration(c.random.Int64N(int64(max(d, 0)) + 1)) }
-		f = fate{drop: c.random.Float64() < n.Drop, dropReply: c.random.Float64() < n.Drop, there: upTo(n.Delay), back: upTo(n.Delay)}
-		if c.random.Float64() < n.Double && m.From != Clients {
-			// Mostly soon, while the original is still being served.
-			f.again = 1 + upTo(time.Second>>c.random.IntN(12))
-		}
-	}
+// decide draws a message's fate. The caller holds c.mu.
+func (c *Cluster) decide(m Message) fate {
+	f := c.drawNoise(m)
 	for _, k := range c.confinements {
 		if k.stops(m) {
-			f.drop, f.again = true, 0
+			f.drop = true
+			f.copyDelay = 0
 		}
 	}
 	for _, r := range c.rules {
-		if !r.match.selects(m) || r.match.Times > 0 && r.selected >= r.match.Times {
-			continue
-		}
-		if r.selected++; len(r.messages) < keptMessages {
-			r.messages = append(r.messages, m)
-		}
-		f.drop, f.dropReply = f.drop || r.action == Drop, f.dropReply || r.action == DropReply
-		if r.action == Hold && r.selected <= keptMessages {
+		r.apply(m, &f)
+	}
+	return f
+}
+
+// drawNoise draws what the noise does to a message. The caller holds c.mu.
+func (c *Cluster) drawNoise(m Message) (f fate) {
+	noise := c.noise
+	if noise == (Noise{}) || m.From == Clients && !noise.Clients {
+		return f
+	}
+	upTo := func(d time.Duration) time.Duration { return time.Duration(c.random.Int64N(int64(max(d, 0)) + 1)) }
+	f.drop = c.random.Float64() < noise.Drop
+	f.dropReply = c.random.Float64() < noise.Drop
+	f.delay = upTo(noise.Delay)
+	f.replyDelay = upTo(noise.Delay)
+	if c.random.Float64() < noise.Double && m.From != Clients {
+		// Most copies arrive soon, while the original is still being served.
+		f.copyDelay = 1 + upTo(time.Second>>c.random.IntN(12))
+	}
+	return f
+}
+
+// apply adds the rule's action to the fate of a message that the rule selects.
+// The caller holds the cluster's mu.
+func (r *Rule) apply(m Message, f *fate) {
+	usedUp := r.match.Times > 0 && r.selected >= r.match.Times
+	if usedUp || !r.match.selects(m) {
+		return
+	}
+	r.selected++
+	if len(r.messages) < keptMessages {
+		r.messages = append(r.messages, m)
+	}
+	switch r.action {
+	case Record:
+	case Drop:
+		f.drop = true
+	case DropReply:
+		f.dropReply = true
+	case Hold:
+		if r.selected <= keptMessages {
 			f.held = &r.held
-		} else if r.action == Hold {
+		} else {
 			f.drop = true
 		}
 	}
-	return f
 }

@@ -21,20 +21,20 @@ const Dir = "/kvd"
 type Node struct {
 	cluster *Cluster
 	id      txn.NodeID
-	offset  atomic.Int64 // a time.Duration
+	offset  atomic.Int64 // how far its clock is ahead, as a time.Duration
 	moves   atomic.Int64 // how often it has changed address
 	address atomic.Pointer[string]
 	full    atomic.Bool
 	failure atomic.Pointer[DiskFailure]
 
-	power   sync.Mutex // held while a crash replaces files
+	filesMu sync.Mutex // held while a crash replaces files
 	files   *vfs.MemFS
 	process *process
 }
 
-// process is one life of a node. Goroutines cannot be killed, so a dead one
-// runs on until it has closed, but reaches neither the network nor the disk
-// that its successor will use.
+// process is one run of a node. Goroutines cannot be killed, so a crashed process
+// keeps running until it has closed. Meanwhile it reaches neither the network nor
+// the disk that the next process will use.
 type process struct {
 	host    *Node
 	node    atomic.Pointer[node.Node] // nil while it starts
@@ -45,7 +45,7 @@ type process struct {
 	frozen, stalled barrier
 	frozenAt        time.Time
 	stranded        bool
-	echoes          echoes
+	heartbeats      heartbeatReplies
 }
 
 // ID is the node's place in the simulation. That is its id in the cluster too,
@@ -88,8 +88,8 @@ func (n *Node) Err() error {
 
 // Files returns the node's disk. A crash or a wipe replaces it.
 func (n *Node) Files() *vfs.MemFS {
-	n.power.Lock()
-	defer n.power.Unlock()
+	n.filesMu.Lock()
+	defer n.filesMu.Unlock()
 	return n.files
 }
 
@@ -121,8 +121,8 @@ func (n *Node) start(ctx context.Context, join []string) error {
 }
 
 func (n *Node) spawn() (*process, *vfs.MemFS, error) {
-	n.power.Lock()
-	defer n.power.Unlock()
+	n.filesMu.Lock()
+	defer n.filesMu.Unlock()
 	n.cluster.mu.Lock()
 	defer n.cluster.mu.Unlock()
 	if n.cluster.closed {
@@ -138,7 +138,10 @@ func (n *Node) spawn() (*process, *vfs.MemFS, error) {
 }
 
 func (n *Node) detach() (p *process) {
-	n.cluster.locked(func() { p, n.process = n.process, nil })
+	n.cluster.locked(func() {
+		p = n.process
+		n.process = nil
+	})
 	return p
 }
 
@@ -170,9 +173,10 @@ func (n *Node) Crash() { n.CrashKeeping(0) }
 // CrashKeeping is Crash, but each unsynced block and directory entry survives
 // with the given chance. A hundred percent is SIGKILL.
 func (n *Node) CrashKeeping(percent int) {
-	n.power.Lock()
-	defer n.power.Unlock()
-	// Cut off first, or it could acknowledge a write that the copy lacks.
+	n.filesMu.Lock()
+	defer n.filesMu.Unlock()
+	// Detach the process first, or it could acknowledge a write that the copy of
+	// the disk lacks.
 	p := n.detach()
 	if p == nil {
 		return
@@ -190,11 +194,13 @@ func (n *Node) Wipe() { n.ReplaceFiles(vfs.NewCrashableMem()) }
 // ReplaceFiles crashes the node and gives it another disk.
 func (n *Node) ReplaceFiles(files *vfs.MemFS) {
 	n.Crash()
-	n.power.Lock()
-	defer n.power.Unlock()
+	n.filesMu.Lock()
+	defer n.filesMu.Unlock()
 	n.files = files
 }
 
+// change calls fn with the node's process, under the cluster's lock. It does
+// nothing if the node is down.
 func (n *Node) change(fn func(*process)) {
 	n.cluster.locked(func() {
 		if n.process != nil {
@@ -217,10 +223,11 @@ func (n *Node) Freeze() {
 // Thaw ends Freeze.
 func (n *Node) Thaw() { n.change(func(p *process) { p.frozen.open() }) }
 
-// Strand cuts the node off from the others until Heal, and answers its
-// heartbeats with copies of old replies. It goes on believing that it leads,
-// and clients can still reach it: the worst case for a stale read. That holds
-// for the groups in which it has sent a heartbeat, which a second of calm ensures.
+// Strand cuts the node off from the others until Heal, and answers its heartbeats
+// with copies of old replies. The node goes on believing that it leads, and
+// clients can still reach it, which is the worst case for a stale read. This works
+// only for groups in which the node has sent a heartbeat. A second without faults
+// ensures that it has.
 func (n *Node) Strand() {
 	n.change(func(p *process) { p.stranded = true })
 	n.cluster.Isolate(n.id)
@@ -228,31 +235,3 @@ func (n *Node) Strand() {
 
 // SetClock puts the node's wall clock ahead of the true time, or behind it.
 func (n *Node) SetClock(offset time.Duration) { n.offset.Store(int64(offset)) }
-
-// barrier holds goroutines up while it is shut. The zero value is open.
-type barrier struct {
-	opened atomic.Pointer[chan struct{}]
-}
-
-func (b *barrier) shut() (wasOpen bool) {
-	opened := make(chan struct{})
-	return b.opened.CompareAndSwap(nil, &opened)
-}
-
-func (b *barrier) open() {
-	if opened := b.opened.Swap(nil); opened != nil {
-		close(*opened)
-	}
-}
-
-func (b *barrier) isShut() bool { return b.opened.Load() != nil }
-
-// pass returns when the barrier is open, or ctx has ended.
-func (b *barrier) pass(ctx context.Context) {
-	if opened := b.opened.Load(); opened != nil {
-		select {
-		case <-*opened:
-		case <-ctx.Done():
-		}
-	}
-}

@@ -16,7 +16,7 @@ type Trap struct {
 	group   txn.GroupID
 	act     func(Hit)
 	paused  barrier
-	sprung  chan struct{}
+	fired   chan struct{}
 	hit     Hit
 }
 
@@ -40,7 +40,8 @@ func (c *Cluster) PauseAt(point failpoint.Point, group txn.GroupID) *Trap {
 }
 
 func (c *Cluster) set(t *Trap) *Trap {
-	t.cluster, t.sprung = c, make(chan struct{})
+	t.cluster = c
+	t.fired = make(chan struct{})
 	c.locked(func() { c.traps = append(c.traps, t) })
 	return t
 }
@@ -48,14 +49,15 @@ func (c *Cluster) set(t *Trap) *Trap {
 // Wait returns when the trap has been reached and has acted.
 func (t *Trap) Wait(ctx context.Context) (Hit, error) {
 	select {
-	case <-t.sprung:
+	case <-t.fired:
 		return t.hit, nil
 	case <-ctx.Done():
 		return Hit{}, fmt.Errorf("%s was not reached: %w", t.point, ctx.Err())
 	}
 }
 
-// Release lets a paused goroutine go on, or disarms a trap that has none.
+// Release lets a paused goroutine go on, or disarms a trap that has not been
+// reached.
 func (t *Trap) Release() {
 	c := t.cluster
 	c.locked(func() { c.traps = slices.DeleteFunc(c.traps, func(o *Trap) bool { return o == t }) })
@@ -64,16 +66,18 @@ func (t *Trap) Release() {
 
 func (p *process) hit(point failpoint.Point, group txn.GroupID, id txn.ID) {
 	c := p.host.cluster
-	if p.frozen.pass(p.ctx); !p.alive() {
+	p.frozen.pass(p.ctx)
+	if !p.alive() {
 		return
 	}
 	hit := Hit{Node: p.host.id, Point: point, Group: group, ID: id}
 	if c.config.Failpoints != nil {
 		c.config.Failpoints(hit)
 	}
+	matches := func(t *Trap) bool { return t.point == point && (t.group == 0 || t.group == group) }
 	var t *Trap
 	c.locked(func() {
-		if i := slices.IndexFunc(c.traps, func(t *Trap) bool { return t.point == point && (t.group == 0 || t.group == group) }); i >= 0 {
+		if i := slices.IndexFunc(c.traps, matches); i >= 0 {
 			t = c.traps[i]
 			c.traps = slices.Delete(c.traps, i, i+1)
 		}
@@ -81,7 +85,15 @@ func (p *process) hit(point failpoint.Point, group txn.GroupID, id txn.ID) {
 	if t != nil {
 		t.hit = hit
 		t.act(hit)
-		close(t.sprung)
+		close(t.fired)
 		t.paused.pass(p.ctx)
 	}
+}
+
+// Hit is a node's arrival at a failpoint.
+type Hit struct {
+	Node  txn.NodeID
+	Point failpoint.Point
+	Group txn.GroupID
+	ID    txn.ID
 }

@@ -23,11 +23,11 @@ type Job struct {
 	Source io.Reader
 	// Dir must pass storage.CheckVacant.
 	Dir string
-	// Progress is told the rows so far, first as checked and then as restored.
+	// Progress is called with the number of rows so far in the current phase.
 	Progress func(phase Phase, rows int64)
 }
 
-// Phase is a pass over the backup, in a word for people.
+// Phase names a pass over the backup, for display.
 type Phase string
 
 // The phases. A source that can be read only once is checked as it is restored.
@@ -65,7 +65,8 @@ func (j Job) Run(ctx context.Context) (result Result, err error) {
 	return result, err
 }
 
-// check spares a long restore that would fail at its end.
+// check reads a source that can seek to its end and rewinds it, so that a damaged
+// backup fails before a long restore and not at the end of it.
 func (j Job) check(ctx context.Context) error {
 	file, ok := j.Source.(io.Seeker)
 	if !ok {
@@ -88,10 +89,10 @@ func (j Job) check(ctx context.Context) error {
 
 func (j Job) pass(r *backup.Reader, phase Phase, visit func([]txn.Pair) error) (rows int64, err error) {
 	for batch, err := range r.Batches() {
-		if err == nil {
-			err = visit(batch)
-		}
 		if err != nil {
+			return rows, err
+		}
+		if err := visit(batch); err != nil {
 			return rows, err
 		}
 		rows += int64(len(batch))
@@ -101,8 +102,9 @@ func (j Job) pass(r *backup.Reader, phase Phase, visit func([]txn.Pair) error) (
 }
 
 func (j Job) load(ctx context.Context, r *backup.Reader, dir string) (_ int64, err error) {
-	// The catalog stores a ceiling above every timestamp that it issues. So a
-	// clock that is ahead of the backup now keeps timestamps above it for good.
+	// New timestamps must be above the backup's, even if this machine's clock is
+	// behind. The catalog stores a ceiling above every timestamp that it issues,
+	// so it is enough to put the clock ahead for this one run.
 	ahead := max(0, time.Until(r.Timestamp.Time())+time.Second)
 	n, err := node.Start(ctx, node.Config{Dir: dir, Wall: func() time.Time { return time.Now().Add(ahead) }})
 	if err != nil {

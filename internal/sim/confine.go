@@ -49,10 +49,10 @@ type Confinement struct {
 	reached []txn.NodeID
 }
 
-// Confine shows choose each uncommitted entry that is sent, until it chooses one.
-// From then until Release, that leader gets the entry only to the reached nodes,
-// and gets no later append of the group to anybody. choose runs under the
-// cluster's lock, and must not call the cluster.
+// Confine calls choose with each uncommitted entry that is sent, until choose
+// picks one. From then until Release, the entry's leader can send that entry only
+// to the reached nodes, and can send no later entry of the group to anybody.
+// choose runs under the cluster's lock, and must not call the cluster.
 func (c *Cluster) Confine(choose func(Entry) (reached []txn.NodeID, chosen bool)) *Confinement {
 	k := &Confinement{cluster: c, choose: choose, chosen: make(chan Entry, 1)}
 	c.locked(func() { c.confinements = append(c.confinements, k) })

@@ -3,26 +3,11 @@ package main
 import (
 	"context"
 	"errors"
-	"io/fs"
-	"path/filepath"
 	"strconv"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/loadgen"
 )
-
-// diskUse is the size of the files under dir.
-func diskUse(dir string) (total mebibytes) {
-	_ = filepath.WalkDir(dir, func(_ string, entry fs.DirEntry, err error) error {
-		if err == nil { // files come and go during the walk
-			if info, err := entry.Info(); err == nil {
-				total += mebibytes(info.Size()) / (1 << 20)
-			}
-		}
-		return nil
-	})
-	return total
-}
 
 // scale compares data that nearly fits the cache with data that is far larger.
 func (s *settings) scale(ctx context.Context) error {
@@ -30,7 +15,7 @@ func (s *settings) scale(ctx context.Context) error {
 	for _, keys := range []int{1_000_000, 10_000_000} {
 		data := accounts()
 		data.Keys = keys
-		if err := s.withKVD(ctx, data, 4, nil, func(c *kvdCluster) error {
+		err := s.withKVD(ctx, data, 4, nil, func(c *kvdCluster) error {
 			rounds := make(map[loadgen.Kind]series)
 			for range s.rounds {
 				for _, kind := range []loadgen.Kind{loadgen.Get, loadgen.Put} {
@@ -46,7 +31,8 @@ func (s *settings) scale(ctx context.Context) error {
 			t.row(strconv.Itoa(keys), rounds[loadgen.Get].of(rate).String(), rounds[loadgen.Put].of(rate).String(),
 				figure(float64(peak)), figure(float64(diskUse(c.Nodes[0].Dir))), figure(took.Seconds()))
 			return err
-		}); err != nil {
+		})
+		if err != nil {
 			return err
 		}
 	}

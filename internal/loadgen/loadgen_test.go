@@ -11,11 +11,19 @@ import (
 	"github.com/kvd-db/kvd/embedded"
 )
 
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
 func TestRunMeasuresOnlyItsWindow(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		calls := 0
 		r, err := Run(t.Context(), func(context.Context) error {
-			if calls++; calls%20 == 0 {
+			calls++
+			if calls%20 == 0 {
 				time.Sleep(81 * time.Millisecond)
 			} else {
 				time.Sleep(time.Millisecond)
@@ -37,7 +45,8 @@ func TestRunStopsAtAnError(t *testing.T) {
 }
 
 func TestTheAuditNoticesALostTransferAndALostAccount(t *testing.T) {
-	ctx, data := t.Context(), Data{Prefix: "a/", Keys: 10, ValueBytes: 30}
+	ctx := t.Context()
+	data := Data{Prefix: "a/", Keys: 10, ValueBytes: 30}
 	db, err := embedded.Open(ctx, t.TempDir())
 	if err != nil {
 		t.Fatal(err)
@@ -45,13 +54,15 @@ func TestTheAuditNoticesALostTransferAndALostAccount(t *testing.T) {
 	defer db.Close()
 	store := KVD{db}
 	transfer, err := data.Operation(Transfer, store)
+	must(t, err)
 	for name, damage := range map[string]func() error{
 		"a wrong balance":   func() error { return store.Put(ctx, data.Key(0), data.value(0)) },
 		"a missing account": func() error { _, err := db.Delete(ctx, data.Key(0)); return err },
 	} {
-		if err := errors.Join(err, data.Load(ctx, store), transfer(ctx), data.Audit(ctx, store), damage()); err != nil {
-			t.Fatal(err)
-		}
+		must(t, data.Load(ctx, store))
+		must(t, transfer(ctx))
+		must(t, data.Audit(ctx, store))
+		must(t, damage())
 		if data.Audit(ctx, store) == nil {
 			t.Errorf("the audit passed with %s", name)
 		}
@@ -59,7 +70,8 @@ func TestTheAuditNoticesALostTransferAndALostAccount(t *testing.T) {
 }
 
 func TestEveryTransferMovesOneAndTheGuardedOneNeverOverdraws(t *testing.T) {
-	ctx, data := t.Context(), Data{Prefix: "a/", Keys: 2, Bare: true}
+	ctx := t.Context()
+	data := Data{Prefix: "a/", Keys: 2, Bare: true}
 	db, err := embedded.Open(ctx, t.TempDir())
 	if err != nil {
 		t.Fatal(err)
@@ -68,17 +80,18 @@ func TestEveryTransferMovesOneAndTheGuardedOneNeverOverdraws(t *testing.T) {
 	store := KVD{db}
 	for _, kind := range []Kind{Transfer, Optimistic, Guarded} {
 		transfer, err := data.Operation(kind, store)
-		if err = errors.Join(err, data.Check(), data.Load(ctx, store), transfer(ctx), data.Audit(ctx, store)); err != nil {
-			t.Fatal(err)
-		}
+		must(t, err)
+		must(t, data.Check())
+		must(t, data.Load(ctx, store))
+		must(t, transfer(ctx))
+		must(t, data.Audit(ctx, store))
 		if value, err := store.Get(ctx, data.Key(0)); string(value) != "999" && string(value) != "1001" {
 			t.Errorf("%s left %q, %v", kind, value, err)
 		}
 	}
 	keys := data.pair()
-	if err := errors.Join(store.Put(ctx, keys[0], data.value(0)), store.guarded(ctx, keys)); err != nil {
-		t.Fatal(err)
-	}
+	must(t, store.Put(ctx, keys[0], data.value(0)))
+	must(t, store.guarded(ctx, keys))
 	if value, err := store.Get(ctx, keys[0]); string(value) != "0" {
 		t.Errorf("an empty account was left with %q, %v", value, err)
 	}

@@ -16,62 +16,65 @@ import (
 
 const (
 	pollPeriod = 25 * time.Millisecond
-	// patience bounds every wait, which in virtual time could spin for ever.
-	patience = time.Minute
+	// waitTimeout bounds every wait, which in virtual time could spin for ever.
+	waitTimeout = time.Minute
 )
 
-// poll repeats check until it succeeds, or returns its last complaint.
+// poll repeats check until it succeeds. If the time runs out, it returns check's
+// last error.
 func poll(ctx context.Context, check func(context.Context) error) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, waitTimeout)
 	defer cancel()
-	for complaint := error(nil); ; {
+	var lastErr error
+	for {
 		err := check(ctx)
 		if err == nil {
 			return nil
 		}
-		if complaint == nil || ctx.Err() == nil { // else it is only about the deadline
-			complaint = err
+		if lastErr == nil || ctx.Err() == nil { // a later error would only name the deadline
+			lastErr = err
 		}
 		if !tasks.Sleep(ctx, pollPeriod) {
-			return fmt.Errorf("%w (%w)", complaint, ctx.Err())
+			return fmt.Errorf("%w (%w)", lastErr, ctx.Err())
 		}
 	}
 }
 
-// ask makes a client's call past every fault between clients and the node.
+// ask calls a node as a client would, but bypasses every network fault.
 func ask[R any](ctx context.Context, n *Node, method rpc.Method[rpc.Empty, R]) (*R, error) {
 	p := n.current()
 	if p == nil || p.frozen.isShut() {
 		return nil, txn.NotSent.Errorf("%s is not running", n.Address())
 	}
 	var cluster txn.ClusterID
-	door := rpc.CallerFunc(func(ctx context.Context, req rpc.Request) ([]byte, error) {
+	handler := rpc.CallerFunc(func(ctx context.Context, req rpc.Request) ([]byte, error) {
 		req.Cluster = cluster
 		a := p.serve(ctx, Message{From: Clients, Request: req})
 		return a.body, a.err
 	})
-	hello, err := wire.Hello.Call(ctx, door, &rpc.Empty{})
+	hello, err := wire.Hello.Call(ctx, handler, &rpc.Empty{})
 	if err != nil {
 		return nil, err
 	}
 	cluster = hello.Cluster
-	return method.Call(ctx, door, &rpc.Empty{})
+	return method.Call(ctx, handler, &rpc.Empty{})
 }
 
 // Status describes the cluster as seen by a node that reaches most of it.
 func (c *Cluster) Status(ctx context.Context) (*wire.StatusReply, error) {
-	_, status, err := c.witness(ctx)
+	_, status, err := c.majorityStatus(ctx)
 	return status, err
 }
 
-func (c *Cluster) witness(ctx context.Context) (*Node, *wire.StatusReply, error) {
+// majorityStatus returns the first node that reaches a majority, and its status.
+func (c *Cluster) majorityStatus(ctx context.Context) (*Node, *wire.StatusReply, error) {
 	for _, n := range c.nodes {
 		status, err := ask(ctx, n, wire.Status)
 		if err != nil {
 			continue
 		}
 		live := slices.DeleteFunc(slices.Clone(status.Nodes), func(s wire.NodeStatus) bool { return !s.Live })
-		if 2*len(live) > len(status.Nodes) {
+		if len(live) >= txn.Majority(len(status.Nodes)) {
 			return n, status, nil
 		}
 	}
@@ -112,7 +115,8 @@ func (c *Cluster) Leader(ctx context.Context, group txn.GroupID, except ...txn.N
 		return 0, fmt.Errorf("there is no group %d", group)
 	}
 	err = c.Await(ctx, func(s *wire.StatusReply) error {
-		if leader = Group(s, group).Leader; leader == 0 || slices.Contains(except, leader) {
+		leader = Group(s, group).Leader
+		if leader == 0 || slices.Contains(except, leader) {
 			return fmt.Errorf("group %d has no new leader", group)
 		}
 		return nil
@@ -120,16 +124,17 @@ func (c *Cluster) Leader(ctx context.Context, group txn.GroupID, except ...txn.N
 	return leader, err
 }
 
-// MoveLeader silences a group's leader, in that group only, until another has
-// been elected, and returns that one. The lead goes back to the preferred node
-// a second or more later.
+// MoveLeader drops the Raft messages of a group's leader, in that group only,
+// until another node has been elected. It returns the new leader. Leadership goes
+// back to the preferred node a second or more later.
 func (c *Cluster) MoveLeader(ctx context.Context, group txn.GroupID) (txn.NodeID, error) {
 	old, err := c.Leader(ctx, group)
 	if err != nil {
 		return 0, err
 	}
 	const raftVote rpc.MethodID = 50
-	defer c.Intercept(Match{Methods: []rpc.MethodID{RaftAppend, raftVote}, Group: group, From: old}, Drop).Release()
+	rule := c.Intercept(Match{Methods: []rpc.MethodID{RaftAppend, raftVote}, Group: group, From: old}, Drop)
+	defer rule.Release()
 	return c.Leader(ctx, group, old)
 }
 
@@ -169,7 +174,7 @@ func (c *Cluster) AwaitQuiet(ctx context.Context) error {
 func (c *Cluster) Check(ctx context.Context) error {
 	var difference error
 	err := poll(ctx, func(ctx context.Context) error {
-		n, status, err := c.witness(ctx)
+		n, status, err := c.majorityStatus(ctx)
 		if err != nil {
 			return err
 		}
