@@ -28,7 +28,8 @@ func Verdict(report *wire.CheckReply) error {
 	case err == nil:
 		return nil
 	case errors.Is(err, health.ErrDiverged):
-		return advise(err, "Stop the node whose hash stands alone, and keep its data directory for diagnosis. On an empty one, it rejoins and is refilled.")
+		return advise(err, "If a majority of a group agrees, the cluster quarantines the other replica and refills it by itself. Check that node's disk and memory, and run check again later.\n"+
+			"If no majority agrees, nothing is refilled: take a backup, work out which node is wrong, and remove it with 'kvctl node remove'.")
 	default:
 		return advise(err, "Run check again when 'kvctl status' shows the cluster healthy.")
 	}

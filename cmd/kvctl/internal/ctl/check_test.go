@@ -19,3 +19,11 @@ func TestVerdict(t *testing.T) {
 		}
 	}
 }
+
+func TestVerdictLeavesAnOutvotedReplicaToTheCluster(t *testing.T) {
+	replicas := []wire.ReplicaCheck{{Hash: []byte("a")}, {Hash: []byte("b")}, {Hash: []byte("a")}}
+	advice := Explain(Verdict(&wire.CheckReply{Groups: []wire.GroupCheck{{Name: "shard 1", Replicas: replicas}}}))
+	if !strings.Contains(advice, "refills it by itself") || !strings.Contains(advice, "If no majority agrees") {
+		t.Errorf("the advice is: %s", advice)
+	}
+}
