@@ -14,7 +14,7 @@ import (
 func (g *globals) backupCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "backup FILE|-",
-		Short: "Save one consistent cut of the cluster, for kvd restore",
+		Short: "Save a consistent snapshot of the cluster, for kvd restore",
 		Long: `Save every key as it is at one moment, while the cluster goes on serving. FILE
 must not exist, and appears only when it is complete and synced. With -, the
 backup goes to standard output. 'kvd restore' makes a new cluster from it.`,

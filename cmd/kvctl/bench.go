@@ -19,11 +19,16 @@ func (g *globals) benchCommand() *cobra.Command {
 		Use:   "bench",
 		Short: "Measure the cluster's throughput and latency",
 		Long: `Measure the cluster's throughput and latency. It writes keys under an unused
-prefix, and deletes them afterwards. Each key is the prefix and ten digits, so
-they span several shards only if the cluster is split among them.
+prefix, and deletes them afterwards. Each key is the prefix and ten digits, so the
+keys span several shards only if a shard boundary lies among them.
 
-A transfer reads two accounts for update, and writes both. An optimistic one
-reads without locks. A guarded one is one request: two adds, one with a minimum.`,
+The workloads are:
+
+  transfer    lock and read two accounts, and write both
+  optimistic  the same transfer, reading without locks
+  guarded     a transfer in one request: two adds, the first with a minimum of 0
+  put         overwrite a random key
+  get         read a random key`,
 		Example: `  kvctl bench
   kvctl bench --workload get --clients 256 --duration 30s`,
 		Args: cobra.NoArgs,

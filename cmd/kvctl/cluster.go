@@ -17,7 +17,7 @@ func (g *globals) initCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "init",
 		Short: "Make a cluster of nodes that were started with --join",
-		Long:  "Make a cluster of nodes that were started with --join. Run it once; it returns\nwhen the cluster serves.",
+		Long:  "Make a cluster of nodes that were started with --join. Run it once. It returns\nwhen the cluster is ready for requests.",
 		Example: `  kvctl init
   kvctl init --split-at g,n,t --replicas 5`,
 		Args: cobra.NoArgs,
@@ -46,9 +46,11 @@ func (g *globals) initCommand() *cobra.Command {
 
 func (g *globals) statusCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "status",
-		Short:   "Show the cluster's health, nodes, leaders and locks",
-		Long:    "Show whether the cluster is healthy, what it is doing if not, and its nodes,\nleaders and locks. Of a large cluster, it lists only what needs a look. One live\nnode is enough.",
+		Use:   "status",
+		Short: "Show the cluster's health, nodes, leaders and locks",
+		Long: `Show the cluster's health, any repairs that are under way, and its nodes, leaders
+and locks. For a large cluster, it lists only the nodes and groups that need
+attention. It works as long as one node is up.`,
 		Example: "  kvctl status\n  kvctl status -o json",
 		Args:    cobra.NoArgs,
 	}
@@ -70,8 +72,8 @@ func (g *globals) checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check",
 		Short: "Verify that the replicas of each group hold the same data",
-		Long: `Have the replicas of each group hash their data at one log index, and compare.
-It exits 7 if hashes differ, and 4 if a replica gave none.`,
+		Long: `Have the replicas of each group hash their data at one log index, and compare the
+hashes. It exits 7 if they differ, and 4 if a replica gave no hash.`,
 		Example: "  kvctl check",
 		Args:    cobra.NoArgs,
 	}

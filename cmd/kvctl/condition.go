@@ -11,8 +11,9 @@ import (
 )
 
 const conditionHelp = `
-The key's shard checks a condition at the commit, under its lock. If it fails,
-nothing of the transaction is applied, and the command that commits exits 6.`
+A condition such as --if-value is checked at the commit, while the key is locked.
+If it fails, none of the transaction's writes are applied, and the command that
+commits exits 6.`
 
 // conditions are the flags that make a write depend on its key's value.
 type conditions struct{ txn.Guard }

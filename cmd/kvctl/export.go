@@ -18,8 +18,10 @@ func (g *globals) exportCommand() *cobra.Command {
 		Use:   "export [FILE]",
 		Short: "Write one consistent snapshot as JSON Lines, CSV or TSV",
 		Long: `Write one consistent snapshot as JSON Lines, CSV or TSV, to standard output or to
-FILE, which is replaced only by a complete export. import reads back every byte,
-and no cell is a spreadsheet formula.`,
+FILE. An existing FILE is replaced only when the export is complete.
+
+'kvctl import' reads the keys and values back byte for byte. A cell that a
+spreadsheet would run as a formula is escaped.`,
 		Example: `  kvctl export > data.jsonl
   kvctl export users.csv --prefix user/
   kvctl export --format tsv --from a --to n --at -5m`,

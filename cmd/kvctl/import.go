@@ -19,11 +19,13 @@ func (g *globals) importCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "import FILE|-",
 		Short: "Put the keys and values of a JSON Lines, CSV or TSV file",
-		Long: `Put the keys and values of a JSON Lines, CSV or TSV file, or with - of standard
-input. Values are stored as they are written, and the last row for a key wins.
+		Long: `Put the keys and values of a JSON Lines, CSV or TSV file. If FILE is -, read
+standard input. Values are stored as they are written, and the last row for a key
+wins.
 
-A file is checked whole before the first write. Rows then commit in batches, in
-order. A failed import says which lines it applied, and is safe to run again.`,
+The whole file is checked before the first write, unless it is a pipe. The rows
+are then committed in batches, in order. A failed import says which lines it
+applied, and is safe to run again.`,
 		Example: `  kvctl import data.jsonl
   kvctl import users.csv --key-column id --value-column email
   gunzip -c data.tsv.gz | kvctl import - --from-line 250001`,

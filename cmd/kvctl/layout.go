@@ -14,8 +14,9 @@ import (
 
 const changeHelp = `
 
-It returns when that is done, and shows its progress meanwhile. After Ctrl-C, the
-cluster goes on with it. If the change is unsafe now, it exits 6 and says why.`
+The command shows its progress, and returns when the change is complete. Ctrl-C
+stops only the waiting: the cluster goes on with the change. If the change is
+unsafe now, the command exits 6 and says why.`
 
 // parentCommand returns a command that only holds subcommands. It fails if it is
 // run itself, because cobra would answer a mistyped subcommand with the help and
@@ -36,13 +37,13 @@ func (g *globals) shardCommand() *cobra.Command {
 	split := &cobra.Command{
 		Use:     "split KEY",
 		Short:   "Make a shard start at KEY",
-		Long:    "Make a shard start at KEY. No data is copied, and the boundary stays until it is\nmerged by hand." + changeHelp,
+		Long:    "Make a shard start at KEY. No data is copied, and the boundary stays until\n'kvctl shard merge' removes it." + changeHelp,
 		Example: "  kvctl shard split n",
 	}
 	merge := &cobra.Command{
 		Use:     "merge KEY",
 		Short:   "Remove the boundary at KEY",
-		Long:    "Merge the shard that starts at KEY into the one before it, after moving it to\nthe same nodes." + changeHelp,
+		Long:    "Merge the shard that starts at KEY into the shard before it. The shard is first\nmoved to that shard's nodes, if it is not on them." + changeHelp,
 		Example: "  kvctl shard merge n",
 	}
 	return parentCommand("shard", "List, split, merge and move shards", "  kvctl shard list\n  kvctl shard split n",
@@ -62,11 +63,11 @@ func (g *globals) moveCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "move ID --from NODE --to NODE",
 		Short:   "Move one replica of a shard to another node",
-		Long:    "Move one replica of a shard to another node. The balancer may move it again, if\nthat leaves nodes or zones uneven." + changeHelp,
+		Long:    "Move one replica of a shard to another node. If the move leaves nodes or zones\nuneven, the balancer may move the replica again." + changeHelp,
 		Example: "  kvctl shard move 1 --from 2 --to 4",
 	}
-	from := cmd.Flags().Uint32("from", 0, "the id of the `NODE` that gives its replica up")
-	to := cmd.Flags().Uint32("to", 0, "the id of the `NODE` that gets one")
+	from := cmd.Flags().Uint32("from", 0, "the id of the `NODE` to move the replica from")
+	to := cmd.Flags().Uint32("to", 0, "the id of the `NODE` to move the replica to")
 	return g.bind(cmd, outsideTxn, func(args []string) (action, error) {
 		id, err := idOperand(cmd, args)
 		if err == nil && (*from == 0 || *to == 0 || *from == *to) {
@@ -79,7 +80,7 @@ func (g *globals) moveCommand() *cobra.Command {
 }
 
 func (g *globals) nodeCommand() *cobra.Command {
-	list := &cobra.Command{Use: "list", Short: "List the nodes, with their zones and what they hold", Example: "  kvctl node list", Args: cobra.NoArgs}
+	list := &cobra.Command{Use: "list", Short: "List the nodes, with their zones and replica counts", Example: "  kvctl node list", Args: cobra.NoArgs}
 	drain := &cobra.Command{
 		Use:     "drain ID",
 		Short:   "Move every replica off a node, which stays in the cluster",
@@ -87,7 +88,7 @@ func (g *globals) nodeCommand() *cobra.Command {
 		Example: "  kvctl node drain 2\n  kvctl node drain 2 --cancel",
 	}
 	var draining wire.DrainRequest
-	drain.Flags().BoolVar(&draining.Cancel, "cancel", false, "take back a drain, or a removal that has not finished")
+	drain.Flags().BoolVar(&draining.Cancel, "cancel", false, "cancel a drain, or a removal that has not finished")
 	remove := &cobra.Command{
 		Use:     "remove ID",
 		Short:   "Drain a node, live or dead, and take it out of the cluster for good",

@@ -21,7 +21,7 @@ func (g *globals) getCommand() *cobra.Command {
   kvctl get -o raw photo > photo.jpg`,
 	}
 	timeFlag(cmd, &read.At)
-	cmd.Flags().BoolVar(&read.ForUpdate, "for-update", false, "take the write lock now, instead of upgrading at commit")
+	cmd.Flags().BoolVar(&read.ForUpdate, "for-update", false, "take the key's write lock now, and not only at the commit")
 	return g.bind(cmd, insideTxn, func(args []string) (action, error) {
 		keys, err := operands(cmd, args, 1)
 		return func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {

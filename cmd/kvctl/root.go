@@ -28,11 +28,18 @@ func rootCommand(shell *parentShell) *cobra.Command {
 		Long: `Read, write and inspect a kvd cluster.
 
 In keys and values, \xNN is a byte and \\ is a backslash.
-Each global flag has a variable: KVCTL_ENDPOINTS for --endpoints, and so on.
+Each global flag can be set in the environment: KVCTL_ENDPOINTS for --endpoints,
+and so on.
 
-Exit codes: 0 done, 1 key not found, 2 usage or a limit passed, 3 aborted (safe
-to run again), 4 unavailable and nothing applied, 5 outcome unknown,
-6 a condition failed or a change was refused, 7 anything else.`,
+Exit codes:
+  0  success
+  1  the key was not found
+  2  wrong usage, or a limit was exceeded
+  3  the transaction was aborted, and is safe to run again
+  4  the cluster is unavailable, and nothing was applied
+  5  the outcome is unknown; see 'kvctl resolve --help'
+  6  a condition failed, or a change of layout was refused
+  7  any other error`,
 		Example: `  kvctl put alice 10
   kvctl get alice
 
@@ -43,9 +50,9 @@ to run again), 4 unavailable and nothing applied, 5 outcome unknown,
 	}
 	flags := root.PersistentFlags()
 	flags.StringVar(&g.endpoints, "endpoints", "127.0.0.1:7400", "the addresses `A,B,C` of any of the cluster's nodes")
-	flags.StringVar(&g.certs, "certs", "", "connect with TLS, and the client certificate in `DIR`")
+	flags.StringVar(&g.certs, "certs", "", "connect with TLS, using the client certificate in `DIR`")
 	flags.StringVar(&g.txn, "txn", "", "work inside the transaction `ID`, which begin printed")
-	flags.DurationVar(&g.timeout, "timeout", 0, "give up after this long (default 10s, and no limit on check, bench, changes of layout or a scan that makes progress)")
+	flags.DurationVar(&g.timeout, "timeout", 0, "give up after this long (default 10s; by default, check, bench, changes of layout and scans that make progress have no limit)")
 	flags.VarP(&g.format, "output", "o", "print as text, json or raw")
 	cli.SetChoices(flags.Lookup("output"), string(ctl.Text), string(ctl.JSON), string(ctl.Raw))
 	root.AddCommand(

@@ -9,9 +9,9 @@ import (
 func (g *globals) savepointCommand() *cobra.Command {
 	return g.bindSavepoint(txn.Savepoint, &cobra.Command{
 		Use:   "savepoint NAME",
-		Short: "Mark a point in a transaction, to undo later writes back to",
-		Long: `Mark a point in a transaction, to undo later writes back to. Savepoints nest.
-A name can be used again, and then means its latest use.`,
+		Short: "Mark a point in a transaction that rollback-to can return to",
+		Long: `Mark a point in a transaction that rollback-to can return to. Savepoints nest.
+If a name is used again, it refers to the latest savepoint with that name.`,
 		Example: `  kvctl savepoint --txn "$T" leg2
   kvctl put --txn "$T" seat/LH400/12A alice
   kvctl rollback-to --txn "$T" leg2`,
@@ -22,8 +22,9 @@ func (g *globals) rollbackToCommand() *cobra.Command {
 	return g.bindSavepoint(txn.RollbackTo, &cobra.Command{
 		Use:   "rollback-to NAME",
 		Short: "Undo a transaction's writes since a savepoint",
-		Long: `Undo a transaction's writes since a savepoint. That savepoint stays, and later
-ones go. What the undone part read stays protected until the transaction ends.`,
+		Long: `Undo a transaction's writes since a savepoint. That savepoint is kept, and later
+savepoints are forgotten. The reads made since the savepoint stay protected from
+conflicts until the transaction ends.`,
 		Example: `  kvctl rollback-to --txn "$T" leg2`,
 	})
 }

@@ -28,9 +28,10 @@ func (g *globals) shellCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "shell [FILE]",
 		Short: "Run commands that are typed, piped or in a file",
-		Long: `Run commands that are typed, piped or in a file. Each commits by itself, until
-begin opens a transaction. A script stops at its first error, with that error's
-exit code. A transaction that is open at the end is rolled back, with exit code 3.
+		Long: `Run commands that are typed, piped or in a file. Each command commits by itself,
+until begin opens a transaction. A script stops at its first error, with that
+error's exit code. A transaction that is open at the end is rolled back, with exit
+code 3.
 
 The history is kept in ~/.kvctl_history, or in the file that KVCTL_HISTORY names.`,
 		Example: `  kvctl shell

@@ -16,8 +16,9 @@ func (g *globals) beginCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "begin",
 		Short: "Open a transaction and print its id",
-		Long: `Open a transaction and print its id. It works through any endpoint, and lives
-on the node that began it: if that node dies before the commit, it is aborted.`,
+		Long: `Open a transaction and print its id. Later commands can use the id through any
+endpoint. The transaction is kept on the node that began it, and is aborted if
+that node dies before the commit.`,
 		Example: `  T=$(kvctl begin)
   kvctl put --txn "$T" alice 9
   kvctl commit "$T"
@@ -27,7 +28,7 @@ on the node that began it: if that node dies before the commit, it is aborted.`,
 	}
 	cmd.Flags().BoolVar(&req.ReadOnly, "read-only", false, "read one snapshot, and take no locks")
 	cmd.Flags().BoolVar(&req.Optimistic, "optimistic", false, "read one snapshot without locks, and abort at the commit if what was read has changed")
-	cmd.Flags().DurationVar(&req.IdleTimeout, "idle-timeout", wire.DefaultIdleTimeout, "abort it after this long without a command")
+	cmd.Flags().DurationVar(&req.IdleTimeout, "idle-timeout", wire.DefaultIdleTimeout, "abort the transaction after this long without a command")
 	return g.bind(cmd, outsideTxn, func([]string) (action, error) {
 		if req.IdleTimeout <= 0 {
 			return nil, txn.Invalid.Errorf("the idle timeout is %v; it must be positive", req.IdleTimeout)
@@ -54,7 +55,7 @@ gives the same answer.`,
 		Example: `  kvctl commit "$T"
   kvctl commit "$T" --trace`,
 	}
-	trace := cmd.Flags().Bool("trace", false, "draw the commit's timeline: each seal, vote and decision, with its group, Raft index and duration")
+	trace := cmd.Flags().Bool("trace", false, "draw the commit's timeline: each step, with its group, Raft index and duration")
 	return g.bind(cmd, namesTxn, always(func(ctx context.Context, s *ctl.Session, p *ctl.Printer) error {
 		if *trace {
 			at, steps, err := s.Trace(ctx, s.Txn)
@@ -72,10 +73,11 @@ func (g *globals) prepareCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "prepare [ID]",
 		Short: "Make a transaction durable, and leave the decision to the caller",
-		Long: `Vote yes in somebody else's two-phase commit. The transaction is then durable,
-survives every restart and never times out, until commit or abort ends it through
-any endpoint. Meanwhile, every read and write of the keys that it writes waits.
-Repeating it gives the same answer.`,
+		Long: `Prepare a transaction, as the first phase of a two-phase commit that you run
+across kvd and other systems. If it succeeds, kvd has voted yes: the transaction
+survives every restart and never times out. Only commit or abort ends it, through
+any endpoint. Until then, every read and write of the keys that it writes waits.
+Repeating prepare gives the same answer.`,
 		Example: `  kvctl prepare "$T"
   kvctl commit "$T"`,
 	}
@@ -105,10 +107,12 @@ func (g *globals) abortCommand() *cobra.Command {
 func (g *globals) resolveCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "resolve ID",
-		Short: "Settle a transaction whose outcome is unknown",
-		Long: `Settle a transaction whose outcome is unknown. It prints 'committed TIMESTAMP',
-or aborts the transaction for good, prints 'aborted' and exits 3. If it cannot
-tell, it exits 5. So it does for a prepared transaction, which it leaves alone.`,
+		Short: "Find out whether a transaction committed, and abort it if it has not",
+		Long: `Find out how a transaction with an unknown outcome ended.
+
+If it committed, resolve prints 'committed TIMESTAMP'. If not, resolve makes sure
+that it never commits, prints 'aborted' and exits 3. If the cluster cannot tell,
+resolve exits 5. It also exits 5 for a prepared transaction, which stays prepared.`,
 		Example: `  kvctl commit "$T"
   [ $? = 5 ] && kvctl resolve "$T"`,
 	}

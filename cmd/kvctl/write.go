@@ -27,8 +27,8 @@ func write(w txn.Write) action {
 func (g *globals) putCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "put KEY VALUE|-",
-		Short: "Set a key to a value, or with - to the exact bytes of standard input",
-		Long:  "Set a key to a value, or with - to the exact bytes of standard input.\n" + conditionHelp,
+		Short: "Set a key to a value",
+		Long:  "Set a key to a value. If VALUE is -, the value is the exact bytes of standard input.\n" + conditionHelp,
 		Example: `  kvctl put alice 10
   kvctl put --txn "$T" alice 9
   kvctl put 'id\x00\xff' 'two\x0alines'
@@ -82,8 +82,8 @@ func (g *globals) delCommand() *cobra.Command {
 	var all bool
 	cmd := &cobra.Command{
 		Use:   "del KEY | --prefix P | --all",
-		Short: "Delete a key, or atomically every key with a prefix",
-		Long:  "Delete a key, or atomically every key with a prefix. A missing key is not an error.\n" + conditionHelp,
+		Short: "Delete a key, or every key with a prefix",
+		Long:  "Delete a key, or every key with a prefix in one atomic step. A missing key\nis not an error.\n" + conditionHelp,
 		Example: `  kvctl del alice
   kvctl del --prefix session/
   kvctl del leader --if-value node1`,

@@ -19,8 +19,9 @@ func certsCommand() *cobra.Command {
 		Short: "Make a CA, and the certificates of nodes and clients",
 		Long: `Make a CA, and the certificates of nodes and clients.
 
-Each holder gets a directory inside the CA's, to be copied to its machine and
-named with --certs. Keep ca.key to yourself: it can make an admin.`,
+Each node or client gets a directory inside the CA's directory. Copy it to that
+machine, and name it with --certs. Keep ca.key secret: whoever has it can make an
+admin's certificate.`,
 		Example: `  kvd certs ca
   kvd certs node n1
   kvd certs client root --role admin
@@ -32,7 +33,7 @@ named with --certs. Keep ca.key to yourself: it can make an admin.`,
 	dir := cmd.PersistentFlags().String("ca-dir", "./kvd-certs", "the `DIR` of the CA")
 	cmd.AddCommand(authorityCommand(dir), nodeCertCommand(dir), clientCertCommand(dir),
 		bindIssue(dir, &cobra.Command{
-			Use: "renew NAME", Short: "Sign a certificate anew, with the same key and rights", Example: "  kvd certs renew n1",
+			Use: "renew NAME", Short: "Renew a certificate, with the same key and rights", Example: "  kvd certs renew n1",
 		}, (*certs.Authority).Renew))
 	return cmd
 }
@@ -55,7 +56,7 @@ func authorityCommand(dir *string) *cobra.Command {
 
 func nodeCertCommand(dir *string) *cobra.Command {
 	cmd := &cobra.Command{Use: "node NAME", Short: "Make a node's certificate", Example: "  kvd certs node n1 --hosts n1.example.com"}
-	hosts := cmd.Flags().String("hosts", "", "the names and IP addresses `A,B,C`, besides loopback, that browsers, curl and gRPC clients check")
+	hosts := cmd.Flags().String("hosts", "", "the host names and IP addresses `A,B,C` at which browsers, curl and gRPC clients reach the node; loopback is always included")
 	return bindIssue(dir, cmd, func(a *certs.Authority, name string, lifetime time.Duration) (certs.Issued, error) {
 		return a.Issue(certs.Principal{Name: name, Role: certs.Node}, cli.Addresses(*hosts), lifetime)
 	})

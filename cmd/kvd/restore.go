@@ -21,9 +21,10 @@ func restoreCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "restore FILE|- --data-dir DIR",
 		Short: "Make the first node of a new cluster from a backup",
-		Long: `Make the first node of a new cluster from a file of 'kvctl backup', or with - from
-standard input. DIR must be new or empty, and stays so unless all of the backup
-is sound. Then run 'kvd serve' on it, at any address, without --join.`,
+		Long: `Make the first node of a new cluster from a file that 'kvctl backup' wrote. If
+FILE is -, read standard input. DIR must be new or empty, and is left as it was if
+any part of the backup is damaged. Afterwards, run 'kvd serve' on DIR, at any
+address, without --join.`,
 		Example: `  kvd restore monday.kvd --data-dir restored
   gunzip -c monday.kvd.gz | kvd restore - --data-dir restored`,
 		Args: cobra.ExactArgs(1),

@@ -32,16 +32,17 @@ func Command(adjust func(*node.Config)) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run a node",
-		Long: `Run a node. Without --join it is a cluster of one, and serves at once. With it,
-a new node enters the cluster that those nodes run, and is given its share of the
-data. If they run none yet, they all wait for one 'kvctl init'. Restart a node
-with the same command line; its address and its zone may change.
+		Long: `Run a node. Without --join, a new node is a cluster of one, and serves at once.
+With --join, it enters the cluster of the listed nodes, and is given its share of
+the data. If the listed nodes have no cluster yet, they all wait until you run
+'kvctl init' once. Restart a node with the same command line; its address and its
+zone may change.
 
---dead-after, --shard-size and --shard-load count on whichever node leads the
-catalog, so give every node the same.
+Give every node the same --dead-after, --shard-size and --shard-load. The cluster
+uses the values of whichever node leads the catalog at the time.
 
-Every flag has a variable: KVD_DATA_DIR for --data-dir, and so on.
-SIGTERM or Ctrl-C hands leadership over and exits 0.`,
+Every flag can be set in the environment: KVD_DATA_DIR for --data-dir, and so on.
+On SIGTERM or Ctrl-C, the node hands its leadership to other nodes and exits 0.`,
 		Example: `  kvd serve
 
   # A second node joins it while it serves.
@@ -71,13 +72,13 @@ SIGTERM or Ctrl-C hands leadership over and exits 0.`,
 	flags.StringVar(&o.listen, "listen", "127.0.0.1:7400", "serve clients and other nodes on `HOST:PORT`")
 	flags.StringVar(&o.http, "http", "", "serve JSON, metrics and the dashboard on `HOST:PORT`, or \"off\" (default: the listen port plus 1000)")
 	flags.StringVar(&o.advertise, "advertise", "", "the `HOST:PORT` at which other nodes reach this one (default: --listen)")
-	flags.StringVar(&o.join, "join", "", "the addresses `A,B,C` of any nodes of a running cluster, or of all that are to found one")
-	flags.StringVar(&o.zone, "zone", "", "spread each group's replicas over nodes that differ in this `LABEL`")
-	flags.DurationVar(&o.deadAfter, "dead-after", node.DefaultDeadAfter, "replace the replicas of a node that has been silent for this long")
+	flags.StringVar(&o.join, "join", "", "the addresses `A,B,C` of any nodes of a running cluster, or of all the nodes of a new cluster")
+	flags.StringVar(&o.zone, "zone", "", "the `LABEL` of this node's failure domain, such as its rack; each group's replicas are spread over zones")
+	flags.DurationVar(&o.deadAfter, "dead-after", node.DefaultDeadAfter, "replace the replicas of a node that has not answered for this long")
 	flags.Var(&o.shardSize, "shard-size", "split a shard that grows beyond this size")
 	flags.Uint64Var(&o.shardLoad, "shard-load", node.DefaultSplitRate, "split a shard that keeps serving more than this many `KEYS` a second")
-	flags.Var(&o.copyRate, "copy-rate", "send at most this much a second to fill other nodes' replicas")
-	flags.StringVar(&o.certs, "certs", "", "demand mutual TLS, with the node's certificate in `DIR` (see 'kvd certs')")
+	flags.Var(&o.copyRate, "copy-rate", "send at most this much data a second when copying replicas to other nodes")
+	flags.StringVar(&o.certs, "certs", "", "require mutual TLS, with the node's certificate in `DIR` (see 'kvd certs')")
 	flags.BoolVar(&o.insecure, "insecure", false, "allow addresses other than loopback without --certs")
 	flags.DurationVar(&o.history, "history", node.DefaultHistory, "how far back reads can go")
 	flags.StringVar(&o.logLevel, "log-level", "info", "log from `LEVEL` up: debug, info, warn or error")
