@@ -32,10 +32,10 @@ const (
 // domain is "kvd". Only a reason can say that nothing was applied: a status
 // without one may come from the network, after a commit.
 //
-// The metadata's "cause" says why a transaction did not commit, and its "key"
-// on which key, if there is one. In that, a byte that is not printable UTF-8 is
-// \xNN and a backslash is doubled. A key above 512 bytes is cut, and then
-// "key_truncated" is "true".
+// In the ErrorInfo's metadata, "cause" says why a transaction did not commit, and
+// "key" names the key involved, if there is one. In that key, a byte that is not
+// printable UTF-8 is written as \xNN, and a backslash is doubled. A key above 512
+// bytes is cut, and then "key_truncated" is "true".
 type ErrorReason int32
 
 const (
@@ -383,9 +383,10 @@ const (
 	Transaction_STATE_WAITING Transaction_State = 3
 	// A shard has voted yes, and has not heard the decision.
 	Transaction_STATE_IN_DOUBT Transaction_State = 4
-	// In doubt, with the coordinator out of reach and no other shard that knows.
+	// In doubt, while the coordinator is out of reach and no other shard knows
+	// the decision.
 	Transaction_STATE_BLOCKED Transaction_State = 5
-	// Held by Prepare.
+	// Prepared by Prepare, and waiting for its caller's Commit or Rollback.
 	Transaction_STATE_PREPARED Transaction_State = 6
 )
 
@@ -658,7 +659,7 @@ func (x *GetResponse) GetValue() []byte {
 	return nil
 }
 
-// The fields after keys are those of GetRequest.
+// The fields after keys mean the same as in GetRequest.
 type GetManyRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Keys          [][]byte               `protobuf:"bytes,1,rep,name=keys,proto3" json:"keys,omitempty"`
@@ -731,7 +732,7 @@ type GetManyResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// One for each key, in order.
 	Results []*GetManyResponse_Result `protobuf:"bytes,1,rep,name=results,proto3" json:"results,omitempty"`
-	// The time read at. Zero in a transaction that takes locks.
+	// The timestamp of the read. Zero in a transaction that takes locks.
 	ReadTimestamp int64 `protobuf:"varint,2,opt,name=read_timestamp,json=readTimestamp,proto3" json:"read_timestamp,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -781,7 +782,7 @@ func (x *GetManyResponse) GetReadTimestamp() int64 {
 	return 0
 }
 
-// Fields 2 to 4 are those of GetRequest.
+// The fields transaction_id, for_update and at mean the same as in GetRequest.
 type ScanRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Unset means every key.
@@ -931,8 +932,8 @@ func (x *Pair) GetValue() []byte {
 type ScanResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Pairs []*Pair                `protobuf:"bytes,1,rep,name=pairs,proto3" json:"pairs,omitempty"`
-	// The time read at, to resume a broken scan with. Zero in a transaction that
-	// takes locks.
+	// The timestamp of the read. Pass it as "at" to resume a broken scan. Zero in a
+	// transaction that takes locks.
 	ReadTimestamp int64 `protobuf:"varint,2,opt,name=read_timestamp,json=readTimestamp,proto3" json:"read_timestamp,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -983,8 +984,8 @@ func (x *ScanResponse) GetReadTimestamp() int64 {
 }
 
 // Condition is checked at the commit, under the key's lock, against what the
-// transaction's earlier writes left. All that is set must hold, or the whole
-// transaction fails with CONDITION_FAILED.
+// transaction's earlier writes left. Every field that is set must hold, or the
+// whole transaction fails with CONDITION_FAILED.
 type Condition struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The key has no value.
@@ -1486,7 +1487,8 @@ func (x *AddResponse) GetCommitTimestamp() int64 {
 	return 0
 }
 
-// Write is one of the calls of the same names, as an item of CommitWrites.
+// Write is one item of CommitWrites. Each operation acts like the call of the
+// same name.
 type Write struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Operation:
@@ -2127,7 +2129,7 @@ func (x *CommitRequest) GetTrace() bool {
 type CommitResponse struct {
 	state           protoimpl.MessageState `protogen:"open.v1"`
 	CommitTimestamp int64                  `protobuf:"varint,1,opt,name=commit_timestamp,json=commitTimestamp,proto3" json:"commit_timestamp,omitempty"`
-	// Unset for a repeated commit, and for that of a prepared transaction.
+	// Unset for a repeated commit, and for the commit of a prepared transaction.
 	Trace         *Trace `protobuf:"bytes,2,opt,name=trace,proto3" json:"trace,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -3019,7 +3021,7 @@ type StatusResponse struct {
 	Notes   []string `protobuf:"bytes,9,rep,name=notes,proto3" json:"notes,omitempty"`
 	// How many replicas each group should have.
 	ReplicationFactor int32 `protobuf:"varint,10,opt,name=replication_factor,json=replicationFactor,proto3" json:"replication_factor,omitempty"`
-	// The silence after which a node's replicas are replaced.
+	// How long a node may fail to answer before its replicas are replaced.
 	DeadAfter     *durationpb.Duration `protobuf:"bytes,11,opt,name=dead_after,json=deadAfter,proto3" json:"dead_after,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -3250,7 +3252,7 @@ type Group struct {
 	InDoubt int64  `protobuf:"varint,7,opt,name=in_doubt,json=inDoubt,proto3" json:"in_doubt,omitempty"`
 	Name    string `protobuf:"bytes,8,opt,name=name,proto3" json:"name,omitempty"`
 	Health  Health `protobuf:"varint,9,opt,name=health,proto3,enum=kvd.v1.Health" json:"health,omitempty"`
-	// The nodes that it is moving to, if it is, and the bytes sent for that so far.
+	// While the group moves: the nodes that it will be on, and the bytes sent so far.
 	MovingTo    []uint32 `protobuf:"varint,10,rep,packed,name=moving_to,json=movingTo,proto3" json:"moving_to,omitempty"`
 	CopiedBytes int64    `protobuf:"varint,11,opt,name=copied_bytes,json=copiedBytes,proto3" json:"copied_bytes,omitempty"`
 	// An estimate of a shard's size on disk.
@@ -4066,7 +4068,7 @@ type ReplicaCheck struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Node  uint32                 `protobuf:"varint,1,opt,name=node,proto3" json:"node,omitempty"`
 	Hash  []byte                 `protobuf:"bytes,2,opt,name=hash,proto3" json:"hash,omitempty"`
-	// Why there is no hash.
+	// Why the replica gave no hash, if it gave none.
 	Problem       string `protobuf:"bytes,3,opt,name=problem,proto3" json:"problem,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -4169,8 +4171,8 @@ type ListTransactionsResponse struct {
 	Truncated bool `protobuf:"varint,2,opt,name=truncated,proto3" json:"truncated,omitempty"`
 	// The nodes that did not answer, whose open transactions may be missing.
 	SilentNodeIds []uint32 `protobuf:"varint,3,rep,packed,name=silent_node_ids,json=silentNodeIds,proto3" json:"silent_node_ids,omitempty"`
-	// The names of the groups without a leader, of which only the votes on disk
-	// are known.
+	// The names of the groups without a leader. For these groups, the list shows
+	// only the votes that are on disk.
 	LeaderlessGroupNames []string `protobuf:"bytes,4,rep,name=leaderless_group_names,json=leaderlessGroupNames,proto3" json:"leaderless_group_names,omitempty"`
 	unknownFields        protoimpl.UnknownFields
 	sizeCache            protoimpl.SizeCache
@@ -4239,9 +4241,11 @@ type Transaction struct {
 	TransactionId string                 `protobuf:"bytes,1,opt,name=transaction_id,json=transactionId,proto3" json:"transaction_id,omitempty"`
 	State         Transaction_State      `protobuf:"varint,2,opt,name=state,proto3,enum=kvd.v1.Transaction_State" json:"state,omitempty"`
 	Mode          Transaction_Mode       `protobuf:"varint,3,opt,name=mode,proto3,enum=kvd.v1.Transaction_Mode" json:"mode,omitempty"`
-	// Since it began or, if it is read-only, since the time that it reads at.
+	// The time since the transaction began or, if it is read-only, since the
+	// timestamp that it reads at.
 	Age *durationpb.Duration `protobuf:"bytes,4,opt,name=age,proto3" json:"age,omitempty"`
-	// The node that it is open on. If that is zero, so are the next three.
+	// The node that the transaction is open on. If node is zero, then idle, writes
+	// and write_bytes are zero too.
 	Node uint32               `protobuf:"varint,5,opt,name=node,proto3" json:"node,omitempty"`
 	Idle *durationpb.Duration `protobuf:"bytes,6,opt,name=idle,proto3" json:"idle,omitempty"`
 	// Overwritten and undone writes are counted too.
@@ -4585,14 +4589,14 @@ func (x *Trace_Step) GetFailed() bool {
 	return false
 }
 
-// What the transaction has, and wants, on one shard.
+// Shard lists the locks that the transaction holds or waits for on one shard.
 type Transaction_Shard struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Id        uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
 	Name      string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	State     Transaction_State      `protobuf:"varint,3,opt,name=state,proto3,enum=kvd.v1.Transaction_State" json:"state,omitempty"`
 	LockCount int64                  `protobuf:"varint,4,opt,name=lock_count,json=lockCount,proto3" json:"lock_count,omitempty"`
-	// The first few.
+	// The first few of the locks that it holds.
 	Locks []*Lock `protobuf:"bytes,5,rep,name=locks,proto3" json:"locks,omitempty"`
 	// The lock that it is queued for, if any.
 	WaitsFor *Lock `protobuf:"bytes,6,opt,name=waits_for,json=waitsFor,proto3" json:"waits_for,omitempty"`

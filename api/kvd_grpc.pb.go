@@ -51,7 +51,8 @@ const (
 // KV reads and writes. A call without a transaction_id is a transaction of its
 // own. Any node serves any call, whichever node began its transaction.
 type KVClient interface {
-	// Get fails with KEY_NOT_FOUND for a missing key. A transaction goes on.
+	// Get fails with KEY_NOT_FOUND for a missing key, which does not end the
+	// transaction.
 	Get(ctx context.Context, in *GetRequest, opts ...grpc.CallOption) (*GetResponse, error)
 	// GetMany reads up to 16 MiB of values, all at one moment.
 	GetMany(ctx context.Context, in *GetManyRequest, opts ...grpc.CallOption) (*GetManyResponse, error)
@@ -74,14 +75,14 @@ type KVClient interface {
 	// with TRANSACTION_DONE if the transaction has committed.
 	Rollback(ctx context.Context, in *RollbackRequest, opts ...grpc.CallOption) (*RollbackResponse, error)
 	// Resolve returns the commit timestamp, or makes sure that the transaction
-	// never commits and fails with ABORTED. It leaves a prepared transaction
-	// alone, and fails with COMMIT_UNKNOWN and the cause "prepared".
+	// never commits and fails with ABORTED. For a prepared transaction it changes
+	// nothing, and fails with COMMIT_UNKNOWN and the cause "prepared".
 	Resolve(ctx context.Context, in *ResolveRequest, opts ...grpc.CallOption) (*ResolveResponse, error)
 	// Savepoint marks a point in a transaction. A name may be used again, and
 	// then means its latest use.
 	Savepoint(ctx context.Context, in *SavepointRequest, opts ...grpc.CallOption) (*SavepointResponse, error)
 	// RollbackToSavepoint undoes the writes since a savepoint, and forgets later
-	// savepoints. What the undone part read stays protected.
+	// savepoints. The reads made since the savepoint stay protected from conflicts.
 	RollbackToSavepoint(ctx context.Context, in *RollbackToSavepointRequest, opts ...grpc.CallOption) (*RollbackToSavepointResponse, error)
 	// ReleaseSavepoint forgets a savepoint and later ones, and keeps their writes.
 	ReleaseSavepoint(ctx context.Context, in *ReleaseSavepointRequest, opts ...grpc.CallOption) (*ReleaseSavepointResponse, error)
@@ -89,7 +90,8 @@ type KVClient interface {
 	// durable, and keeps its write locks until Commit or Rollback, however long
 	// that takes. Repeating it gives the same answer.
 	Prepare(ctx context.Context, in *PrepareRequest, opts ...grpc.CallOption) (*PrepareResponse, error)
-	// ListPrepared returns every prepared transaction, or fails.
+	// ListPrepared returns every prepared transaction. It fails rather than return
+	// a partial list.
 	ListPrepared(ctx context.Context, in *ListPreparedRequest, opts ...grpc.CallOption) (*ListPreparedResponse, error)
 }
 
@@ -287,7 +289,8 @@ func (c *kVClient) ListPrepared(ctx context.Context, in *ListPreparedRequest, op
 // KV reads and writes. A call without a transaction_id is a transaction of its
 // own. Any node serves any call, whichever node began its transaction.
 type KVServer interface {
-	// Get fails with KEY_NOT_FOUND for a missing key. A transaction goes on.
+	// Get fails with KEY_NOT_FOUND for a missing key, which does not end the
+	// transaction.
 	Get(context.Context, *GetRequest) (*GetResponse, error)
 	// GetMany reads up to 16 MiB of values, all at one moment.
 	GetMany(context.Context, *GetManyRequest) (*GetManyResponse, error)
@@ -310,14 +313,14 @@ type KVServer interface {
 	// with TRANSACTION_DONE if the transaction has committed.
 	Rollback(context.Context, *RollbackRequest) (*RollbackResponse, error)
 	// Resolve returns the commit timestamp, or makes sure that the transaction
-	// never commits and fails with ABORTED. It leaves a prepared transaction
-	// alone, and fails with COMMIT_UNKNOWN and the cause "prepared".
+	// never commits and fails with ABORTED. For a prepared transaction it changes
+	// nothing, and fails with COMMIT_UNKNOWN and the cause "prepared".
 	Resolve(context.Context, *ResolveRequest) (*ResolveResponse, error)
 	// Savepoint marks a point in a transaction. A name may be used again, and
 	// then means its latest use.
 	Savepoint(context.Context, *SavepointRequest) (*SavepointResponse, error)
 	// RollbackToSavepoint undoes the writes since a savepoint, and forgets later
-	// savepoints. What the undone part read stays protected.
+	// savepoints. The reads made since the savepoint stay protected from conflicts.
 	RollbackToSavepoint(context.Context, *RollbackToSavepointRequest) (*RollbackToSavepointResponse, error)
 	// ReleaseSavepoint forgets a savepoint and later ones, and keeps their writes.
 	ReleaseSavepoint(context.Context, *ReleaseSavepointRequest) (*ReleaseSavepointResponse, error)
@@ -325,7 +328,8 @@ type KVServer interface {
 	// durable, and keeps its write locks until Commit or Rollback, however long
 	// that takes. Repeating it gives the same answer.
 	Prepare(context.Context, *PrepareRequest) (*PrepareResponse, error)
-	// ListPrepared returns every prepared transaction, or fails.
+	// ListPrepared returns every prepared transaction. It fails rather than return
+	// a partial list.
 	ListPrepared(context.Context, *ListPreparedRequest) (*ListPreparedResponse, error)
 	mustEmbedUnimplementedKVServer()
 }
@@ -807,9 +811,9 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// Cluster founds, inspects and rearranges the cluster.
+// Cluster creates, inspects and rearranges the cluster.
 type ClusterClient interface {
-	// Init founds the cluster, and returns when it serves.
+	// Init creates the cluster, and returns when the cluster serves requests.
 	Init(ctx context.Context, in *InitRequest, opts ...grpc.CallOption) (*InitResponse, error)
 	Status(ctx context.Context, in *StatusRequest, opts ...grpc.CallOption) (*StatusResponse, error)
 	// Check has the replicas of each group hash their state at one log index.
@@ -943,9 +947,9 @@ func (c *clusterClient) CancelDrain(ctx context.Context, in *CancelDrainRequest,
 // All implementations must embed UnimplementedClusterServer
 // for forward compatibility.
 //
-// Cluster founds, inspects and rearranges the cluster.
+// Cluster creates, inspects and rearranges the cluster.
 type ClusterServer interface {
-	// Init founds the cluster, and returns when it serves.
+	// Init creates the cluster, and returns when the cluster serves requests.
 	Init(context.Context, *InitRequest) (*InitResponse, error)
 	Status(context.Context, *StatusRequest) (*StatusResponse, error)
 	// Check has the replicas of each group hash their state at one log index.
