@@ -16,7 +16,7 @@ type Message interface {
 	msgp.Unmarshaler
 }
 
-// Pointer is *T, where that is a Message.
+// Pointer constrains a type to be *T, and a Message.
 type Pointer[T any] interface {
 	*T
 	Message
@@ -35,7 +35,8 @@ func Append(b []byte, m Message) []byte {
 	return b
 }
 
-// Decode reads one T, which shares no memory with b but in fields tagged zerocopy.
+// Decode reads one T, and fails if bytes are left over. The T shares no memory with b,
+// except in fields that are tagged zerocopy.
 func Decode[T any, P Pointer[T]](b []byte) (*T, error) {
 	v, rest, err := DecodeFirst[T, P](b)
 	if len(rest) > 0 {
@@ -44,21 +45,21 @@ func Decode[T any, P Pointer[T]](b []byte) (*T, error) {
 	return v, err
 }
 
-// DecodeFirst is Decode for the first of several messages.
+// DecodeFirst decodes the first of several messages, and returns the bytes after it.
 func DecodeFirst[T any, P Pointer[T]](b []byte) (v *T, rest []byte, err error) {
 	// Generated code allocates whatever length an array claims. Walking the
 	// input first proves that the elements are really there.
-	if rest, err = msgp.Skip(b); err == nil {
-		v, err = DecodeOwn[T, P](b[:len(b)-len(rest)])
+	if rest, err = msgp.Skip(b); err != nil {
+		return nil, nil, err
 	}
-	if err != nil {
+	if v, err = DecodeOwn[T, P](b[:len(b)-len(rest)]); err != nil {
 		return nil, nil, err
 	}
 	return v, rest, nil
 }
 
-// DecodeOwn is Decode for bytes that a node of the cluster has encoded and a
-// checksum has kept, whose lengths need no proof.
+// DecodeOwn decodes without first checking the lengths in b. It is only for bytes that
+// a node of the cluster has encoded, and that a checksum has protected since.
 func DecodeOwn[T any, P Pointer[T]](b []byte) (*T, error) {
 	v := new(T)
 	if _, err := P(v).UnmarshalMsg(b); err != nil {

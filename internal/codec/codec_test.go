@@ -28,7 +28,8 @@ func TestDecodeSkipsUnknownFieldsAndCopies(t *testing.T) {
 	input := msgp.AppendInt(msgp.AppendString(msgp.AppendMapHeader(nil, 2), "later"), 1)
 	input = msgp.AppendBytes(msgp.AppendString(input, "k"), []byte("key"))
 	pair, err := codec.Decode[txn.Pair](input)
-	if clear(input); err != nil || string(pair.Key) != "key" {
+	clear(input)
+	if err != nil || string(pair.Key) != "key" {
 		t.Fatalf("got %+v, %v", pair, err)
 	}
 }

@@ -35,7 +35,7 @@ const (
 	CoordinatorAfterDecidePrepared  Point = "coordinator/after-decide-prepared"
 )
 
-// A participant's points. The "alone" ones belong to single-shard commits.
+// A participant's points. The one-phase ones belong to single-shard commits.
 const (
 	ShardBeforeSeal             Point = "shard/before-seal"
 	ShardAfterSeal              Point = "shard/after-seal"
@@ -71,7 +71,7 @@ const (
 )
 
 // The points of changes to the layout. They have no transaction id. At the
-// steward's, the group is the one being changed.
+// controller's points, the group is the one being changed.
 const (
 	MemberAfterAdd        Point = "layout/member-added"
 	MemberAfterPromote    Point = "layout/member-promoted"

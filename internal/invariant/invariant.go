@@ -9,7 +9,7 @@ package invariant
 
 import "fmt"
 
-// Check panics unless a rule holds. The message says what happened instead.
+// Check panics unless holds is true. The message says what happened instead.
 func Check(holds bool, format string, args ...any) {
 	if !holds {
 		panic("broken invariant: " + fmt.Sprintf(format, args...))

@@ -33,6 +33,9 @@ func (m Mutex) TryLock() bool {
 	}
 }
 
+// Locked reports whether the mutex is held at this moment.
+func (m Mutex) Locked() bool { return len(m.held) > 0 }
+
 // Unlock frees the mutex. Any goroutine may call it.
 func (m Mutex) Unlock() {
 	select {

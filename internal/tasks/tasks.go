@@ -1,4 +1,5 @@
-// Package tasks gives goroutines an owner that stops them and waits for them.
+// Package tasks gives goroutines an owner that stops them and waits for them. It
+// also has the waits that a context can end: Sleep, and Mutex.
 package tasks
 
 import (
@@ -48,9 +49,10 @@ func (g *Group) Go(fn func()) (started bool) {
 	return true
 }
 
+// work runs fn, and then each function that Go hands to this goroutine while it is idle.
 func (g *Group) work(fn func()) {
 	next := make(chan func(), 1)
-	for ; fn != nil; fn = <-next {
+	for fn != nil {
 		fn()
 		g.mu.Lock()
 		if g.closed || len(g.idle) >= maxIdle {
@@ -59,6 +61,7 @@ func (g *Group) work(fn func()) {
 		}
 		g.idle = append(g.idle, next)
 		g.mu.Unlock()
+		fn = <-next // nil once the group is closed
 	}
 }
 
@@ -76,7 +79,9 @@ func (g *Group) Each(n int, fn func(i int) error) error {
 			defer wg.Done()
 			errs[i] = fn(i)
 		}
-		if i == n-1 || !g.Go(run) {
+		// The last call runs on this goroutine, and so do all if the group is closed.
+		started := i < n-1 && g.Go(run)
+		if !started {
 			run()
 		}
 	}

@@ -17,7 +17,8 @@ func TestCloseCancelsWaitsAndRefuses(t *testing.T) {
 			g.Go(func() { time.Sleep(time.Second) })
 		}
 		time.Sleep(2 * time.Second)
-		if synctest.Wait(); len(g.idle) != maxIdle {
+		synctest.Wait()
+		if len(g.idle) != maxIdle {
 			t.Errorf("%d goroutines are idle, want %d", len(g.idle), maxIdle)
 		}
 		for range 10 {
@@ -27,7 +28,8 @@ func TestCloseCancelsWaitsAndRefuses(t *testing.T) {
 				finished.Add(1)
 			})
 		}
-		if g.Close(); finished.Load() != 10 {
+		g.Close()
+		if finished.Load() != 10 {
 			t.Errorf("Close returned after %d of 10 tasks", finished.Load())
 		}
 		if g.Go(func() {}) {
@@ -65,7 +67,8 @@ func TestEveryAndSleepEndWithTheirContext(t *testing.T) {
 		if !Sleep(ctx, time.Second) || Sleep(ctx, time.Hour) {
 			t.Error("Sleep misreported its context")
 		}
-		if time.Sleep(time.Minute); calls.Load() != 3 {
+		time.Sleep(time.Minute)
+		if calls.Load() != 3 {
 			t.Errorf("%d calls, want 3", calls.Load())
 		}
 	})

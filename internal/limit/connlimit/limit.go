@@ -4,7 +4,6 @@
 package connlimit
 
 import (
-	"cmp"
 	"context"
 	"sync"
 	"time"
@@ -12,7 +11,7 @@ import (
 	"github.com/kvd-db/kvd/internal/tasks"
 )
 
-// State says whether a connection may be evicted. The lower goes first.
+// State says whether a connection may be evicted. Those in a lower state go first.
 type State int
 
 // The states.
@@ -86,7 +85,7 @@ func (l *Limit) tryAcquire() (*Slot, func()) {
 		return slot, nil
 	}
 	select {
-	case <-l.freed: // that slot has been taken since
+	case <-l.freed: // The slot that this signal announced has been taken again.
 	default:
 	}
 	var victim *Slot
@@ -95,7 +94,7 @@ func (l *Limit) tryAcquire() (*Slot, func()) {
 		if s.state == Busy || now.Sub(s.since) < grace[s.state] {
 			continue
 		}
-		if victim == nil || cmp.Or(cmp.Compare(s.state, victim.state), s.since.Compare(victim.since)) < 0 {
+		if victim == nil || s.goesBefore(victim) {
 			victim = s
 		}
 	}
@@ -106,11 +105,22 @@ func (l *Limit) tryAcquire() (*Slot, func()) {
 	return nil, victim.evict
 }
 
-// Set changes the slot's state. Unless that is Busy, evict must lead to Release.
+// goesBefore reports whether s is to be evicted sooner than other.
+func (s *Slot) goesBefore(other *Slot) bool {
+	if s.state != other.state {
+		return s.state < other.state
+	}
+	return s.since.Before(other.since)
+}
+
+// Set changes the slot's state. Unless the state is Busy, the limit may call evict,
+// which must lead to Release.
 func (s *Slot) Set(state State, evict func()) {
 	s.limit.mu.Lock()
 	defer s.limit.mu.Unlock()
-	s.state, s.since, s.evict = state, time.Now(), evict
+	s.state = state
+	s.since = time.Now()
+	s.evict = evict
 }
 
 // Release frees the slot. It may be called more than once.

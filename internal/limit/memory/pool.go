@@ -37,9 +37,10 @@ const (
 	// StallTime is how long a client may keep counted bytes without moving any.
 	StallTime = 5 * time.Second
 
-	requestPatience = 2 * time.Second
-	// replyPatience outlasts a client that has stopped reading.
-	replyPatience = 2 * StallTime
+	// A waiter fails if its queue has not moved for its pool's timeout.
+	requestTimeout = 2 * time.Second
+	// replyTimeout outlasts a client that has stopped reading.
+	replyTimeout = 2 * StallTime
 
 	// maxWaitingRequests bounds the gRPC streams that each buffer a window.
 	maxWaitingRequests = 1024
@@ -58,7 +59,7 @@ const (
 // Pool is a number of bytes that calls share.
 type Pool struct {
 	limit      int
-	patience   time.Duration
+	timeout    time.Duration
 	maxWaiting int
 	errFull    error
 
@@ -82,7 +83,7 @@ type waiter struct {
 // NewRequestPool returns a pool for requests.
 func NewRequestPool(limit int) *Pool {
 	return &Pool{
-		limit: limit, patience: requestPatience, maxWaiting: maxWaitingRequests,
+		limit: limit, timeout: requestTimeout, maxWaiting: maxWaitingRequests,
 		errFull: txn.NotSent.Errorf("the node is at its limit of %d bytes of requests in flight", limit),
 	}
 }
@@ -90,7 +91,7 @@ func NewRequestPool(limit int) *Pool {
 // NewReplyPool returns a pool for replies.
 func NewReplyPool(limit int) *Pool {
 	return &Pool{
-		limit: limit, patience: replyPatience, maxWaiting: maxWaitingReplies,
+		limit: limit, timeout: replyTimeout, maxWaiting: maxWaitingReplies,
 		errFull: txn.Unavailable.Errorf("the node is at its limit of %d bytes of replies in flight", limit),
 	}
 }
@@ -176,7 +177,7 @@ func (p *Pool) admitWaiters() {
 	}
 }
 
-// enqueue returns nil if the queue is full. The caller holds mu.
+// enqueue adds a waiter, or returns nil if the queue is full. The caller holds mu.
 func (p *Pool) enqueue(share *Share, bytes int) *waiter {
 	w := &waiter{share: share, bytes: bytes, queue: queueFor(share, bytes), done: make(chan struct{})}
 	if p.queues[w.queue].Len() >= p.maxWaiting {
@@ -196,7 +197,7 @@ func (p *Pool) dequeue(w *waiter) {
 // await waits for as long as w's queue moves, and reports whether w was granted.
 // The caller holds mu, which is unlocked meanwhile.
 func (p *Pool) await(ctx context.Context, w *waiter) bool {
-	ticker := time.NewTicker(p.patience)
+	ticker := time.NewTicker(p.timeout)
 	defer ticker.Stop()
 	for w.share.waiter == w {
 		before := p.admitted[w.queue]
@@ -207,7 +208,8 @@ func (p *Pool) await(ctx context.Context, w *waiter) bool {
 		case <-ctx.Done():
 		}
 		p.mu.Lock()
-		if w.share.waiter == w && (ctx.Err() != nil || p.admitted[w.queue] == before) {
+		stuck := p.admitted[w.queue] == before
+		if w.share.waiter == w && (stuck || ctx.Err() != nil) {
 			p.dequeue(w)
 			p.admitWaiters()
 		}

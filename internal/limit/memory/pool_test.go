@@ -28,7 +28,7 @@ func TestWaitersEnterInOrderForAsLongAsTheQueueMoves(t *testing.T) {
 					return
 				}
 				order = append(order, i)
-				time.Sleep(requestPatience / 2)
+				time.Sleep(requestTimeout / 2)
 				share.Release()
 			})
 			synctest.Wait()
@@ -58,7 +58,7 @@ func TestWaitersFailWhenNothingMoves(t *testing.T) {
 			}()
 		}
 		for i := range maxWaitingRequests + 1 {
-			want := requestPatience
+			want := requestTimeout
 			if i == 0 {
 				want = 0 // the one that found the queue full
 			}

@@ -24,8 +24,8 @@ func (c *replyContext) Value(key any) any {
 	return c.Context.Value(key)
 }
 
-// ForReply returns the context of a call whose reply counts against p, and the
-// share to release once that is written. With a nil pool it counts nothing.
+// ForReply returns the context of a call whose reply counts against p, and the share
+// to release once the reply is written. With a nil pool it counts nothing.
 func (p *Pool) ForReply(ctx context.Context) (context.Context, *Share) {
 	if p == nil {
 		return ctx, nil
@@ -56,7 +56,8 @@ func Count(ctx context.Context, bytes int) error {
 // size is known only afterwards, so if there is no room it drops the result,
 // waits, and runs read again. read must not wait for other calls.
 func Read[T any](ctx context.Context, readers Readers, read func() (T, error), size func(T) int) (T, error) {
-	for counted := 0; ; {
+	counted := 0
+	for {
 		readers <- struct{}{}
 		result, err := read()
 		bytes := size(result)

@@ -9,7 +9,8 @@ import (
 // use. Release and Detach accept a nil Share, which holds nothing.
 type Share struct {
 	pool *Pool
-	// touched spares Release the pool's mutex, as most calls never count a byte.
+	// touched says that the share has tried to grow. Most calls never count a byte, and
+	// so Release need not take the pool's mutex for them.
 	touched, released atomic.Bool
 
 	// These are under the pool's mutex.
@@ -27,7 +28,7 @@ func (s *Share) TryGrow(bytes int) bool {
 func (s *Share) tryGrow(bytes int) bool {
 	s.touched.Store(true)
 	if s.released.Load() {
-		return true // a part of the call has outlived it, and its result will be dropped
+		return true // A part of the call has outlived the call, so its result will be dropped.
 	}
 	p := s.pool
 	behindOthers := p.overdrawn != s && p.queues[queueFor(s, bytes)].Len() > 0
@@ -49,7 +50,8 @@ func (s *Share) Grow(ctx context.Context, bytes int) error {
 	if s.tryGrow(bytes) {
 		return nil
 	}
-	if w := p.enqueue(s, bytes); w == nil || !p.await(ctx, w) {
+	w := p.enqueue(s, bytes)
+	if w == nil || !p.await(ctx, w) {
 		return p.errFull
 	}
 	return nil
@@ -62,7 +64,7 @@ func (s *Share) ShrinkTo(bytes int) {
 	s.pool.giveBack(s, max(s.bytes-bytes, 0))
 }
 
-// Detach moves what s holds to a new share, or returns nil if that is nothing.
+// Detach moves what s holds to a new share, or returns nil if s holds nothing.
 // A stream does so with each message, and goes on using s.
 func (s *Share) Detach() *Share {
 	if s == nil || !s.touched.Load() {
