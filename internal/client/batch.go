@@ -11,10 +11,10 @@ import (
 // maxBatchBytes keeps a batch that must not be cut within one message.
 const maxBatchBytes = 10 << 20
 
-// Batch is writes to commit together.
+// Batch is a list of writes to commit together.
 type Batch struct {
-	// ID, unless zero, is a transaction from Begin that takes them as its last.
-	// The batch is then safe to repeat: it gives the answer that stands.
+	// ID, unless zero, names a transaction from Begin, of which these are the last
+	// writes. The batch is then safe to repeat: a repeat gets the outcome that stands.
 	ID     txn.ID
 	Writes []txn.Write
 	Trace  bool
@@ -23,11 +23,12 @@ type Batch struct {
 // CommitBatch applies all of a batch or none of it.
 func (c *Client) CommitBatch(ctx context.Context, b Batch) (reply wire.CommitReply, err error) {
 	size, err := txn.CheckWrites(0, b.Writes...)
-	switch size += len(b.Writes) * txn.ItemOverhead; {
+	size += len(b.Writes) * txn.ItemOverhead
+	switch {
 	case err != nil:
 		return reply, err
 	case b.ID.IsZero():
-		return c.commitAlone(ctx, b)
+		return c.autocommit(ctx, b)
 	case b.ID.ReadOnly():
 		return reply, txn.Invalid.Errorf("transaction %s is read-only", b.ID)
 	case size > maxBatchBytes:
@@ -36,15 +37,14 @@ func (c *Client) CommitBatch(ctx context.Context, b Batch) (reply wire.CommitRep
 	return c.Attach(b.ID).commitWith(ctx, b)
 }
 
-func (c *Client) commitAlone(ctx context.Context, b Batch) (reply wire.CommitReply, err error) {
+// autocommit commits a batch as a transaction by itself.
+func (c *Client) autocommit(ctx context.Context, b Batch) (reply wire.CommitReply, err error) {
 	reply.Timestamp, err = c.Update(ctx, func(t *Txn) error {
-		for _, w := range b.Writes {
-			if err := t.lend(w); err != nil {
-				return err
-			}
+		if err := t.writeAll(b.Writes); err != nil {
+			return err
 		}
 		if b.Trace {
-			_, reply.Spans, _ = t.Trace(ctx) // Update's own commit repeats the answer
+			_, reply.Spans, _ = t.Trace(ctx) // Update's own commit repeats the answer.
 		}
 		return nil
 	})
@@ -52,12 +52,14 @@ func (c *Client) commitAlone(ctx context.Context, b Batch) (reply wire.CommitRep
 }
 
 // commitWith sends the writes and the commit as one step. The transaction's home
-// takes them only in the turn that ends it, so no copy can add them twice.
+// buffers the writes and ends the transaction in one request, so a second copy
+// cannot add them again.
 func (t *Txn) commitWith(ctx context.Context, b Batch) (reply wire.CommitReply, err error) {
 	sent := false
 	err = t.sendStep(ctx, b.Writes, func(node rpc.Caller, step *wire.Step) error {
-		answer, err := wire.Commit.Call(ctx, lingering{node}, &wire.CommitRequest{Step: *step, Trace: b.Trace})
-		if sent = err == nil || txn.CodeOf(err) != txn.NotSent; err == nil {
+		answer, err := wire.Commit.Call(ctx, awaitingAnswer{node}, &wire.CommitRequest{Step: *step, Trace: b.Trace})
+		sent = err == nil || txn.CodeOf(err) != txn.NotSent
+		if err == nil {
 			reply = *answer
 		}
 		return err
@@ -65,16 +67,23 @@ func (t *Txn) commitWith(ctx context.Context, b Batch) (reply wire.CommitReply, 
 	if err == nil {
 		return reply, nil
 	}
-	switch code := txn.CodeOf(err); {
-	case !sent: // an earlier copy may have got through
-		err = txn.UnknownOutcome(t.id, err)
-	case code == txn.TxDone || code == txn.NoReply || code == txn.CommitUnknown || code == txn.Internal:
-		refusal := err
-		if reply.Timestamp, err = t.settle(ctx); err == nil {
-			return reply, nil
-		} else if code == txn.TxDone && txn.IsPrepared(err) {
-			err = refusal
-		}
+	alreadyEnded := txn.CodeOf(err) == txn.TxDone
+	switch {
+	case !sent:
+		// An earlier copy of the batch may have got through.
+		return reply, withContext(ctx, txn.UnknownOutcome(t.id, err))
+	case !alreadyEnded && !inconclusive(err):
+		return reply, withContext(ctx, err)
 	}
-	return reply, withContext(ctx, err)
+
+	at, resolveErr := t.resolve(ctx)
+	switch {
+	case resolveErr == nil:
+		return wire.CommitReply{Timestamp: at}, nil
+	case alreadyEnded && txn.IsPrepared(resolveErr):
+		// The transaction was prepared without these writes, so their refusal stands.
+		return reply, withContext(ctx, err)
+	default:
+		return reply, withContext(ctx, resolveErr)
+	}
 }

@@ -14,8 +14,9 @@ import (
 // txn.Code, and so promises nothing.
 var ErrUnfinished = errors.New("stopped waiting for the change, which goes on if it has begun")
 
-// changeLayout never fails with Unavailable or Closed, which reach users as
-// "nothing was applied": any attempt may have started the change.
+// changeLayout asks for a change, and waits until it is complete. It never fails with
+// Unavailable or Closed, which tell users that nothing was applied, since any attempt
+// may have started the change.
 func changeLayout[Q any](ctx context.Context, c *Client, m rpc.Method[Q, rpc.Empty], request func(seen txn.Version) *Q) error {
 	seen, err := c.layoutVersion(ctx)
 	if err == nil {
@@ -42,8 +43,8 @@ func (c *Client) layoutVersion(ctx context.Context) (txn.Version, error) {
 	return observed.Version, nil
 }
 
-// These calls return when their change is complete. One that has begun goes on
-// if the caller gives up, and each is safe to repeat.
+// The calls below return when their change is complete, and are safe to repeat. A
+// change that has begun goes on if the caller gives up.
 
 // Split makes a shard start at key, until that boundary is merged by hand.
 func (c *Client) Split(ctx context.Context, key []byte) error {
@@ -63,7 +64,8 @@ func (c *Client) Move(ctx context.Context, req wire.MoveRequest) error {
 	})
 }
 
-// Drain empties a node, removes it, or takes that back.
+// Drain moves every replica off a node. The request can also remove the node, or
+// cancel an earlier drain.
 func (c *Client) Drain(ctx context.Context, req wire.DrainRequest) error {
 	return changeLayout(ctx, c, wire.Drain, func(seen txn.Version) *wire.DrainRequest {
 		req.Seen = seen

@@ -18,9 +18,9 @@ func TestAnUnansweredChangeIsUnfinished(t *testing.T) {
 		cutShort func(*client.Client, context.CancelFunc)
 		want     error
 	}{
-		"out of patience": {func(*client.Client, context.CancelFunc) {}, client.ErrUnfinished},
-		"cancelled":       {func(_ *client.Client, cancel context.CancelFunc) { cancel() }, context.Canceled},
-		"closed":          {func(c *client.Client, _ context.CancelFunc) { _ = c.Close() }, client.ErrUnfinished},
+		"timed out": {func(*client.Client, context.CancelFunc) {}, client.ErrUnfinished},
+		"cancelled": {func(_ *client.Client, cancel context.CancelFunc) { cancel() }, context.Canceled},
+		"closed":    {func(c *client.Client, _ context.CancelFunc) { _ = c.Close() }, client.ErrUnfinished},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			var mux rpc.Mux

@@ -10,58 +10,24 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/txn"
 )
 
-// clock runs on from the latest word on the cluster's time.
-type clock struct {
-	latest atomic.Pointer[reading]
-
-	mu      sync.Mutex
-	lastAge txn.Timestamp
-}
-
-type reading struct {
-	cluster txn.Timestamp
-	local   time.Time
-}
-
-func (c *clock) set(now txn.Timestamp, at time.Time) {
-	if old := c.latest.Load(); old == nil || at.After(old.local) {
-		c.latest.Store(&reading{now, at})
-	}
-}
-
-func (c *clock) now() txn.Timestamp {
-	r := c.latest.Load()
-	if r == nil {
-		return 0
-	}
-	return r.cluster.Add(time.Since(r.local))
-}
-
-// age ranks a transaction born now behind the client's earlier ones, although
-// a delayed reading sets the clock back a little. A large step back corrects a
-// wrong time, and is followed.
-func (c *clock) age(now txn.Timestamp) txn.Timestamp {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if now <= c.lastAge && c.lastAge < now.Add(wire.Lease) {
-		now = c.lastAge + 1
-	}
-	c.lastAge = now
-	return now
-}
-
 // lease is the part of a transaction that its client keeps. Nothing in it points
-// back at the Txn, so the garbage collector can tell when the program has dropped that.
+// back at the Txn, so the garbage collector can tell when the program has dropped
+// the Txn.
 type lease struct {
 	id      txn.ID
 	home    atomic.Pointer[session]
-	turn    chan struct{} // held during a call, and to use failure
-	failure error         // why it can no longer commit
 	dropped atomic.Bool
+
+	// mu is held for the whole of each call. It guards the two fields below, and
+	// the fields of the Txn that change.
+	mu      tasks.Mutex
+	state   state
+	failure error // nil if the transaction is open, committed or rolled back
 
 	idleTimeout time.Duration             // zero for none
 	lastUse     atomic.Pointer[time.Time] // kept only with an idleTimeout
@@ -71,11 +37,11 @@ type lease struct {
 // and leaves the work to the next keepAlive.
 func markDropped(dropped *atomic.Bool) { dropped.Store(true) }
 
-func (l *lease) lock() { l.turn <- struct{}{} }
+func (l *lease) lock() { l.mu.Lock() }
 
 func (l *lease) unlock() {
 	l.touch()
-	<-l.turn
+	l.mu.Unlock()
 }
 
 // touch starts the idle time afresh.
@@ -85,29 +51,30 @@ func (l *lease) touch() {
 	}
 }
 
-// errIdle is within the failure of a transaction that has passed its idleTimeout.
+// errIdle is wrapped by the failure of a transaction that has passed its idleTimeout.
 var errIdle = errors.New("see IdleTimeout")
 
-// lapse fails a transaction that was dropped or has been idle for too long, and
-// reports whether it did. One that is in a call is left alone.
-func (l *lease) lapse() bool {
+// expire fails a transaction that was dropped or has been idle for too long, and
+// reports whether it did. It never fails a transaction during a call.
+func (l *lease) expire() bool {
 	if l.idleTimeout == 0 && !l.dropped.Load() {
 		return false
 	}
-	select {
-	case l.turn <- struct{}{}:
-		defer func() { <-l.turn }()
-	default:
+	if !l.mu.TryLock() {
 		return false
 	}
+	defer l.mu.Unlock()
 	switch {
 	case l.dropped.Load():
 		l.failure = txn.Aborted.Errorf("the program dropped it")
 	case time.Since(*l.lastUse.Load()) > l.idleTimeout:
 		idle := txn.Aborted.Errorf("it was idle for more than %v", l.idleTimeout).Because(txn.CauseExpired, nil)
 		l.failure = fmt.Errorf("%w (%w)", idle, errIdle)
+	default:
+		return false
 	}
-	return l.failure != nil
+	l.state = stateFailed
+	return true
 }
 
 // release asks the transaction's node to free its locks.
@@ -119,13 +86,15 @@ func (l *lease) release(ctx context.Context) {
 	}
 }
 
-// revoke stops renewing a lease, and releases it in the background. It is for use within edit.
+// revoke stops renewing a lease, and releases it in the background. It must be
+// called within leases.edit.
 func (c *Client) revoke(ctx context.Context, l *lease) {
 	delete(c.leases.txns, l)
 	c.rollbacks.Go(func() { l.release(ctx) })
 }
 
-// snapshotLease is to a Snapshot what a lease is to a Txn.
+// snapshotLease is the part of a snapshot that its client keeps. Nothing in it points
+// back at the Snapshot.
 type snapshotLease struct {
 	at      txn.Timestamp
 	backup  bool // under the mutex of the leases
@@ -145,27 +114,32 @@ func (l *leases) edit(fn func()) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.txns == nil {
-		l.txns, l.snapshots = make(map[*lease]struct{}), make(map[*snapshotLease]struct{})
+		l.txns = make(map[*lease]struct{})
+		l.snapshots = make(map[*snapshotLease]struct{})
 	}
 	if !l.closed {
 		fn()
 	}
 }
 
+// close ends all edits, and returns the transactions that are still open.
 func (l *leases) close() (open []*lease) {
-	l.edit(func() { open, l.closed = slices.Collect(maps.Keys(l.txns)), true })
+	l.edit(func() {
+		open = slices.Collect(maps.Keys(l.txns))
+		l.closed = true
+	})
 	return open
 }
 
-// keepAlive ends the leases that have lapsed, and renews the others at every
-// connected node. A node ignores the ids that do not live on it, except that they
-// hold back its floor, which a transaction that has sent nothing yet relies on.
+// keepAlive ends the leases that have expired, and renews the others at every
+// connected node. Even a node that is not a transaction's home keeps its floor below
+// that transaction's birth. A transaction that has sent nothing yet relies on this.
 func (c *Client) keepAlive() {
 	var req wire.KeepAliveRequest
 	ctx := c.tasks.Context()
 	c.leases.edit(func() {
 		for l := range c.leases.txns {
-			if l.lapse() {
+			if l.expire() {
 				c.revoke(ctx, l)
 			} else {
 				req.IDs = append(req.IDs, l.id)
@@ -188,9 +162,12 @@ func (c *Client) keepAlive() {
 		c.tasks.Go(func() { _, _ = c.session(ctx) }) // reconnects, if the node in use is gone
 	}
 	for _, e := range c.endpoints() {
-		s := e.session.Load()
-		if s == nil || s.hello.Cluster != c.Cluster() || s.hello.Cluster == 0 || s.conn.Broken() || !s.renewing.CompareAndSwap(false, true) {
+		s := e.ready()
+		if s == nil {
 			continue
+		}
+		if !s.renewing.CompareAndSwap(false, true) {
+			continue // The node has yet to answer the last renewal.
 		}
 		c.tasks.Go(func() {
 			defer s.renewing.Store(false)

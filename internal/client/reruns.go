@@ -20,15 +20,15 @@ const maxRememberedBytes = 64 << 10
 // writeMemory is the keys that the attempts of one Update have written. It only
 // chooses the strength of locks, so it may hold more keys than that.
 type writeMemory struct {
-	earlier txn.RangeSet // by earlier attempts; it never changes
+	earlier txn.RangeSet // the keys of the earlier attempts, which never change
 
 	// These change only during a call on the attempt's transaction.
-	written []txn.Range // by this attempt and the earlier ones
+	written []txn.Range // the keys of this attempt and the earlier ones
 	bytes   int
 }
 
-// next returns the memory of the attempt after m, which has ended, or of the
-// first if m is nil.
+// next returns the memory for the attempt that follows m's, which has ended. If m is
+// nil, it returns the memory for the first attempt.
 func (m *writeMemory) next() *writeMemory {
 	next := &writeMemory{}
 	if m != nil {
@@ -62,7 +62,7 @@ func (m *writeMemory) keys() (keys txn.RangeSet) {
 	return keys
 }
 
-// replace leaves the ranges in order.
+// replace sets m.written to the ranges of keys, in key order.
 func (m *writeMemory) replace(keys txn.RangeSet) {
 	m.written, m.bytes = nil, 0
 	for r := range keys.All() {
@@ -85,7 +85,8 @@ func (m *writeMemory) hasEarlier() bool { return m != nil && m.earlier.Len() > 0
 
 func (m *writeMemory) wroteIn(r txn.Range) bool { return m.hasEarlier() && m.earlier.Overlaps(r) }
 
-// getForRerun reads the keys that earlier attempts wrote for update, and then the others.
+// getForRerun first reads the keys that earlier attempts wrote, with exclusive locks.
+// It then reads the other keys.
 func (t *Txn) getForRerun(ctx context.Context, keys [][]byte) ([]txn.Value, error) {
 	if err := txn.CheckKeys(keys); err != nil {
 		return nil, err
@@ -96,7 +97,8 @@ func (t *Txn) getForRerun(ctx context.Context, keys [][]byte) ([]txn.Value, erro
 		var some [][]byte
 		for place, key := range keys {
 			if t.memory.earlier.Contains(key) == forUpdate {
-				places, some = append(places, place), append(some, key)
+				places = append(places, place)
+				some = append(some, key)
 			}
 		}
 		found, err := t.get(ctx, some, forUpdate)

@@ -29,11 +29,11 @@ const (
 	// up to maxLearned, which leaves room for those that are on their way out.
 	wantedNodes = 16
 	maxLearned  = 2 * wantedNodes
-	// forgetAfter counts the refreshes in a row that find a learned node of no use.
-	// An outage of the whole cluster has none, and so costs no address.
+	// A learned node is forgotten when forgetAfter refreshes in a row find it of no use.
+	// Refreshes do not count while the cluster is down, so an outage costs no address.
 	forgetAfter = 30
 	probeTime   = 3 * time.Second
-	// maxProbePause is the longest between two tries of an address.
+	// maxProbePause is the longest pause between two probes of an address.
 	maxProbePause = time.Minute
 )
 
@@ -44,15 +44,16 @@ type roster struct {
 	// all is the given endpoints, then the learned. It is replaced, never changed.
 	all atomic.Pointer[[]*endpoint]
 
-	mu     sync.Mutex
-	probes map[wire.Endpoint]*probe // of listed nodes only
-	flying int
+	mu      sync.Mutex
+	probes  map[wire.Endpoint]*probe // of listed nodes only
+	probing int                      // how many probes are under way
 }
 
+// probe is the schedule for trying one advertised address.
 type probe struct {
-	flying bool
-	pause  time.Duration
-	next   time.Time
+	probing bool
+	pause   time.Duration
+	next    time.Time
 }
 
 func (c *Client) endpoints() []*endpoint { return *c.roster.all.Load() }
@@ -71,7 +72,8 @@ func (c *Client) learn(nodes []wire.Endpoint) {
 	r := &c.roster
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	all, room := c.endpoints(), wantedNodes-r.flying
+	all := c.endpoints()
+	room := wantedNodes - r.probing
 	for _, e := range all {
 		if e.standing() == good {
 			room--
@@ -88,13 +90,18 @@ func (c *Client) learn(nodes []wire.Endpoint) {
 		if p == nil {
 			p = &probe{pause: wire.KeepAlivePeriod / 2}
 		}
-		if r.probes[n] = p; room > 0 && !p.flying && !time.Now().Before(p.next) {
-			p.flying, r.flying, room = true, r.flying+1, room-1
+		r.probes[n] = p
+		due := !p.probing && !time.Now().Before(p.next)
+		if due && room > 0 {
+			p.probing = true
+			r.probing++
+			room--
 			c.tasks.Go(func() { c.probe(n, p) })
 		}
 	}
 }
 
+// probe adds an advertised address to the roster, if the advertised node answers there.
 func (c *Client) probe(n wire.Endpoint, p *probe) {
 	ctx, cancel := context.WithTimeout(c.tasks.Context(), probeTime)
 	defer cancel()
@@ -105,9 +112,13 @@ func (c *Client) probe(n wire.Endpoint, p *probe) {
 	r := &c.roster
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.flying--
-	p.flying, p.next, p.pause = false, time.Now().Add(p.pause), min(2*p.pause, maxProbePause)
-	if all := c.endpoints(); err == nil && s.hello.Cluster == c.Cluster() && s.hello.Node == n.Node && len(all)-len(c.given) < maxLearned {
+	r.probing--
+	p.probing = false
+	p.next = time.Now().Add(p.pause)
+	p.pause = min(2*p.pause, maxProbePause)
+	all := c.endpoints()
+	found := err == nil && s.hello.Cluster == c.Cluster() && s.hello.Node == n.Node
+	if found && len(all)-len(c.given) < maxLearned {
 		all = append(slices.Clip(all), e)
 		r.all.Store(&all)
 	} else {
@@ -116,7 +127,7 @@ func (c *Client) probe(n wire.Endpoint, p *probe) {
 }
 
 // forget drops the learned endpoints that have long been of no use, or sooner if
-// their places are needed. One that a transaction lives on stays.
+// their places are needed. It keeps the home of every open transaction.
 func (c *Client) forget() {
 	inUse := map[*endpoint]bool{c.current.Load(): true}
 	c.leases.edit(func() {
@@ -129,12 +140,17 @@ func (c *Client) forget() {
 	r := &c.roster
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	learned, kept := c.endpoints()[len(c.given):], slices.Clone(c.given)
+	learned := c.endpoints()[len(c.given):]
+	full := len(learned) == maxLearned
+	kept := slices.Clone(c.given)
 	for _, e := range learned {
-		if e.useless++; inUse[e] || e.ready() != nil && !e.unlisted.Load() {
-			e.useless = 0
+		useful := inUse[e] || e.ready() != nil && !e.unlisted.Load()
+		if useful {
+			e.uselessRefreshes = 0
+		} else {
+			e.uselessRefreshes++
 		}
-		if e.useless >= forgetAfter || e.useless > 0 && len(learned) == maxLearned {
+		if !useful && (full || e.uselessRefreshes >= forgetAfter) {
 			e.hangUp()
 		} else {
 			kept = append(kept, e)
@@ -157,24 +173,28 @@ func (e *endpoint) standing() standing {
 	switch {
 	case e.ready() == nil:
 		return disconnected
-	case e.shunned.Load() || e.unlisted.Load():
+	case e.doubted():
 		return doubtful
 	}
 	return good
 }
 
-// ready returns the endpoint's session, if that is with the pinned cluster and unbroken.
+func (e *endpoint) doubted() bool { return e.failed.Load() || e.unlisted.Load() }
+
+// ready returns the endpoint's session if it is unbroken and belongs to the pinned
+// cluster, and otherwise nil.
 func (e *endpoint) ready() *session {
-	if s := e.session.Load(); s != nil && s.hello.Cluster == e.client.Cluster() && s.hello.Cluster != 0 && !s.conn.Broken() {
-		return s
+	s := e.session.Load()
+	if s == nil || s.hello.Cluster == 0 || s.hello.Cluster != e.client.Cluster() || s.conn.Broken() {
+		return nil
 	}
-	return nil
+	return s
 }
 
-// turns returns the endpoints in the order in which to try them, going round from
-// first or, with past, from the one after it. A client that learns is always
-// dialling in the background, so it tries its connections before it waits for a dial.
-func (c *Client) turns(first *endpoint, past bool) []*endpoint {
+// inOrder returns the endpoints in the order in which to try them. It goes round from
+// first or, with past, from the endpoint after first. A client that learns of nodes is
+// always dialling in the background, so it tries its connections before it waits for a dial.
+func (c *Client) inOrder(first *endpoint, past bool) []*endpoint {
 	all := c.endpoints()
 	i := slices.Index(all, first)
 	if i < 0 || past {

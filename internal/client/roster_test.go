@@ -103,7 +103,8 @@ func (k *stubConn) Close() error {
 
 func (f *fleet) dial(ctx context.Context, address string) (Conn, error) {
 	s := f.look(address)
-	if f.set(s.id, s.id, func(s *stub) { s.dials++ }); s.hidden || s.dead {
+	f.set(s.id, s.id, func(s *stub) { s.dials++ })
+	if s.hidden || s.dead {
 		tasks.Sleep(ctx, 2*time.Second)
 		return nil, txn.NotSent.Errorf("%s does not answer", address)
 	}

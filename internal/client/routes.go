@@ -14,8 +14,8 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// routes saves a hop by sending a request to the node that leads its keys, if
-// that is one of the endpoints. Stale advice costs the hop again, and no more.
+// routes saves a hop by sending a request to the node that leads its keys, if the
+// client is connected to that node. A stale table only costs the hop again.
 type routes struct {
 	table atomic.Pointer[wire.RoutesReply]
 	used  atomic.Bool // since the last refresh
@@ -24,8 +24,8 @@ type routes struct {
 // place is the shards that a request is known to touch.
 type place struct {
 	table       *wire.RoutesReply
-	shard       int
-	coordinator int
+	shard       int // an index into table.Shards
+	coordinator int // an index into table.Coordinators
 	shards      int // 0, 1, or 2 for several
 }
 
@@ -44,11 +44,14 @@ func (p *place) add(keys ...[]byte) {
 		shards := p.table.Shards
 		i := sort.Search(len(shards), func(i int) bool { return bytes.Compare(shards[i].Start, key) > 0 }) - 1
 		if i >= 0 && (p.shards == 0 || i != p.shard) {
-			p.shard, p.shards = i, p.shards+1
+			p.shard = i
+			p.shards++
 		}
 	}
 }
 
+// node returns the leader of the only shard or, for several shards, the leader of the
+// coordinator. It returns zero if it has no preference.
 func (p place) node() txn.NodeID {
 	switch p.shards {
 	case 0:
@@ -67,7 +70,9 @@ func (p place) node() txn.NodeID {
 func (c *Client) sessionAt(ctx context.Context, node txn.NodeID) (*session, error) {
 	if node != 0 && !c.closed() {
 		for _, e := range c.endpoints() {
-			if s := e.session.Load(); s != nil && s.hello.Node == node && s.hello.Cluster == c.Cluster() && !e.shunned.Load() && !e.unlisted.Load() && !s.conn.Broken() {
+			s := e.session.Load()
+			leadsThere := s != nil && s.hello.Node == node && s.hello.Cluster == c.Cluster()
+			if leadsThere && !e.doubted() && !s.conn.Broken() {
 				return s, nil
 			}
 		}
@@ -76,40 +81,46 @@ func (c *Client) sessionAt(ctx context.Context, node txn.NodeID) (*session, erro
 }
 
 const (
-	// firstLookTime spares a client that makes one quick call the connections.
-	firstLookTime = 100 * time.Millisecond
+	// firstRefreshDelay lets a client that makes one quick call finish before it
+	// connects to other nodes.
+	firstRefreshDelay = 100 * time.Millisecond
 	// An idle client waits a period more between refreshes for every idleShards in the table.
 	idleShards = 512
 )
 
-// followRoutes refreshes once a period while the client is in use. One that
-// learns of nodes also does so while it is idle.
+// followRoutes refreshes the routes once a period while the client is in use. A
+// client that learns of nodes also refreshes them while it is idle.
 func (c *Client) followRoutes() {
 	if len(c.given) == 1 && !c.learns() {
 		return
 	}
-	r, ctx, idle := &c.routes, c.tasks.Context(), 0
+	ctx := c.tasks.Context()
+	periods := 0 // since the last refresh
 	c.tasks.Go(func() {
-		if c.learns() && tasks.Sleep(ctx, firstLookTime) {
+		if c.learns() && tasks.Sleep(ctx, firstRefreshDelay) {
 			c.refreshRoutes()
 		}
 		c.tasks.Every(ctx, wire.KeepAlivePeriod, func() {
-			table := r.table.Load()
-			if idle++; r.used.Swap(false) || c.learns() && (table == nil || idle > len(table.Shards)/idleShards) {
-				idle = 0
+			periods++
+			table := c.routes.table.Load()
+			used := c.routes.used.Swap(false)
+			stale := table == nil || periods > len(table.Shards)/idleShards
+			if used || c.learns() && stale {
+				periods = 0
 				c.refreshRoutes()
 			}
 		})
 	})
 }
 
-// refreshRoutes also gives the endpoints that failed another chance.
+// refreshRoutes fetches a new table, and gives the endpoints that failed another chance.
 func (c *Client) refreshRoutes() {
 	ctx := c.tasks.Context()
 	if s, err := c.session(ctx); err == nil {
-		table, _ := wire.Routes.Call(ctx, s, &rpc.Empty{}) // nil, for no advice, on failure
-		if c.routes.table.Store(table); table != nil {
-			c.heed(table, s.endpoint)
+		table, _ := wire.Routes.Call(ctx, s, &rpc.Empty{}) // A failure leaves no table.
+		c.routes.table.Store(table)
+		if table != nil {
+			c.applyRoutes(table, s.endpoint)
 		}
 	}
 	for _, e := range c.endpoints() {
@@ -117,24 +128,27 @@ func (c *Client) refreshRoutes() {
 			c.tasks.Go(func() {
 				defer e.redialing.Store(false)
 				if _, err := e.connect(ctx); err == nil {
-					e.shunned.Store(false)
+					e.failed.Store(false)
 				}
 			})
 		}
 	}
 }
 
-// heed acts on what a node says of the others. One that knows of no leader may
-// be cut off, so it is not believed about who is gone, and another is asked next.
-func (c *Client) heed(table *wire.RoutesReply, from *endpoint) {
-	informed := len(table.Nodes) > 0 && slices.ContainsFunc(table.Coordinators, func(leader txn.NodeID) bool { return leader != 0 })
+// applyRoutes acts on what a node says of the others. A node that knows of no leader
+// may be cut off, so it is not believed about who is gone, and another is asked next.
+func (c *Client) applyRoutes(table *wire.RoutesReply, from *endpoint) {
+	knowsLeader := slices.ContainsFunc(table.Coordinators, func(leader txn.NodeID) bool { return leader != 0 })
+	informed := knowsLeader && len(table.Nodes) > 0
 	for _, e := range c.endpoints() {
 		e.unlisted.Store(informed && !slices.ContainsFunc(table.Nodes, e.serves))
 	}
 	if from.unlisted.Load() || !informed && c.learns() {
-		turns := c.turns(from, true)
-		if i := slices.IndexFunc(turns, func(e *endpoint) bool { return e != from && e.standing() == good }); i >= 0 {
-			c.current.CompareAndSwap(from, turns[i])
+		for _, e := range c.inOrder(from, true) {
+			if e != from && e.standing() == good {
+				c.current.CompareAndSwap(from, e)
+				break
+			}
 		}
 	}
 	if c.learns() {

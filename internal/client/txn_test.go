@@ -31,10 +31,10 @@ func TestARepeatedCommitThatReachesNobodyIsUnknown(t *testing.T) {
 		t.Fatal(err)
 	}
 	first := c.Attach(id)
-	err = first.Write(txn.Write{Op: txn.Put, Key: []byte("alice")})
-	if _, commitErr := first.Commit(ctx); errors.Join(err, commitErr, n.Close()) != nil {
-		t.Fatal(err, commitErr)
-	}
+	must(t, first.Write(txn.Write{Op: txn.Put, Key: []byte("alice")}))
+	_, err = first.Commit(ctx)
+	must(t, err)
+	must(t, n.Close())
 	if _, err := c.Attach(id).Commit(ctx); !errors.Is(err, txn.CommitUnknown) || errors.Is(err, txn.Unavailable) {
 		t.Fatalf("got %v; want an unknown outcome", err)
 	}
@@ -61,14 +61,19 @@ func open(t *testing.T, tamper func(req rpc.Request, deliver func() ([]byte, err
 
 func begin(t *testing.T, c *client.Client, writes ...txn.Write) *client.Txn {
 	id, err := c.Begin(t.Context(), wire.BeginRequest{})
+	must(t, err)
 	handle := c.Attach(id)
 	for _, w := range writes {
-		err = errors.Join(err, handle.Write(w))
+		must(t, handle.Write(w))
 	}
+	return handle
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
 	if err != nil {
 		t.Fatal(err)
 	}
-	return handle
 }
 
 func TestAHandleWithUnsentWritesDoesNotCallACommittedTransactionAborted(t *testing.T) {
@@ -81,10 +86,9 @@ func TestAHandleWithUnsentWritesDoesNotCallACommittedTransactionAborted(t *testi
 	})
 	first := begin(t, c, txn.Write{Op: txn.Put, Key: []byte("alice")})
 	_, err := first.Commit(t.Context())
+	must(t, err)
 	second := c.Attach(first.ID())
-	if err := errors.Join(err, second.Write(txn.Write{Op: txn.Put, Key: []byte("zoe")})); err != nil {
-		t.Fatal(err)
-	}
+	must(t, second.Write(txn.Write{Op: txn.Put, Key: []byte("zoe")}))
 	lose = true
 	if _, err := second.Commit(t.Context()); !errors.Is(err, txn.TxDone) {
 		t.Fatalf("got %v; want to hear that it had already committed", err)
@@ -107,7 +111,8 @@ func TestHalfOfARefusedBatchCannotCommit(t *testing.T) {
 	chunks := 0
 	c := open(t, func(req rpc.Request, deliver func() ([]byte, error)) ([]byte, error) {
 		if req.Method == wire.Write.ID {
-			if chunks++; chunks == 2 {
+			chunks++
+			if chunks == 2 {
 				return nil, txn.TooLarge
 			}
 		}

@@ -54,8 +54,8 @@ func (t *Txn) Scan(ctx context.Context, q txn.Query, forUpdate bool) iter.Seq2[t
 	}
 }
 
-// read makes one request.
-func (t *Txn) read(ctx context.Context, request func(rpc.Caller, *wire.Step) error) error {
+// read makes one request that reads.
+func (t *Txn) read(ctx context.Context, request stepSender) error {
 	t.lock()
 	defer t.unlock()
 	if err := t.usable(); err != nil {
@@ -68,15 +68,15 @@ func (t *Txn) read(ctx context.Context, request func(rpc.Caller, *wire.Step) err
 	return t.exchange(ctx, request)
 }
 
-// exchangeOrInterrupt is exchange for a read of an owned transaction. If ctx ends
-// first, the transaction goes on, provided that the client knows what became of
-// the step that the request carried.
-func (t *Txn) exchangeOrInterrupt(ctx context.Context, request func(rpc.Caller, *wire.Step) error) error {
+// exchangeOrInterrupt takes the place of exchange for a read under KeepOpenOnCancel.
+// If ctx ends first, the transaction goes on, provided that the client knows what
+// became of the step that the request carried.
+func (t *Txn) exchangeOrInterrupt(ctx context.Context, request stepSender) error {
 	// A bare step neither writes nor opens the transaction, so its fate does not matter.
 	bare := len(t.writes) == 0 && t.home.Load() != nil
 	err := t.send(ctx, func(node rpc.Caller, step *wire.Step) error {
 		if !bare {
-			node = lingering{node}
+			node = awaitingAnswer{node}
 		}
 		return request(node, step)
 	})

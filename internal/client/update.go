@@ -19,10 +19,10 @@ func (c *Client) Update(ctx context.Context, fn func(*Txn) error, options ...Txn
 	}
 	u := update{client: c, settings: settings, fn: fn}
 	err = c.retry(ctx, true, func() error { return u.attempt(ctx) })
-	if u.refusal != nil {
-		return 0, u.refusal
+	if u.finalErr != nil {
+		return 0, u.finalErr
 	}
-	return u.stamp, err
+	return u.committedAt, err
 }
 
 // update is what one call of Update keeps from one attempt to the next.
@@ -31,13 +31,13 @@ type update struct {
 	settings txnSettings
 	fn       func(*Txn) error
 
-	since  txn.Timestamp // the age of every attempt
-	memory *writeMemory  // of the latest attempt
-	losses int           // of optimistic attempts
-	stamp  txn.Timestamp
-	// refusal ends the attempts, whatever its code. It is fn's own error once that
-	// is known to rest on true reads, or an idleness that a rerun would repeat.
-	refusal error
+	since       txn.Timestamp // the age of every attempt
+	memory      *writeMemory  // of the latest attempt
+	losses      int           // of optimistic attempts
+	committedAt txn.Timestamp
+	// finalErr ends the attempts, whatever its code. It is fn's own error, once the
+	// reads behind it are validated, or an idle timeout, which a rerun would repeat.
+	finalErr error
 }
 
 func (u *update) attempt(ctx context.Context) error {
@@ -54,7 +54,7 @@ func (u *update) attempt(ctx context.Context) error {
 	err = u.run(ctx, t)
 	switch {
 	case errors.Is(err, errIdle):
-		u.refusal = err
+		u.finalErr = err
 		return nil
 	case u.settings.optimistic && errors.Is(err, txn.Aborted):
 		u.losses++
@@ -68,12 +68,14 @@ func (u *update) run(ctx context.Context, t *Txn) (err error) {
 	defer func() { _ = t.Rollback(ctx) }() // does nothing once it has ended
 	failure := u.fn(t)
 	if failure == nil {
-		u.stamp, err = t.Commit(ctx)
+		u.committedAt, err = t.Commit(ctx)
 		return err
 	}
 	err = t.validate(ctx)
+	// fn's error stands if its reads were current, or if it only reports a failure
+	// of the transaction that a rerun would not mend.
 	if err == nil || errors.Is(failure, err) && !retryable(err) {
-		u.refusal = failure
+		u.finalErr = failure
 		return nil
 	}
 	return err
@@ -90,8 +92,11 @@ func retryable(err error) bool {
 func (t *Txn) validate(ctx context.Context) error {
 	t.lock()
 	defer t.unlock()
-	if t.failure != nil || t.finished || !t.hasRead || t.home.Load() == nil {
+	if t.state != stateOpen {
 		return t.failure
+	}
+	if !t.hasRead || t.home.Load() == nil {
+		return nil
 	}
 	// A caller that cancels and then returns an error wants that error.
 	limited, cancel := context.WithTimeout(context.WithoutCancel(ctx), 3*rollbackTime)
@@ -100,7 +105,7 @@ func (t *Txn) validate(ctx context.Context) error {
 	if err != nil {
 		return t.fail(ctx, err)
 	}
-	t.finish()
+	t.finish(stateRolledBack)
 	return nil
 }
 
@@ -109,12 +114,5 @@ func (c *Client) Apply(ctx context.Context, writes ...txn.Write) (txn.Timestamp,
 	if _, err := txn.CheckWrites(0, writes...); err != nil {
 		return 0, err
 	}
-	return c.Update(ctx, func(t *Txn) error {
-		for _, w := range writes {
-			if err := t.lend(w); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
+	return c.Update(ctx, func(t *Txn) error { return t.writeAll(writes) })
 }

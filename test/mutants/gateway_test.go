@@ -4,7 +4,7 @@ package mutants
 func gatewayBugs() []mutant {
 	return []mutant{{
 		"blind-retry", "internal/client/commit.go",
-		"result.Timestamp, err = t.settle(ctx);", `err = txn.Aborted.Errorf("no reply");`,
+		"at, err := t.resolve(ctx)", `at, err := txn.Timestamp(0), error(txn.Aborted.Errorf("no reply"))`,
 		[]catcher{simulation()},
 	}, {
 		"condition-believed-unchecked", "internal/gateway/transaction.go",
