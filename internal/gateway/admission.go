@@ -34,7 +34,7 @@ type admissionTick uint64
 
 var errOverloaded = txn.NotSent.Errorf("the node is overloaded: it works on at most %d new requests at once", maxNewWork)
 
-// enter returns what to give to leave, unless it fails.
+// enter admits a request, or fails. The caller must pass the result to leave.
 func (a *admission) enter() (admissionTick, error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -54,7 +54,8 @@ func (a *admission) enter() (admissionTick, error) {
 func (a *admission) leave(entered admissionTick) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.running--; a.now-entered < busyTicks {
+	a.running--
+	if a.now-entered < busyTicks {
 		a.busy[entered%busyTicks]--
 	}
 }
@@ -65,6 +66,3 @@ func (a *admission) tick() {
 	a.now++
 	a.busy[a.now%busyTicks] = 0
 }
-
-// Refused counts the requests that were turned away as overload.
-func (g *Gateway) Refused() uint64 { return g.reads.refused.Load() + g.starts.refused.Load() }

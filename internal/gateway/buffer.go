@@ -8,8 +8,9 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// buffer holds a transaction's writes. The chains come after every range
-// deletion: one that covers a chain removes it, or is appended to it.
+// buffer holds a transaction's writes, as deleted ranges and a chain for each key. The
+// commit applies the ranges first. So a range deletion removes each chain that it
+// covers or, if the chain has conditions, appends a delete to it.
 type buffer struct {
 	size int // of all writes, overwritten and undone ones included
 	contents
@@ -19,9 +20,9 @@ type buffer struct {
 // contents is what a savepoint restores. Its trees are copied on write.
 type contents struct {
 	deleted   txn.RangeSet
-	deletions int // the calls that made deleted
-	// absent holds the chains that end in a delete, and present the others. Scans
-	// and range deletions need only the latter.
+	deletions int // how many range deletions went into deleted
+	// absent holds the chains that end in a delete, and present the others. Scans and
+	// range deletions need only present.
 	present, absent chains
 	masks           masks
 }
@@ -44,20 +45,25 @@ func (b *buffer) add(writes []txn.Write) error {
 	return nil
 }
 
+// refusable reports whether apply can fail at w.
 func refusable(w txn.Write) bool { return !w.Op.Changes() || w.Op.Ranged() }
 
-func (b *buffer) apply(writes []txn.Write) (err error) {
-	for i := 0; i < len(writes) && err == nil; i++ {
+func (b *buffer) apply(writes []txn.Write) error {
+	for i := range writes {
+		var err error
 		switch w := &writes[i]; {
 		case !w.Op.Changes():
-			err = b.mark(*w)
+			err = b.applySavepointOp(*w)
 		case w.Op == txn.DeleteRange:
 			err = b.deleteRange(w.Range())
 		default:
 			b.change(w)
 		}
+		if err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 func (c contents) clone() contents {
@@ -69,18 +75,19 @@ func (c contents) clone() contents {
 
 // change adds a put, a delete or an add.
 func (c *contents) change(w *txn.Write) {
-	home, other := &c.present, &c.absent
+	target, other := &c.present, &c.absent
 	if w.Op == txn.Delete {
-		home, other = other, home
+		target, other = other, target
 	}
 	// Most writes replace whatever was there, and so take only this one search.
-	replaced := home.put(chain{last: w})
-	before := cmp.Or(replaced, other.remove(w.Key))
+	replaced := target.put(chain{last: w})
+	removed := other.remove(w.Key)
+	before := cmp.Or(replaced, removed)
 	if before.last == nil && w.Conditional() && c.deleted.Contains(w.Key) {
 		before.last = &txn.Write{Op: txn.Delete, Key: w.Key}
 	}
 	if next := before.then(w); next.conditional() {
-		home.put(next)
+		target.put(next)
 	}
 }
 

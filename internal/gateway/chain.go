@@ -14,7 +14,7 @@ import (
 // The zero value has no writes.
 type chain struct {
 	last    *txn.Write
-	history *history // nil if last is alone, and not conditional
+	history *history // nil if last is the only write, and has no condition
 }
 
 // history leads to the earlier writes of a chain, and sums the whole chain up so
@@ -70,14 +70,15 @@ func (c chain) value(stored txn.Value) (txn.Value, error) {
 // appendTo appends the writes in the order that they were made.
 func (c chain) appendTo(writes []txn.Write) []txn.Write {
 	first := len(writes)
-	for ; c.last != nil; c = c.summary().earlier {
+	for c.last != nil {
 		writes = append(writes, *c.last)
+		c = c.summary().earlier
 	}
 	slices.Reverse(writes[first:])
 	return writes
 }
 
-// chains is chains in the order of their keys. The zero value is empty.
+// chains is a set of chains, in the order of their keys. The zero value is empty.
 type chains struct {
 	tree *btreemap.BTreeMap[[]byte, chain]
 }
@@ -104,7 +105,7 @@ func (cs chains) get(key []byte) (c chain) {
 	return c
 }
 
-// put returns the chain that it replaces.
+// put adds c, and returns the chain that it replaces.
 func (cs *chains) put(c chain) chain {
 	if cs.tree == nil {
 		cs.tree = txn.NewKeyMap[chain]()
@@ -113,7 +114,7 @@ func (cs *chains) put(c chain) chain {
 	return old
 }
 
-// remove returns the chain that it removes.
+// remove takes out the chain of a key, and returns it.
 func (cs chains) remove(key []byte) (old chain) {
 	if cs.tree != nil {
 		_, old, _ = cs.tree.Delete(key)

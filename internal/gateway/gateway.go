@@ -1,10 +1,3 @@
-// Package gateway serves clients on every node. It holds open transactions and
-// their buffered writes, routes reads to shards, and takes a commit as far as
-// the group that decides it: the coordinator, or a transaction's only shard.
-//
-// Nothing here is durable. A gateway is the only sender of its transactions'
-// commits, so until it has sent one it may call the transaction aborted on its
-// own word. From then on, only a record in a log will do.
 package gateway
 
 import (
@@ -39,14 +32,17 @@ type Config struct {
 	Observer Observer
 }
 
-// Gateway is a node's door for clients.
+// Gateway is the part of a node that serves clients.
 type Gateway struct {
 	Config
-	txnHolds, snapshotHolds, backupHolds holds
-	reads, starts                        admission
-	gets                                 *rpc.Fanout[shard.GetRequest, shard.GetReply]
-	stages                               *rpc.Fanout[shard.StageRequest, shard.LockReply]
-	seals                                *rpc.Fanout[shard.SealRequest, shard.LockReply]
+	// These have the oldest timestamps that clients keep alive through this node.
+	keptBirths, keptSnapshots, keptBackups recentMinimum
+	// reads admits lock-free reads, and starts the first requests of transactions.
+	reads, starts admission
+
+	gets   *rpc.Fanout[shard.GetRequest, shard.GetReply]
+	stages *rpc.Fanout[shard.StageRequest, shard.LockReply]
+	seals  *rpc.Fanout[shard.SealRequest, shard.LockReply]
 
 	mu       sync.Mutex
 	open     map[txn.ID]*transaction
@@ -54,13 +50,18 @@ type Gateway struct {
 	// recent has the latest endings, for better answers than a log can give.
 	recent   txn.Recent[*ending]
 	draining bool
-	touching map[txn.GroupID]bool
+	touching map[txn.GroupID]bool // the shards that have yet to answer a Touch
 }
 
-// New registers the client methods with clients, and with the node's peers
-// those that another gateway may pass on.
+// New returns a running gateway. It registers every method with clients. The methods
+// that another gateway may forward are also registered with the node's peers.
 func New(config Config, clients *rpc.Mux) *Gateway {
-	g := &Gateway{Config: config, open: make(map[txn.ID]*transaction), recent: txn.Recent[*ending]{Keep: keptEndings}, touching: make(map[txn.GroupID]bool)}
+	g := &Gateway{
+		Config:   config,
+		open:     make(map[txn.ID]*transaction),
+		recent:   txn.Recent[*ending]{Keep: keptEndings},
+		touching: make(map[txn.GroupID]bool),
+	}
 	g.gets = rpc.NewFanout(shard.Get, g.Router, g.Tasks)
 	g.stages = rpc.NewFanout(shard.Stage, g.Router, g.Tasks)
 	g.seals = rpc.NewFanout(shard.Seal, g.Router, g.Tasks)
@@ -71,22 +72,15 @@ func New(config Config, clients *rpc.Mux) *Gateway {
 	wire.DecidePrepared.Handle(clients, g.serveDecidePrepared)
 	wire.Prepared.Handle(clients, g.listPrepared)
 	for mux, from := range map[*rpc.Mux]origin{clients: fromClient, &config.Peers.Mux: fromGateway} {
-		d := door{g, from}
-		wire.Get.Handle(mux, d.get)
-		wire.Scan.Handle(mux, d.scan)
-		wire.Write.Handle(mux, d.write)
-		wire.Commit.Handle(mux, d.commit)
-		wire.Rollback.Handle(mux, d.rollback)
+		h := handler{g, from}
+		wire.Get.Handle(mux, h.get)
+		wire.Scan.Handle(mux, h.scan)
+		wire.Write.Handle(mux, h.write)
+		wire.Commit.Handle(mux, h.commit)
+		wire.Rollback.Handle(mux, h.rollback)
 	}
 	g.Tasks.Every(g.Tasks.Context(), shard.TouchPeriod, g.tick)
 	return g
-}
-
-// Open counts the transactions that live here.
-func (g *Gateway) Open() int {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return len(g.open)
 }
 
 // Drain refuses new transactions, and gives the open ones until ctx ends.
@@ -94,12 +88,15 @@ func (g *Gateway) Drain(ctx context.Context) {
 	g.mu.Lock()
 	g.draining = true
 	g.mu.Unlock()
-	for g.Open() > 0 && tasks.Sleep(ctx, 5*time.Millisecond) {
-		continue
+	for g.Open() > 0 {
+		if !tasks.Sleep(ctx, 5*time.Millisecond) {
+			return
+		}
 	}
 }
 
-// unavailable words a group's failure to answer a request that applies nothing.
+// unavailable recodes a group's failure to answer as Unavailable, and returns any
+// other error as it is. It is only for requests that apply nothing.
 func unavailable(err error) error {
 	if err != nil && (rpc.Undelivered(err) || txn.CodeOf(err) == txn.Moved) {
 		return txn.Unavailable.Recode(err)

@@ -11,11 +11,12 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// gather reads the keys that own has not overwritten from their shards, in
-// parallel, and returns as many leading values as came back and fit in a chunk.
+// gather reads keys from their shards in parallel, and lays the transaction's own
+// writes over them. It reads no key that those writes have replaced. It returns as
+// many leading values as came back and fit in a chunk.
 func (g *Gateway) gather(ctx context.Context, keys [][]byte, own *contents, view func(txn.GroupID) shard.View, granted func(txn.GroupID, txn.Token)) (*wire.GetReply, error) {
 	var values []txn.Value
-	err := g.routed(ctx, func(topology *catalog.Topology) error {
+	err := g.retryMoved(ctx, func(topology *catalog.Topology) error {
 		gets, sources := divide(topology, keys, own, view)
 		answers := make([][]txn.Value, len(gets))
 		err := g.gets.Each(ctx, gets, func(n int, reply *shard.GetReply, err error) {
@@ -39,9 +40,11 @@ func (g *Gateway) gather(ctx context.Context, keys [][]byte, own *contents, view
 // unread is the source of a key whose stored value is not needed.
 const unread = -1
 
-// divide makes a request for each shard, and says which of them has each key.
+// divide makes a request for each shard. For each key, sources has the index of the
+// request that reads it.
 func divide(topology *catalog.Topology, keys [][]byte, own *contents, view func(txn.GroupID) shard.View) (gets []rpc.Leg[shard.GetRequest], sources []int) {
-	gets, sources = make([]rpc.Leg[shard.GetRequest], 0, min(len(keys), 4)), make([]int, len(keys))
+	gets = make([]rpc.Leg[shard.GetRequest], 0, min(len(keys), 4))
+	sources = make([]int, len(keys))
 	for place, key := range keys {
 		if !own.needsStored(key) {
 			sources[place] = unread
@@ -51,9 +54,11 @@ func divide(topology *catalog.Topology, keys [][]byte, own *contents, view func(
 		n := slices.IndexFunc(gets, func(get rpc.Leg[shard.GetRequest]) bool { return get.Group == i })
 		if n < 0 {
 			req := &shard.GetRequest{View: view(i)}
-			n, gets = len(gets), append(gets, rpc.Leg[shard.GetRequest]{Group: i, Request: req, Unbatched: req.View.Txn == nil})
+			n = len(gets)
+			gets = append(gets, rpc.Leg[shard.GetRequest]{Group: i, Request: req, Unbatched: req.View.Txn == nil})
 		}
-		gets[n].Request.Keys, sources[place] = append(gets[n].Request.Keys, key), n
+		gets[n].Request.Keys = append(gets[n].Request.Keys, key)
+		sources[place] = n
 	}
 	return gets, sources
 }
@@ -68,7 +73,8 @@ func merge(answers [][]txn.Value, sources []int) []txn.Value {
 		if len(answers[n]) == 0 {
 			return values[:place]
 		}
-		values[place], answers[n] = answers[n][0], answers[n][1:]
+		values[place] = answers[n][0]
+		answers[n] = answers[n][1:]
 	}
 	return values
 }

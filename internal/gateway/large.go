@@ -10,7 +10,7 @@ import (
 
 // A one-phase commit is a single entry, and its shard applies nothing else
 // meanwhile. So a large transaction goes through a coordinator even if it touches
-// one shard, which can then write it in pieces. See shard/pieces.go.
+// one shard, which can then write it in pieces.
 
 // isLarge reports whether a participant changes too many keys for a single entry.
 // Only its shard knows how many lie in the ranges that it deletes.

@@ -19,30 +19,26 @@ type Observer interface {
 	Ended(err error, rolledBack bool)
 }
 
-// observedCommit is commit, timed and perhaps traced for the observer. The
-// client gets spans only if it asked for them.
+// observedCommit commits, and reports the time and perhaps a trace to the observer.
+// The client gets spans only if it asked for them.
 func (t *transaction) observedCommit(ctx context.Context, req *wire.CommitRequest) (*wire.CommitReply, error) {
 	observer := t.gateway.Observer
 	if observer == nil || t.age.ID.ReadOnly() {
 		return t.commit(ctx, req)
 	}
-	start, asked := time.Now(), req.Trace
+	start := time.Now()
+	asked := req.Trace
 	req.Trace = asked || observer.Sample(start)
 	reply, err := t.commit(ctx, req)
 	observer.Timed(time.Since(start), reply.Spans, err)
 	if req.Trace && !asked {
-		if req.Trace, reply.Spans = false, nil; err != nil {
+		req.Trace = false
+		reply.Spans = nil
+		if err != nil {
 			txn.AsError(err).Spans = nil // a traced commit returns its own copy of the error
 		}
 	}
 	return reply, err
-}
-
-// Draining reports whether the gateway refuses new transactions.
-func (g *Gateway) Draining() bool {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return g.draining
 }
 
 func (t *transaction) observeEnd(e *ending) {

@@ -9,9 +9,9 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// readSet is what an optimistic transaction has read from its snapshot. At the
-// commit it is locked as if it had been read just then, and found unchanged.
-// Validating without the locks would let two such commits pass each other.
+// readSet is what an optimistic transaction has read from its snapshot. The commit
+// locks all of it, and checks that it is unchanged. Without the locks, two such commits
+// could each validate before the other has written.
 type readSet struct {
 	keys   map[string]struct{}
 	ranges txn.RangeSet
@@ -41,12 +41,13 @@ func (t *transaction) getOptimistically(ctx context.Context, keys [][]byte) (*wi
 	if t.reads.keys == nil {
 		t.reads.keys = make(map[string]struct{})
 	}
-	for _, key := range keys[:len(reply.Values)] {
+	answered := keys[:len(reply.Values)]
+	for _, key := range answered {
 		if t.buffer.needsStored(key) {
 			t.reads.keys[string(key)] = struct{}{}
 		}
 	}
-	return reply, t.gateway.reserve(t, keyBytes(keys[:len(reply.Values)]))
+	return reply, t.gateway.reserve(t, keyBytes(answered))
 }
 
 func (t *transaction) scanOptimistically(ctx context.Context, q txn.Query) (txn.Page, error) {
@@ -61,7 +62,7 @@ func (t *transaction) scanOptimistically(ctx context.Context, q txn.Query) (txn.
 	return reply.Page, t.reads.addRange(reply.Page.Covered)
 }
 
-// addRange joins the pages of a scan into one range.
+// addRange adds the range that a page has covered. The pages of a scan join into one range.
 func (s *readSet) addRange(r txn.Range) error {
 	s.ranges.Add(r)
 	if s.ranges.Len() > txn.MaxRanges {
@@ -70,7 +71,7 @@ func (s *readSet) addRange(r txn.Range) error {
 	return nil
 }
 
-// checks returns the read set as writes.
+// checks returns the read set as the operations that validate it at the shards.
 func (s *readSet) checks() (checks []txn.Write) {
 	if len(s.keys)+s.ranges.Len() == 0 {
 		return nil

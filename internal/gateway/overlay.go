@@ -15,12 +15,14 @@ func (c *contents) overlay(q txn.Query, stored txn.Page) (txn.Page, error) {
 		return stored, nil
 	}
 	q.Range = stored.Covered
-	page, size := txn.Page{Covered: stored.Covered}, 0
+	page := txn.Page{Covered: stored.Covered}
+	size := 0
 	for key, value := range c.candidates(q, stored.Pairs) {
 		value, err := c.view(key, value)
 		if q.KeysOnly {
 			// The stored value was not read, and a key with a sum exists.
-			value, err = txn.Value{Found: value.Found || err != nil}, nil
+			value = txn.Value{Found: value.Found || err != nil}
+			err = nil
 		}
 		if err != nil {
 			return page, err

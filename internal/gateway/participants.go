@@ -1,7 +1,6 @@
 package gateway
 
 import (
-	"cmp"
 	"slices"
 
 	"github.com/kvd-db/kvd/internal/cluster/catalog"
@@ -11,14 +10,14 @@ import (
 const (
 	// maxChainBytes keeps the writes of one key, which travel together, within a message.
 	maxChainBytes = 12 << 20
-	// maxSpanBytes does the same for the list of the participants' keys.
+	// maxSpanBytes keeps the list of the participants' spans within a message.
 	maxSpanBytes = 8 << 20
 )
 
 // participant is a shard that a committing transaction has read or writes.
 type participant struct {
 	shard txn.GroupID
-	// group is set once a write has been routed to it, which spares a search of all groups.
+	// group is set once a write has been routed to the shard, which spares a search of all groups.
 	group *catalog.Group
 	// writes are optimistic reads, range deletions and chains, in that order.
 	// After staging they are the last chunk.
@@ -26,9 +25,16 @@ type participant struct {
 	// span runs from the first to the last key that is changed, or is nil.
 	span   *txn.Range
 	sealed bool
-	unmet  *txn.Error
+	// unmet is the failure of a write's condition, if the shard has reported one.
+	unmet *txn.Error
 }
 
+// addsData reports whether the participant's writes can take disk space.
+func (p *participant) addsData() bool {
+	return slices.ContainsFunc(p.writes, func(w txn.Write) bool { return w.Op == txn.Put || w.Op == txn.Add })
+}
+
+// cover widens the participant's span to include r.
 func (p *participant) cover(r txn.Range) {
 	if p.span == nil {
 		p.span = &r
@@ -37,9 +43,12 @@ func (p *participant) cover(r txn.Range) {
 	*p.span = p.span.Hull(r)
 }
 
-// participants splits the writes by shard, and adds the shards that were read.
-func (t *transaction) participants(topology *catalog.Topology) (parts []*participant, moved error) {
-	on := func(i txn.GroupID) *participant {
+// participants splits the writes by shard, and adds the shards that were read. It fails
+// with Moved if a split or a merge is moving some of the keys.
+func (t *transaction) participants(topology *catalog.Topology) ([]*participant, error) {
+	var parts []*participant
+	var moved error
+	participantOf := func(i txn.GroupID) *participant {
 		for _, p := range slices.Backward(parts) {
 			if p.shard == i {
 				return p
@@ -49,8 +58,11 @@ func (t *transaction) participants(topology *catalog.Topology) (parts []*partici
 		return parts[len(parts)-1]
 	}
 	add := func(s *catalog.Shard, writes ...txn.Write) {
-		p := on(s.ID)
-		p.group, moved = &s.Group, cmp.Or(moved, steady(topology, s, &writes[0]))
+		p := participantOf(s.ID)
+		p.group = &s.Group
+		if moved == nil {
+			moved = checkNotMoving(topology, s, &writes[0])
+		}
 		p.writes = append(p.writes, writes...)
 		if writes[0].Op.Changes() {
 			p.cover(writes[0].Range())
@@ -58,12 +70,12 @@ func (t *transaction) participants(topology *catalog.Topology) (parts []*partici
 	}
 	for _, i := range t.visited() {
 		// Without a token, the shard said that the keys had moved, or its read was cancelled.
-		if !t.claim(i).Token.IsZero() {
-			on(i)
+		if !t.txnRef(i).Token.IsZero() {
+			participantOf(i)
 		}
 	}
 	if t.buffer.empty() {
-		return parts, nil // and a snapshot needs no validation
+		return parts, nil // Without writes, reads from a snapshot need no validation.
 	}
 	first := t.reads.checks()
 	for r := range t.buffer.deleted.All() {
@@ -88,7 +100,10 @@ func (t *transaction) participants(topology *catalog.Topology) (parts []*partici
 		writes = c.appendTo(writes[:0])
 		add(topology.ShardOf(c.last.Key), writes...)
 	}
-	return parts, cmp.Or(checkSpans(parts), moved)
+	if err := checkSpans(parts); err != nil {
+		return parts, err
+	}
+	return parts, moved
 }
 
 func checkSpans(parts []*participant) error {

@@ -18,7 +18,7 @@ import (
 // nothing as late as the transaction's birth.
 func (g *Gateway) EarlierOutcome(ctx context.Context, id txn.ID, keys txn.Range) (txn.Outcome, error) {
 	var answers []txn.Outcome
-	err := g.routed(ctx, func(t *catalog.Topology) error {
+	err := g.retryMoved(ctx, func(t *catalog.Topology) error {
 		answers = nil
 		if id.Birth() <= t.Forgotten {
 			answers = append(answers, txn.Outcome{Verdict: txn.Forgotten})
@@ -48,14 +48,17 @@ func (g *Gateway) EarlierOutcome(ctx context.Context, id txn.ID, keys txn.Range)
 		return nil
 	})
 	for _, verdict := range []txn.Verdict{txn.Commit, txn.Forgotten} {
-		if i := slices.IndexFunc(answers, func(o txn.Outcome) bool { return o.Verdict == verdict }); i >= 0 {
-			return answers[i], nil
+		for _, answer := range answers {
+			if answer.Verdict == verdict {
+				return answer, nil
+			}
 		}
 	}
 	return txn.Outcome{}, unavailable(err)
 }
 
-// lookUpOutcome fails with Moved unless the shard is as the topology describes it.
+// lookUpOutcome asks one shard for the outcome that it has logged. It fails with Moved
+// unless the shard is as the topology describes it.
 func (g *Gateway) lookUpOutcome(ctx context.Context, s *catalog.Shard, id txn.ID) (*shard.FenceReply, error) {
 	reply, err := shard.LookUp.Call(ctx, g.Router.To(s.ID), &shard.Inquiry{ID: id})
 	switch {
@@ -63,7 +66,7 @@ func (g *Gateway) lookUpOutcome(ctx context.Context, s *catalog.Shard, id txn.ID
 		// Its leader does not know the method. Commits must go on during an upgrade.
 		return &shard.FenceReply{}, nil
 	case err == nil && reply.Generation != s.Generation:
-		return nil, txn.Moved.Errorf("%s is being split or merged", s.Name)
+		return nil, errReshaping(&s.Group)
 	}
 	return reply, err
 }

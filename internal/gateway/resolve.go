@@ -15,12 +15,12 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// maxLead is how far ahead of the cluster's time an id may be born. A fence for
-// a later one would never fall below a floor, and so never be forgotten.
-const maxLead = 24 * time.Hour
+// maxBirthAhead is how far ahead of the cluster's time an id may be born. A fence for
+// a later id would never fall below a floor, and so would never be forgotten.
+const maxBirthAhead = 24 * time.Hour
 
-// newsTime is how long a node or a coordinator that was just added takes to be known.
-const newsTime = 500 * time.Millisecond
+// topologyDelay is how long this node may take to hear of a new node or coordinator.
+const topologyDelay = 500 * time.Millisecond
 
 func (g *Gateway) serveResolve(ctx context.Context, _ rpc.Header, req *wire.ResolveRequest) (*wire.Stamp, error) {
 	at, err := g.resolve(ctx, req.ID, req.Hint)
@@ -28,17 +28,21 @@ func (g *Gateway) serveResolve(ctx context.Context, _ rpc.Header, req *wire.Reso
 		err = txn.Aborted.Recode(err).Because(txn.CauseCondition, txn.AsError(err).Key)
 	}
 	if errors.Is(err, txn.Aborted) || req.ID.ReadOnly() {
-		// If it is still open, there is no point in keeping it. A Go client may
-		// have opened it on another node than its id names.
-		limited, cancel := context.WithTimeout(ctx, releaseTime)
-		defer cancel()
-		nodes := g.topology().Nodes
-		_ = g.Tasks.Each(len(nodes), func(i int) error {
-			_, err := wire.Rollback.Call(limited, g.Peers.To(nodes[i].ID, 0), &wire.RollbackRequest{ID: req.ID, Unsent: true, Resolved: true})
-			return err
-		})
+		g.closeEverywhere(ctx, req.ID)
 	}
 	return &wire.Stamp{Timestamp: at}, unavailable(err)
+}
+
+// closeEverywhere ends a resolved transaction that may still be open. It asks every
+// node, since a Go client may have opened it on another node than its id names.
+func (g *Gateway) closeEverywhere(ctx context.Context, id txn.ID) {
+	ctx, cancel := context.WithTimeout(ctx, releaseTime)
+	defer cancel()
+	nodes := g.topology().Nodes
+	_ = g.Tasks.Each(len(nodes), func(i int) error {
+		_, err := wire.Rollback.Call(ctx, g.Peers.To(nodes[i].ID, 0), &wire.RollbackRequest{ID: id, Unsent: true, Resolved: true})
+		return err
+	})
 }
 
 // checkID refuses an id that this cluster cannot have made.
@@ -46,20 +50,22 @@ func (g *Gateway) checkID(ctx context.Context, id txn.ID) error {
 	t, now := g.topology(), g.Monitor.Now()
 	known := func() bool { return id.Home() <= t.LastNode && t.CoordinatorOf(id) != nil }
 	if !known() {
-		t = g.Directory.Await(ctx, t.Version, newsTime)
+		t = g.Directory.Await(ctx, t.Version, topologyDelay)
 	}
-	if !known() || id.Home() == 0 || now != 0 && id.Birth() > now.Add(maxLead) {
+	bornInFuture := now != 0 && id.Birth() > now.Add(maxBirthAhead)
+	if !known() || id.Home() == 0 || bornInFuture {
 		return txn.Invalid.Errorf("transaction %s is unknown: it was not begun on this cluster", id)
 	}
 	return nil
 }
 
 // resolve fences the transaction in every group that could commit it: its
-// coordinator, and each shard that could do so alone. It has committed if any
-// of them says so, and is aborted only when all of them have logged that.
+// coordinator, and each shard that could commit it in one phase. It has committed
+// if any of them says so, and is aborted only when all of them have logged an abort.
 //
-// Shards made later inherit the fence. One made earlier is in the topology, if
-// that has the generation which each shard answers with.
+// A shard that is made after the fence inherits it. A shard that was made before
+// is in the topology, provided that every shard answers with the generation that
+// the topology gives it.
 func (g *Gateway) resolve(ctx context.Context, id txn.ID, hint []byte) (txn.Timestamp, error) {
 	if err := g.checkID(ctx, id); err != nil {
 		return 0, err
@@ -68,36 +74,45 @@ func (g *Gateway) resolve(ctx context.Context, id txn.ID, hint []byte) (txn.Time
 		return id.Birth(), nil
 	}
 	g.Failpoints.Hit(failpoint.GatewayBeforeFence, 0, id)
-	var best txn.Outcome
-	err := g.routed(ctx, func(t *catalog.Topology) (err error) {
-		if len(hint) > 0 {
-			var inherited bool
-			if best, inherited, err = g.fenceAll(ctx, t, id, []catalog.Shard{*t.ShardOf(hint)}); err != nil || final(best) || !inherited {
-				return err
-			}
-		}
-		best, _, err = g.fenceAll(ctx, t, id, slices.Concat(t.Shards, t.Retired))
-		if !final(best) && id.Birth() <= t.Forgotten {
-			best = txn.Outcome{Verdict: txn.Forgotten}
-		}
+	var outcome txn.Outcome
+	err := g.retryMoved(ctx, func(t *catalog.Topology) (err error) {
+		outcome, err = g.resolveIn(ctx, t, id, hint)
 		return err
 	})
 	g.Failpoints.Hit(failpoint.GatewayAfterFence, 0, id)
 	if err != nil {
 		return 0, err
 	}
-	return best.Result(id)
+	return outcome.Result(id)
 }
 
-// fenceAll returns the answer to believe among those of the shards and the
-// coordinator, and whether one of them had its keys from a shard that may have
-// committed the transaction.
+// resolveIn is one attempt of resolve, with one topology. A hint is a key that the
+// transaction wrote. Only the shard of that key could commit it in one phase, unless
+// the key may have been on another shard since the transaction's birth.
+func (g *Gateway) resolveIn(ctx context.Context, t *catalog.Topology, id txn.ID, hint []byte) (txn.Outcome, error) {
+	if len(hint) > 0 {
+		best, inherited, err := g.fenceAll(ctx, t, id, []catalog.Shard{*t.ShardOf(hint)})
+		if err != nil || final(best) || !inherited {
+			return best, err
+		}
+	}
+	best, _, err := g.fenceAll(ctx, t, id, slices.Concat(t.Shards, t.Retired))
+	if !final(best) && id.Birth() <= t.Forgotten {
+		best = txn.Outcome{Verdict: txn.Forgotten}
+	}
+	return best, err
+}
+
+// fenceAll fences the transaction at the shards and at its coordinator, and returns
+// the answer to believe. inherited says that one of the shards has a predecessor that
+// may have committed the transaction.
 func (g *Gateway) fenceAll(ctx context.Context, t *catalog.Topology, id txn.ID, shards []catalog.Shard) (best txn.Outcome, inherited bool, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	replies := make([]shard.FenceReply, len(shards)+1)
 	err = g.Tasks.Each(len(replies), func(n int) error {
-		isShard, group := n < len(shards), t.CoordinatorOf(id)
+		group := t.CoordinatorOf(id)
+		isShard := n < len(shards)
 		if isShard {
 			group = &shards[n].Group
 		}
@@ -105,28 +120,30 @@ func (g *Gateway) fenceAll(ctx context.Context, t *catalog.Topology, id txn.ID, 
 		if err != nil {
 			return err
 		}
-		if replies[n] = *reply; final(reply.Outcome) {
+		replies[n] = *reply
+		if final(reply.Outcome) {
 			cancel()
 		} else if isShard && reply.Generation != shards[n].Generation {
-			return txn.Moved.Errorf("%s is being split or merged", group.Name)
+			return errReshaping(group)
 		}
 		return nil
 	})
-	best = slices.MaxFunc(replies, func(a, b shard.FenceReply) int { return weight(a.Outcome) - weight(b.Outcome) }).Outcome
+	best = slices.MaxFunc(replies, func(a, b shard.FenceReply) int { return precedence(a.Outcome) - precedence(b.Outcome) }).Outcome
 	if final(best) {
 		err = nil
 	}
-	return best, slices.ContainsFunc(replies, func(r shard.FenceReply) bool { return id.Birth() <= r.Inherited }), err
+	inherited = slices.ContainsFunc(replies, func(r shard.FenceReply) bool { return id.Birth() <= r.Inherited })
+	return best, inherited, err
 }
 
-// final reports whether one group's answer makes the others' needless. A
-// transaction that was ever held can commit nowhere but at its coordinator.
+// final reports whether one group's answer makes the others' needless. A transaction
+// that has ever awaited its caller can commit nowhere but at its coordinator.
 func final(o txn.Outcome) bool {
 	return o.Verdict == txn.Commit || o.Verdict == txn.AwaitsCaller || o.Cause == txn.CauseCaller
 }
 
-// weight ranks the answers to fences by which one to believe.
-func weight(o txn.Outcome) int {
+// precedence ranks the answers to fences. The highest is the answer to believe.
+func precedence(o txn.Outcome) int {
 	switch {
 	case o.Verdict == txn.Commit:
 		return 4
@@ -140,6 +157,8 @@ func weight(o txn.Outcome) int {
 	return 0
 }
 
+// fence logs an abort at a shard or a coordinator, unless the group has an outcome
+// already. It returns the outcome that stands there.
 func (g *Gateway) fence(ctx context.Context, group txn.GroupID, isShard bool, req *shard.FenceRequest) (*shard.FenceReply, error) {
 	if isShard {
 		return shard.Fence.Call(ctx, g.Router.To(group), req)
@@ -152,20 +171,17 @@ func (g *Gateway) fence(ctx context.Context, group txn.GroupID, isShard bool, re
 	return &shard.FenceReply{Outcome: *outcome}, nil
 }
 
-// unanswered reports whether a search for an outcome failed to reach some group.
+// unanswered reports whether a request failed because some group could not be reached.
 func unanswered(err error) bool { return errors.Is(unavailable(err), txn.Unavailable) }
 
-// settled returns the ending of a transaction that cannot be reached open. A
-// caller that has given up still gets a moment's effort at a definite answer.
-func (g *Gateway) settled(ctx context.Context, id txn.ID) *ending {
+// resolvedEnding resolves a transaction, and returns how it ended. Even if the caller
+// has given up, it tries briefly for a definite answer.
+func (g *Gateway) resolvedEnding(ctx context.Context, id txn.ID) *ending {
 	if ctx.Err() != nil {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(g.Tasks.Context(), giveUpTime)
+		ctx, cancel = context.WithTimeout(g.Tasks.Context(), lastEffortTime)
 		defer cancel()
 	}
 	at, err := g.resolve(ctx, id, nil)
-	if err != nil && unanswered(err) {
-		err = txn.UnknownOutcome(id, err)
-	}
-	return &ending{at: at, err: err}
+	return endingOf(id, at, err)
 }

@@ -9,17 +9,19 @@ import (
 )
 
 const (
-	// layoutPatience is how long a request waits for a split or a merge to end.
-	layoutPatience = 3 * time.Second
-	layoutPause    = 20 * time.Millisecond
+	// layoutTimeout is how long a request waits for a split or a merge to end.
+	layoutTimeout = 3 * time.Second
+	layoutPause   = 20 * time.Millisecond
 )
 
 func (g *Gateway) topology() *catalog.Topology { return g.Directory.Topology() }
 
-// routed repeats attempt, with the latest topology, while that fails with Moved.
-func (g *Gateway) routed(ctx context.Context, attempt func(*catalog.Topology) error) error {
+// retryMoved calls attempt with the latest topology, and again for as long as it fails
+// with Moved. It gives up with Unavailable.
+func (g *Gateway) retryMoved(ctx context.Context, attempt func(*catalog.Topology) error) error {
 	var since time.Time
-	for t := g.topology(); ; t = g.Directory.Await(ctx, t.Version, layoutPause) {
+	t := g.topology()
+	for {
 		err := attempt(t)
 		if err == nil || txn.CodeOf(err) != txn.Moved {
 			return err
@@ -27,21 +29,30 @@ func (g *Gateway) routed(ctx context.Context, attempt func(*catalog.Topology) er
 		if since.IsZero() {
 			since = time.Now()
 		}
-		if ctx.Err() != nil || g.Tasks.Context().Err() != nil || time.Since(since) > layoutPatience {
+		stopped := ctx.Err() != nil || g.Tasks.Context().Err() != nil
+		if stopped || time.Since(since) > layoutTimeout {
 			return txn.Unavailable.Recode(err)
 		}
+		t = g.Directory.Await(ctx, t.Version, layoutPause)
 	}
 }
 
-// steady fails with Moved if a write's keys are just changing hands, which would
-// abort a commit that was sent now.
-func steady(t *catalog.Topology, s *catalog.Shard, w *txn.Write) error {
-	if own := s.Change; own != nil && own.Phase == catalog.Splitting {
-		if !w.Range().Overlaps(txn.Range{Start: own.Key}) {
-			return nil
-		}
-	} else if i := t.IndexOf(s.Keys.Start); i == 0 || !t.Shards[i-1].Merging() || t.Shards[i-1].Change.Phase == catalog.Gathering {
-		return nil
+// checkNotMoving fails with Moved if the keys of a write to shard s are passing to
+// another shard. A commit that was sent now would be aborted.
+func checkNotMoving(t *catalog.Topology, s *catalog.Shard, w *txn.Write) error {
+	moving := false
+	if s.Change != nil && s.Change.Phase == catalog.Splitting {
+		moving = w.Range().Overlaps(txn.Range{Start: s.Change.Key})
+	} else if i := t.IndexOf(s.Keys.Start); i > 0 {
+		left := &t.Shards[i-1]
+		moving = left.Merging() && left.Change.Phase != catalog.Gathering
 	}
-	return txn.Moved.Errorf("%s is being split or merged", s.Name)
+	if moving {
+		return errReshaping(&s.Group)
+	}
+	return nil
+}
+
+func errReshaping(group *catalog.Group) error {
+	return txn.Moved.Errorf("%s is being split or merged", group.Name)
 }

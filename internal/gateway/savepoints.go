@@ -12,9 +12,9 @@ type savepoint struct {
 	contents
 }
 
-// mark carries out an operation on savepoints. As in SQL, a name may be used
-// again and means its latest use, and RollbackTo keeps its savepoint.
-func (b *buffer) mark(w txn.Write) error {
+// applySavepointOp carries out a Savepoint, a RollbackTo or a Release. As in SQL, a name
+// may be used again and means its latest use, and RollbackTo keeps its savepoint.
+func (b *buffer) applySavepointOp(w txn.Write) error {
 	name := string(w.Key)
 	if w.Op == txn.Savepoint {
 		return b.save(name)

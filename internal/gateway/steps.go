@@ -8,8 +8,8 @@ import (
 // maxRefusals bounds the refused steps that one transaction remembers.
 const maxRefusals = 1024
 
-// answers holds what a transaction said to the writes that other nodes passed
-// on. Such a step may arrive twice, and its copy must get the same answer:
+// answers holds what a transaction said to the steps with writes that other nodes
+// forwarded. Such a step may arrive twice, and its copy must get the same answer:
 // accepted writes would otherwise be buffered again, and refused ones could be
 // buffered once the reason for the refusal had passed.
 type answers struct {
@@ -69,6 +69,6 @@ func (t *transaction) bufferWrites(writes []txn.Write) error {
 		_ = t.gateway.reserve(t, -size) // giving bytes back cannot fail
 		return err
 	}
-	t.tally.count(writes)
+	t.writeStats.count(writes)
 	return nil
 }

@@ -2,69 +2,44 @@ package gateway
 
 import (
 	"context"
-	"errors"
 	"math/rand/v2"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/certs"
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
-	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
 )
 
+// keptEndings is how many recent endings a gateway remembers.
 const keptEndings = 4096
 
 // kind says who keeps a transaction alive.
 type kind uint8
 
 const (
-	owned    kind = iota // its Go client, with KeepAlive
-	explicit             // its use: it was opened with Begin, and may idle
+	// An owned transaction lives for as long as its Go client sends KeepAlive.
+	owned kind = iota
+	// An explicit transaction was opened with Begin, and lives until it is idle for too long.
+	explicit
 )
 
-// ending is how a transaction ended: the answer to its commit.
-type ending struct {
-	at         txn.Timestamp
-	err        error
-	rolledBack bool
-}
-
-func (e *ending) certain() bool {
-	return !errors.Is(e.err, txn.CommitUnknown) && !errors.Is(e.err, txn.TooOld) && !errors.Is(e.err, txn.Invalid)
-}
-
-// refusal is the answer to a read or a write that comes after the end.
-func (e *ending) refusal(id txn.ID) error {
-	switch {
-	case e.rolledBack:
-		return txn.TxDone.Errorf("transaction %s was rolled back; begin a new one", id)
-	case id.ReadOnly():
-		return txn.TxDone.Errorf("read-only transaction %s has ended; begin a new one", id)
-	case txn.IsPrepared(e.err):
-		return txn.TxDone.Errorf("transaction %s is prepared; only commit or abort can follow", id)
-	case e.err == nil:
-		return txn.TxDone.Errorf("transaction %s committed at %d; begin a new one", id, e.at)
-	case errors.Is(e.err, txn.TooOld):
-		return txn.TxDone.Errorf("transaction %s ended long ago; begin a new one", id)
-	case errors.Is(e.err, txn.Unavailable):
-		return txn.Aborted.Recode(e.err)
-	}
-	return e.err
-}
-
-func (g *Gateway) recall(id txn.ID) *ending {
+// recentEnding returns how a transaction ended here, or nil if it is not remembered.
+func (g *Gateway) recentEnding(id txn.ID) *ending {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	return g.recent.Get(id)
 }
 
+// lookup returns a transaction that is open here, or nil.
 func (g *Gateway) lookup(id txn.ID) *transaction {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	return g.open[id]
 }
 
+// admit opens a transaction here. A refusal as NotSent lets the client try another node.
 func (g *Gateway) admit(id txn.ID, since txn.Timestamp, k kind, idle time.Duration) (*transaction, error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -78,7 +53,7 @@ func (g *Gateway) admit(id txn.ID, since txn.Timestamp, k kind, idle time.Durati
 	case g.open[id] != nil:
 		return nil, txn.Invalid.Errorf("transaction %s is already open", id)
 	}
-	t := &transaction{gateway: g, age: txn.Age{Since: since, ID: id}, kind: k, idleTimeout: idle, turn: make(chan struct{}, 1)}
+	t := &transaction{gateway: g, age: txn.Age{Since: since, ID: id}, kind: k, idleTimeout: idle, turn: tasks.NewMutex()}
 	if id.ReadOnly() || id.Optimistic() && k == explicit {
 		t.readAt.Store(int64(id.Birth()))
 	}
@@ -96,7 +71,8 @@ func (g *Gateway) reserve(t *transaction, bytes int) error {
 	if g.buffered+bytes > g.MaxBufferedBytes {
 		return txn.Unavailable.Errorf("node %d is at its limit of %d bytes of uncommitted writes", g.Peers.Self(), g.MaxBufferedBytes)
 	}
-	g.buffered, t.reserved = g.buffered+bytes, t.reserved+bytes
+	g.buffered += bytes
+	t.reserved += bytes
 	return nil
 }
 
@@ -128,61 +104,12 @@ func (g *Gateway) begin(ctx context.Context, _ rpc.Header, req *wire.BeginReques
 	if err != nil {
 		return nil, err
 	}
-	id := txn.NewID(at, g.Peers.Self(), txn.Traits{Owner: certs.FromContext(ctx).Owner(), ReadOnly: req.ReadOnly, Optimistic: req.Optimistic, Coordinator: rand.N(len(g.topology().Coordinators))})
+	id := txn.NewID(at, g.Peers.Self(), txn.Traits{
+		Owner:       certs.FromContext(ctx).Owner(),
+		ReadOnly:    req.ReadOnly,
+		Optimistic:  req.Optimistic,
+		Coordinator: rand.N(len(g.topology().Coordinators)),
+	})
 	_, err = g.admit(id, at, explicit, idle)
 	return &wire.BeginReply{ID: id}, err
-}
-
-func (g *Gateway) keepAlive(_ context.Context, _ rpc.Header, req *wire.KeepAliveRequest) (*wire.Stamp, error) {
-	for _, id := range req.IDs {
-		g.txnHolds.add(id.Birth())
-		if t := g.lookup(id); t != nil {
-			t.silentTicks.Store(0)
-		}
-	}
-	g.snapshotHolds.add(req.OldestSnapshot)
-	g.backupHolds.add(req.OldestBackup)
-	now := g.Monitor.Now()
-	if now == 0 {
-		return nil, txn.Unavailable.Errorf("node %d has not yet heard from a majority", g.Peers.Self())
-	}
-	return &wire.Stamp{Timestamp: now}, nil
-}
-
-// tick ends the transactions that nobody uses, and vouches for the others at
-// the shards where they have locks.
-func (g *Gateway) tick() {
-	g.reads.tick()
-	g.starts.tick()
-	touches := make(map[txn.GroupID][]txn.ID)
-	var idle []*transaction
-	g.mu.Lock()
-	for id, t := range g.open {
-		t.idleTicks.Add(1)
-		if time.Duration(t.silentTicks.Add(1)-1)*shard.TouchPeriod >= t.idleTimeout && !t.busy() {
-			idle = append(idle, t)
-		}
-		for _, i := range t.visited() {
-			if !g.touching[i] {
-				touches[i] = append(touches[i], id)
-			}
-		}
-	}
-	for i := range touches {
-		g.touching[i] = true
-	}
-	g.mu.Unlock()
-	for _, t := range idle {
-		t.expire()
-	}
-	for i, ids := range touches {
-		g.Tasks.Go(func() {
-			ctx, cancel := context.WithTimeout(g.Tasks.Context(), 2*shard.TouchPeriod)
-			defer cancel()
-			_, _ = shard.Touch.Call(ctx, g.Router.To(i), &shard.TouchRequest{IDs: ids}) // repeated at the next tick
-			g.mu.Lock()
-			defer g.mu.Unlock()
-			delete(g.touching, i)
-		})
-	}
 }

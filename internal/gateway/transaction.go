@@ -1,21 +1,16 @@
 package gateway
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
-	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
 )
-
-// releaseTime bounds telling a shard to free locks, which would expire anyway.
-const releaseTime = 500 * time.Millisecond
 
 // transaction is an open transaction. It serves one request at a time.
 type transaction struct {
@@ -24,13 +19,13 @@ type transaction struct {
 	kind        kind
 	idleTimeout time.Duration
 	idleTicks   atomic.Int64 // since its last request
-	silentTicks atomic.Int64 // since that, or since its client last kept it alive
-	readAt      atomic.Int64 // its snapshot, if it reads without locks
-	reserved    int          // under the gateway's mutex
-	tally       tally
+	silentTicks atomic.Int64 // since its last request or KeepAlive
+	readAt      atomic.Int64 // the time of its snapshot, if it reads without locks
+	reserved    int          // its part of gateway.buffered, under the gateway's mutex
+	writeStats  writeStats
 
 	// The request being served holds turn, which guards the rest of this group.
-	turn      chan struct{}
+	turn      tasks.Mutex
 	ended     *ending
 	buffer    buffer
 	reads     readSet
@@ -38,34 +33,18 @@ type transaction struct {
 	answers   answers
 
 	mu     sync.Mutex
-	shards []txn.GroupID // asked for locks, in the order of tokens
-	tokens []txn.Token
+	shards []txn.GroupID           // the shards that were asked for locks
+	tokens []txn.Token             // one for each of shards, and zero until it has answered
 	cancel context.CancelCauseFunc // of the request being served
 }
 
-func (t *transaction) busy() bool { return len(t.turn) > 0 }
+func (t *transaction) busy() bool { return t.turn.Locked() }
 
-// takeTurn gives up only if it has to wait. A request that has just opened the
-// transaction must not be answered as if it had done nothing.
+// takeTurn locks t.turn, and reports whether it did. It heeds ctx only if it has to
+// wait, because a request that has just opened the transaction must not be
+// answered as if it had done nothing.
 func (t *transaction) takeTurn(ctx context.Context) bool {
-	if t.tryTurn() {
-		return true
-	}
-	select {
-	case t.turn <- struct{}{}:
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
-
-func (t *transaction) tryTurn() bool {
-	select {
-	case t.turn <- struct{}{}:
-		return true
-	default:
-		return false
-	}
+	return t.turn.TryLock() || t.turn.LockContext(ctx) == nil
 }
 
 // run buffers the step's writes and calls fn, unless the transaction has ended.
@@ -76,7 +55,7 @@ func (t *transaction) run(ctx context.Context, step *wire.Step, fn func(context.
 	defer func() {
 		t.idleTicks.Store(0)
 		t.silentTicks.Store(0)
-		<-t.turn
+		t.turn.Unlock()
 	}()
 	if t.ended != nil {
 		return t.ended, nil
@@ -103,45 +82,11 @@ func (t *transaction) interrupt() {
 	}
 }
 
-// claim returns what to send to a shard, and notes that it may hold locks there.
-func (t *transaction) claim(i txn.GroupID) shard.TxnRef {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	at := slices.Index(t.shards, i)
-	if at < 0 {
-		at, t.shards, t.tokens = len(t.shards), append(t.shards, i), append(t.tokens, txn.Token{})
-	}
-	return shard.TxnRef{Age: t.age, Token: t.tokens[at]}
-}
-
-func (t *transaction) granted(i txn.GroupID, token txn.Token) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.tokens[slices.Index(t.shards, i)] = token
-}
-
-// unheard returns the shards that were asked for locks and gave no token. A
-// cancelled read may hold locks there all the same.
-func (t *transaction) unheard() (shards []txn.GroupID) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for at, token := range t.tokens {
-		if token.IsZero() {
-			shards = append(shards, t.shards[at])
-		}
-	}
-	return shards
-}
-
-// visited returns the shards that were asked for locks. The list only grows.
-func (t *transaction) visited() []txn.GroupID {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.shards
-}
-
+// end records how the transaction ended, and takes it out of the gateway's table.
+// It frees no locks.
 func (t *transaction) end(e *ending) {
-	t.ended, t.buffer, t.reads = e, buffer{}, readSet{}
+	t.ended = e
+	t.buffer, t.reads = buffer{}, readSet{}
 	t.observeEnd(e)
 	t.gateway.remove(t, e, t.kind == explicit)
 }
@@ -152,22 +97,13 @@ func (t *transaction) abort(why error) {
 	t.release()
 }
 
-func (t *transaction) release() { t.releaseAt(t.visited()) }
-
-func (t *transaction) releaseAt(shards []txn.GroupID) {
-	ctx, cancel := context.WithTimeout(t.gateway.Tasks.Context(), releaseTime)
-	defer cancel()
-	_ = t.gateway.Tasks.Each(len(shards), func(n int) error {
-		_, err := shard.Release.Call(ctx, t.gateway.Router.To(shards[n]), &shard.TxnRef{Age: t.age})
-		return err
-	})
-}
-
 // fail aborts the transaction over a request that a shard did not grant. A failed
 // condition is a read, and is believed only if the transaction's locks have held.
 func (t *transaction) fail(ctx context.Context, err error) error {
 	if txn.CodeOf(err) == txn.ConditionFailed {
-		err = cmp.Or(t.validate(ctx), err)
+		if lost := t.validate(ctx); lost != nil {
+			err = lost
+		}
 	}
 	if txn.CodeOf(err) == txn.Moved {
 		err = txn.Aborted.Recode(err).Because(txn.CauseLocksLost, nil)
@@ -178,19 +114,6 @@ func (t *transaction) fail(ctx context.Context, err error) error {
 	}
 	t.abort(err)
 	return err
-}
-
-// validate has each shard confirm that it leads, and that the locks have held.
-func (t *transaction) validate(ctx context.Context) error {
-	shards := t.visited()
-	return t.gateway.Tasks.Each(len(shards), func(n int) error {
-		claim := t.claim(shards[n])
-		if claim.Token.IsZero() {
-			return nil // it answered nothing
-		}
-		_, err := shard.Validate.Call(ctx, t.gateway.Router.To(shards[n]), &claim)
-		return err
-	})
 }
 
 func (t *transaction) rollback(ctx context.Context, req *wire.RollbackRequest) error {
@@ -206,17 +129,4 @@ func (t *transaction) rollback(ctx context.Context, req *wire.RollbackRequest) e
 	t.end(&ending{err: txn.Aborted.Errorf("it was rolled back"), rolledBack: true})
 	t.release()
 	return nil
-}
-
-// expire aborts the transaction for idleness, unless it has come into use.
-func (t *transaction) expire() {
-	if !t.tryTurn() {
-		return
-	}
-	defer func() { <-t.turn }()
-	if t.ended == nil {
-		t.kind = explicit // so that the reason is remembered
-		t.end(&ending{err: txn.Aborted.Errorf("it was idle for more than %v", t.idleTimeout).Because(txn.CauseExpired, nil)})
-		t.gateway.Tasks.Go(t.release)
-	}
 }

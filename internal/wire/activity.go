@@ -5,17 +5,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
-
-// Transactions lists the unfinished transactions. It needs no majority.
-var Transactions = rpc.NewMethod[rpc.Empty, TransactionsReply](17)
 
 // The bounds that keep a listing within one message.
 const (
 	MaxListed = 1000
-	// MaxHoldings is over all the transactions of a listing.
+	// MaxHoldings bounds the holdings of all the transactions of a listing together.
 	MaxHoldings = 4000
 	// MaxSample bounds a holding's locks, and its blockers.
 	MaxSample = 4
@@ -36,12 +32,13 @@ const (
 	TxnInDoubt TxnState = 3
 	// TxnBlocked is in doubt, cannot reach its coordinator, and no other writer knows.
 	TxnBlocked TxnState = 4
-	// TxnPrepared is held for its caller.
+	// TxnPrepared awaits its caller's decision.
 	TxnPrepared TxnState = 5
 )
 
 func (s TxnState) String() string {
-	if names := [...]string{"open", "committing", "waiting", "in_doubt", "blocked", "prepared"}; int(s) < len(names) {
+	names := [...]string{"open", "committing", "waiting", "in_doubt", "blocked", "prepared"}
+	if int(s) < len(names) {
 		return names[s]
 	}
 	return "unknown"
@@ -64,7 +61,7 @@ type TxnStatus struct {
 	State TxnState `msg:"s"`
 	// Age counts from the id's birth.
 	Age time.Duration `msg:"a"`
-	// Node is where it is open. If that is zero, so are the next three.
+	// Node is the transaction's home. If it is zero, so are Idle, Writes and WriteBytes.
 	Node txn.NodeID    `msg:"n"`
 	Idle time.Duration `msg:"d"`
 	// Writes and WriteBytes count overwritten and undone writes too, as the limit does.
@@ -97,8 +94,8 @@ type ListedLock struct {
 	Truncated bool `msg:"c"`
 }
 
-// SurveyRequest asks a node for its share of a listing: the transactions that
-// are open on it, and those of the groups.
+// SurveyRequest asks a node for its part of a listing: the transactions that are
+// open on it, and those that the named groups know of.
 type SurveyRequest struct {
 	Shards       []txn.GroupID `msg:"s"`
 	Coordinators []txn.GroupID `msg:"c"`
@@ -111,7 +108,8 @@ func ListLock(l txn.Lock) ListedLock {
 		listed.Truncated = listed.Truncated || len(key) > MaxListedKeyBytes
 		return slices.Clone(key[:min(len(key), MaxListedKeyBytes)])
 	}
-	listed.Key, listed.Range.Start, listed.Range.End = cut(l.Key), cut(l.Range.Start), cut(l.Range.End)
+	listed.Key = cut(l.Key)
+	listed.Range = txn.Range{Start: cut(l.Range.Start), End: cut(l.Range.End)}
 	return listed
 }
 
@@ -126,7 +124,8 @@ func (t TxnStatus) Mode() string {
 	return "locking"
 }
 
-// urgency is what survives a cut: first what is stuck, then what is in the way.
+// urgency ranks transactions for a listing that must be cut. Those that are stuck come
+// first, then those that block others, and then those that wait.
 func (t TxnStatus) urgency() int {
 	switch {
 	case t.State >= TxnInDoubt:
@@ -148,12 +147,14 @@ func (r *TransactionsReply) Trim() {
 	room := MaxHoldings
 	for i := range r.Transactions {
 		if i == MaxListed || room == 0 {
-			r.Transactions, r.Truncated = r.Transactions[:i], true
+			r.Transactions = r.Transactions[:i]
+			r.Truncated = true
 			return
 		}
 		t := &r.Transactions[i]
 		if len(t.Holdings) > room {
-			t.Holdings, r.Truncated = t.Holdings[:room], true
+			t.Holdings = t.Holdings[:room]
+			r.Truncated = true
 		}
 		room -= len(t.Holdings)
 	}
@@ -177,13 +178,16 @@ func (r *TransactionsReply) Merge(part TransactionsReply) {
 }
 
 func (t *TxnStatus) merge(part TxnStatus) {
-	t.State, t.Blocking = max(t.State, part.State), t.Blocking || part.Blocking
+	t.State = max(t.State, part.State)
+	t.Blocking = t.Blocking || part.Blocking
 	if part.Node != 0 {
-		t.Node, t.Idle, t.Writes, t.WriteBytes = part.Node, part.Idle, part.Writes, part.WriteBytes
+		t.Node, t.Idle = part.Node, part.Idle
+		t.Writes, t.WriteBytes = part.Writes, part.WriteBytes
 	}
+	byShard := func(h Holding, shard txn.GroupID) int { return cmp.Compare(h.Shard, shard) }
 	for _, h := range part.Holdings {
 		// Each replica of a shard without a leader reports the same vote.
-		if i, known := slices.BinarySearchFunc(t.Holdings, h.Shard, func(o Holding, shard txn.GroupID) int { return cmp.Compare(o.Shard, shard) }); !known {
+		if i, known := slices.BinarySearchFunc(t.Holdings, h.Shard, byShard); !known {
 			t.Holdings = slices.Insert(t.Holdings, i, h)
 		}
 	}

@@ -7,13 +7,13 @@ package wire
 // Continues reports whether s is a later step of an open transaction.
 func (s *Step) Continues() bool { return s != nil && s.Since == 0 }
 
-// Continues is that of the request's Step.
+// Continues reports whether the request's Step continues a transaction.
 func (r *GetRequest) Continues() bool { return r.Source.Step.Continues() }
 
-// Continues is that of the request's Step.
+// Continues reports whether the request's Step continues a transaction.
 func (r *ScanRequest) Continues() bool { return r.Source.Step.Continues() }
 
-// Continues is that of the request's Step.
+// Continues reports whether the request's Step continues a transaction.
 func (r *CommitRequest) Continues() bool { return r.Step.Continues() }
 
 // Continues is true, as the request may end a transaction.

@@ -28,9 +28,9 @@ type MoveRequest struct {
 // DrainRequest moves every replica off a node.
 type DrainRequest struct {
 	Node txn.NodeID `msg:"n"`
-	// Remove then takes the node out of the cluster for good.
+	// Remove also takes the node out of the cluster for good, once it is empty.
 	Remove bool `msg:"r"`
-	// Cancel instead lets the node have replicas again.
+	// Cancel undoes an earlier drain, and lets the node have replicas again.
 	Cancel bool `msg:"c"`
 	// Seen is an Observed version, or zero.
 	Seen txn.Version `msg:"v,omitempty"`

@@ -7,10 +7,9 @@ import (
 )
 
 const (
-	// Lease is how long a Go client's transactions and snapshots outlive the
-	// last word from it.
+	// Lease is how long a Go client's transactions and snapshots outlive its last KeepAlive.
 	Lease = 6 * time.Second
-	// KeepAlivePeriod is how often it sends that word.
+	// KeepAlivePeriod is how often a Go client sends KeepAlive.
 	KeepAlivePeriod = time.Second
 	// DefaultIdleTimeout applies to transactions opened with Begin.
 	DefaultIdleTimeout = 2 * time.Minute
@@ -56,7 +55,8 @@ type Source struct {
 	Step      *Step         `msg:"s,omitempty"`
 	ForUpdate bool          `msg:"u,omitempty"`
 	At        txn.Timestamp `msg:"a,omitempty"`
-	// FailOnPrepared fails a read at At that would wait for an outside prepare, and names that.
+	// FailOnPrepared makes a read at At fail instead of waiting for an external prepare.
+	// The error names the prepared transaction.
 	FailOnPrepared bool `msg:"p,omitempty"`
 }
 
@@ -77,7 +77,7 @@ type ScanRequest struct {
 	Query  txn.Query `msg:"q"`
 }
 
-// ScanReply is that page.
+// ScanReply holds the first page of a query.
 type ScanReply struct {
 	Page txn.Page `msg:"p"`
 }
@@ -85,7 +85,7 @@ type ScanReply struct {
 // CommitRequest is a transaction's last step.
 type CommitRequest struct {
 	Step Step `msg:"s"`
-	// Hold prepares the transaction, and leaves the decision to the caller.
+	// Hold makes the commit an external prepare, which leaves the decision to the caller.
 	Hold  bool `msg:"h,omitempty"`
 	Trace bool `msg:"t,omitempty"`
 }
@@ -97,8 +97,8 @@ type CommitReply struct {
 	Spans     []txn.Span    `msg:"s,omitempty"`
 }
 
-// DecidePreparedRequest commits or aborts a prepared transaction. The answer is
-// that of Resolve.
+// DecidePreparedRequest commits or aborts a prepared transaction. It is answered as a
+// ResolveRequest is.
 type DecidePreparedRequest struct {
 	ID     txn.ID `msg:"i"`
 	Commit bool   `msg:"c"`
@@ -109,7 +109,8 @@ type PreparedReply struct {
 	Transactions []PreparedTxn `msg:"t"`
 }
 
-// PreparedTxn is one of them, with the timestamp that it would commit at.
+// PreparedTxn is a transaction that awaits its caller, with the timestamp that it
+// would commit at.
 type PreparedTxn struct {
 	ID        txn.ID        `msg:"i"`
 	Timestamp txn.Timestamp `msg:"t"`
@@ -121,16 +122,17 @@ type RollbackRequest struct {
 	// Validate fails the call unless all the transaction's reads were current.
 	Validate bool `msg:"v"`
 	// Unsent promises that no commit was or will be sent, so a transaction
-	// that is not open needs no settling.
+	// that is not open need not be resolved.
 	Unsent bool `msg:"u"`
 	// Resolved says that the cause is somebody's Resolve, not the owner's wish.
 	Resolved bool `msg:"r"`
 }
 
-// ResolveRequest settles a transaction, aborting it unless it has committed.
+// ResolveRequest asks for a transaction's outcome, and aborts the transaction if it
+// has none yet.
 type ResolveRequest struct {
 	ID txn.ID `msg:"i"`
-	// Hint is a key that the transaction wrote. It spares the other shards.
+	// Hint is a key that the transaction wrote. With it, most shards need not be asked.
 	Hint []byte `msg:"h"`
 }
 
@@ -139,6 +141,6 @@ type ResolveRequest struct {
 type KeepAliveRequest struct {
 	IDs            []txn.ID      `msg:"i"`
 	OldestSnapshot txn.Timestamp `msg:"s"`
-	// OldestBackup holds collection back without a limit in time.
+	// OldestBackup is like OldestSnapshot, but keeps its versions without a limit in time.
 	OldestBackup txn.Timestamp `msg:"b,omitempty"`
 }

@@ -8,7 +8,7 @@ func gatewayBugs() []mutant {
 		[]catcher{simulation()},
 	}, {
 		"condition-believed-unchecked", "internal/gateway/transaction.go",
-		"err = cmp.Or(t.validate(ctx), err)", "err = cmp.Or(err)",
+		"lost := t.validate(ctx)", "lost := error(nil)",
 		[]catcher{script("conditions/a-failed-condition-is-a-read-too")},
 	}, {
 		"condition-ignores-range-delete", "internal/gateway/buffer.go",
