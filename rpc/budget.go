@@ -25,21 +25,23 @@ import (
 //	request 7, 4 MiB    ---->   served
 //
 // A caller that has been told of a queue asks for room before it sends anything
-// large. One that does not offer to resend is refused instead.
+// large. A caller that does not offer to resend is refused instead of queued.
 
-// Budget names, for each method, the pools that its requests and its replies
-// count against. Those of a method without a pool are not counted.
+// Budget names, for each method, the pools that its requests and its replies count
+// against. Where a pool is nil, nothing is counted.
 type Budget struct {
 	Requests, Replies [256]*memory.Pool
-	// Overflow, if set, takes the requests that continue a transaction while their
-	// own pool is full. What fills that may be waiting for the transaction's locks.
+	// Overflow, if set, takes the requests that continue a transaction while their own
+	// pool is full. The requests that fill it may be waiting for the transaction's locks.
 	Overflow *memory.Pool
 }
 
 // tryReserve returns a share for a request, or else the pool to wait for.
 func (b *Budget) tryReserve(h Header, bytes int) (*memory.Share, *memory.Pool) {
 	pool := b.Requests[h.Method]
-	if share := pool.TryReserve(bytes); share != nil || !h.Continues || b.Overflow == nil {
+	share := pool.TryReserve(bytes)
+	mayOverflow := h.Continues && b.Overflow != nil
+	if share != nil || !mayOverflow {
 		return share, pool
 	}
 	return b.Overflow.TryReserve(bytes), b.Overflow
@@ -126,7 +128,8 @@ func (s *linkServer) enqueue(id callID, pool *memory.Pool, bytes int) error {
 		return err
 	}
 	s.out.put(kindQueued, id, nil, nil)
-	if !s.workers.Go(func() { s.awaitRoom(ctx, id, pool, bytes) }) {
+	started := s.workers.Go(func() { s.awaitRoom(ctx, id, pool, bytes) })
+	if !started {
 		s.running.Done()
 		return errStopping
 	}
@@ -173,19 +176,22 @@ func (s *linkServer) startWatching() {
 	s.watching.Do(func() { s.running.Go(s.watch) })
 }
 
-// watch counts periods and not time, so a pause of this process is not blamed
-// on the other end.
+// watch hangs up on a caller that has moved no bytes for memory.StallTime. It counts
+// periods and not time, so a pause of this process is not blamed on the other end.
 func (s *linkServer) watch() {
 	const period = time.Second
-	for stalled := time.Duration(0); stalled < memory.StallTime; {
+	var stalled time.Duration
+	for stalled < memory.StallTime {
 		if !tasks.Sleep(s.ctx, period) {
 			return
 		}
 		s.mu.Lock()
 		expecting := s.arriving != nil || len(s.invited) > 0
 		s.mu.Unlock()
-		heard, sent := s.heard.Swap(false), s.out.moved.Swap(false)
-		if !sent && (s.out.sending.Load() || expecting && !heard) {
+		heard := s.heard.Swap(false)
+		sent := s.out.moved.Swap(false)
+		waiting := s.out.sending.Load() || expecting && !heard
+		if waiting && !sent {
 			stalled += period
 		} else {
 			stalled = 0
@@ -194,16 +200,17 @@ func (s *linkServer) watch() {
 	s.hangUp()
 }
 
-// crowdedTime is how long a caller asks first, after it was told of a queue.
-const crowdedTime = 10 * time.Second
+// reserveFirstTime is how long a caller reserves room before each large request, after
+// it was told of a queue.
+const reserveFirstTime = 10 * time.Second
 
-// asksFirst reports whether to reserve room for a request before sending it.
-func (l *Link) asksFirst(bytes int) bool {
+// reservesFirst reports whether to reserve room for a request before sending it.
+func (l *Link) reservesFirst(bytes int) bool {
 	if bytes <= memory.Medium || bytes > maxPayloadBytes {
 		return false
 	}
 	queued := l.queued.Load()
-	return queued != nil && time.Since(*queued) < crowdedTime
+	return queued != nil && time.Since(*queued) < reserveFirstTime
 }
 
 func (l *Link) sendReserve(req Request, bytes int, call pendingCall) (callID, error) {
@@ -227,7 +234,8 @@ func (l *Link) admit(start record, size int) (bool, error) {
 		return false, nil
 	}
 	share := memory.ReplyShare(call.ctx)
-	if start.kind != kindReply || share == nil || size <= call.counted || share.TryGrow(size-call.counted) {
+	needsRoom := start.kind == kindReply && share != nil && size > call.counted
+	if !needsRoom || share.TryGrow(size-call.counted) {
 		return true, nil
 	}
 	if reply := l.forget(start.id); reply != nil {

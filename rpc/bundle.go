@@ -15,7 +15,7 @@ import (
 // reply has, for each, whether it failed, and then the error or the reply.
 //
 // A bundle is only a shortcut. Its handler declines, with NotSent, a request
-// that would hold up the others, and that one is then sent by itself.
+// that would hold up the others, and the caller then sends it by itself.
 
 const (
 	maxBundle = 128
@@ -40,25 +40,31 @@ type bundleHandler[Q, R any] func(context.Context, Header, []*Q) []answer[R]
 
 func (bundleHandler[Q, R]) handles() {}
 
-// HandleBundles lets m's requests come in bundles.
+// HandleBundles lets m's requests come in bundles. It calls begin for every request
+// of a bundle, and only then the functions that begin has returned.
 func (m Method[Q, R]) HandleBundles(mux *Mux, begin func(context.Context, Header, *Q) Later[R]) {
 	typed := bundleHandler[Q, R](func(ctx context.Context, h Header, requests []*Q) []answer[R] {
 		ends := make([]Later[R], len(requests))
 		for i, q := range requests {
 			ends[i] = begin(ctx, h, q)
 		}
-		answers, size := make([]answer[R], len(requests)), 0
+		answers := make([]answer[R], len(requests))
+		size := 0
 		for i, end := range ends {
 			if size >= bundleReplyBytes {
 				answers[i].err = ErrDeclined
-			} else if reply, err := end(); err != nil {
-				answers[i].err = txn.AsError(err)
-			} else {
-				if reply == nil {
-					reply = new(R)
-				}
-				answers[i].reply, size = reply, size+m.reply(reply).Msgsize()
+				continue
 			}
+			reply, err := end()
+			if err != nil {
+				answers[i].err = txn.AsError(err)
+				continue
+			}
+			if reply == nil {
+				reply = new(R)
+			}
+			answers[i].reply = reply
+			size += m.reply(reply).Msgsize()
 		}
 		return answers
 	})
@@ -130,19 +136,22 @@ func (m Method[Q, R]) encodeAnswers(answers []answer[R]) []byte {
 
 func (m Method[Q, R]) decodeAnswers(body []byte, n int) (answers []answer[R], err error) {
 	answers = make([]answer[R], n)
-	for i := 0; i < n && err == nil; i++ {
+	for i := range answers {
 		var failed bool
 		if failed, body, err = msgp.ReadBoolBytes(body); err != nil {
-			break
+			return nil, err
 		}
 		if failed {
 			answers[i].err, body, err = codec.DecodeFirst[txn.Error](body)
 		} else {
 			answers[i].reply, body, err = m.firstReply(body)
 		}
+		if err != nil {
+			return nil, err
+		}
 	}
-	if err == nil && len(body) > 0 {
-		err = fmt.Errorf("it has over %d answers", n)
+	if len(body) > 0 {
+		return nil, fmt.Errorf("it has over %d answers", n)
 	}
-	return answers, err
+	return answers, nil
 }

@@ -27,12 +27,14 @@ func direct(conn net.Conn) net.Conn {
 	return conn
 }
 
+// transfer makes a read or write system call, and repeats it if a signal interrupts it.
 func transfer(call, fd uintptr, b []byte) (int, syscall.Errno) {
 	for {
 		n, _, errno := syscall.RawSyscall(call, fd, uintptr(unsafe.Pointer(&b[0])), uintptr(len(b)))
 		if errno == 0 {
 			return int(n), 0
-		} else if errno != syscall.EINTR {
+		}
+		if errno != syscall.EINTR {
 			return 0, errno
 		}
 	}
@@ -58,7 +60,8 @@ func (c *directConn) Read(b []byte) (n int, err error) {
 func (c *directConn) Write(b []byte) (n int, err error) {
 	var errno syscall.Errno
 	err = c.raw.Write(func(fd uintptr) (done bool) {
-		for errno = 0; errno == 0 && n < len(b); {
+		errno = 0
+		for errno == 0 && n < len(b) {
 			var sent int
 			sent, errno = transfer(syscall.SYS_WRITE, fd, b[n:])
 			n += sent

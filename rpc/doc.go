@@ -11,6 +11,10 @@
 // Between nodes, any request may be lost, doubled or late, so every handler is
 // idempotent. From a client, a request is delivered at most once.
 //
+// Read method.go first, and then router.go. link.go and serve.go are the two ends of
+// a connection, and frame.go is what passes between them. The tests are beside the
+// code, and most of them run on pipes in virtual time.
+//
 // It is not part of kvd's public API; programs use package kv.
 package rpc
 

@@ -11,9 +11,9 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// settleTime is how long a round that has failed waits for its other requests,
+// stragglerTime is how long a round that has failed waits for its other requests,
 // so that its caller mostly learns what they did.
-const settleTime = 100 * time.Millisecond
+const stragglerTime = 100 * time.Millisecond
 
 // Fanout calls one method at several leaders at once. The requests that
 // concurrent callers have for one leader travel as a bundle.
@@ -44,15 +44,15 @@ type Leg[Q any] struct {
 
 // round is one call of Each.
 type round[Q, R any] struct {
-	fanout *Fanout[Q, R]
-	legs   []Leg[Q]
-	heard  func(int, *R, error)
-	wake   chan struct{} // signalled at the first failure, and the last answer
+	fanout   *Fanout[Q, R]
+	legs     []Leg[Q]
+	onAnswer func(int, *R, error)
+	wake     chan struct{} // signalled at the first failure, and the last answer
 
 	mu      sync.Mutex
-	left    int
+	left    int // how many legs have not ended
 	failure error
-	// ctx is the caller's, and can also be cancelled once a leg is sent alone.
+	// ctx is the caller's, until a leg is sent unbatched. From then on cancel ends it.
 	ctx    context.Context
 	cancel context.CancelFunc
 }
@@ -65,22 +65,24 @@ type leg[Q, R any] struct {
 
 type bundle[Q, R any] struct{ legs []leg[Q, R] }
 
-// Each sends the requests, and tells heard of the end of each: once, one at a
-// time, and before it returns. heard must not block. The first failure cancels
-// the other requests, and is the one returned.
-func (f *Fanout[Q, R]) Each(ctx context.Context, legs []Leg[Q], heard func(i int, reply *R, err error)) error {
+// Each sends the requests. Before it returns, it calls onAnswer once for each of them,
+// and for one at a time. onAnswer must not block. The first failure cancels the other
+// requests, and is the error returned.
+func (f *Fanout[Q, R]) Each(ctx context.Context, legs []Leg[Q], onAnswer func(i int, reply *R, err error)) error {
 	switch len(legs) {
 	case 0:
 		return nil
 	case 1:
 		reply, err := f.method.Call(ctx, f.router.To(legs[0].Group), legs[0].Request)
-		heard(0, reply, err)
+		onAnswer(0, reply, err)
 		return err
 	}
-	r := &round[Q, R]{fanout: f, legs: legs, heard: heard, wake: make(chan struct{}, 1), left: len(legs), ctx: ctx}
+	r := &round[Q, R]{fanout: f, legs: legs, onAnswer: onAnswer, wake: make(chan struct{}, 1), left: len(legs), ctx: ctx}
 	for i := range legs {
-		if l := (leg[Q, R]{r, i}); ctx.Err() != nil || !f.join(l) {
-			l.sendAlone()
+		l := leg[Q, R]{r, i}
+		bundled := ctx.Err() == nil && f.join(l)
+		if !bundled {
+			l.sendUnbatched()
 		}
 	}
 	select {
@@ -92,6 +94,8 @@ func (f *Fanout[Q, R]) Each(ctx context.Context, legs []Leg[Q], heard func(i int
 
 var errAbandoned = txn.NoReply.Errorf("the request was cancelled")
 
+// close cancels the legs that have not ended, waits briefly for them, and returns the
+// round's failure.
 func (r *round[Q, R]) close() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -102,7 +106,8 @@ func (r *round[Q, R]) close() error {
 		return r.failure
 	}
 	r.failure = cmp.Or[error](r.failure, errAbandoned)
-	for timeout := time.After(settleTime); r.left > 0; {
+	timeout := time.After(stragglerTime)
+	for r.left > 0 {
 		r.mu.Unlock()
 		select {
 		case <-r.wake:
@@ -122,10 +127,14 @@ func (r *round[Q, R]) record(i int, reply *R, err error) {
 	if r.legs[i].answered {
 		return
 	}
-	r.legs[i].answered, r.left = true, r.left-1
-	r.heard(i, reply, err)
-	if r.left == 0 || err != nil && r.failure == nil {
-		r.failure = cmp.Or(r.failure, err)
+	r.legs[i].answered = true
+	r.left--
+	r.onAnswer(i, reply, err)
+	firstFailure := err != nil && r.failure == nil
+	if firstFailure {
+		r.failure = err
+	}
+	if firstFailure || r.left == 0 {
 		tasks.Signal(r.wake)
 	}
 }
@@ -136,8 +145,8 @@ func (l leg[Q, R]) end(reply *R, err error) {
 	l.record(l.index, reply, err)
 }
 
-// sendAlone makes the ordinary call, which looks for the leader and may wait there.
-func (l leg[Q, R]) sendAlone() {
+// sendUnbatched makes the ordinary call, which looks for the leader and may wait there.
+func (l leg[Q, R]) sendUnbatched() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.failure != nil {
@@ -147,13 +156,14 @@ func (l leg[Q, R]) sendAlone() {
 	if l.cancel == nil {
 		l.ctx, l.cancel = context.WithCancel(l.ctx)
 	}
-	f, ctx, to := l.fanout, l.ctx, l.legs[l.index]
-	if !f.tasks.Go(func() { l.end(f.method.Call(ctx, f.router.To(to.Group), to.Request)) }) {
+	f, ctx, to := l.fanout, l.ctx, l.legs[l.index] // copied while mu is held
+	started := f.tasks.Go(func() { l.end(f.method.Call(ctx, f.router.To(to.Group), to.Request)) })
+	if !started {
 		l.record(l.index, nil, txn.NoReply.Errorf("the node is stopping"))
 	}
 }
 
-// join adds a leg to the next bundle for its leader, if it may go in one.
+// join adds a leg to the next bundle for its leader, and reports whether it could.
 func (f *Fanout[Q, R]) join(l leg[Q, R]) bool {
 	to := &l.legs[l.index]
 	g := f.router.To(to.Group)
@@ -165,7 +175,8 @@ func (f *Fanout[Q, R]) join(l leg[Q, R]) bool {
 	b := f.unsent[g]
 	if b == nil || len(b.legs) == maxBundle {
 		b = &bundle[Q, R]{}
-		if !f.tasks.Go(func() { f.send(g, b) }) {
+		started := f.tasks.Go(func() { f.send(g, b) })
+		if !started {
 			return false
 		}
 		f.unsent[g] = b
@@ -174,6 +185,7 @@ func (f *Fanout[Q, R]) join(l leg[Q, R]) bool {
 	return true
 }
 
+// send sends a bundle. Each request that the leader did not serve is then sent unbatched.
 func (f *Fanout[Q, R]) send(g *Group, b *bundle[Q, R]) {
 	runtime.Gosched() // lets the callers that are ready to run join
 	f.mu.Lock()
@@ -188,7 +200,7 @@ func (f *Fanout[Q, R]) send(g *Group, b *bundle[Q, R]) {
 	answers, err := f.method.callBundle(f.tasks.Context(), g, requests)
 	for i, l := range b.legs {
 		if err != nil || answers[i].err != nil && Undelivered(answers[i].err) {
-			l.sendAlone()
+			l.sendUnbatched()
 		} else {
 			l.end(answers[i].reply, answers[i].err)
 		}

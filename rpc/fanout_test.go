@@ -21,10 +21,10 @@ var obey = NewMethod[txn.Outcome, txn.Outcome](200)
 
 // pair is two nodes. Node 1 calls, and leads group 1; node 2 leads group 2.
 type pair struct {
-	nodes          map[string]*Peers
-	fanout         *Fanout[txn.Outcome, txn.Outcome]
-	bundled, alone atomic.Int64 // requests that were served
-	loseBundles    atomic.Bool
+	nodes              map[string]*Peers
+	fanout             *Fanout[txn.Outcome, txn.Outcome]
+	bundled, unbatched atomic.Int64 // requests that were served
+	loseBundles        atomic.Bool
 }
 
 func newPair(t *testing.T) *pair {
@@ -35,12 +35,13 @@ func newPair(t *testing.T) *pair {
 		p.nodes[address] = NewPeers(7, id, addresses, p)
 		mux := &p.nodes[address].Mux
 		obey.Handle(mux, func(ctx context.Context, _ Header, q *txn.Outcome) (*txn.Outcome, error) {
-			p.alone.Add(1)
+			p.unbatched.Add(1)
 			return carryOut(ctx, q)
 		})
 		obey.HandleBundles(mux, func(ctx context.Context, _ Header, q *txn.Outcome) Later[txn.Outcome] {
 			return func() (*txn.Outcome, error) {
-				if p.bundled.Add(1); q.Reason == "decline" || q.Reason == "queue" {
+				p.bundled.Add(1)
+				if q.Reason == "decline" || q.Reason == "queue" {
 					return nil, ErrDeclined
 				}
 				return carryOut(ctx, q)
@@ -50,7 +51,7 @@ func newPair(t *testing.T) *pair {
 	router := NewRouter(p.nodes["a"])
 	router.List(map[txn.GroupID]Route{1: {"one", []txn.NodeID{1}}, 2: {"two", []txn.NodeID{2}}})
 	p.fanout = NewFanout(obey, router, group)
-	if _, err := p.round(t.Context(), "", ""); err != nil || p.alone.Swap(0) != 2 {
+	if _, err := p.round(t.Context(), "", ""); err != nil || p.unbatched.Swap(0) != 2 {
 		t.Fatalf("the requests that find the leaders gave %v", err)
 	}
 	return p
@@ -64,7 +65,7 @@ func carryOut(ctx context.Context, q *txn.Outcome) (*txn.Outcome, error) {
 		<-ctx.Done()
 		return nil, txn.NoReply
 	case "dawdle":
-		time.Sleep(settleTime / 2)
+		time.Sleep(stragglerTime / 2)
 	case "swell":
 		return &txn.Outcome{Key: q.Key, Reason: strings.Repeat("x", bundleReplyBytes)}, nil
 	}
@@ -102,17 +103,17 @@ func TestHowARoundEnds(t *testing.T) {
 	for _, c := range []struct {
 		orders, ends []string
 		failure      string
-		alone        int64 // or -1, where it depends on which leg is quicker
+		unbatched    int64 // or -1, where it depends on which leg is quicker
 		takes        time.Duration
 	}{
 		{[]string{"", ""}, []string{"ok", "ok"}, "", 0, 0},
 		{[]string{"decline", "decline"}, []string{"ok", "ok"}, "", 2, 0},
 		{[]string{"", strings.Repeat("x", maxBundledBytes)}, []string{"ok", "ok"}, "", 1, 0},
 		{[]string{"queue", "fail"}, []string{silent, aborted}, aborted, -1, 0},
-		{[]string{"fail", "dawdle"}, []string{aborted, "ok"}, aborted, 0, settleTime / 2},
-		{[]string{"fail", "hang"}, []string{aborted, silent}, aborted, 0, settleTime},
+		{[]string{"fail", "dawdle"}, []string{aborted, "ok"}, aborted, 0, stragglerTime / 2},
+		{[]string{"fail", "hang"}, []string{aborted, silent}, aborted, 0, stragglerTime},
 		{[]string{"", "queue"}, []string{"ok", silent}, silent, 1, time.Minute},
-		{[]string{"hang", ""}, []string{silent, "ok"}, silent, 0, time.Minute + settleTime},
+		{[]string{"hang", ""}, []string{silent, "ok"}, silent, 0, time.Minute + stragglerTime},
 	} {
 		t.Run(fmt.Sprintf("%.8s", c.orders), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -126,8 +127,8 @@ func TestHowARoundEnds(t *testing.T) {
 				if !slices.Equal(ends, c.ends) || failure != c.failure || time.Since(start) != c.takes {
 					t.Errorf("ended as %q and %q after %v, want %q and %q after %v", ends, failure, time.Since(start), c.ends, c.failure, c.takes)
 				}
-				if c.alone >= 0 && p.alone.Load() != c.alone {
-					t.Errorf("%d requests were sent alone, want %d", p.alone.Load(), c.alone)
+				if c.unbatched >= 0 && p.unbatched.Load() != c.unbatched {
+					t.Errorf("%d requests were sent unbatched, want %d", p.unbatched.Load(), c.unbatched)
 				}
 			})
 		})
@@ -150,8 +151,9 @@ func TestConcurrentRoundsEachGetTheirOwnAnswers(t *testing.T) {
 		if lose {
 			want *= 2
 		}
-		if rounds.Wait(); p.alone.Load() != want {
-			t.Errorf("%d requests were sent alone, want %d", p.alone.Load(), want)
+		rounds.Wait()
+		if p.unbatched.Load() != want {
+			t.Errorf("%d requests were sent unbatched, want %d", p.unbatched.Load(), want)
 		}
 	}
 }

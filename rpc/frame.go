@@ -9,7 +9,8 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// A link is a byte stream of records, cut into frames at any place:
+// recordKind says what a record is for. A link is a byte stream of records, cut into
+// frames at any place:
 //
 //	kind (1 byte) | call id (8) | payload length (4) | payload
 type recordKind uint8
@@ -98,13 +99,13 @@ func parseRequest(b []byte) (Request, error) {
 	}, nil
 }
 
-// receiver is an end of a link, as readRecords sees it.
+// receiver is an end of a link, to which readRecords gives what arrives.
 type receiver interface {
-	// admit says whether to read a record that is not small, or to skip it. It is
-	// given the size of the payload, and as much of that as a request's header.
+	// admit says whether to read a record that is not small, or to skip it. size is
+	// the length of the payload, of which start has only the first headerBytes.
 	admit(start record, size int) (bool, error)
 	handle(record) error
-	// progress follows each frame, and says whether that ended inside a record.
+	// progress is called after each frame. partial says that the frame ended inside a record.
 	progress(partial bool)
 }
 
@@ -121,27 +122,39 @@ func readRecords(s Stream, r receiver) error {
 		} else {
 			buf = append(buf, frame...)
 		}
-		for len(buf) >= recordHeaderBytes {
-			claimed := binary.BigEndian.Uint32(buf[9:])
-			if claimed > maxPayloadBytes+headerBytes {
-				return fmt.Errorf("a record of %d bytes passes the limit of %d", claimed, maxPayloadBytes)
-			}
-			size, rest := int(claimed), buf[recordHeaderBytes:]
-			next := record{kind: recordKind(buf[0]), id: callID(binary.BigEndian.Uint64(buf[1:]))}
-			if size <= memory.SmallRequest && len(rest) >= size {
-				next.payload, buf = rest[:size:size], rest[size:]
-				err = r.handle(next)
-			} else if size > memory.SmallRequest && len(rest) >= headerBytes {
-				buf, err = readLarge(s, r, next, size, rest)
-			} else {
-				break
-			}
-			if err != nil {
-				return err
-			}
+		if buf, err = readBuffered(s, r, buf); err != nil {
+			return err
 		}
 		r.progress(len(buf) > 0)
 	}
+}
+
+// readBuffered passes the records in buf to r, and returns the bytes that are left:
+// the start of a record of which too little has arrived.
+func readBuffered(s Stream, r receiver, buf []byte) ([]byte, error) {
+	for len(buf) >= recordHeaderBytes {
+		announced := binary.BigEndian.Uint32(buf[9:])
+		if announced > maxPayloadBytes+headerBytes {
+			return nil, fmt.Errorf("a record of %d bytes passes the limit of %d", announced, maxPayloadBytes)
+		}
+		next := record{kind: recordKind(buf[0]), id: callID(binary.BigEndian.Uint64(buf[1:]))}
+		size := int(announced)
+		rest := buf[recordHeaderBytes:]
+		var err error
+		switch small := size <= memory.SmallRequest; {
+		case small && len(rest) >= size:
+			next.payload, buf = rest[:size:size], rest[size:]
+			err = r.handle(next)
+		case !small && len(rest) >= headerBytes:
+			buf, err = readLarge(s, r, next, size, rest)
+		default:
+			return buf, nil
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return buf, nil
 }
 
 // readLarge reads or skips a record whose payload begins in frame. It returns

@@ -1,7 +1,6 @@
 package rpc
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -19,7 +18,7 @@ const (
 	// probes. A call itself has no time limit, as it may be queued for a lock.
 	probePeriod  = 200 * time.Millisecond
 	silentProbes = 5
-	// CancelGrace is how long a AwaitAnswer request waits after it was cancelled.
+	// CancelGrace is how long a request with AwaitAnswer waits after it was cancelled.
 	CancelGrace = time.Second
 )
 
@@ -30,9 +29,9 @@ type Link struct {
 	fail  context.CancelCauseFunc
 	tasks *tasks.Group
 	out   *outbox
-	heard atomic.Bool
+	heard atomic.Bool // a frame has arrived since watch last looked
 	// encoding is held to encode a large request and queue it.
-	encoding chan struct{}
+	encoding tasks.Mutex
 	// queued is when the server last said that a request waits for memory.
 	queued atomic.Pointer[time.Time]
 
@@ -58,7 +57,7 @@ type arrival struct {
 // NewLink starts calling over s. When the link breaks it calls hangUp, which
 // must make the stream's methods return.
 func NewLink(name string, s Stream, hangUp func()) *Link {
-	l := &Link{name: name, tasks: tasks.New(), out: newOutbox(), encoding: make(chan struct{}, 1), pending: make(map[callID]pendingCall)}
+	l := &Link{name: name, tasks: tasks.New(), out: newOutbox(), encoding: tasks.NewMutex(), pending: make(map[callID]pendingCall)}
 	l.ctx, l.fail = context.WithCancelCause(context.Background())
 	l.tasks.Go(func() { l.fail(l.out.run(l.ctx, s)) })
 	l.tasks.Go(func() { l.fail(readRecords(s, l)) })
@@ -78,13 +77,18 @@ func NewLink(name string, s Stream, hangUp func()) *Link {
 // watch returns when the link has broken. It counts probes and not time, so a
 // pause of this process is not blamed on the other end.
 func (l *Link) watch() {
-	for silent := 0; tasks.Sleep(l.ctx, probePeriod); {
+	silent := 0 // periods in a row
+	for tasks.Sleep(l.ctx, probePeriod) {
 		l.mu.Lock()
 		busy := len(l.pending) > 0
 		l.mu.Unlock()
-		if l.heard.Swap(false) || !busy && silent == 0 {
+		heard := l.heard.Swap(false)
+		if heard || !busy && silent == 0 {
 			silent = 0
-		} else if silent++; silent >= silentProbes {
+			continue
+		}
+		silent++
+		if silent >= silentProbes {
 			l.fail(errors.New("it stopped answering"))
 		} else {
 			l.out.put(kindPing, 0, nil, nil)
@@ -107,7 +111,7 @@ func (l *Link) handle(r record) error {
 	return nil
 }
 
-// expect notes that a call awaits an answer. It picks an id, if that is zero.
+// expect notes that a call awaits an answer. If id is zero, it picks a new one.
 func (l *Link) expect(id callID, call pendingCall) (callID, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -122,6 +126,8 @@ func (l *Link) expect(id callID, call pendingCall) (callID, error) {
 	return id, nil
 }
 
+// forget stops expecting an answer to a call. It returns the call's channel, or nil if
+// no answer was expected.
 func (l *Link) forget(id callID) chan arrival {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -141,7 +147,8 @@ func (l *Link) EncodesLate() bool { return true }
 // The exception is a node that is itself serving a read, and has no room for the
 // reply: it waits and asks again, as requests between nodes may be doubled.
 func (l *Link) Call(ctx context.Context, req Request) ([]byte, error) {
-	for counted := 0; ; {
+	counted := 0
+	for {
 		got, err := l.exchange(req, pendingCall{ctx: ctx, reply: make(chan arrival, 1), counted: counted})
 		if err != nil {
 			return nil, err
@@ -169,27 +176,30 @@ func (l *Link) exchange(req Request, call pendingCall) (arrival, error) {
 			l.out.put(kindCancel, id, nil, nil)
 			return arrival{}, l.notSent(call.ctx.Err())
 		}
-		// The server has made room, which bounds these, so they wait for none here.
+		// The server's pool bounds the requests that are sent again, so they need not
+		// wait for room in the outbox.
 		_, err = l.send(id, req, call)
 	}
 	return arrival{}, err
 }
 
-// sendFirst waits for room in the outbox. Requests that are not yet encoded do
-// so one at a time, or all that waited would be encoded at once.
+// sendFirst waits for room in the outbox, and sends a request for the first time.
+// Requests that are not yet encoded take turns, or all of them would be encoded at once
+// when there was room.
 func (l *Link) sendFirst(req Request, call pendingCall) (callID, error) {
 	if req.message != nil {
-		select {
-		case l.encoding <- struct{}{}:
-			defer func() { <-l.encoding }()
-		case <-call.ctx.Done():
-			return 0, l.notSent(call.ctx.Err())
+		if err := l.encoding.LockContext(call.ctx); err != nil {
+			return 0, l.notSent(err)
 		}
+		defer l.encoding.Unlock()
 	}
-	if err := cmp.Or(l.out.waitForRoom(call.ctx, l.ctx), call.ctx.Err()); err != nil {
+	if err := l.out.waitForRoom(call.ctx, l.ctx); err != nil {
 		return 0, l.notSent(err)
 	}
-	if bytes := req.size(); l.asksFirst(bytes) {
+	if err := call.ctx.Err(); err != nil {
+		return 0, l.notSent(err)
+	}
+	if bytes := req.size(); l.reservesFirst(bytes) {
 		return l.sendReserve(req, bytes, call)
 	}
 	return l.send(0, req, call)
@@ -212,14 +222,16 @@ func (l *Link) send(id callID, req Request, call pendingCall) (callID, error) {
 	return id, nil
 }
 
-func (l *Link) await(id callID, call pendingCall, linger bool) (arrival, error) {
+// await waits for the answer to a call. If the caller gives up first, it tells the
+// server to cancel the call.
+func (l *Link) await(id callID, call pendingCall, awaitAnswer bool) (arrival, error) {
 	select {
 	case got := <-call.reply:
 		return got, nil
 	case <-call.ctx.Done():
 	}
 	l.out.put(kindCancel, id, nil, nil)
-	if linger {
+	if awaitAnswer {
 		select {
 		case got := <-call.reply:
 			return got, nil

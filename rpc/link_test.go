@@ -92,7 +92,8 @@ func TestConcurrentCallsShareFrames(t *testing.T) {
 		for i := range 500 {
 			calls.Go(func() { expectEcho(t, link, fmt.Append(nil, i)) })
 		}
-		if calls.Wait(); near.frames.Load() > 2 {
+		calls.Wait()
+		if near.frames.Load() > 2 {
 			t.Fatalf("500 calls took %d frames", near.frames.Load())
 		}
 	})
@@ -140,13 +141,13 @@ func TestAnOversizedMessageFailsOnlyItsOwnCall(t *testing.T) {
 
 func TestCancellingReachesTheHandler(t *testing.T) {
 	for name, c := range map[string]struct {
-		linger        bool
+		awaitAnswer   bool
 		cleanup, wait time.Duration
 		want          txn.Code
 	}{
-		"at once":                  {false, CancelGrace / 2, 0, txn.NoReply},
-		"Linger gets the answer":   {true, CancelGrace / 2, CancelGrace / 2, txn.Aborted},
-		"Linger waits only so far": {true, 2 * CancelGrace, CancelGrace, txn.NoReply},
+		"at once":                       {false, CancelGrace / 2, 0, txn.NoReply},
+		"AwaitAnswer gets the answer":   {true, CancelGrace / 2, CancelGrace / 2, txn.Aborted},
+		"AwaitAnswer waits only so far": {true, 2 * CancelGrace, CancelGrace, txn.NoReply},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -161,9 +162,10 @@ func TestCancellingReachesTheHandler(t *testing.T) {
 				ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 				defer cancel()
 				start := time.Now()
-				_, err := link.Call(ctx, Request{AwaitAnswer: c.linger})
+				_, err := link.Call(ctx, Request{AwaitAnswer: c.awaitAnswer})
 				expectCode(t, err, c.want)
-				if synctest.Wait(); time.Since(start) != time.Minute+c.wait || !cancelled.Load() || link.Broken() {
+				synctest.Wait()
+				if time.Since(start) != time.Minute+c.wait || !cancelled.Load() || link.Broken() {
 					t.Errorf("returned after %v; cancelled %v, broken %v", time.Since(start), cancelled.Load(), link.Broken())
 				}
 				_, err = link.Call(ctx, Request{})
@@ -176,7 +178,8 @@ func TestCancellingReachesTheHandler(t *testing.T) {
 func TestASilentPeerBreaksOnlyABusyLink(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		link, _ := connect(t, 0, nil)
-		if time.Sleep(time.Minute); link.Broken() {
+		time.Sleep(time.Minute)
+		if link.Broken() {
 			t.Fatal("an idle link broke")
 		}
 		start := time.Now()
@@ -225,7 +228,8 @@ func TestTooManyCallsAreRefusedUnsent(t *testing.T) {
 	replies, _ := parse(s.out.queued, len(s.out.queued))
 	_, err := new(Link).result(replies[0])
 	expectCode(t, err, txn.NotSent)
-	if request.id = 1; s.handle(request) == nil {
+	request.id = 1
+	if s.handle(request) == nil {
 		t.Error("a call id was accepted twice")
 	}
 }

@@ -23,8 +23,8 @@ const (
 	greetTime = 5 * time.Second
 	// acceptPause follows a failure to accept, such as a lack of descriptors.
 	acceptPause = 50 * time.Millisecond
-	// reviewPeriod is how long a connection can outlive a certificate.
-	reviewPeriod = time.Second
+	// trustCheckPeriod is how long a connection can outlive a certificate.
+	trustCheckPeriod = time.Second
 )
 
 // Service is what a Listener offers, and to whom.
@@ -45,7 +45,7 @@ type Service struct {
 type Listener struct {
 	inner    net.Listener
 	service  Service
-	greeting *connlimit.Limit // of the connections that are being sorted
+	greeting *connlimit.Limit // of the connections that are being classified
 	others   chan net.Conn
 	tasks    *tasks.Group
 
@@ -62,7 +62,7 @@ func Listen(inner net.Listener, service Service) *Listener {
 	}
 	l.tasks.Go(l.run)
 	if service.Certs != nil {
-		l.tasks.Every(l.tasks.Context(), reviewPeriod, l.review)
+		l.tasks.Every(l.tasks.Context(), trustCheckPeriod, l.dropUntrusted)
 	}
 	return l
 }
@@ -72,12 +72,14 @@ func (l *Listener) run() {
 		conn, err := l.inner.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
-		} else if err != nil {
+		}
+		if err != nil {
 			tasks.Sleep(l.tasks.Context(), acceptPause)
 			continue
 		}
 		slot := l.greeting.Acquire(l.tasks.Context())
-		if slot == nil || !l.tasks.Go(func() { l.serve(direct(conn), slot) }) {
+		started := slot != nil && l.tasks.Go(func() { l.serve(direct(conn), slot) })
+		if !started {
 			_ = conn.Close()
 			return
 		}
@@ -90,9 +92,9 @@ func (l *Listener) serve(raw net.Conn, slot *connlimit.Slot) {
 	ctx, hangUp := context.WithCancel(l.tasks.Context())
 	defer hangUp()
 	keep := context.AfterFunc(ctx, func() { _ = c.Close() })
-	impatience := time.AfterFunc(greetTime, hangUp)
+	greetTimer := time.AfterFunc(greetTime, hangUp)
 	slot.Set(connlimit.Idle, hangUp)
-	admitted := l.sort(ctx, c, slot)
+	admitted := l.classify(ctx, c, slot)
 	if !admitted {
 		slot.Set(connlimit.Idle, hangUp)
 		// Closing with bytes unread would reset the connection, and lose the refusal.
@@ -100,11 +102,14 @@ func (l *Listener) serve(raw net.Conn, slot *connlimit.Slot) {
 		_ = c.Close() // before its slot goes to another
 	}
 	slot.Release()
-	switch {
-	case !impatience.Stop() || !admitted:
-	case c.port == ClientPort:
+	inTime := greetTimer.Stop()
+	if !inTime || !admitted {
+		return
+	}
+	switch c.port {
+	case ClientPort:
 		_ = ServeLink(certs.NewContext(ctx, c.principal), &socket{conn: c.Conn}, hangUp, &l.service.Clients, l.tasks) // the caller sees the hang-up
-	case c.port == PeerPort:
+	case PeerPort:
 		_ = ServeLink(ctx, &socket{conn: c.Conn}, hangUp, &l.service.Peers, l.tasks)
 	default:
 		select {
@@ -115,8 +120,8 @@ func (l *Listener) serve(raw net.Conn, slot *connlimit.Slot) {
 	}
 }
 
-// sort finds out who calls and for what, and then admits c or says why not.
-func (l *Listener) sort(ctx context.Context, c *Conn, slot *connlimit.Slot) bool {
+// classify finds out who calls and for what, and then admits c or says why not.
+func (l *Listener) classify(ctx context.Context, c *Conn, slot *connlimit.Slot) bool {
 	if l.service.Certs != nil && !c.handshake(ctx, l.service.Certs, slot) {
 		return false
 	}
@@ -125,7 +130,8 @@ func (l *Listener) sort(ctx context.Context, c *Conn, slot *connlimit.Slot) bool
 		return false
 	}
 	if !bytes.HasPrefix(first, []byte(linkMagic)) {
-		if c.unread = first; l.admit(c) {
+		c.unread = first
+		if l.admit(c) {
 			return true
 		}
 		goAway(c.Conn, fmt.Sprintf("the node is at its limit of %d client connections", l.service.MaxClients))
@@ -134,13 +140,14 @@ func (l *Listener) sort(ctx context.Context, c *Conn, slot *connlimit.Slot) bool
 	c.port = Port(first[greetingBytes-1])
 	answer, admitted := c.port, false
 	switch {
-	case !bytes.Equal(first, greeting(c.port)): // our version is the answer
+	case !bytes.Equal(first, greeting(c.port)): // It has another version, and the answer tells it ours.
 	case c.port != ClientPort && c.port != PeerPort:
 		answer = 0
 	case c.port == PeerPort && l.service.Certs != nil && c.principal.Role != certs.Node:
 		answer = refusedNotNode
 	default:
-		if admitted = l.admit(c); !admitted {
+		admitted = l.admit(c)
+		if !admitted {
 			answer = refusedFull
 		}
 	}
@@ -154,7 +161,8 @@ func (l *Listener) admit(c *Conn) bool {
 	if c.closed || c.port != PeerPort && l.clients >= l.service.MaxClients {
 		return false
 	}
-	if l.open[c] = struct{}{}; c.port != PeerPort {
+	l.open[c] = struct{}{}
+	if c.port != PeerPort {
 		l.clients++
 	}
 	return true
@@ -170,9 +178,9 @@ func (l *Listener) forget(c *Conn) {
 	c.closed = true
 }
 
-// review drops the connections that could not be made again with the same
-// certificates. Whoever has a renewed one reconnects.
-func (l *Listener) review() {
+// dropUntrusted drops the connections that could not be made again with the same
+// certificates. A caller that has a renewed certificate reconnects.
+func (l *Listener) dropUntrusted() {
 	l.service.Certs.Reload()
 	var stale []*Conn
 	l.mu.Lock()
@@ -213,14 +221,16 @@ type Conn struct {
 	raw      net.Conn
 	listener *Listener
 	port     Port   // zero unless it is a link
-	unread   []byte // taken to sort it, and put back
+	unread   []byte // read to classify it, and returned again by Read
 	closed   bool   // under the listener's mutex
 
 	principal certs.Principal
 	state     tls.ConnectionState
-	expires   time.Time // with the node's own certificate
+	expires   time.Time // when the node's own certificate does
 }
 
+// handshake starts TLS, and reports whether the caller has an acceptable certificate.
+// A caller that does not speak TLS is told so in its own protocol.
 func (c *Conn) handshake(ctx context.Context, store *certs.Store, slot *connlimit.Slot) bool {
 	// A handshake that has begun is not evicted, or in a crowd none would finish.
 	config := store.ServerConfig(http2.NextProtoTLS)
@@ -236,17 +246,22 @@ func (c *Conn) handshake(ctx context.Context, store *certs.Store, slot *connlimi
 	} else if ok {
 		goAway(c.raw, "the node requires TLS and a client certificate")
 	}
-	if err == nil {
-		c.Conn, c.state, c.expires = secured, secured.ConnectionState(), store.Expiry()
-		c.principal, err = store.Principal(&c.state)
+	if err != nil {
+		return false
 	}
+	c.Conn = secured
+	c.state = secured.ConnectionState()
+	c.expires = store.Expiry()
+	c.principal, err = store.Principal(&c.state)
 	return err == nil
 }
 
 // goAway refuses a gRPC client in words that it can show.
 func goAway(conn net.Conn, why string) {
 	framer := http2.NewFramer(conn, nil)
-	_ = errors.Join(framer.WriteSettings(), framer.WriteGoAway(0, http2.ErrCodeRefusedStream, []byte(why)))
+	if err := framer.WriteSettings(); err == nil {
+		_ = framer.WriteGoAway(0, http2.ErrCodeRefusedStream, []byte(why))
+	}
 }
 
 // Principal is who calls, or zero without TLS.
@@ -261,7 +276,7 @@ func (c *Conn) Read(b []byte) (int, error) {
 	return n, nil
 }
 
-// Close skips the farewell of TLS, which would wait for a frozen peer.
+// Close does not send the closing alert of TLS, which would wait for a frozen peer.
 func (c *Conn) Close() error {
 	c.listener.forget(c)
 	return c.raw.Close()

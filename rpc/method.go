@@ -48,7 +48,7 @@ type Request struct {
 	resends bool
 }
 
-// size is the length of the body, or a little more if that is not yet encoded.
+// size is the length of the body, or a little more if the body is not yet encoded.
 func (r *Request) size() int {
 	if r.message != nil {
 		return r.message.Msgsize()
@@ -62,7 +62,7 @@ type LateEncoder interface {
 	EncodesLate() bool
 }
 
-// EncodesLate reports whether c is a LateEncoder that does.
+// EncodesLate reports whether c may be handed requests that are not yet encoded.
 func EncodesLate(c Caller) bool {
 	late, ok := c.(LateEncoder)
 	return ok && late.EncodesLate()
@@ -107,7 +107,8 @@ func NewMethod[Q, R any, PQ codec.Pointer[Q], PR codec.Pointer[R]](id MethodID) 
 // side may change a request or a reply afterwards.
 func (m Method[Q, R]) Call(ctx context.Context, c Caller, q *Q) (*R, error) {
 	if g, ok := c.(*Group); ok && g.local() {
-		if reply, served, err := m.callHere(ctx, g, q); served {
+		reply, served, err := m.callHere(ctx, g, q)
+		if served {
 			return reply, err
 		}
 	}
@@ -132,14 +133,16 @@ func (m Method[Q, R]) Call(ctx context.Context, c Caller, q *Q) (*R, error) {
 	return reply, nil
 }
 
-// callHere spares a call to a leader on this node its encoding, both ways.
+// callHere calls a leader on this node without encoding the request or the reply. If
+// served is false, the caller must send the request in the ordinary way.
 func (m Method[Q, R]) callHere(ctx context.Context, g *Group, q *Q) (reply *R, served bool, err error) {
 	fn, ok := g.peers.Mux.plain[m.ID].typed.(typedHandler[Q, R])
 	if !ok {
 		return nil, false, nil
 	}
 	reply, err = fn(ctx, g.headerHere(m.ID), q)
-	return reply, err == nil || !Undelivered(err), err
+	served = err == nil || !Undelivered(err)
+	return reply, served, err
 }
 
 // typedHandler returns a reply that is not nil, or a *txn.Error.

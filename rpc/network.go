@@ -37,16 +37,17 @@ type routeKey struct {
 	bulk    bool
 }
 
+// route is the state of the connection for one routeKey.
 type route struct {
 	link    *Link
 	err     error         // why there is no link
 	dialing chan struct{} // closed when the dial in progress ends
 	dialed  time.Time
-	denied  bool // the last dial was, and that is logged
+	denied  bool // the last dial was denied, and a warning has been logged
 }
 
-// NewTCPNetwork returns a network that has no link yet. It uses TLS if store is
-// set, and warns of a node whose certificates do not fit.
+// NewTCPNetwork returns a network that has no link yet. It uses TLS if store is set,
+// and logs a warning when it and another node do not accept each other's certificates.
 func NewTCPNetwork(store *certs.Store, logger *slog.Logger) *TCPNetwork {
 	return &TCPNetwork{certs: store, logger: logger, tasks: tasks.New(), routes: make(map[routeKey]*route)}
 }
@@ -56,7 +57,8 @@ func NewTCPNetwork(store *certs.Store, logger *slog.Logger) *TCPNetwork {
 // up nobody who has somewhere else to go.
 func (n *TCPNetwork) Call(ctx context.Context, address string, req Request) ([]byte, error) {
 	for {
-		link, firstDial, err := n.link(routeKey{address, req.Bulk || len(req.Body) > memory.Medium})
+		bulk := req.Bulk || len(req.Body) > memory.Medium
+		link, firstDial, err := n.link(routeKey{address, bulk})
 		if link != nil {
 			return link.Call(ctx, req)
 		}
@@ -71,6 +73,8 @@ func (n *TCPNetwork) Call(ctx context.Context, address string, req Request) ([]b
 	}
 }
 
+// link returns a working link if there is one. Otherwise it starts a dial if one is due,
+// and returns the channel of any dial in progress, and the error of the last.
 func (n *TCPNetwork) link(key routeKey) (*Link, <-chan struct{}, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -83,8 +87,10 @@ func (n *TCPNetwork) link(key routeKey) (*Link, <-chan struct{}, error) {
 		return r.link, nil, nil
 	}
 	if r.dialing == nil && time.Since(r.dialed) >= redialPause {
-		old, done := r.link, make(chan struct{})
-		if !n.tasks.Go(func() { n.dial(key, r, old, done) }) {
+		old := r.link
+		done := make(chan struct{})
+		started := n.tasks.Go(func() { n.dial(key, r, old, done) })
+		if !started {
 			return nil, nil, txn.NotSent.Errorf("the node is stopping")
 		}
 		r.dialing = done
@@ -99,6 +105,7 @@ func (n *TCPNetwork) dial(key routeKey, r *route, old *Link, done chan struct{})
 	link, err := Dial(n.tasks.Context(), key.address, PeerPort, n.certs)
 	denied := errors.Is(err, txn.Denied)
 	if err == nil {
+		// Calls see this error only once the new link has broken.
 		err = txn.NotSent.Errorf("%s: the connection broke", key.address)
 	} else if denied {
 		err = txn.NotSent.Recode(err)
@@ -109,7 +116,9 @@ func (n *TCPNetwork) dial(key routeKey, r *route, old *Link, done chan struct{})
 		n.logger.Warn("cannot connect to a node", "error", txn.Detail(err))
 	}
 	r.denied = denied
-	r.link, r.err, r.dialing, r.dialed = link, err, nil, time.Now()
+	r.link, r.err = link, err
+	r.dialing = nil
+	r.dialed = time.Now()
 	close(done)
 }
 

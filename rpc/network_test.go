@@ -60,7 +60,8 @@ func TestTCPNetworkReconnectsAndKeepsBulkApart(t *testing.T) {
 	}
 	expectEcho(t, delivered(call), []byte("again"))
 	bulk.Store(true)
-	if expectEcho(t, delivered(call), bytes.Repeat([]byte("bulk"), frameBytes)); link(true) == link(false) {
+	expectEcho(t, delivered(call), bytes.Repeat([]byte("bulk"), frameBytes))
+	if link(true) == link(false) {
 		t.Error("bulk requests share the urgent link")
 	}
 	stop()

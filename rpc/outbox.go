@@ -15,7 +15,8 @@ import (
 // sent. That is all the batching there is: an idle link adds no delay.
 type outbox struct {
 	wake chan struct{}
-	// sending is set during each Send, and moved after it.
+	// sending is set during each Send. moved is set after each, and cleared by the
+	// server's check for a stalled caller.
 	sending, moved atomic.Bool
 
 	mu            sync.Mutex
@@ -84,7 +85,8 @@ func (o *outbox) take(spare []byte) ([]byte, []attachment) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	batch, attached := o.queued, o.attached
-	o.queued, o.attached, o.attachedBytes = spare, nil, 0
+	o.queued = spare
+	o.attached, o.attachedBytes = nil, 0
 	if o.room != nil {
 		close(o.room)
 		o.room = nil

@@ -44,14 +44,16 @@ func (p *Peers) List(addresses map[txn.NodeID]string) {
 	known := p.peers
 	p.peers = make(map[txn.NodeID]peer)
 	for id, address := range addresses {
-		if p.peers[id] = known[id]; known[id].listed != address {
+		if known[id].listed == address {
+			p.peers[id] = known[id]
+		} else {
 			p.peers[id] = peer{listed: address, address: address}
 		}
 	}
 }
 
-// Locate notes where a node says that it is. That must not wait for the
-// topology, which may need this node's vote to change.
+// Locate notes the address that a node gives for itself. It takes effect at once,
+// because the topology may need that node's vote before it can list the address.
 func (p *Peers) Locate(node txn.NodeID, address string) {
 	p.edit(node, func(o *peer) { o.address = address })
 }
@@ -65,7 +67,7 @@ func (p *Peers) edit(node txn.NodeID, change func(*peer)) {
 	}
 }
 
-// route returns where to send a request for node, or "" if that is unknown.
+// route returns the address to send a node's requests to, or "" if the node is unknown.
 func (p *Peers) route(node txn.NodeID, mayRelay bool) (address string, relayed bool) {
 	p.mu.RLock()
 	defer p.mu.RUnlock()
@@ -85,7 +87,7 @@ func (p *Peers) Calls() uint64 { return p.calls.Load() }
 // Close makes every later call fail, and routers give up at once.
 func (p *Peers) Close() { p.closed.Store(true) }
 
-// SetRelay sends calls for node through via, or directly if that is zero.
+// SetRelay sends calls for node through via, or directly if via is zero.
 // Raft survives one cut link, but a commit needs the leaders of several groups
 // to reach each other, and they may sit at its two ends.
 func (p *Peers) SetRelay(node, via txn.NodeID) { p.edit(node, func(o *peer) { o.via = via }) }
@@ -124,7 +126,8 @@ func (p *Peers) send(ctx context.Context, node txn.NodeID, req Request, mayRelay
 
 // Call serves a request that came over the network.
 func (p *Peers) Call(ctx context.Context, req Request) ([]byte, error) {
-	switch target, _ := p.route(req.To, false); {
+	target, _ := p.route(req.To, false)
+	switch {
 	case req.Cluster != p.cluster:
 		return nil, txn.NotSent.Errorf("the node at that address belongs to cluster %s, not %s", p.cluster, req.Cluster)
 	case req.To == p.self:

@@ -14,8 +14,8 @@ import (
 // Probe succeeds only at a leader that a majority confirms.
 var Probe = NewMethod[Empty, Empty](48)
 
-// patience is how long a call looks for a leader. It outlasts an election.
-const patience = 3 * time.Second
+// leaderTimeout is how long a call looks for a leader. It outlasts an election.
+const leaderTimeout = 3 * time.Second
 
 // Router sends calls to the leaders of groups.
 type Router struct {
@@ -42,10 +42,12 @@ func (r *Router) List(routes map[txn.GroupID]Route) {
 	r.groups = make(map[txn.GroupID]*Group, len(routes))
 	for id, route := range routes {
 		g := known[id]
-		if delete(known, id); g == nil {
+		delete(known, id)
+		if g == nil {
 			g = &Group{peers: r.peers, id: id}
 		}
-		if g.route.Store(&route); !slices.Contains(route.Nodes, txn.NodeID(g.guess.Load())) {
+		g.route.Store(&route)
+		if !slices.Contains(route.Nodes, txn.NodeID(g.guess.Load())) {
 			g.guess.Store(uint32(route.Nodes[0]))
 		}
 		r.groups[id] = g
@@ -77,9 +79,10 @@ type Group struct {
 // Answering reports whether the last attempt to call the group reached a leader.
 func (g *Group) Answering() bool { return g.answered.Load() }
 
-// local reports whether this node answered the last call.
+// local reports whether the group's leader is on this node, as far as the last call showed.
 func (g *Group) local() bool {
-	return g.answered.Load() && txn.NodeID(g.guess.Load()) == g.peers.self && g.route.Load() != nil && !g.peers.closed.Load()
+	answeredHere := g.answered.Load() && txn.NodeID(g.guess.Load()) == g.peers.self
+	return answeredHere && g.route.Load() != nil && !g.peers.closed.Load()
 }
 
 func (g *Group) headerHere(method MethodID) Header {
@@ -109,12 +112,13 @@ func (g *Group) Call(ctx context.Context, req Request) ([]byte, error) {
 		}
 		g.answered.Store(false)
 		// A request that waited at a leader, for a lock say, was not looking for one.
-		if attempt == 1 || txn.CodeOf(err) == txn.NotLeader && time.Since(sent) > patience/3 {
+		waitedAtLeader := txn.CodeOf(err) == txn.NotLeader && time.Since(sent) > leaderTimeout/3
+		if attempt == 1 || waitedAtLeader {
 			since = time.Now()
 		}
 		node = route.next(node, txn.AsError(err).Leader, attempt)
 		pause := time.Duration(min(attempt-1, 25)) * time.Millisecond
-		if time.Since(since) > patience || !tasks.Sleep(ctx, pause) {
+		if time.Since(since) > leaderTimeout || !tasks.Sleep(ctx, pause) {
 			return nil, txn.NoReply.Errorf("%s has no leader that this node can reach; a majority of its replicas must be up", route.Name)
 		}
 	}

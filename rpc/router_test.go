@@ -59,7 +59,8 @@ func TestARelayPassesARequestOnOnce(t *testing.T) {
 	if err := probe(t.Context(), a.To(3, 5)); err != nil || !slices.Equal(m.hops, []string{"b", "c"}) || m.served[0] != want {
 		t.Fatalf("%v by way of %v, served as %+v", err, m.hops, m.served)
 	}
-	if m.hops = nil; probe(t.Context(), a.Direct(3)) != nil || !slices.Equal(m.hops, []string{"c"}) {
+	m.hops = nil
+	if probe(t.Context(), a.Direct(3)) != nil || !slices.Equal(m.hops, []string{"c"}) {
 		t.Fatalf("a direct call went by way of %v", m.hops)
 	}
 	m.nodes["c"] = m.nodes["b"] // another node has taken the address
@@ -113,7 +114,8 @@ func TestTheRouterFindsAndRemembersTheLeader(t *testing.T) {
 
 func TestTheRouterDoesNotRepeatAnAnswer(t *testing.T) {
 	m := newMesh(map[txn.NodeID]error{1: txn.Aborted})
-	if expectCode(t, probe(t.Context(), m.group()), txn.Aborted); len(m.served) != 1 {
+	expectCode(t, probe(t.Context(), m.group()), txn.Aborted)
+	if len(m.served) != 1 {
 		t.Fatalf("%d calls", len(m.served))
 	}
 }
@@ -123,12 +125,13 @@ func TestTheRouterGivesUpWithoutPromisingThatNothingHappened(t *testing.T) {
 		m := newMesh(map[txn.NodeID]error{1: txn.NoReply, 2: hint(1), 3: hint(1)})
 		g, start := m.group(), time.Now()
 		expectCode(t, probe(t.Context(), g), txn.NoReply)
-		if took := time.Since(start); took < patience || took > patience+time.Second || g.Answering() {
+		if took := time.Since(start); took < leaderTimeout || took > leaderTimeout+time.Second || g.Answering() {
 			t.Fatalf("gave up after %v", took)
 		}
 		m.nodes["a"].Close()
 		start = time.Now()
-		if expectCode(t, probe(t.Context(), g), txn.NoReply); time.Since(start) != 0 {
+		expectCode(t, probe(t.Context(), g), txn.NoReply)
+		if time.Since(start) != 0 {
 			t.Fatal("a stopping node kept looking")
 		}
 	})
@@ -139,9 +142,11 @@ func TestALongWaitAtALeaderDoesNotUseUpTheRoutersPatience(t *testing.T) {
 		attempts := 0
 		peers := NewPeers(1, 1, nil, nil)
 		Probe.Handle(&peers.Mux, func(context.Context, Header, *Empty) (*Empty, error) {
-			if attempts++; attempts == 2 {
-				time.Sleep(2 * patience)
-			} else if attempts == 3 {
+			attempts++
+			switch attempts {
+			case 2:
+				time.Sleep(2 * leaderTimeout)
+			case 3:
 				return nil, nil
 			}
 			return nil, hint(1)

@@ -44,9 +44,11 @@ func ServeLink(ctx context.Context, s Stream, hangUp func(), handler *Handler, w
 	return err
 }
 
+// linkServer is the state of ServeLink.
 type linkServer struct {
 	ctx context.Context
-	// detached is the parent of the calls, which spares ctx a second list of them.
+	// detached is the parent of the calls' contexts. cancelAll ends those, so ctx need
+	// not keep a second list of them.
 	detached context.Context
 	hangUp   func()
 	handler  Caller
@@ -65,7 +67,8 @@ type linkServer struct {
 
 func (s *linkServer) progress(partial bool) {
 	s.heard.Store(true)
-	// A caller that is sending much must hear something, unless it does anyway.
+	// A caller breaks the link if it hears nothing, and its pings are stuck behind
+	// the record that it is sending.
 	if partial && !s.out.sending.Load() {
 		s.out.put(kindPong, 0, nil, nil)
 	}
@@ -104,7 +107,8 @@ func (s *linkServer) start(r record) error {
 		share.Release()
 		return err
 	}
-	if !s.workers.Go(func() { s.serve(ctx, r.id, req, share) }) {
+	started := s.workers.Go(func() { s.serve(ctx, r.id, req, share) })
+	if !started {
 		s.running.Done()
 		share.Release()
 		return errStopping
@@ -114,8 +118,8 @@ func (s *linkServer) start(r record) error {
 
 var errStopping = errors.New("the node is stopping")
 
-// register returns the context of a new call, which must end with running.Done.
-// It returns none if it has refused the call, or fails. The caller holds mu.
+// register returns the context of a new call, which must end with running.Done. The
+// context is nil if register has refused the call, or fails. The caller holds mu.
 func (s *linkServer) register(id callID) (context.Context, error) {
 	if err := s.ctx.Err(); err != nil {
 		return nil, err
@@ -162,7 +166,7 @@ func (s *linkServer) serve(ctx context.Context, id callID, req Request, requestS
 	cancel()
 }
 
-// reply queues an answer, and releases share once that is sent.
+// reply queues an answer, and releases share once the answer is sent.
 func (s *linkServer) reply(id callID, body []byte, err error, share *memory.Share) {
 	if err == nil && len(body) > maxPayloadBytes {
 		// The caller would break the link, and fail its other calls too.
