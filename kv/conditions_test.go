@@ -3,7 +3,6 @@ package kv_test
 import (
 	"bytes"
 	"context"
-	"errors"
 	"math"
 	"slices"
 	"sync"
@@ -14,10 +13,11 @@ import (
 	"github.com/kvd-db/kvd/rpc"
 )
 
-// failsOn is is, for an error that names a key.
+// failsOn checks err as the function is does, and also that err names the key.
 func failsOn(t *testing.T, err, want error, key []byte, words ...string) {
 	t.Helper()
-	if is(t, err, want, words...); !bytes.Equal(kv.ErrorKey(err), key) {
+	is(t, err, want, words...)
+	if !bytes.Equal(kv.ErrorKey(err), key) {
 		t.Fatalf("%v names the key %q; want %q", err, kv.ErrorKey(err), key)
 	}
 }
@@ -28,7 +28,10 @@ func lacks(t *testing.T, db *kv.DB, key []byte) {
 }
 
 func pay(tx *kv.Tx, from, to []byte, amount int64) error {
-	return errors.Join(tx.Add(from, -amount, kv.Min(0)), tx.Add(to, amount))
+	if err := tx.Add(from, -amount, kv.Min(0)); err != nil {
+		return err
+	}
+	return tx.Add(to, amount)
 }
 
 func TestAdd(t *testing.T) {
@@ -79,9 +82,12 @@ func TestConditionsAndReadsSeeEarlierWrites(t *testing.T) {
 	put(t, db, alice, "10")
 	put(t, db, zoe, "old")
 	tx, expected := begin(t, db), []byte("15")
-	ok(t, errors.Join(tx.Add(alice, 2), tx.Add(alice, 3), tx.Add(alice, 1, kv.IfValue(expected))))
+	ok(t, tx.Add(alice, 2))
+	ok(t, tx.Add(alice, 3))
+	ok(t, tx.Add(alice, 1, kv.IfValue(expected)))
 	clear(expected)
-	ok(t, errors.Join(tx.DeleteRange(kv.Prefix(zoe)), tx.Add(zoe, 7, kv.IfAbsent())))
+	ok(t, tx.DeleteRange(kv.Prefix(zoe)))
+	ok(t, tx.Add(zoe, 7, kv.IfAbsent()))
 	sees(t, tx, "alice=16 zoe=7")
 	if value, err := tx.Get(ctx, alice); err != nil || string(value) != "16" {
 		t.Fatalf("alice = %q, %v", value, err)
@@ -96,7 +102,8 @@ func TestConditionsAndReadsSeeEarlierWrites(t *testing.T) {
 		func(tx *kv.Tx) error { return tx.DeleteRange(kv.Range{}) },
 	} {
 		tx = begin(t, db)
-		ok(t, errors.Join(tx.Put(alice, nil, kv.IfAbsent()), overwrite(tx)))
+		ok(t, tx.Put(alice, nil, kv.IfAbsent()))
+		ok(t, overwrite(tx))
 		failsOn(t, errOf(tx.Commit(ctx)), kv.ErrConditionFailed, alice)
 		failsOn(t, errOf(tx.Commit(ctx)), kv.ErrConditionFailed, alice)
 		is(t, errOf(db.Resolve(ctx, tx.ID())), kv.ErrAborted)
@@ -124,7 +131,9 @@ func TestAGuardedTransferIsOneRequestAndIsNotRetried(t *testing.T) {
 		runs := 0
 		_, err := db.Update(ctx, func(tx *kv.Tx) error {
 			runs++
-			return errors.Join(pay(tx, alice, zoe, 7), tx.Put([]byte(receipt), nil, kv.IfAbsent()), tx.Put([]byte("last"), []byte(receipt)))
+			ok(t, pay(tx, alice, zoe, 7))
+			ok(t, tx.Put([]byte(receipt), nil, kv.IfAbsent()))
+			return tx.Put([]byte("last"), []byte(receipt))
 		})
 		mu.Lock()
 		defer mu.Unlock()
@@ -153,7 +162,8 @@ func TestRivalsNeverOverdraw(t *testing.T) {
 	for _, err := range refusals {
 		failsOn(t, err, kv.ErrConditionFailed, alice)
 	}
-	if sees(t, begin(t, db), "alice=0 zoe=10"); len(refusals) != 14 {
+	sees(t, begin(t, db), "alice=0 zoe=10")
+	if len(refusals) != 14 {
 		t.Fatalf("%d of 24 were refused; want 14", len(refusals))
 	}
 }

@@ -1,23 +1,3 @@
-// Package kv is the Go client of kvd, a transactional key-value store.
-//
-// Every transaction, snapshot and single-key call is strictly serializable,
-// across shards, and a commit that returns is on the disks of a majority.
-//
-//	db, err := kv.Open(ctx, []string{"127.0.0.1:7400"})
-//	...
-//	_, err = db.Update(ctx, func(tx *kv.Tx) error {
-//		value, err := tx.Get(ctx, []byte("alice"), kv.ForUpdate())
-//		if err != nil {
-//			return err
-//		}
-//		return tx.Put([]byte("zoe"), value)
-//	})
-//
-// Keys are 1 byte to 16 KiB, values up to 4 MiB, and a transaction writes up to
-// 64 MiB. Slices passed in are copied, and slices returned are the caller's.
-//
-// Calls ride out elections and lost nodes. They keep trying an unavailable
-// cluster until their context ends or, if it has no deadline, for 30 seconds.
 package kv
 
 import (
@@ -33,10 +13,12 @@ type DB struct {
 	client *client.Client
 }
 
-// Open connects to the cluster at the given HOST:PORT endpoints, any one of
-// which is enough. It fails with ErrUnavailable if none answers in three
-// seconds. The DB stays with the cluster that most of them belong to, and
-// refuses a node of any other.
+// Open connects to the cluster at the given HOST:PORT endpoints. One endpoint that
+// answers is enough. Open fails with ErrUnavailable if none answers in three seconds.
+//
+// The DB stays with the cluster that most of the endpoints belong to, and refuses a
+// node of any other. It also connects to the other nodes of that cluster, unless
+// OnlyEndpoints is given. The context bounds only Open itself.
 func Open(ctx context.Context, endpoints []string, options ...Option) (*DB, error) {
 	var settings client.Settings
 	for _, option := range options {
@@ -59,52 +41,66 @@ func (db *DB) Get(ctx context.Context, key []byte) ([]byte, error) {
 	return single([]txn.Value{value}, err)
 }
 
-// Put sets key to value in a transaction of its own.
+// Put sets key to value in a transaction of its own, and returns the commit timestamp.
+// The options make the write conditional. Put retries and fails as Update does.
 func (db *DB) Put(ctx context.Context, key, value []byte, options ...WriteOption) (Timestamp, error) {
 	return committed(db.client.Apply(ctx, write(txn.Write{Op: txn.Put, Key: key, Value: value}, options)))
 }
 
-// Delete removes key, if it exists, in a transaction of its own.
+// Delete removes key in a transaction of its own, and returns the commit timestamp.
+// A missing key is not an error, unless an option requires the key. Delete retries and
+// fails as Update does.
 func (db *DB) Delete(ctx context.Context, key []byte, options ...WriteOption) (Timestamp, error) {
 	return committed(db.client.Apply(ctx, write(txn.Write{Op: txn.Delete, Key: key}, options)))
 }
 
-// Add is Tx.Add in a transaction of its own.
+// Add adds delta to the number at key in a transaction of its own, and returns the
+// commit timestamp. See [Tx.Add] for how numbers are stored. Add retries and fails as
+// Update does.
 func (db *DB) Add(ctx context.Context, key []byte, delta int64, options ...WriteOption) (Timestamp, error) {
 	return committed(db.client.Apply(ctx, write(txn.Write{Op: txn.Add, Key: key, Delta: delta}, options)))
 }
 
-// DeleteRange removes the keys of r in a transaction of its own.
+// DeleteRange removes the keys of r in a transaction of its own, and returns the commit
+// timestamp. It retries and fails as Update does.
 func (db *DB) DeleteRange(ctx context.Context, r Range) (Timestamp, error) {
 	return db.Update(ctx, func(tx *Tx) error { return tx.DeleteRange(r) })
 }
 
-// Update runs fn in a transaction and commits it. After a definite abort it
-// runs fn again, until ctx ends, so fn should have no effects outside tx. A rerun
-// reads what earlier runs wrote as if with ForUpdate, unless it is Optimistic.
+// Update runs fn in a transaction, commits it, and returns the commit timestamp. fn
+// must not call Commit, Rollback or Prepare.
 //
-// If fn returns an error, the transaction is rolled back and Update returns
-// that error, but only after checking that what fn read was current: otherwise
-// fn runs again. A panic rolls back too.
+// If the transaction is aborted, as it may be by a conflict, Update runs fn again, until
+// ctx ends. So fn should have no effects outside tx. A later run reads the keys that
+// earlier runs wrote as if with ForUpdate, unless the transaction is Optimistic. A
+// failed condition is not retried.
 //
-// The writes are applied at most once. If the outcome cannot be learned before
-// ctx ends, the error is an *UnknownError.
+// If fn returns an error, Update rolls the transaction back and returns that error. It
+// first checks that what fn read was current, and runs fn again if it was not. A panic
+// rolls back too.
+//
+// The writes are applied at most once. If the outcome cannot be learned before ctx
+// ends, the error is an *UnknownError. After any other error, nothing was applied.
 func (db *DB) Update(ctx context.Context, fn func(tx *Tx) error, options ...TxOption) (Timestamp, error) {
-	var own error
-	stamp, err := db.client.Update(ctx, func(t *client.Txn) error {
-		own = fn(&Tx{txn: t, managed: true})
-		return own
+	var fnErr error
+	at, err := db.client.Update(ctx, func(t *client.Txn) error {
+		fnErr = fn(&Tx{txn: t, managed: true})
+		return fnErr
 	}, transaction(options)...)
-	if own != nil && err != nil {
-		return 0, err // no commit was sent, so any unknown outcome in it is fn's own
+	if fnErr != nil && err != nil {
+		// No commit was sent, so an unknown outcome in err is about another transaction.
+		return 0, err
 	}
-	return committed(stamp, err)
+	return committed(at, err)
 }
 
-// Begin opens a transaction, which the caller must Commit or Rollback. It is
-// never retried, and without an IdleTimeout it stays open for as long as the DB
-// does. If the program drops it unprepared, it is rolled back once the garbage
-// collector has found that out, which can take minutes.
+// Begin opens a transaction, which the caller must end with Commit or Rollback. It is
+// never retried: after ErrAborted, the caller may begin a new one. The context bounds
+// only Begin itself.
+//
+// Without an IdleTimeout, the transaction stays open for as long as the DB does. If the
+// program drops a Tx that is not prepared, the transaction is rolled back once the
+// garbage collector has noticed, which can take minutes.
 func (db *DB) Begin(ctx context.Context, options ...TxOption) (*Tx, error) {
 	t, err := db.client.NewTxn(ctx, transaction(options)...)
 	if err != nil {
@@ -113,13 +109,16 @@ func (db *DB) Begin(ctx context.Context, options ...TxOption) (*Tx, error) {
 	return &Tx{txn: t}, nil
 }
 
-// View runs fn on a snapshot of the present. It takes no locks, and fn runs once.
+// View runs fn once, on a snapshot of the present, and returns fn's error. The snapshot
+// has every transaction that committed before View was called. It takes no locks, so it
+// neither blocks nor aborts any writer.
 func (db *DB) View(ctx context.Context, fn func(s *Snapshot) error) error {
 	return db.view(ctx, 0, fn)
 }
 
-// ViewAt runs fn on a snapshot of the past. It fails with ErrTooOld beyond the
-// cluster's history, and with ErrInvalid for a time in the future.
+// ViewAt is like View, but reads the store as it was at a past timestamp, such as one
+// that a commit returned. It fails with ErrTooOld for a time before the history that the
+// cluster keeps, and with ErrInvalid for a time in the future.
 func (db *DB) ViewAt(ctx context.Context, at Timestamp, fn func(s *Snapshot) error) error {
 	if at <= 0 {
 		return txn.TooOld.Errorf("timestamp %d is before all history", at)
@@ -136,10 +135,14 @@ func (db *DB) view(ctx context.Context, at Timestamp, fn func(s *Snapshot) error
 	return fn(&Snapshot{snapshot: s})
 }
 
-// Resolve settles a transaction: it returns the commit timestamp, or makes sure
-// that the transaction never commits and returns ErrAborted. Outcomes are kept
-// for at least ten minutes; after that the error may be ErrTooOld. If the
-// cluster cannot be asked, or the transaction is prepared, the error is an *UnknownError.
+// Resolve finds out how a transaction ended. If the transaction has committed, Resolve
+// returns the commit timestamp. Otherwise it makes sure that the transaction never
+// commits, even if it is still open, and returns ErrAborted. It is safe to repeat, from
+// any client.
+//
+// Outcomes are kept for at least ten minutes. After that, the error may be ErrTooOld.
+// The error is an *UnknownError if the cluster cannot be asked, or if the transaction is
+// prepared: only CommitPrepared or AbortPrepared can then decide it.
 func (db *DB) Resolve(ctx context.Context, id TxID) (Timestamp, error) {
 	parsed, err := txn.ParseID(string(id))
 	if err != nil {

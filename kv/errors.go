@@ -14,16 +14,19 @@ var (
 	// ErrAborted means that the transaction applied nothing and never will.
 	// It is safe to run again.
 	ErrAborted error = txn.Aborted
-	// ErrConditionFailed means that a write's condition did not hold.
+	// ErrConditionFailed means that a write's condition did not hold, or that an Add
+	// could not be made. The transaction applied nothing.
 	ErrConditionFailed error = txn.ConditionFailed
-	// ErrCommitUnknown matches an *UnknownError.
+	// ErrCommitUnknown means that the transaction may or may not have committed. The
+	// error is an *UnknownError, which has the id to resolve.
 	ErrCommitUnknown error = txn.CommitUnknown
 	// ErrUnavailable means that the cluster could not serve the call, and
 	// that nothing was applied.
 	ErrUnavailable error = txn.Unavailable
-	// ErrTooLarge means that a limit, which the message names, was passed.
+	// ErrTooLarge means that the call passed a limit. The message names the limit.
 	ErrTooLarge error = txn.TooLarge
-	// ErrTooOld means that the versions or the outcome are no longer kept.
+	// ErrTooOld means that the cluster no longer keeps the versions that a read needs,
+	// or the outcome of a transaction.
 	ErrTooOld error = txn.TooOld
 	// ErrTxDone means that the transaction or snapshot has ended.
 	ErrTxDone error = txn.TxDone
@@ -37,9 +40,10 @@ var (
 	ErrClosed error = txn.Closed
 )
 
-// UnknownError reports a transaction that may or may not have committed.
-// DB.Resolve settles it.
+// UnknownError reports a transaction that may or may not have committed. Running the
+// transaction again could apply it twice, so first give the ID to DB.Resolve.
 type UnknownError struct {
+	// ID names the transaction.
 	ID    TxID
 	cause error
 }
@@ -51,7 +55,7 @@ func (e *UnknownError) Error() string {
 	return e.cause.Error()
 }
 
-// Is matches ErrCommitUnknown.
+// Is reports whether target is ErrCommitUnknown.
 func (e *UnknownError) Is(target error) bool { return target == ErrCommitUnknown }
 
 // Unwrap returns the cause.

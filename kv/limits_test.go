@@ -52,7 +52,8 @@ func bulk(ctx context.Context, t *testing.T, db *kv.DB, n, rowBytes int) {
 	ok(t, db.View(ctx, func(s *kv.Snapshot) error {
 		for row, err := range s.Scan(ctx, kv.Range{}) {
 			ok(t, err)
-			if rows++; !bytes.Equal(row.Value, value(row.Key)) {
+			rows++
+			if !bytes.Equal(row.Value, value(row.Key)) {
 				t.Fatalf("%s has the wrong value", row.Key)
 			}
 		}

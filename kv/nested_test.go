@@ -73,7 +73,8 @@ func TestManyNestedPartsInARow(t *testing.T) {
 	ok(t, errOf(db.Update(ctx, func(tx *kv.Tx) error {
 		for i := range 3000 { // beyond the limit on depth
 			_ = tx.Nested(func(tx *kv.Tx) error {
-				if ok(t, tx.Add(alice, 1)); i%2 == 0 {
+				ok(t, tx.Add(alice, 1))
+				if i%2 == 0 {
 					return errUndo
 				}
 				return nil

@@ -107,7 +107,8 @@ func TestAnUnknownOutcomeIsNeverRerunOrDenied(t *testing.T) {
 			if unknown, _ := errors.AsType[*kv.UnknownError](err); unknown == nil || unknown.ID != id {
 				t.Fatalf("%v does not hold the id %s", err, id)
 			}
-			if away.Store(false); name != "the DB is closed" {
+			away.Store(false)
+			if name != "the DB is closed" {
 				ok(t, errOf(db.Resolve(bounded(t), id)))
 				holds(t, db, zoe, "1")
 			}

@@ -2,7 +2,6 @@ package kv_test
 
 import (
 	"context"
-	"errors"
 	"sync"
 	"testing"
 
@@ -61,21 +60,27 @@ func TestOptimisticWriteSkewIsRefused(t *testing.T) {
 	first, second := beginOptimistic(t, db), beginOptimistic(t, db)
 	is(t, errOf(first.Get(ctx, alice)), kv.ErrNotFound)
 	is(t, errOf(second.Get(ctx, zoe)), kv.ErrNotFound)
-	ok(t, errors.Join(first.Put(zoe, nil), second.Put(alice, nil), errOf(first.Commit(ctx))))
+	ok(t, first.Put(zoe, nil))
+	ok(t, second.Put(alice, nil))
+	ok(t, errOf(first.Commit(ctx)))
 	failsOn(t, errOf(second.Commit(ctx)), kv.ErrAborted, zoe)
 }
 
 func TestAllStylesCountTogether(t *testing.T) {
 	db, ctx := local(t), bounded(t)
 	readThenWrite := func(tx *kv.Tx) error { return increment(ctx, tx, alice, zoe) }
+	add := func(tx *kv.Tx) error {
+		if err := tx.Add(alice, 1); err != nil {
+			return err
+		}
+		return tx.Add(zoe, 1)
+	}
 	var rivals sync.WaitGroup
 	for range 10 {
 		for _, update := range []func() (kv.Timestamp, error){
 			func() (kv.Timestamp, error) { return db.Update(ctx, readThenWrite) },
 			func() (kv.Timestamp, error) { return db.Update(ctx, readThenWrite, kv.Optimistic()) },
-			func() (kv.Timestamp, error) {
-				return db.Update(ctx, func(tx *kv.Tx) error { return errors.Join(tx.Add(alice, 1), tx.Add(zoe, 1)) })
-			},
+			func() (kv.Timestamp, error) { return db.Update(ctx, add) },
 		} {
 			rivals.Go(func() {
 				if _, err := update(); err != nil {

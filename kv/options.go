@@ -10,8 +10,9 @@ import (
 // Option configures Open.
 type Option interface{ client.Option }
 
-// Certs connects with mutual TLS. dir holds ca.crt, tls.crt and tls.key, as
-// kvd certs writes them. Each new connection reads them again.
+// Certs connects with mutual TLS. dir holds ca.crt, tls.crt and tls.key, as the command
+// "kvd certs" writes them. Each new connection reads the files again, so they can be
+// renewed while the program runs.
 func Certs(dir string) Option {
 	return client.With(func(s *client.Settings) { s.Certs = dir })
 }
@@ -38,21 +39,23 @@ type idleTimeout time.Duration
 
 func (d idleTimeout) txOption() client.TxnOption { return client.IdleTimeout(time.Duration(d)) }
 
-// Optimistic makes a transaction read from a snapshot, taken at its first read,
-// without locks. If it writes, its commit fails with ErrAborted when a key or
-// range that it read has been written since. ForUpdate has no effect in it.
+// Optimistic makes a transaction read without locks, from a snapshot that is taken at its
+// first read. If the transaction writes, its commit fails with ErrAborted when a key or
+// range that it read has been written since. ForUpdate has no effect in such a transaction.
 func Optimistic() TxOption { return optimistic{} }
 
-// KeepOpenOnCancel lets a transaction go on after a read whose context has ended.
-// That read returns the context's error. If it carried writes or opened the
-// transaction, it first waits up to a second for its node to confirm them, and
-// fails with ErrAborted if the node does not.
+// KeepOpenOnCancel lets a transaction go on after a read whose context has ended. Without
+// it, such a read aborts the transaction.
+//
+// The read returns an error that matches the context's. If it carried buffered writes to
+// the node, or was the transaction's first request, it first waits up to a second for the
+// node to confirm that, and fails with ErrAborted if the node does not.
 func KeepOpenOnCancel() TxOption { return keepOpenOnCancel{} }
 
-// IdleTimeout aborts a transaction, and frees its locks, within a second after it
-// has gone unused for d. Every call and every row of a scan is a use, and so is
-// waiting in one. Later calls fail with ErrAborted, and Update does not run its
-// function again. A prepared transaction has no limit. Zero, the default, means none.
+// IdleTimeout aborts a transaction, and frees its locks, within a second after it has gone
+// unused for d. Every call and every row of a scan is a use, and a transaction is never
+// idle while a call waits. Later calls fail with ErrAborted, and Update does not run its
+// function again. A prepared transaction never times out. Zero, the default, means no limit.
 func IdleTimeout(d time.Duration) TxOption { return idleTimeout(d) }
 
 func transaction(options []TxOption) (list []client.TxnOption) {
@@ -62,27 +65,29 @@ func transaction(options []TxOption) (list []client.TxnOption) {
 	return list
 }
 
-// WriteOption is a condition of a Put, Delete or Add. The key's shard checks it
-// at the commit, under its lock, against what the transaction's earlier writes
-// left. If it fails, nothing is applied and the error is ErrConditionFailed.
+// WriteOption is a condition of a Put, Delete or Add. The key's shard checks it at the
+// commit, while the key is locked, so the transaction need not read the key. The condition
+// sees the transaction's earlier writes. If any condition fails, the whole transaction
+// applies nothing, the error is ErrConditionFailed, and ErrorKey returns the key.
 type WriteOption interface{ applyTo(*txn.Guard) }
 
 type condition func(*txn.Guard)
 
 func (c condition) applyTo(g *txn.Guard) { c(g) }
 
-// IfAbsent requires that the key has no value.
+// IfAbsent requires that the key does not exist.
 func IfAbsent() WriteOption { return condition(func(g *txn.Guard) { g.Absent = true }) }
 
-// IfExists requires that the key has a value.
+// IfExists requires that the key exists. An empty value counts.
 func IfExists() WriteOption { return condition(func(g *txn.Guard) { g.Exists = true }) }
 
-// IfValue requires that the key has exactly this value.
+// IfValue requires that the key exists, and has exactly this value.
 func IfValue(value []byte) WriteOption {
 	return condition(func(g *txn.Guard) { g.Equal, g.Value = true, value })
 }
 
-// Min requires that an Add leaves at least n.
+// Min requires that the number is at least n after an Add. A Put or a Delete refuses it
+// with ErrInvalid.
 func Min(n int64) WriteOption { return condition(func(g *txn.Guard) { g.Min = &n }) }
 
 func write(w txn.Write, options []WriteOption) txn.Write {
@@ -115,9 +120,9 @@ func read(options []ReadOption) readOptions {
 	return o
 }
 
-// ForUpdate takes exclusive locks. Use it for keys that the transaction goes on
-// to write: rivals then queue at the read, instead of aborting at the commit.
-// A Snapshot refuses it.
+// ForUpdate makes a read take exclusive locks instead of shared ones. Use it for keys that
+// the transaction goes on to write: competing transactions then wait at the read, instead
+// of being aborted at the commit. A Snapshot refuses it with ErrInvalid.
 func ForUpdate() ReadOption { return readOption(func(o *readOptions) { o.forUpdate = true }) }
 
 // Limit ends a scan after n rows, and locks no further. Zero means no limit.

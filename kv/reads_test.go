@@ -26,23 +26,25 @@ func eachReader(t *testing.T, db *kv.DB, fn func(reader)) {
 	ok(t, tx.Rollback(t.Context()))
 }
 
-// spell writes rows as "key=value", or "key" if the value is nil.
-func spell(rows iter.Seq2[kv.Pair, error]) (string, error) {
+// format writes rows as "key=value", or "key" if the value is nil.
+func format(rows iter.Seq2[kv.Pair, error]) (string, error) {
 	var words []string
 	for row, err := range rows {
 		if err != nil {
 			return "", err
 		}
-		if words = append(words, string(row.Key)); row.Value != nil {
-			words[len(words)-1] += "=" + string(row.Value)
+		word := string(row.Key)
+		if row.Value != nil {
+			word += "=" + string(row.Value)
 		}
+		words = append(words, word)
 	}
 	return strings.Join(words, " "), nil
 }
 
 func scans(t *testing.T, rows iter.Seq2[kv.Pair, error], want string) {
 	t.Helper()
-	if got, err := spell(rows); err != nil || got != want {
+	if got, err := format(rows); err != nil || got != want {
 		t.Fatalf("scanned %q, %v; want %q", got, err, want)
 	}
 }
@@ -84,7 +86,7 @@ func TestScanOptions(t *testing.T) {
 			scans(t, r.Scan(ctx, kv.Range{End: []byte("zz")}, kv.Reverse(), kv.Limit(3)), "z=3 n=2 ab=1")
 			scans(t, r.Scan(ctx, kv.Range{Start: zoe, End: alice}), "")
 			scans(t, r.Scan(ctx, kv.Range{End: []byte{}}), "")
-			is(t, errOf(spell(r.Scan(ctx, kv.Range{}, kv.Limit(-1)))), kv.ErrInvalid)
+			is(t, errOf(format(r.Scan(ctx, kv.Range{}, kv.Limit(-1)))), kv.ErrInvalid)
 			for _, err := range r.Scan(ctx, kv.Range{}) {
 				ok(t, err)
 				break // the runtime panics if Scan goes on
@@ -114,7 +116,8 @@ func TestSlicesBelongToTheCaller(t *testing.T) {
 		eachReader(t, db, func(r reader) {
 			values, err := r.GetMany(ctx, [][]byte{[]byte("a"), []byte("a")})
 			ok(t, err)
-			if clear(values[0][:cap(values[0])]); string(values[1]) != "1" {
+			clear(values[0][:cap(values[0])])
+			if string(values[1]) != "1" {
 				t.Fatalf("two values share memory: %q", values)
 			}
 			end := []byte("zz")
@@ -144,7 +147,7 @@ func TestSnapshots(t *testing.T) {
 			}
 			scans(t, s.Scan(ctx, kv.Range{}), "alice=1")
 			is(t, errOf(s.Get(ctx, alice, kv.ForUpdate())), kv.ErrInvalid)
-			is(t, errOf(spell(s.Scan(ctx, kv.Range{}, kv.ForUpdate()))), kv.ErrInvalid)
+			is(t, errOf(format(s.Scan(ctx, kv.Range{}, kv.ForUpdate()))), kv.ErrInvalid)
 			escaped = s
 			return nil
 		}))

@@ -35,7 +35,7 @@ func startNode(t *testing.T, listen string) *node.Node {
 	return n
 }
 
-// both runs a test on an embedded store, and over gRPC.
+// both runs a test on an embedded store, and over the network.
 func both(t *testing.T, test func(*testing.T, context.Context, *kv.DB)) {
 	for _, name := range []string{"embedded", "grpc"} {
 		t.Run(name, func(t *testing.T) {

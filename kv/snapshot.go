@@ -8,16 +8,17 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// Snapshot reads the whole store as it was at one timestamp. It is safe for
-// concurrent use, and valid until the function that received it returns.
+// Snapshot reads the whole store as it was at one timestamp. It is safe for concurrent
+// use. It is valid until the function that received it returns, and later reads fail
+// with ErrTxDone.
 //
-// An open snapshot keeps its versions for up to an hour beyond the cluster's
-// history. After that, reads fail with ErrTooOld.
+// While a snapshot is open, the cluster keeps the versions that it reads, for up to an
+// hour longer than its usual history. After that, reads fail with ErrTooOld.
 type Snapshot struct {
 	snapshot *client.Snapshot
 }
 
-// Timestamp is the time that the snapshot reads at.
+// Timestamp returns the time that the snapshot reads at. DB.ViewAt accepts it.
 func (s *Snapshot) Timestamp() Timestamp { return Timestamp(s.snapshot.Timestamp()) }
 
 var errSnapshotLock = txn.Invalid.Errorf("a snapshot takes no locks; use ForUpdate in a transaction")
@@ -34,13 +35,14 @@ func (s *Snapshot) Get(ctx context.Context, key []byte, options ...ReadOption) (
 	return single(s.get(ctx, [][]byte{key}, options))
 }
 
-// GetMany returns one value for each key: nil if the key is missing, and not
-// nil if its value is empty.
+// GetMany reads the keys in parallel, and returns their values in the same order. The
+// value of a missing key is nil, and an empty value is an empty slice that is not nil.
 func (s *Snapshot) GetMany(ctx context.Context, keys [][]byte, options ...ReadOption) ([][]byte, error) {
 	return many(s.get(ctx, keys, options))
 }
 
-// Scan yields the rows of r in key order, and ends after yielding an error.
+// Scan yields the rows of r in key order, and ends after yielding an error. It fetches
+// a page of rows at a time.
 func (s *Snapshot) Scan(ctx context.Context, r Range, options ...ReadOption) iter.Seq2[Pair, error] {
 	o := read(options)
 	if o.forUpdate {

@@ -15,7 +15,8 @@ import (
 func TestCommitIsFinal(t *testing.T) {
 	both(t, func(t *testing.T, ctx context.Context, db *kv.DB) {
 		tx := begin(t, db)
-		ok(t, errors.Join(tx.Put(alice, []byte("9")), tx.Put(zoe, []byte("11"))))
+		ok(t, tx.Put(alice, []byte("9")))
+		ok(t, tx.Put(zoe, []byte("11")))
 		at, err := tx.Commit(ctx)
 		ok(t, err)
 		ok(t, tx.Rollback(ctx))
@@ -117,7 +118,8 @@ func TestAnErrorDrawnFromLostLocksIsNotBelieved(t *testing.T) {
 		older, runs := begin(t, db), 0
 		ok(t, errOf(db.Update(ctx, func(tx *kv.Tx) error {
 			_, err := tx.Get(ctx, alice)
-			if runs++; runs == 1 {
+			runs++
+			if runs == 1 {
 				ok(t, older.Put(alice, []byte("1")))
 				ok(t, errOf(older.Commit(ctx))) // wounds tx
 			}
@@ -131,11 +133,16 @@ func TestAnErrorDrawnFromLostLocksIsNotBelieved(t *testing.T) {
 
 func increment(ctx context.Context, tx *kv.Tx, keys ...[]byte) error {
 	values, err := tx.GetMany(ctx, keys)
+	if err != nil {
+		return err
+	}
 	for i, value := range values {
 		n, _ := strconv.Atoi(string(value))
-		err = errors.Join(err, tx.Put(keys[i], []byte(strconv.Itoa(n+1))))
+		if err := tx.Put(keys[i], []byte(strconv.Itoa(n+1))); err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 func TestUpdateLosesNothingUnderContention(t *testing.T) {

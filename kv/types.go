@@ -17,10 +17,11 @@ func (t Timestamp) Time() time.Time { return txn.Timestamp(t).Time() }
 // stored and later given to DB.Resolve or to kvctl resolve.
 type TxID string
 
+// String returns the id as text.
 func (id TxID) String() string { return string(id) }
 
-// Range is the keys from Start up to, but not including, End. A nil bound is
-// no bound, so the zero Range is every key.
+// Range is the keys from Start up to, but not including, End. A nil bound is no bound,
+// so the zero Range is every key. An End that is empty but not nil selects no key.
 type Range struct {
 	Start, End []byte
 }
@@ -30,7 +31,7 @@ func Prefix(p []byte) Range { return Range(txn.Prefix(p)) }
 
 func (r Range) internal() txn.Range {
 	if r.End != nil && len(r.End) == 0 {
-		// No key is below the empty one, but inside kvd it means no bound.
+		// No key is below an empty End, but in a txn.Range an empty End is no bound.
 		return txn.Range{Start: []byte{0}, End: []byte{0}}
 	}
 	return txn.Range{Start: bytes.Clone(r.Start), End: bytes.Clone(r.End)}

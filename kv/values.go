@@ -6,7 +6,7 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// present keeps an empty value apart from a missing one.
+// present returns the value of a key that exists. It is never nil, since nil means missing.
 func present(value []byte) []byte {
 	if value == nil {
 		return []byte{}

@@ -68,13 +68,14 @@ func Start(t testing.TB, options ...Option) *Cluster {
 // the test ends.
 func (c *Cluster) DB() *kv.DB { return c.db }
 
-// Stop cuts a node's power, unless it is stopped. Its disk keeps only what was synced.
+// Stop stops a node as a loss of power would, so its disk keeps only what was synced.
+// It does nothing to a node that is already stopped.
 func (c *Cluster) Stop(node int) {
 	c.t.Helper()
 	c.sim.Node(c.id(node)).Crash()
 }
 
-// Restart starts a node from its disk, after a Stop if it is running. It does
+// Restart starts a node from its disk, and first stops it if it is running. It does
 // not wait for the node to catch up.
 func (c *Cluster) Restart(node int) {
 	c.t.Helper()
