@@ -44,8 +44,9 @@ func (m *machine) noteWrite(at txn.Timestamp) {
 // sweeper deletes one replica's dead versions.
 type sweeper struct {
 	machine *machine
-	replica *replica.Replica
-	swept   txn.Timestamp // the horizon of the last full pass
+	// betweenInstalls runs a function while the replica is installing no snapshot.
+	betweenInstalls func(context.Context, func() error) error
+	swept           txn.Timestamp // the horizon of the last full pass
 	// newest is at or above every version that the last pass had to keep.
 	newest txn.Timestamp
 	// dead is the bytes deleted that no compaction has reclaimed. A restart forgets
@@ -67,34 +68,57 @@ func (s *sweeper) pass(ctx context.Context) error {
 	if written == unknownWrites {
 		written = m.service.config.Now().Add(time.Minute)
 	}
-	if s.newest = max(s.newest, written); written == 0 && s.newest <= s.swept {
+	s.newest = max(s.newest, written)
+	if written == 0 && s.newest <= s.swept {
 		return s.compact(idleDeadShare)
 	}
+
 	share := uint64(idleDeadShare)
-	for last := (mvcc.Swept{More: true}); last.More; {
+	var rest txn.Range
+	for {
 		start := time.Now()
-		err := m.service.exclusively(ctx, func() error {
-			return s.replica.Exclusively(ctx, func() error {
-				// Whoever gets these keys later gets at least this horizon too.
-				d, err := readDescriptor(m.db, m.group)
-				keys := last.Rest.Intersect(d.Keys)
-				if last = (mvcc.Swept{}); err == nil && d.serves() && !keys.Empty() {
-					last, err = mvcc.Sweep(m.db, keys, horizon)
-				}
-				return err
-			})
-		})
-		if last.Bytes > 0 {
-			s.dead.Add(last.Bytes)
+		step, err := s.step(ctx, rest, horizon)
+		if step.Bytes > 0 {
+			s.dead.Add(step.Bytes)
 			share = busyDeadShare
 		}
-		if err != nil || last.More && !tasks.Sleep(ctx, sweepRest*time.Since(start)) {
-			m.noteWrite(s.newest)
+		if err != nil {
+			m.noteWrite(s.newest) // The next pass starts again.
 			return err
 		}
+		if !step.More {
+			break
+		}
+		if !tasks.Sleep(ctx, sweepRest*time.Since(start)) {
+			m.noteWrite(s.newest)
+			return nil
+		}
+		rest = step.Rest
 	}
 	s.swept = horizon
 	return s.compact(share)
+}
+
+// step sweeps a bounded number of versions from the start of rest, among the keys
+// that the replica serves now.
+func (s *sweeper) step(ctx context.Context, rest txn.Range, horizon txn.Timestamp) (mvcc.Swept, error) {
+	m := s.machine
+	var swept mvcc.Swept
+	sweep := func() error {
+		// A shard that gets these keys later gets at least this horizon too.
+		d, err := readDescriptor(m.db, m.group)
+		if err != nil {
+			return err
+		}
+		keys := rest.Intersect(d.Keys)
+		if !d.serves() || keys.Empty() {
+			return nil
+		}
+		swept, err = mvcc.Sweep(m.db, keys, horizon)
+		return err
+	}
+	err := m.service.exclusively(ctx, func() error { return s.betweenInstalls(ctx, sweep) })
+	return swept, err
 }
 
 // compact has the shard rewritten if one part in share of it is dead. Without further

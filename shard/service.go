@@ -97,7 +97,7 @@ func (s *Service) Start(options replica.Options) error {
 	if err != nil {
 		return err
 	}
-	ctx, sweeper := r.Context(), &sweeper{machine: m, replica: r}
+	ctx, sweeper := r.Context(), &sweeper{machine: m, betweenInstalls: r.Exclusively}
 	s.config.Tasks.Every(ctx, s.config.Policy.Period, func() {
 		if err := sweeper.pass(ctx); err != nil && ctx.Err() == nil && txn.CodeOf(err) != txn.NotSent {
 			s.config.Logger.Warn("could not collect old versions", "group", options.Name, "error", err)
