@@ -14,12 +14,12 @@ const (
 	CauseCondition Cause = 3
 	// CauseLocksLost is a change of leader, a split or a merge.
 	CauseLocksLost Cause = 4
-	// CauseExpired is idleness, or the silence of its node.
+	// CauseExpired is idleness, or the silence of the transaction's home node.
 	CauseExpired   Cause = 5
 	CauseCancelled Cause = 6
 	// CauseResolved is a fence that came before the commit.
 	CauseResolved Cause = 7
-	// CauseCaller is the wish of whoever prepared it.
+	// CauseCaller is an abort by the caller of an external prepare.
 	CauseCaller Cause = 8
 	// CausePrepared goes with an unknown outcome: the caller has yet to decide.
 	CausePrepared Cause = 9

@@ -32,7 +32,7 @@ const (
 // Codes that describe one delivery of one message.
 const (
 	NotLeader Code = 32 // refused by a replica that does not lead
-	NotSent   Code = 33 // never reached a handler, or was declined by a bundle's
+	NotSent   Code = 33 // never reached a handler, or was declined as part of a bundle
 	NoReply   Code = 34 // may or may not have been carried out
 	Moved     Code = 35 // refused by a shard that does not serve the keys
 )
@@ -101,7 +101,11 @@ func (e *Error) Error() string {
 // Is matches the error's code.
 func (e *Error) Is(target error) bool {
 	code, ok := target.(Code)
-	return ok && (code == e.Code || code == Unavailable && (e.Code == WrongCluster || e.Code == NoSpace))
+	if !ok {
+		return false
+	}
+	kindOfUnavailable := e.Code == WrongCluster || e.Code == NoSpace
+	return code == e.Code || code == Unavailable && kindOfUnavailable
 }
 
 // UnknownOutcome reports a commit whose fate could not be learned.

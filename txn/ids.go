@@ -55,8 +55,9 @@ type Owner uint32
 // Traits are what an id says besides its birth and home.
 type Traits struct {
 	ReadOnly, Optimistic bool
-	// Coordinator is the place of the only group that may decide the transaction
-	// across shards. The id carries it, so groups can be added at any time.
+	// Coordinator is the index, among the coordinators, of the only group that may
+	// decide the transaction across shards. Because the id carries the index,
+	// coordinators can be added at any time.
 	Coordinator int
 	Owner       Owner
 }
@@ -66,7 +67,8 @@ func NewID(birth Timestamp, home NodeID, traits Traits) ID {
 	var id ID
 	binary.BigEndian.PutUint64(id[:], uint64(birth))
 	binary.BigEndian.PutUint32(id[8:], uint32(home))
-	if id[12] = byte(traits.Coordinator) << 4; traits.ReadOnly {
+	id[12] = byte(traits.Coordinator) << 4
+	if traits.ReadOnly {
 		id[12] |= readOnlyFlag
 	}
 	if traits.Optimistic {
@@ -90,7 +92,7 @@ func (id ID) ReadOnly() bool { return id[12]&readOnlyFlag != 0 }
 // Optimistic reports whether the transaction reads without locks, and validates at commit.
 func (id ID) Optimistic() bool { return id[12]&optimisticFlag != 0 }
 
-// Coordinator is Traits.Coordinator.
+// Coordinator is the index of the group that may decide the transaction across shards.
 func (id ID) Coordinator() int { return int(id[12] >> 4) }
 
 // Owner is who began the transaction.
@@ -138,7 +140,7 @@ func (a Age) Compare(b Age) int {
 }
 
 // Token proves that a transaction has held its locks on one shard without a
-// break. It is never issued twice: Lead differs for every spell of leadership,
+// break. It is never issued twice: Lead differs for every period of leadership,
 // and Serial for every grant within it.
 type Token struct {
 	Lead   uint64 `msg:"l"`
@@ -151,8 +153,9 @@ func (t Token) IsZero() bool { return t == Token{} }
 // Term is a Raft term.
 type Term uint64
 
-// TermAck is a replica's word on its own term, read after a request arose. It
-// lets the request carry one vote of the confirmation that a leader needs.
+// TermAck is a replica's report of its own term, read after a request arose. The
+// request carries it to the leader, where it counts towards the majority that
+// confirms leadership.
 type TermAck struct {
 	Node NodeID `msg:"n"`
 	Term Term   `msg:"t"`

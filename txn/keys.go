@@ -115,7 +115,8 @@ func (q Query) Through(key []byte) Range {
 // After returns the query that continues q after p, and whether any is left.
 func (q Query) After(p Page) (Query, bool) {
 	if q.Limit > 0 {
-		if q.Limit -= len(p.Pairs); q.Limit <= 0 {
+		q.Limit -= len(p.Pairs)
+		if q.Limit <= 0 {
 			return q, false
 		}
 	}

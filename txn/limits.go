@@ -62,7 +62,8 @@ func (q Query) Check() error {
 	return q.Range.Check()
 }
 
-// Check refuses a write outside the limits.
+// Check refuses a client's write that is outside the limits. It also refuses
+// KindRead, which only a gateway may send.
 func (w Write) Check() error {
 	if len(w.Value) > MaxValueBytes {
 		return TooLarge.Errorf("the value is %d bytes; the limit is 4 MiB (%d bytes)", len(w.Value), MaxValueBytes)
@@ -70,12 +71,13 @@ func (w Write) Check() error {
 	if err := w.Guard.check(w.Op); err != nil {
 		return err
 	}
-	switch w.Op {
-	case Put, Delete, Add:
+	switch w.Op.Kind() {
+	case KindChange:
+		if w.Op.Ranged() {
+			return w.Range().Check()
+		}
 		return CheckKey(w.Key)
-	case DeleteRange:
-		return w.Range().Check()
-	case Savepoint, RollbackTo, Release:
+	case KindSavepoint:
 		if len(w.Key) == 0 || len(w.Key) > MaxNameBytes {
 			return Invalid.Errorf("the name of a savepoint is 1 to %d bytes, not %d", MaxNameBytes, len(w.Key))
 		}
@@ -88,7 +90,7 @@ func (w Write) Check() error {
 func (g *Guard) check(op Op) error {
 	switch {
 	case g == nil:
-	case !op.Changes() || op.Ranged():
+	case !op.ChangesOneKey():
 		return Invalid.Errorf("only a put, a delete or an add of one key can have a condition")
 	case g.Min != nil && op != Add:
 		return Invalid.Errorf("only an add can have a minimum")
@@ -100,8 +102,8 @@ func (g *Guard) check(op Op) error {
 	return nil
 }
 
-// CheckWrites returns the size of a transaction of the given size after the
-// writes, and refuses them if they, or that total, pass a limit.
+// CheckWrites adds the writes to the size of a transaction, and returns the new
+// size. It fails if a write, or the new size, is over a limit.
 func CheckWrites(size int, writes ...Write) (int, error) {
 	for _, w := range writes {
 		if err := w.Check(); err != nil {
@@ -121,7 +123,8 @@ func CheckWrites(size int, writes ...Write) (int, error) {
 func Chunk[T any](items []T, size func(T) int) (head, rest []T) {
 	total := 0
 	for i, item := range items {
-		if total += size(item) + ItemOverhead; total > ChunkBytes && i > 0 {
+		total += size(item) + ItemOverhead
+		if total > ChunkBytes && i > 0 {
 			return items[:i], items[i:]
 		}
 	}

@@ -13,7 +13,7 @@ const (
 	Exclusive
 )
 
-// Lock is a request for one key or, if Key is nil, for a range, gaps included.
+// Lock describes a lock on one key or, if Key is nil, for a range, gaps included.
 type Lock struct {
 	Mode  Mode
 	Key   []byte

@@ -13,7 +13,7 @@ type RunID uint64
 // forgotten its votes and its log, so it returns as another member.
 type Member struct {
 	Node NodeID `msg:"n" json:"node"`
-	// Since is the version that placed it.
+	// Since is the version of the topology that placed the replica.
 	Since Version `msg:"s" json:"since"`
 }
 
@@ -29,7 +29,7 @@ func NodesOf(members []Member) []NodeID {
 	return nodes
 }
 
-// SortedNodesOf returns them in the order of their ids.
+// SortedNodesOf returns the members' nodes in the order of their ids.
 func SortedNodesOf(members []Member) []NodeID { return slices.Sorted(slices.Values(NodesOf(members))) }
 
 // MemberOn returns the member on a node, if there is one.

@@ -27,7 +27,8 @@ func TestARangeSetHoldsWhatWasAdded(t *testing.T) {
 		var set RangeSet
 		var added []Range
 		for range 30 {
-			before, r := set.Clone(), randomRange(random)
+			before := set.Clone()
+			r := randomRange(random)
 			set.Add(r)
 			checkRangeSet(t, before, added)
 			added = append(added, r)

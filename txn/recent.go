@@ -2,8 +2,8 @@ package txn
 
 //msgp:ignore Recent
 
-// Recent remembers something of the latest transactions: at least Keep of them,
-// and at most twice that.
+// Recent is a bounded map from transactions to values. It keeps at least the
+// latest Keep entries, and at most twice as many.
 type Recent[T any] struct {
 	Keep         int
 	newer, older map[ID]T
@@ -12,12 +12,13 @@ type Recent[T any] struct {
 // Add remembers what is known of a transaction.
 func (r *Recent[T]) Add(id ID, known T) {
 	if r.newer == nil || len(r.newer) >= r.Keep {
-		r.newer, r.older = make(map[ID]T), r.newer
+		r.older = r.newer
+		r.newer = make(map[ID]T)
 	}
 	r.newer[id] = known
 }
 
-// Get returns that, or zero if it is forgotten.
+// Get returns what was added for a transaction, or zero if it has been forgotten.
 func (r *Recent[T]) Get(id ID) T {
 	if known, ok := r.newer[id]; ok {
 		return known

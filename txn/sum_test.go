@@ -12,11 +12,13 @@ func TestASumOverflowsIfAnyOfItsAddsWould(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 0))
 	for range 5000 {
 		steps := []int64{numbers[random.IntN(len(numbers))]}
-		want, fits := big.NewInt(steps[0]), true
+		want := big.NewInt(steps[0])
+		fits := true
 		var sum Sum
 		for range 6 {
 			delta := numbers[random.IntN(len(numbers))]
-			steps, sum = append(steps, delta), sum.Plus(delta)
+			steps = append(steps, delta)
+			sum = sum.Plus(delta)
 			want.Add(want, big.NewInt(delta))
 			fits = fits && want.IsInt64()
 			got, err := sum.Evaluate([]byte("k"), numberValue(steps[0]))

@@ -14,7 +14,7 @@ type Stage string
 const (
 	StageChunk     Stage = "stage"     // a large transaction logs part of its writes
 	StageSeal      Stage = "seal"      // the write locks are taken
-	StageWait      Stage = "wait"      // it unseals, and queues for locks
+	StageWait      Stage = "wait"      // the transaction unseals, and queues for locks
 	StageTimestamp Stage = "timestamp" // the catalog is asked
 	StageVote      Stage = "vote"      // a participant is asked to prepare
 	StageDecide    Stage = "decide"    // the outcome is logged

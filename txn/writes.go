@@ -5,40 +5,80 @@ import (
 	"strconv"
 )
 
-// Op is what a Write does. The numbers are stored.
+//msgp:ignore OpKind
+
+// Op is what a Write does. The numbers are stored, and their order means nothing.
 type Op uint8
 
-// The operations that reach a log.
+// The operations of KindChange.
 const (
 	Put         Op = 1
 	Delete      Op = 2
 	DeleteRange Op = 3
+	// Add never reaches a log. The shard's leader turns it into a Put of the sum.
+	Add Op = 4
 )
 
-// The operations that a shard's leader evaluates under its locks.
+// The operations of KindRead.
 const (
-	// Add becomes a Put of the sum.
-	Add Op = 4
-	// Unchanged and RangeUnchanged are an optimistic transaction's reads. They
-	// take shared locks, and fail if anything was written since its snapshot.
 	Unchanged      Op = 5
 	RangeUnchanged Op = 6
 )
 
-// The operations that go no further than the gateway. Key names the savepoint.
+// The operations of KindSavepoint.
 const (
 	Savepoint  Op = 7
 	RollbackTo Op = 8
 	Release    Op = 9
 )
 
+// OpKind sorts the operations by what they act on, and by how far they travel:
+//
+//	                client ──► gateway ──► shard's leader ──► log
+//	KindChange        ●───────────●──────────────●─────────────●
+//	KindRead                      ●──────────────●
+//	KindSavepoint     ●───────────●
+type OpKind uint8
+
+// The kinds of operation.
+const (
+	// KindUnknown is the kind of a number that names no operation.
+	KindUnknown OpKind = iota
+	// KindChange changes a key or a range, under an exclusive lock.
+	KindChange
+	// KindRead validates a read of an optimistic transaction. It takes a shared
+	// lock, and fails if the keys were written after the transaction's snapshot.
+	KindRead
+	// KindSavepoint acts on the gateway's buffer of writes. The Key of its Write
+	// is the name of a savepoint.
+	KindSavepoint
+)
+
+// Kind returns the kind of the operation.
+func (o Op) Kind() OpKind {
+	switch o {
+	case Put, Delete, DeleteRange, Add:
+		return KindChange
+	case Unchanged, RangeUnchanged:
+		return KindRead
+	case Savepoint, RollbackTo, Release:
+		return KindSavepoint
+	default:
+		return KindUnknown
+	}
+}
+
+// Changes reports whether the operation changes keys.
+func (o Op) Changes() bool { return o.Kind() == KindChange }
+
+// ChangesOneKey reports whether the operation is a Put, a Delete or an Add.
+func (o Op) ChangesOneKey() bool { return o.Changes() && !o.Ranged() }
+
 // Ranged reports whether the operation spans Key to End.
 func (o Op) Ranged() bool { return o == DeleteRange || o == RangeUnchanged }
 
-// Changes reports whether the operation changes keys.
-func (o Op) Changes() bool { return o >= Put && o <= Add }
-
-// Write is one step of a transaction that needs no answer.
+// Write is one step of a transaction that needs no answer, and so can be buffered.
+// Most writes change keys. Op.Kind tells them from validated reads and savepoints.
 type Write struct {
 	Op    Op     `msg:"o"`
 	Key   []byte `msg:"k"`
@@ -81,7 +121,8 @@ func (w Write) Clone() Write {
 	w.Key, w.Value, w.End = bytes.Clone(w.Key), bytes.Clone(w.Value), bytes.Clone(w.End)
 	if w.Guard != nil {
 		guard := *w.Guard
-		if guard.Value = bytes.Clone(guard.Value); guard.Min != nil {
+		guard.Value = bytes.Clone(guard.Value)
+		if guard.Min != nil {
 			guard.Min = new(*guard.Min)
 		}
 		w.Guard = &guard
@@ -121,12 +162,15 @@ func unmet(key []byte, how string) error {
 	return ConditionFailed.Errorf("key %s %s", Quote(key), how).Because(CauseCondition, key)
 }
 
-// Chain returns the number of leading writes that change the first one's key.
-// They are evaluated together, in order.
+// Chain returns the length of the first chain of writes. A chain is a run of
+// changes to one key, which are evaluated together and in order. Any other write
+// is a chain of one.
 func Chain(writes []Write) int {
 	n := 1
-	chained := func(w Write) bool { return w.Op.Changes() && !w.Op.Ranged() }
-	for n < len(writes) && chained(writes[0]) && chained(writes[n]) && bytes.Equal(writes[0].Key, writes[n].Key) {
+	if len(writes) == 0 || !writes[0].Op.ChangesOneKey() {
+		return n
+	}
+	for n < len(writes) && writes[n].Op.ChangesOneKey() && bytes.Equal(writes[0].Key, writes[n].Key) {
 		n++
 	}
 	return n
@@ -134,9 +178,11 @@ func Chain(writes []Write) int {
 
 // ChunkChains is Chunk for writes. It never cuts a chain.
 func ChunkChains(writes []Write) (head, rest []Write) {
-	if head, rest = Chunk(writes, Write.Size); len(rest) > 0 {
-		n := len(head) - 1 + Chain(writes[len(head)-1:])
-		head, rest = writes[:n], writes[n:]
+	head, rest = Chunk(writes, Write.Size)
+	if len(rest) == 0 {
+		return head, rest
 	}
-	return head, rest
+	last := len(head) - 1
+	n := last + Chain(writes[last:])
+	return writes[:n], writes[n:]
 }

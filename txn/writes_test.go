@@ -9,7 +9,8 @@ import (
 
 func TestEvaluate(t *testing.T) {
 	const fails = "fails"
-	missing, has := Value{}, func(text string) Value { return Value{Found: true, Data: []byte(text)} }
+	missing := Value{}
+	has := func(text string) Value { return Value{Found: true, Data: []byte(text)} }
 	put := func(g Guard) Write { return Write{Op: Put, Value: []byte("new"), Guard: &g} }
 	for i, test := range []struct {
 		before Value
@@ -56,6 +57,19 @@ func TestAChunkNeverEndsInsideAChain(t *testing.T) {
 	for _, op := range []Op{Unchanged, DeleteRange} {
 		if n := Chain(append([]Write{{Op: op, Key: []byte("b")}}, chain...)); n != 1 {
 			t.Errorf("operation %d starts a chain of %d", op, n)
+		}
+	}
+}
+
+func TestEveryStoredOperationHasItsKind(t *testing.T) {
+	kinds := map[Op]OpKind{
+		1: KindChange, 2: KindChange, 3: KindChange, 4: KindChange,
+		5: KindRead, 6: KindRead,
+		7: KindSavepoint, 8: KindSavepoint, 9: KindSavepoint,
+	}
+	for n := range math.MaxUint8 + 1 {
+		if op := Op(n); op.Kind() != kinds[op] {
+			t.Errorf("operation %d is of kind %d, want %d", op, op.Kind(), kinds[op])
 		}
 	}
 }
