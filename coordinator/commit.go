@@ -35,7 +35,8 @@ func (l *leader) twoPhaseCommit(req *CommitRequest) (*txn.Decided, error) {
 	if no := l.prepare(req, d.Writers, trace); no != nil {
 		d.Outcome = txn.Aborting(no)
 	} else if req.Hold {
-		d.Outcome.Verdict, d.External = txn.AwaitsCaller, true
+		d.Outcome.Verdict = txn.AwaitsCaller
+		d.External = true
 	}
 	l.hit(failpoint.CoordinatorAfterPrepare, d.ID)
 

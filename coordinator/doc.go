@@ -12,6 +12,10 @@
 // Raft group, and "logs" means on a majority, so a party does not fail: a new
 // leader reads the log and carries on. commit.go is the protocol up to the
 // decision, finish.go is the rest, and recovery.go is what a new leader does.
+// external.go leaves the decision to a caller, and machine.go applies the log.
+//
+// Most tests need a cluster. The scripts in test/script/testdata step through the
+// protocol, test/crash stops each party at each step, and spec/kvd.pml is its model.
 //
 // It is not part of kvd's public API; programs use package kv.
 package coordinator

@@ -14,14 +14,16 @@ import (
 // maxBatch bounds the decisions that travel together.
 const maxBatch = 256
 
-// announce has a logged decision finished, together with those logged beside it.
+// announce queues a logged decision to be sent to its writers, in one batch with
+// the other decisions of its entry.
 func (l *leader) announce(d *decision) {
-	if len(d.Writers) == 0 && !d.External || d.Outcome.Verdict == txn.AwaitsCaller {
+	if !d.needsFinish() || d.Outcome.Verdict == txn.AwaitsCaller {
 		return
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.unsent = append(l.unsent, d); len(l.unsent) == 1 {
+	l.unsent = append(l.unsent, d)
+	if len(l.unsent) == 1 {
 		l.config.Tasks.Go(l.dispatch)
 	}
 }
@@ -39,40 +41,40 @@ func (l *leader) dispatch() {
 	})
 }
 
-// debt is some keys whose shard has yet to log a decision. Shards split and
-// merge, so a participant is its keys and not its group.
-type debt struct {
+// delivery is a decision on its way to one writer. Shards split and merge, so the
+// writer is named by its keys and not by its group.
+type delivery struct {
 	decision *decision
 	keys     txn.Range
 }
 
-// finish tells every writer the decision until it has logged that, and then
+// finish sends each decision to its writers until all have logged it, and then
 // logs DONE. If the Lead ends first, the next leader starts this again.
 func (l *leader) finish(decisions []*decision) {
-	var debts []debt
+	var unacknowledged []delivery
 	for _, d := range decisions {
 		l.hit(failpoint.CoordinatorBeforeFinish, d.ID)
 		for _, keys := range d.Writers {
-			debts = append(debts, debt{d, keys})
+			unacknowledged = append(unacknowledged, delivery{d, keys})
 		}
 	}
 	for {
-		debts = l.tell(debts)
-		owing := make(map[*decision]bool, len(debts))
-		for _, o := range debts {
-			owing[o.decision] = true
+		unacknowledged = l.send(unacknowledged)
+		unfinished := make(map[*decision]bool, len(unacknowledged))
+		for _, d := range unacknowledged {
+			unfinished[d.decision] = true
 		}
 		var done []txn.ID
-		decisions = slices.DeleteFunc(decisions, func(d *decision) bool {
-			if !owing[d] {
+		for _, d := range decisions {
+			if !unfinished[d] {
 				l.hit(failpoint.CoordinatorAfterFinish, d.ID)
 				done = append(done, d.ID)
 			}
-			return !owing[d]
-		})
+		}
 		if len(done) > 0 {
 			l.config.Tasks.Go(func() { l.logDone(done) })
 		}
+		decisions = slices.DeleteFunc(decisions, func(d *decision) bool { return !unfinished[d] })
 		if len(decisions) == 0 || !tasks.Sleep(l.lead.Context(), resendPause) {
 			return
 		}
@@ -80,36 +82,44 @@ func (l *leader) finish(decisions []*decision) {
 }
 
 func (l *leader) logDone(ids []txn.ID) {
-	if _, err := l.propose(command{Done: ids}, replica.Lazy, nil).Wait(l.lead.Context()); err == nil {
-		for _, id := range ids {
-			l.hit(failpoint.CoordinatorAfterDone, id)
-		}
+	entry := l.propose(command{Done: ids}, replica.Lazy, nil)
+	if _, err := entry.Wait(l.lead.Context()); err != nil {
+		return
+	}
+	for _, id := range ids {
+		l.hit(failpoint.CoordinatorAfterDone, id)
 	}
 }
 
-// tell sends each shard its decisions in one request, and returns what is left.
-func (l *leader) tell(debts []debt) (left []debt) {
+// send gives each shard its decisions in one request, and returns the deliveries
+// that were not acknowledged.
+func (l *leader) send(deliveries []delivery) (unacknowledged []delivery) {
 	var groups []txn.GroupID
-	owed := make(map[txn.GroupID][]debt)
-	for _, d := range debts {
+	byGroup := make(map[txn.GroupID][]delivery)
+	for _, d := range deliveries {
 		for group, keys := range l.config.Locate(d.keys) {
-			if owed[group] == nil {
+			if byGroup[group] == nil {
 				groups = append(groups, group)
 			}
-			owed[group] = append(owed[group], debt{d.decision, keys})
+			byGroup[group] = append(byGroup[group], delivery{d.decision, keys})
 		}
 	}
 	replies := make([]*shard.FinishReply, len(groups))
 	_ = l.config.Tasks.Each(len(groups), func(i int) (err error) {
-		req := &shard.FinishRequest{Decisions: make([]shard.Decision, len(owed[groups[i]]))}
-		for n, d := range owed[groups[i]] {
+		group := groups[i]
+		req := &shard.FinishRequest{Decisions: make([]shard.Decision, len(byGroup[group]))}
+		for n, d := range byGroup[group] {
 			req.Decisions[n] = shard.Decision{ID: d.decision.ID, Outcome: d.decision.Outcome}
 		}
-		replies[i], err = shard.Finish.Call(l.lead.Context(), l.config.Router.To(groups[i]), req)
+		replies[i], err = shard.Finish.Call(l.lead.Context(), l.config.Router.To(group), req)
 		return err
 	})
 	for i, group := range groups {
-		left = append(left, slices.DeleteFunc(owed[group], func(d debt) bool { return replies[i] != nil && replies[i].Keys.Covers(d.keys) })...)
+		for _, d := range byGroup[group] {
+			if replies[i] == nil || !replies[i].Keys.Covers(d.keys) {
+				unacknowledged = append(unacknowledged, d)
+			}
+		}
 	}
-	return left
+	return unacknowledged
 }

@@ -14,9 +14,9 @@ var (
 	Ask = rpc.NewMethod[OutcomeRequest, txn.Outcome](113)
 	// Fence aborts the transaction now, unless it has committed.
 	Fence = rpc.NewMethod[OutcomeRequest, txn.Outcome](114)
-	// DecidePrepared is the caller's decision on a transaction that is held for it.
+	// DecidePrepared is the caller's decision on a transaction that awaits it.
 	DecidePrepared = rpc.NewMethod[DecidePreparedRequest, txn.Outcome](115)
-	// ListExternal lists those transactions.
+	// ListExternal lists the transactions that await their callers.
 	ListExternal = rpc.NewMethod[rpc.Empty, ExternalReply](116)
 )
 
@@ -26,7 +26,7 @@ type CommitRequest struct {
 	ID           txn.ID        `msg:"i"`
 	Timestamp    txn.Timestamp `msg:"t"`
 	Participants []Participant `msg:"p"`
-	// Hold leaves the decision to the caller, if all vote yes.
+	// Hold makes this an external prepare: if all vote yes, the caller decides.
 	Hold  bool `msg:"h,omitempty"`
 	Trace bool `msg:"r,omitempty"`
 }
@@ -35,7 +35,7 @@ type CommitRequest struct {
 type Participant struct {
 	Shard txn.GroupID `msg:"s"`
 	Token txn.Token   `msg:"k"`
-	// Writes starts at the first key that it changes there, and covers the last.
+	// Writes starts at the first key that is changed there, and covers the last.
 	// It is nil for a shard that was only read.
 	Writes *txn.Range `msg:"w,omitempty"`
 }
@@ -47,18 +47,20 @@ type OutcomeRequest struct {
 	Cause  txn.Cause `msg:"w"`
 }
 
-// DecidePreparedRequest commits or aborts a held transaction. It is also the command.
+// DecidePreparedRequest commits or aborts a transaction that awaits its caller.
+// It is also the command in the log.
 type DecidePreparedRequest struct {
 	ID     txn.ID `msg:"i"`
 	Commit bool   `msg:"c"`
 }
 
-// ExternalReply lists held transactions, oldest first.
+// ExternalReply lists the transactions that await their callers, oldest first.
 type ExternalReply struct {
 	Transactions []Prepared `msg:"t"`
 }
 
-// Prepared is a held transaction, and the timestamp that it would commit at.
+// Prepared is a transaction that awaits its caller, and the timestamp that it would
+// commit at.
 type Prepared struct {
 	ID        txn.ID        `msg:"i"`
 	Timestamp txn.Timestamp `msg:"t"`
@@ -72,16 +74,20 @@ type command struct {
 	Advance        *outcomes.Advance      `msg:"a,omitempty"`
 }
 
-// decision is a COMMIT, an ABORT or a HELD. It is also the stored record of one that
-// some of Writers may not have heard.
+// decision is a COMMIT, an ABORT, or the yes of an external prepare. It is also the
+// record that is stored for as long as some of Writers may not have heard it.
 type decision struct {
 	ID      txn.ID      `msg:"i"`
 	Outcome txn.Outcome `msg:"o"`
 	Writers []txn.Range `msg:"w"`
-	// External says that it is, or was, held.
+	// External says that the transaction awaits its caller, or once did.
 	External bool `msg:"x,omitempty"`
 	// RetainSteps counts the steps of the floor for which a record outlasts its DONE.
 	RetainSteps int `msg:"l,omitempty"`
 }
 
 func (d *decision) Txn() txn.ID { return d.ID }
+
+// needsFinish reports whether the decision is stored until a DONE follows it. A fence
+// names no writers, so nobody has to hear of it.
+func (d *decision) needsFinish() bool { return len(d.Writers) > 0 || d.External }

@@ -39,14 +39,14 @@ func (l *leader) ask(ctx context.Context, q *OutcomeRequest) (*txn.Outcome, erro
 		return &txn.Outcome{Verdict: txn.Undecided}, nil
 	}
 	// AwaitsCaller only tells the participant to wait, so it needs no confirmation.
-	if d, _ := l.machine.outside(q.ID); d != nil && d.Outcome.Verdict == txn.AwaitsCaller {
+	if d, _ := l.machine.findExternal(q.ID); d != nil && d.Outcome.Verdict == txn.AwaitsCaller {
 		return &d.Outcome, nil
 	}
 	return l.fence(ctx, &OutcomeRequest{ID: q.ID, Cause: txn.CauseLocksLost, Reason: "the coordinator's leader changed before it had decided"})
 }
 
 // fence logs ABORT before it answers, so that a copy of the commit which is
-// still on its way finds the matter settled.
+// still on its way finds the transaction aborted.
 func (l *leader) fence(ctx context.Context, q *OutcomeRequest) (*txn.Outcome, error) {
 	l.hit(failpoint.CoordinatorBeforePresume, q.ID)
 	outcome, _, err := l.decide(ctx, &decision{ID: q.ID, Outcome: txn.Outcome{Verdict: txn.Abort, Reason: q.Reason, Cause: q.Cause}})
@@ -57,9 +57,13 @@ func (l *leader) fence(ctx context.Context, q *OutcomeRequest) (*txn.Outcome, er
 	return &outcome, nil
 }
 
-// advance logs which outcomes may now be forgotten.
+// advance logs which outcomes may now be forgotten. After a failure, the next
+// period tries again.
 func (l *leader) advance() {
-	if r, err := l.config.Policy.Current(l.lead.Context()); err == nil {
-		_, _ = l.propose(command{Advance: &r.Floor}, replica.Lazy, nil).Wait(l.lead.Context())
+	ctx := l.lead.Context()
+	retention, err := l.config.Policy.Current(ctx)
+	if err != nil {
+		return
 	}
+	_, _ = l.propose(command{Advance: &retention.Floor}, replica.Lazy, nil).Wait(ctx)
 }

@@ -11,29 +11,30 @@ import (
 )
 
 // The requests of a bundle are served one after another, so none may wait for
-// another transaction: that could be the next one in the bundle. Those that may
-// read the disk do so side by side.
+// another transaction, whose request could be the next in the bundle. A request that
+// would wait is declined, and its sender repeats it as a call of its own. The requests
+// that may read the disk run in parallel.
 
 func (l *leader) bundledGet(ctx context.Context, req *GetRequest) rpc.Later[GetReply] {
 	if req.View.Txn == nil {
 		return func() (*GetReply, error) { return nil, rpc.ErrDeclined }
 	}
 	get := func() (*GetReply, error) {
-		hasty := *req
-		hasty.View.hasty = true
-		return l.get(ctx, &hasty)
+		bundled := *req
+		bundled.View.noWait = true
+		return l.get(ctx, &bundled)
 	}
 	if l.remembers(req.Keys) {
 		return get
 	}
-	return aside(l.config.Tasks, get)
+	return inParallel(l.config.Tasks, get)
 }
 
 func (l *leader) remembers(keys [][]byte) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return !slices.ContainsFunc(keys, func(key []byte) bool {
-		_, known := l.remembered(key, mvcc.Latest)
+		_, known := l.rememberedLocked(key, mvcc.Latest)
 		return !known
 	})
 }
@@ -46,18 +47,19 @@ func (l *leader) bundledSeal(ctx context.Context, req *SealRequest) rpc.Later[Lo
 	if plain(req.Writes.List) {
 		return seal
 	}
-	return aside(l.config.Tasks, seal)
+	return inParallel(l.config.Tasks, seal)
 }
 
-// aside starts serve now, on a goroutine of its own.
-func aside[R any](group *tasks.Group, serve rpc.Later[R]) rpc.Later[R] {
+// inParallel starts serve now, on a goroutine of its own.
+func inParallel[R any](group *tasks.Group, serve rpc.Later[R]) rpc.Later[R] {
 	var reply *R
 	var err error
 	done := make(chan struct{})
-	if !group.Go(func() {
+	started := group.Go(func() {
 		defer close(done)
 		reply, err = serve()
-	}) {
+	})
+	if !started {
 		return serve
 	}
 	return func() (*R, error) {
@@ -69,13 +71,4 @@ func aside[R any](group *tasks.Group, serve rpc.Later[R]) rpc.Later[R] {
 // Slow reports whether the request may wait for a lock, or read a whole range.
 func (r *SealRequest) Slow() bool {
 	return r.Step == Unseal || slices.ContainsFunc(r.Writes.List, func(w txn.Write) bool { return w.Op == txn.RangeUnchanged })
-}
-
-// try takes a lock if that needs no wait. The caller holds mu, and h is not waiting.
-func (l *leader) try(h *holder, lock txn.Lock) bool {
-	if l.locks.Afford(&h.Holder, lock) == nil && l.locks.Acquire(&h.Holder, lock) {
-		return true
-	}
-	l.locks.Cancel(&h.Holder)
-	return false
 }

@@ -30,23 +30,27 @@ func (c *cache) put(key string, value txn.Value) {
 		delete(c.values, key)
 		return
 	}
-	c.values[key], c.size = value, c.size+size
+	c.values[key] = value
+	c.size += size
 	if c.size <= c.limit {
 		return
 	}
 	for victim, old := range c.values { // in random order
 		delete(c.values, victim)
-		if c.size -= cachedSize(victim, old); c.size <= c.limit-c.limit/16 {
+		c.size -= cachedSize(victim, old)
+		if c.size <= c.limit-c.limit/16 {
 			return
 		}
 	}
 }
 
-// committed takes in a transaction's writes.
+// committed takes in a transaction's writes. A bulky intent does not list all the keys
+// that it changes, so it empties the cache.
 func (c *cache) committed(in *intent) {
 	c.commits++
 	if in.bulky() {
-		c.values, c.size = make(map[string]txn.Value), 0
+		c.values = make(map[string]txn.Value)
+		c.size = 0
 		return
 	}
 	for _, w := range in.Writes {

@@ -25,7 +25,8 @@ func TestTheCacheIsBoundedAndNeverKeepsAnOverwrittenValue(t *testing.T) {
 		"a range deletion":           {Op: txn.DeleteRange},
 	} {
 		c.put("k", txn.Value{Found: true, Data: []byte("old")})
-		if c.committed(&intent{Writes: []txn.Write{w}}); c.values["k"].Found {
+		c.committed(&intent{Writes: []txn.Write{w}})
+		if c.values["k"].Found {
 			t.Errorf("the old value outlived %s", name)
 		}
 	}

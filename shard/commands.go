@@ -1,13 +1,15 @@
 package shard
 
 import (
+	"slices"
+
 	"github.com/kvd-db/kvd/internal/storage/outcomes"
 	"github.com/kvd-db/kvd/txn"
 )
 
 // command is one item of a shard's log. Exactly one field is set.
 type command struct {
-	Commit  *intent   `msg:"c,omitempty"` // a whole single-shard transaction
+	Commit  *intent   `msg:"c,omitempty"` // a one-phase commit
 	Prepare *intent   `msg:"p,omitempty"`
 	Finish  *decision `msg:"f,omitempty"`
 	Fence   *decision `msg:"x,omitempty"`
@@ -35,10 +37,11 @@ type intent struct {
 
 func (in *intent) Txn() txn.ID { return in.ID }
 
+// decision is the outcome that a Finish, a Fence or a Refuse brings.
 type decision struct {
 	ID      txn.ID      `msg:"i"`
 	Outcome txn.Outcome `msg:"o"`
-	// Lasting is that of a FenceRequest.
+	// Lasting makes a fence follow the keys through splits and merges.
 	Lasting bool `msg:"l,omitempty"`
 }
 
@@ -49,6 +52,7 @@ type chunk struct {
 	Writes []txn.Write `msg:"w"`
 }
 
+// collect raises the horizon and the floor.
 type collect struct {
 	Horizon txn.Timestamp    `msg:"h"`
 	Floor   outcomes.Advance `msg:"f"`
@@ -56,18 +60,20 @@ type collect struct {
 
 // Descriptor is a shard's own record of its keys.
 type Descriptor struct {
-	// Generation is that of the last Reshape. For any key, it only ever rises.
+	// Generation is the generation of the last Reshape. For any key, it only ever rises.
 	Generation txn.Version `msg:"g"`
 	Keys       txn.Range   `msg:"k"`
-	// Expects is the keys of the next shard, during a merge with that.
+	// Expects is the keys of the next shard, while that shard is being merged into this one.
 	Expects *txn.Range `msg:"e,omitempty"`
 	// Frozen shards are about to be merged away, and Retired ones have been.
 	Frozen  bool `msg:"f,omitempty"`
 	Retired bool `msg:"r,omitempty"`
 	// Inherited is at or above the birth of every transaction that was committed
-	// on these keys by another shard. Latest, once frozen, also counts this one.
+	// on these keys by another shard.
 	Inherited txn.Timestamp `msg:"i,omitempty"`
-	Latest    txn.Timestamp `msg:"l,omitempty"`
+	// Latest is set when the shard freezes. It is like Inherited, but also covers the
+	// shard's own commits.
+	Latest txn.Timestamp `msg:"l,omitempty"`
 }
 
 // ReshapeOp is a step of a split or a merge. The numbers are stored.
@@ -77,17 +83,17 @@ type ReshapeOp uint8
 const (
 	// Split gives the keys from Keys.Start on to a new group, Child, with Members.
 	Split ReshapeOp = 1
-	// Expect claims Keys, which are the next shard's, and Freeze stops that one.
+	// Expect reserves Keys, which are the next shard's. Freeze stops that next shard.
 	Expect ReshapeOp = 2
 	Freeze ReshapeOp = 3
 	// Absorb takes the expected keys and their Handoff, and Retire gives them up.
 	Absorb ReshapeOp = 4
 	Retire ReshapeOp = 5
-	// Reset undoes Expect or Freeze, whether or not that has arrived yet.
+	// Reset undoes Expect or Freeze, whether or not the step has arrived yet.
 	Reset ReshapeOp = 6
 )
 
-// ReshapeRequest is a request, and a command.
+// ReshapeRequest asks for one step of a split or a merge. It is also the command in the log.
 type ReshapeRequest struct {
 	Op         ReshapeOp    `msg:"o"`
 	Generation txn.Version  `msg:"g"`
@@ -99,7 +105,15 @@ type ReshapeRequest struct {
 
 // Handoff is what follows keys to another shard.
 type Handoff struct {
-	Handoff  outcomes.Handoff `msg:"l"`
+	Outcomes outcomes.Handoff `msg:"l"`
 	Horizon  txn.Timestamp    `msg:"h"`
 	Prepared []*intent        `msg:"p"`
+}
+
+// bulky reports whether the intent's effect may be too large for one batch.
+// The command that commits it must have an entry to itself.
+func (in *intent) bulky() bool { return in.Staged || deletesRange(in.Writes) }
+
+func deletesRange(writes []txn.Write) bool {
+	return slices.ContainsFunc(writes, func(w txn.Write) bool { return w.Op == txn.DeleteRange })
 }

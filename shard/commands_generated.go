@@ -187,9 +187,9 @@ func (z *Handoff) MarshalMsg(b []byte) (o []byte, err error) {
 	// map header, size 3
 	// string "l"
 	o = append(o, 0x83, 0xa1, 0x6c)
-	o, err = z.Handoff.MarshalMsg(o)
+	o, err = z.Outcomes.MarshalMsg(o)
 	if err != nil {
-		err = msgp.WrapError(err, "Handoff")
+		err = msgp.WrapError(err, "Outcomes")
 		return
 	}
 	// string "h"
@@ -235,9 +235,9 @@ func (z *Handoff) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		}
 		switch msgp.UnsafeString(field) {
 		case "l":
-			bts, err = z.Handoff.UnmarshalMsg(bts)
+			bts, err = z.Outcomes.UnmarshalMsg(bts)
 			if err != nil {
-				err = msgp.WrapError(err, "Handoff")
+				err = msgp.WrapError(err, "Outcomes")
 				return
 			}
 		case "h":
@@ -290,7 +290,7 @@ func (z *Handoff) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Handoff) Msgsize() (s int) {
-	s = 1 + 2 + z.Handoff.Msgsize() + 2 + z.Horizon.Msgsize() + 2 + msgp.ArrayHeaderSize
+	s = 1 + 2 + z.Outcomes.Msgsize() + 2 + z.Horizon.Msgsize() + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Prepared {
 		if z.Prepared[za0001] == nil {
 			s += msgp.NilSize

@@ -12,7 +12,8 @@ import (
 
 func TestForcedCompactionsTakeTurnsAndRest(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		group, start := tasks.New(), time.Now()
+		group := tasks.New()
+		start := time.Now()
 		c := newCompactor(group)
 		began := slices.Repeat([]time.Duration{-1}, 4)
 		for i, takes := range []time.Duration{time.Second, time.Minute, time.Second, time.Second} {
@@ -23,7 +24,8 @@ func TestForcedCompactionsTakeTurnsAndRest(t *testing.T) {
 			synctest.Wait()
 		}
 		time.Sleep(2 * time.Minute)
-		if group.Close(); time.Since(start) != 2*time.Minute {
+		group.Close()
+		if time.Since(start) != 2*time.Minute {
 			t.Errorf("closing waited until %v", time.Since(start))
 		}
 		if want := []time.Duration{0, 20 * time.Second, 110 * time.Second, -1}; !slices.Equal(began, want) {

@@ -17,47 +17,58 @@ type evaluated struct {
 	unmet *txn.Error
 }
 
+// plain reports whether the writes can be logged as they are.
 func plain(writes []txn.Write) bool {
 	return !slices.ContainsFunc(writes, func(w txn.Write) bool { return w.Conditional() || !w.Op.Changes() })
 }
 
 // evaluate works out conditions and sums, and validates an optimistic
-// transaction's reads. The transaction has all their locks; the caller does not
-// hold mu.
-func (l *leader) evaluate(chunk Writes) (e evaluated, err error) {
+// transaction's reads. The transaction must have the locks of all the writes.
+func (l *leader) evaluate(chunk Writes) (evaluated, error) {
 	if plain(chunk.List) {
 		return evaluated{writes: chunk.List}, nil
 	}
-	for rest := chunk.List; len(rest) > 0 && err == nil; {
+	var e evaluated
+	for rest := chunk.List; len(rest) > 0; {
 		chain := rest[:txn.Chain(rest)]
-		switch rest = rest[len(chain):]; chain[0].Op {
-		case txn.Unchanged, txn.RangeUnchanged:
-			err = l.unchanged(chain[0], chunk.ReadAt)
-		case txn.DeleteRange:
-			e.writes = append(e.writes, chain[0])
+		rest = rest[len(chain):]
+		var err error
+		switch first := chain[0]; {
+		case first.Op.Kind() == txn.KindRead:
+			err = l.checkUnchanged(first, chunk.ReadAt)
+		case first.Op == txn.DeleteRange:
+			e.writes = append(e.writes, first)
 		default:
 			err = l.evaluateChain(chain, &e)
 		}
+		if err != nil {
+			return evaluated{}, err
+		}
 	}
-	return e, err
+	return e, nil
 }
 
+// evaluateChain adds to e the put or the deletion that the changes to one key come to,
+// or else the condition that fails.
 func (l *leader) evaluateChain(chain []txn.Write, e *evaluated) (err error) {
 	var value txn.Value
 	if chain[0].Conditional() {
-		if value, err = l.latest(chain[0].Key); err != nil {
+		value, err = l.latest(chain[0].Key)
+		if err != nil {
 			return err
 		}
 	}
 	for _, w := range chain {
-		if value, err = w.Evaluate(value); err != nil {
+		value, err = w.Evaluate(value)
+		if err != nil {
 			e.unmet = cmp.Or(e.unmet, txn.AsError(err))
 			return nil
 		}
 	}
 	result := txn.Write{Op: txn.Delete, Key: chain[0].Key}
 	if value.Found {
-		result.Op, result.Value = txn.Put, value.Data
+		result.Op = txn.Put
+		result.Value = value.Data
 	}
 	e.writes = append(e.writes, result)
 	return nil
@@ -66,7 +77,7 @@ func (l *leader) evaluateChain(chain []txn.Write, e *evaluated) (err error) {
 // latest reads a key that nobody else can write.
 func (l *leader) latest(key []byte) (txn.Value, error) {
 	l.mu.Lock()
-	value, known := l.remembered(key, mvcc.Latest)
+	value, known := l.rememberedLocked(key, mvcc.Latest)
 	commits := l.cache.commits
 	l.mu.Unlock()
 	if known {
@@ -80,12 +91,13 @@ func (l *leader) latest(key []byte) (txn.Value, error) {
 	return values[0], nil
 }
 
-// unchanged fails if what was read has been written since the snapshot. A write
-// moves from memory to the engine, so they are searched in that order.
-func (l *leader) unchanged(read txn.Write, since txn.Timestamp) (err error) {
+// checkUnchanged fails if what was read has been written since the snapshot. A write
+// moves from memory to the engine, so memory is searched first.
+func (l *leader) checkUnchanged(read txn.Write, since txn.Timestamp) (err error) {
 	key := l.unappliedSince(read, since)
 	if key == nil {
-		if key, err = mvcc.WrittenSince(l.machine.db, read.Range(), since); err != nil {
+		key, err = mvcc.WrittenSince(l.machine.db, read.Range(), since)
+		if err != nil {
 			return err
 		}
 	}
@@ -98,6 +110,7 @@ func (l *leader) unchanged(read txn.Write, since txn.Timestamp) (err error) {
 	return nil
 }
 
+// unappliedSince returns a key of the read that has an unapplied write after since, or nil.
 func (l *leader) unappliedSince(read txn.Write, since txn.Timestamp) []byte {
 	l.mu.Lock()
 	defer l.mu.Unlock()

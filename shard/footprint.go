@@ -32,17 +32,21 @@ func (f *Footprint) Large() bool { return f.Bytes >= largeBytes }
 
 // estimate takes no lock, since its answer only chooses between two correct ways to commit.
 func (l *leader) estimate(_ context.Context, f *Footprint) (*EstimateReply, error) {
-	if slices.ContainsFunc(f.Ranges, func(r txn.Range) bool { return !l.has(txn.Lock{Range: r}) }) {
+	if slices.ContainsFunc(f.Ranges, func(r txn.Range) bool { return !l.serves(txn.Lock{Range: r}) }) {
 		return nil, l.moved()
 	}
 	large, err := l.machine.isLarge(*f)
 	return &EstimateReply{Large: large}, err
 }
 
-// isLarge adds the stored keys of the ranges, for as long as that can change the answer.
+// isLarge reports whether a footprint is large once the stored keys of its ranges are
+// counted. It stops reading as soon as the answer is yes.
 func (m *machine) isLarge(f Footprint) (bool, error) {
-	for i := 0; i < len(f.Ranges) && !f.Large(); i++ {
-		stored, err := mvcc.Expand(m.db, f.Ranges[i], mvcc.Latest, largeBytes-f.Bytes)
+	for _, keys := range f.Ranges {
+		if f.Large() {
+			break
+		}
+		stored, err := mvcc.Expand(m.db, keys, mvcc.Latest, largeBytes-f.Bytes)
 		if err != nil {
 			return false, err
 		}

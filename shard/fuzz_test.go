@@ -10,21 +10,21 @@ import (
 
 func FuzzMessages(f *testing.F) {
 	id, token, b := txn.ID{1}, txn.Token{Lead: 1, Serial: 2}, []byte("b")
-	claim := TxnRef{Age: txn.Age{Since: 1, ID: id}, Token: token}
-	view, keys := View{Txn: &claim, ForUpdate: true, At: 1}, txn.Range{Start: b, End: b}
+	ref := TxnRef{Age: txn.Age{Since: 1, ID: id}, Token: token}
+	view, keys := View{Txn: &ref, ForUpdate: true, At: 1}, txn.Range{Start: b, End: b}
 	writes := []txn.Write{{Op: txn.Put, Key: b, Value: b, End: b}}
 	codectest.Fuzz(f,
-		codectest.Seed(f, &claim),
+		codectest.Seed(f, &ref),
 		codectest.Seed(f, &GetRequest{View: view, Keys: [][]byte{b}}),
 		codectest.Seed(f, &GetReply{Token: token, Values: []txn.Value{{Found: true, Data: b}}}),
 		codectest.Seed(f, &ScanRequest{View: view, Query: txn.Query{Range: keys, Limit: 1}}),
 		codectest.Seed(f, &ScanReply{Token: token, Page: txn.Page{Pairs: []txn.Pair{{Key: b, Value: b}}, Covered: keys}}),
-		codectest.Seed(f, &StageRequest{Txn: claim, Number: 1, Writes: Writes{List: writes, ReadAt: 1}}),
-		codectest.Seed(f, &SealRequest{Txn: claim, Step: Reseal, Writes: Writes{List: writes, ReadAt: 1}}),
+		codectest.Seed(f, &StageRequest{Txn: ref, Number: 1, Writes: Writes{List: writes, ReadAt: 1}}),
+		codectest.Seed(f, &SealRequest{Txn: ref, Step: Reseal, Writes: Writes{List: writes, ReadAt: 1}}),
 		codectest.Seed(f, &LockReply{Token: token, Sealed: true}),
 		codectest.Seed(f, &PrepareRequest{ID: id, Token: token, Timestamp: 1, Coordinator: 2, Writers: [][]byte{b}}),
 		codectest.Seed(f, &Decision{ID: id, Outcome: txn.Outcome{Verdict: txn.Abort, Reason: "r"}}),
-		codectest.Seed(f, &CommitRequest{Txn: claim, Writes: Writes{List: writes, ReadAt: 1}}),
+		codectest.Seed(f, &CommitRequest{Txn: ref, Writes: Writes{List: writes, ReadAt: 1}}),
 		codectest.Seed(f, &Footprint{Bytes: 1, Ranges: []txn.Range{keys}}),
 		codectest.Seed(f, &TouchRequest{IDs: []txn.ID{id}}),
 	)

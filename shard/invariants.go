@@ -6,13 +6,13 @@ import (
 
 	"github.com/kvd-db/kvd/internal/invariant"
 	"github.com/kvd-db/kvd/internal/storage/mvcc"
-	"github.com/kvd-db/kvd/txn"
 )
 
-// assertReleasable checks that logged writes keep their locks until their fate is known.
-func (h *holder) assertReleasable() {
+// assertCanBecome checks a holder's change of state. Above all, logged writes must keep
+// their locks until their fate is known.
+func (h *holder) assertCanBecome(next holderState) {
 	if invariant.Enabled {
-		invariant.Check(h.intent == nil || h.decided, "transaction %s loses its locks while its fate is unknown", h.Age.ID)
+		invariant.Check(h.state.canBecome(next), "transaction %s goes from holder state %d to %d", h.Age.ID, h.state, next)
 	}
 }
 
@@ -45,19 +45,11 @@ func (s *Service) assertDisjoint() {
 	if !invariant.Enabled {
 		return
 	}
-	type owner struct {
-		group txn.GroupID
-		keys  txn.Range
-	}
-	var owners []owner
-	_ = s.eachClaim(func(group txn.GroupID, d *Descriptor, _ txn.Range) { // A failed read finds nothing.
-		if d.serves() {
-			owners = append(owners, owner{group, d.Keys})
-		}
-	})
-	slices.SortFunc(owners, func(a, b owner) int { return bytes.Compare(a.keys.Start, b.keys.Start) })
+	owners, _ := s.owners() // A failed read finds nothing.
+	owners = slices.DeleteFunc(owners, func(o owner) bool { return !o.shape.serves() })
+	slices.SortFunc(owners, func(a, b owner) int { return bytes.Compare(a.shape.Keys.Start, b.shape.Keys.Start) })
 	for i := 1; i < len(owners); i++ {
 		a, b := owners[i-1], owners[i]
-		invariant.Check(!a.keys.Overlaps(b.keys), "shards %d and %d serve the same keys on one node", a.group, b.group)
+		invariant.Check(!a.shape.Keys.Overlaps(b.shape.Keys), "shards %d and %d serve the same keys on one node", a.group, b.group)
 	}
 }

@@ -1,7 +1,6 @@
 package shard
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -26,7 +25,7 @@ type machine struct {
 	shape   atomic.Pointer[Descriptor]
 
 	// Only the applying goroutine uses these.
-	ledger   *outcomes.Table
+	outcomes *outcomes.Table
 	prepared *pending.Set[intent, *intent]
 
 	// horizon rises before any version is swept, so a read that finds itself
@@ -46,7 +45,8 @@ func (m *machine) stagedSpan(token txn.Token) storage.Span {
 }
 
 func (m *machine) Load() (err error) {
-	if m.ledger, err = outcomes.Load(m.db, m.group); err != nil {
+	m.outcomes, err = outcomes.Load(m.db, m.group)
+	if err != nil {
 		return err
 	}
 	horizon, err := storage.ReadNumber[int64](m.db, m.horizonKey())
@@ -75,21 +75,25 @@ func (m *machine) eachChunk(in *intent, visit func([]txn.Write) error) error {
 }
 
 func (m *machine) Apply(b *pebble.Batch, commands [][]byte) ([]txn.Outcome, error) {
-	outcomes := make([]txn.Outcome, len(commands))
+	results := make([]txn.Outcome, len(commands))
 	for i, data := range commands {
 		c, err := codec.DecodeOwn[command](data)
-		if err == nil {
-			outcomes[i], err = m.apply(b, c)
+		if err != nil {
+			return nil, err
 		}
+		results[i], err = m.apply(b, c)
 		if err != nil {
 			return nil, err
 		}
 	}
-	return outcomes, m.flush(b)
+	return results, m.flush(b)
 }
 
 func (m *machine) flush(b *pebble.Batch) error {
-	return errors.Join(m.ledger.Flush(b), m.prepared.Flush(b))
+	if err := m.outcomes.Flush(b); err != nil {
+		return err
+	}
+	return m.prepared.Flush(b)
 }
 
 func (m *machine) apply(b *pebble.Batch, c *command) (outcome txn.Outcome, err error) {
@@ -107,7 +111,7 @@ func (m *machine) apply(b *pebble.Batch, c *command) (outcome txn.Outcome, err e
 	case c.Reshape != nil:
 		err = m.reshape(b, c.Reshape)
 	case c.Stage != nil:
-		err = b.Set(append(m.stagedSpan(c.Stage.Token).Start, storage.Number(uint64(c.Stage.Number))...), codec.Encode(c.Stage), nil)
+		err = m.stage(b, c.Stage)
 	case c.Discard != nil:
 		err = m.discard(b, *c.Discard)
 	case c.Collect != nil:
@@ -118,21 +122,25 @@ func (m *machine) apply(b *pebble.Batch, c *command) (outcome txn.Outcome, err e
 	return outcome, err
 }
 
+// commit applies a one-phase commit, unless the transaction already has an outcome.
 func (m *machine) commit(b *pebble.Batch, in *intent) (txn.Outcome, error) {
-	outcome, first, err := m.ledger.Record(in.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})
+	outcome, first, err := m.outcomes.Record(in.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})
 	if err != nil {
 		return outcome, err
 	}
-	return outcome, m.settle(b, in, first)
+	return outcome, m.resolveIntent(b, in, first)
 }
 
-// fence only stops a commit on this shard alone. It never undoes a PREPARE,
+// fence stops only a one-phase commit. It never undoes a PREPARE,
 // whose fate is the coordinator's.
 func (m *machine) fence(b *pebble.Batch, d *decision) (txn.Outcome, error) {
-	outcome, _, err := m.ledger.Record(d.ID, d.Outcome)
+	outcome, _, err := m.outcomes.Record(d.ID, d.Outcome)
+	if err != nil {
+		return outcome, err
+	}
 	// Whoever meets a frozen shard fences again once the merge has ended.
-	if err == nil && d.Lasting && outcome.Verdict == txn.Abort && m.shape.Load().serves() {
-		err = m.ledger.Mark(b, d.ID)
+	if d.Lasting && outcome.Verdict == txn.Abort && m.shape.Load().serves() {
+		err = m.outcomes.MarkFence(b, d.ID)
 	}
 	return outcome, err
 }
@@ -142,7 +150,7 @@ func (m *machine) refuse(d *decision) (txn.Outcome, error) {
 	if m.prepared.Get(d.ID) != nil {
 		return txn.Outcome{}, nil
 	}
-	outcome, _, err := m.ledger.Record(d.ID, d.Outcome)
+	outcome, _, err := m.outcomes.Record(d.ID, d.Outcome)
 	if outcome.Verdict != txn.Commit && d.ID.Birth() <= m.shape.Load().Inherited {
 		outcome = txn.Outcome{Verdict: txn.Forgotten}
 	}
@@ -164,13 +172,13 @@ func (m *machine) finish(b *pebble.Batch, d *decision) error {
 	m.prepared.Remove(d.ID)
 	if d.Outcome.Verdict == txn.Commit {
 		// Without this record the shard would later pass for one that never voted.
-		m.ledger.Overrule(d.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})
+		m.outcomes.Overrule(d.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})
 	}
-	return m.settle(b, in, d.Outcome.Verdict == txn.Commit)
+	return m.resolveIntent(b, in, d.Outcome.Verdict == txn.Commit)
 }
 
-// settle turns an intent's writes into versions, or drops them.
-func (m *machine) settle(b *pebble.Batch, in *intent, commit bool) error {
+// resolveIntent turns an intent's writes into versions, or drops them.
+func (m *machine) resolveIntent(b *pebble.Batch, in *intent, commit bool) error {
 	if commit {
 		m.assertOwned(in)
 		m.assertLatest(in)
@@ -185,18 +193,14 @@ func (m *machine) settle(b *pebble.Batch, in *intent, commit bool) error {
 	return nil
 }
 
-// bulky reports whether the intent's effect may be too large for one batch.
-// The command that commits it must have an entry to itself.
-func (in *intent) bulky() bool { return in.Staged || deletesRange(in.Writes) }
-
-func deletesRange(writes []txn.Write) bool {
-	return slices.ContainsFunc(writes, func(w txn.Write) bool { return w.Op == txn.DeleteRange })
-}
-
 func (m *machine) write(b *pebble.Batch, in *intent) error {
 	if in.bulky() {
 		bulk := mvcc.NewBulk(m.db, in.Timestamp)
-		return errors.Join(m.eachChunk(in, bulk.Write), bulk.Close())
+		if err := m.eachChunk(in, bulk.Write); err != nil {
+			bulk.Discard()
+			return err
+		}
+		return bulk.Close()
 	}
 	for _, w := range in.Writes {
 		if err := mvcc.Add(b, w, in.Timestamp); err != nil {
@@ -206,17 +210,24 @@ func (m *machine) write(b *pebble.Batch, in *intent) error {
 	return nil
 }
 
+func (m *machine) stage(b *pebble.Batch, c *chunk) error {
+	key := append(m.stagedSpan(c.Token).Start, storage.Number(uint64(c.Number))...)
+	return b.Set(key, codec.Encode(c), nil)
+}
+
 func (m *machine) discard(b *pebble.Batch, token txn.Token) error {
 	span := m.stagedSpan(token)
 	return b.DeleteRange(span.Start, span.End, nil)
 }
 
 func (m *machine) collect(b *pebble.Batch, c *collect) error {
-	_, err := m.ledger.Advance(b, c.Floor)
-	if err == nil && m.shape.Load().serves() {
-		err = m.raiseHorizon(b, c.Horizon)
+	if _, err := m.outcomes.Advance(b, c.Floor); err != nil {
+		return err
 	}
-	return err
+	if !m.shape.Load().serves() {
+		return nil
+	}
+	return m.raiseHorizon(b, c.Horizon)
 }
 
 func (m *machine) raiseHorizon(b *pebble.Batch, horizon txn.Timestamp) error {

@@ -36,18 +36,18 @@ type TxnRef struct {
 	Token txn.Token `msg:"t"`
 }
 
-// View says how to read: under locks if TxnRef is set, and otherwise without,
-// at a time or, if that is zero, the latest value of a single key.
+// View says how to read: under locks if Txn is set, and otherwise without. A
+// lock-free read is at the time At or, if At is zero, of a single key's latest value.
 type View struct {
 	Txn       *TxnRef       `msg:"c,omitempty"`
 	ForUpdate bool          `msg:"u,omitempty"`
 	At        txn.Timestamp `msg:"a,omitempty"`
 	TermAck   txn.TermAck   `msg:"w"`
-	// FailOnPrepared fails the read instead of waiting for an outside prepare.
+	// FailOnPrepared fails the read instead of waiting for an external prepare.
 	FailOnPrepared bool `msg:"p,omitempty"`
 
-	// hasty declines to wait for a lock.
-	hasty bool `msg:"-"`
+	// noWait makes the read decline where it would wait for a lock.
+	noWait bool `msg:"-"`
 }
 
 // GetRequest reads keys.
@@ -68,7 +68,7 @@ type ScanRequest struct {
 	Query txn.Query `msg:"q"`
 }
 
-// ScanReply is that page.
+// ScanReply is the first page of a scan.
 type ScanReply struct {
 	Token txn.Token `msg:"t"`
 	Page  txn.Page  `msg:"p"`
@@ -131,7 +131,7 @@ type PrepareRequest struct {
 	Writers [][]byte `msg:"w"`
 }
 
-// Vote is a yes.
+// Vote is a yes. A no is an error.
 type Vote struct {
 	// Index is the entry of the PREPARE, if one was logged just now.
 	Index uint64 `msg:"i"`
@@ -142,7 +142,8 @@ type FinishRequest struct {
 	Decisions []Decision `msg:"d"`
 }
 
-// FinishReply names the keys on which none of them is in doubt any more.
+// FinishReply names the keys on which none of the decided transactions is in
+// doubt any more.
 type FinishReply struct {
 	Keys txn.Range `msg:"k"`
 }
@@ -162,7 +163,7 @@ type Decision struct {
 // FenceRequest logs an abort, unless the transaction has committed here.
 type FenceRequest struct {
 	Decision Decision `msg:"d"`
-	// Lasting has the fence follow the keys through splits and merges.
+	// Lasting makes the fence follow the keys through splits and merges.
 	Lasting bool `msg:"l"`
 }
 
@@ -186,9 +187,9 @@ type MiddleReply struct {
 
 // Footprint is the keys that a transaction changes on one shard.
 type Footprint struct {
-	// Bytes counts the keys and the bounds that its writes name.
+	// Bytes counts the keys and the bounds that the transaction's writes name.
 	Bytes int `msg:"b"`
-	// Ranges are those that it deletes.
+	// Ranges are the ranges that the transaction deletes.
 	Ranges []txn.Range `msg:"r"`
 }
 
@@ -197,7 +198,7 @@ type EstimateReply struct {
 	Large bool `msg:"l"`
 }
 
-// ReadyRequest names a merge.
+// ReadyRequest asks whether a node is ready to carry out a merge.
 type ReadyRequest struct {
 	Left       txn.GroupID `msg:"l"`
 	Right      txn.GroupID `msg:"r"`
@@ -218,9 +219,9 @@ type TouchRequest struct {
 
 // Stats is what the balancer needs to know of a shard.
 type Stats struct {
-	// Bytes is an estimate of its size on disk.
+	// Bytes is an estimate of the shard's size on disk.
 	Bytes uint64 `msg:"b"`
-	// Keys counts those that it has read or written since its Lead began.
+	// Keys counts the keys that have been read or written since the Lead began.
 	Keys uint64 `msg:"k"`
 	// Spent is set for a retired shard that has forgotten all its commits, to a
 	// time at or above their births.

@@ -6,11 +6,13 @@ import (
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
-	"github.com/kvd-db/kvd/shard/internal/locks"
 	"github.com/kvd-db/kvd/txn"
 )
 
-// prepare votes.
+// This file is a shard's side of two-phase commit: prepare votes, and finish carries
+// out the decision. doubt.go is what the shard does if no decision comes.
+
+// prepare votes. A reply is a yes, and an error is a no.
 func (l *leader) prepare(ctx context.Context, req *PrepareRequest) (*Vote, error) {
 	return l.beginVote(ctx, req)()
 }
@@ -22,26 +24,27 @@ func (l *leader) beginVote(ctx context.Context, req *PrepareRequest) rpc.Later[V
 	if len(req.Writers) == 0 {
 		return func() (*Vote, error) { return nil, l.voteAsReader(ctx, req) }
 	}
-	entry, err := l.promise(req)
+	entry, err := l.proposePrepare(req)
+	if err != nil {
+		return func() (*Vote, error) { return nil, err }
+	}
 	return func() (*Vote, error) {
 		var vote Vote
 		if entry != nil {
-			if _, err = entry.Wait(ctx); err == nil {
-				vote.Index = uint64(entry.Index())
+			if _, err := entry.Wait(ctx); err != nil {
+				return nil, err
 			}
-		}
-		if err != nil {
-			return nil, err
+			vote.Index = uint64(entry.Index())
 		}
 		l.hit(failpoint.ShardAfterPrepare, req.ID)
 		return &vote, nil
 	}
 }
 
-// voteAsReader has nothing to promise: it checks the locks, which have now been
-// held past the timestamp, and lets them go.
+// voteAsReader logs nothing. It checks the locks, which have now been held past the
+// timestamp, and frees them.
 func (l *leader) voteAsReader(ctx context.Context, req *PrepareRequest) error {
-	if err := l.check(ctx, req.ID, req.Token); err != nil {
+	if err := l.confirmLocks(ctx, req.ID, req.Token); err != nil {
 		return err
 	}
 	l.drop(req.ID, nil)
@@ -49,38 +52,29 @@ func (l *leader) voteAsReader(ctx context.Context, req *PrepareRequest) error {
 	return nil
 }
 
-// promise pins a sealed transaction and proposes its PREPARE, once.
-func (l *leader) promise(req *PrepareRequest) (*replica.Proposal, error) {
+// proposePrepare proposes a sealed transaction's PREPARE, once. It returns the entry
+// to wait for, which is nil if an earlier Lead logged it.
+func (l *leader) proposePrepare(req *PrepareRequest) (*replica.Proposal, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	h, err := l.find(req.ID, req.Token)
+	h, err := l.findLocked(req.ID, req.Token)
 	if err != nil {
 		return nil, err
 	}
-	if h.Phase == locks.Sealed && h.ready {
-		h.Phase, h.silence = locks.Pinned, 0
+	if h.state == stateSealed && h.mayVote {
 		l.locks.AssertExclusive(&h.Holder, h.writes)
-		in := h.intend(req.Timestamp)
-		in.Coordinator, in.Writers = req.Coordinator, req.Writers
-		h.entry = l.propose(command{Prepare: in}, replica.Prompt, nil)
+		in := h.prepareAt(req.Timestamp, req.Coordinator, req.Writers)
+		h.setEntry(l.propose(command{Prepare: in}, replica.Prompt, nil))
 	}
-	if !h.prepared() || h.Timestamp != req.Timestamp {
+	if !h.state.voted() || h.Timestamp != req.Timestamp {
 		return nil, txn.Aborted.Errorf("it was not sealed on shard %d", l.lead.Group())
 	}
 	return h.entry, nil
 }
 
-// intend gives a pinned holder its timestamp, which frees earlier snapshots.
-func (h *holder) intend(at txn.Timestamp) *intent {
-	h.Timestamp = at
-	h.Notify()
-	h.intent = &intent{ID: h.Age.ID, Token: h.token, Timestamp: at, Staged: h.staged > 0, Writes: h.writes}
-	return h.intent
-}
-
 // finish carries out decisions, and returns once no record of their transactions
 // can be left in doubt here.
-func (l *leader) finish(ctx context.Context, req *FinishRequest) (_ *FinishReply, err error) {
+func (l *leader) finish(ctx context.Context, req *FinishRequest) (*FinishReply, error) {
 	if !l.shape.serves() {
 		return nil, l.moved()
 	}
@@ -91,7 +85,7 @@ func (l *leader) finish(ctx context.Context, req *FinishRequest) (_ *FinishReply
 			return nil, txn.Invalid.Errorf("there is no decision to finish")
 		}
 		l.hit(failpoint.ShardBeforeFinish, d.ID)
-		if entry := l.conclude(d); entry != nil {
+		if entry := l.proposeFinish(d); entry != nil {
 			entries = append(entries, entry)
 		} else {
 			l.drop(d.ID, lossOf(d.Outcome))
@@ -100,13 +94,14 @@ func (l *leader) finish(ctx context.Context, req *FinishRequest) (_ *FinishReply
 	if len(entries) < len(req.Decisions) {
 		// A deposed leader would not know of a PREPARE that its successor
 		// logged, and its answer would let the coordinator forget the decision.
-		err = l.lead.Confirm(ctx)
+		if err := l.lead.Confirm(ctx); err != nil {
+			return nil, err
+		}
 	}
-	for i := 0; i < len(entries) && err == nil; i++ {
-		_, err = entries[i].Wait(ctx)
-	}
-	if err != nil {
-		return nil, err
+	for _, entry := range entries {
+		if _, err := entry.Wait(ctx); err != nil {
+			return nil, err
+		}
 	}
 	for _, d := range req.Decisions {
 		l.hit(failpoint.ShardAfterFinish, d.ID)
@@ -114,51 +109,63 @@ func (l *leader) finish(ctx context.Context, req *FinishRequest) (_ *FinishReply
 	return &FinishReply{Keys: l.shape.Keys}, nil
 }
 
-func lossOf(o txn.Outcome) *txn.Error {
-	if o.Reason == "" {
-		return nil
-	}
-	return txn.Aborted.Errorf("%s", o.Reason).Because(o.Cause, o.Key)
-}
-
 // completion is a FINISH that is on its way into the log.
 type completion interface {
-	// Wait returns once it has been applied.
+	// Wait returns once the FINISH has been applied.
 	Wait(context.Context) (txn.Outcome, error)
+}
+
+// unappliedWrite is a committed write whose FINISH is still on its way.
+type unappliedWrite struct {
+	value  txn.Value
+	at     txn.Timestamp
+	finish *replica.Proposal
 }
 
 func finishCommand(id txn.ID, verdict txn.Verdict) command {
 	return command{Finish: &decision{ID: id, Outcome: txn.Outcome{Verdict: verdict}}}
 }
 
-// conclude proposes FINISH for a prepared transaction, and returns nil for any other.
-//
-// The decision is already durable, so the locks go at once and FINISH rides
-// along with later entries. That is safe because the new values are readable
-// from unapplied, and whatever takes these locks next is logged after FINISH.
-// Bulky writes are not in memory, so a commit of those keeps its locks until applied.
-func (l *leader) conclude(d *Decision) completion {
+// proposeFinish proposes FINISH, once, for a transaction that has voted here. It
+// returns nil for any other transaction.
+func (l *leader) proposeFinish(d *Decision) completion {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	h := l.holders[d.ID]
-	if entry := l.finishing[d.ID]; entry != nil || h == nil || !h.prepared() {
+	if entry := l.finishing[d.ID]; entry != nil {
 		return entry
 	}
-	in, verdict := h.intent, d.Outcome.Verdict
-	if verdict == txn.Commit && d.Outcome.Timestamp != in.Timestamp {
+	h := l.holders[d.ID]
+	if h == nil || !h.state.voted() {
+		return nil
+	}
+	verdict := d.Outcome.Verdict
+	if verdict == txn.Commit && d.Outcome.Timestamp != h.intent.Timestamp {
 		// The transaction committed earlier, and a copy of its client's
 		// requests has prepared it again.
 		verdict = txn.Abort
 	}
-	if verdict == txn.Commit && in.bulky() {
-		l.finishing[d.ID] = l.beginBulkCommit(h)
-		return l.finishing[d.ID]
+	var entry completion
+	if verdict == txn.Commit && h.intent.bulky() {
+		// Bulky writes are not in memory, so their locks stay until they are applied.
+		entry = l.beginBulkCommitLocked(h)
+	} else {
+		entry = l.finishAndReleaseLocked(h, verdict)
 	}
+	l.finishing[d.ID] = entry
+	return entry
+}
+
+// finishAndReleaseLocked frees the locks at once, since the decision is already
+// durable, and lets FINISH ride along with later entries. That is safe because the
+// new values can be read from l.unapplied, and whatever takes these locks next is
+// logged after FINISH.
+func (l *leader) finishAndReleaseLocked(h *holder, verdict txn.Verdict) *replica.Proposal {
+	in := h.intent
 	var visible []txn.Write
 	if verdict == txn.Commit {
 		visible = in.Writes
 	}
-	entry := l.propose(finishCommand(d.ID, verdict), replica.Lazy, func() {
+	entry := l.propose(finishCommand(in.ID, verdict), replica.Lazy, func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		delete(l.finishing, in.ID)
@@ -168,22 +175,10 @@ func (l *leader) conclude(d *Decision) completion {
 			}
 		}
 	})
-	l.finishing[d.ID] = entry
 	for _, w := range visible {
-		l.unapplied[string(w.Key)] = unappliedWrite{txn.Value{Found: w.Op == txn.Put, Data: w.Value}, in.Timestamp, entry}
+		value := txn.Value{Found: w.Op == txn.Put, Data: w.Value}
+		l.unapplied[string(w.Key)] = unappliedWrite{value: value, at: in.Timestamp, finish: entry}
 	}
-	l.free(h, verdict == txn.Commit)
+	l.releaseDecidedLocked(h, verdict == txn.Commit)
 	return entry
-}
-
-// free releases the locks of a transaction whose fate is known, once.
-func (l *leader) free(h *holder, committed bool) {
-	if committed && h.Phase != locks.Released {
-		for _, w := range h.intent.Writes {
-			l.traffic.note(w.Key)
-		}
-		l.cache.committed(h.intent)
-	}
-	h.decided = true
-	l.locks.Release(&h.Holder, nil)
 }

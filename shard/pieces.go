@@ -6,11 +6,9 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/kvd-db/kvd/internal/codec"
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/storage/mvcc"
-	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -49,19 +47,20 @@ type bulkCommit struct {
 	done    chan struct{}
 }
 
-// beginBulkCommit commits h in the background. The caller holds mu.
-func (l *leader) beginBulkCommit(h *holder) *bulkCommit {
+// beginBulkCommitLocked commits h in the background.
+func (l *leader) beginBulkCommitLocked(h *holder) *bulkCommit {
 	c := &bulkCommit{leader: l, intent: h.intent, pieceID: txn.NewID(0, 0, txn.Traits{}), done: make(chan struct{})}
-	h.doubt = committing
+	h.startApplying()
 	l.bulkCommits++
 	l.config.Tasks.Go(func() {
-		l.proposeTogether(c.writePieces(), func() {
+		last := c.writePieces()
+		l.proposeTogether(last, func() {
 			l.mu.Lock()
 			defer l.mu.Unlock()
 			delete(l.finishing, c.intent.ID)
 			l.bulkCommits--
 			l.machine.written.forget(func(token txn.Token) bool { return token == c.intent.Token })
-			l.free(h, true)
+			l.releaseDecidedLocked(h, true)
 			close(c.done)
 		})
 	})
@@ -79,26 +78,26 @@ func (c *bulkCommit) Wait(ctx context.Context) (txn.Outcome, error) {
 // failed and applying that FINISH reports it.
 func (c *bulkCommit) writePieces() []command {
 	m, in := c.leader.machine, c.intent
-	plain := []command{finishCommand(in.ID, txn.Commit)}
+	plainFinish := []command{finishCommand(in.ID, txn.Commit)}
 	var footprint Footprint
 	err := m.eachChunk(in, func(writes []txn.Write) error {
 		footprint.Add(writes)
 		return nil
 	})
 	if err != nil {
-		return plain
+		return plainFinish
 	}
 	if large, err := m.isLarge(footprint); err != nil || !large {
-		return plain
+		return plainFinish
 	}
 	// The single keys go first, because the range deletions must see and spare them.
 	if err := c.writeKeys(); err != nil {
-		return plain
+		return plainFinish
 	}
 	if err := c.deleteRanges(footprint.Ranges); err != nil {
-		return plain
+		return plainFinish
 	}
-	return append([]command{finishCommand(in.ID, txn.Abort)}, c.committing(in.ID, nil)...)
+	return append([]command{finishCommand(in.ID, txn.Abort)}, c.commitCommands(in.ID, nil)...)
 }
 
 // writeKeys makes a piece of each chunk's puts and deletes.
@@ -147,7 +146,8 @@ func (c *bulkCommit) deleteRanges(ranges []txn.Range) error {
 			if err := c.writePiece(piece); err != nil {
 				return err
 			}
-			piece, room = piece[:0], pieceBytes
+			piece = piece[:0]
+			room = pieceBytes
 		}
 	}
 	return c.writePiece(piece)
@@ -159,31 +159,24 @@ func (c *bulkCommit) writePiece(writes []txn.Write) error {
 	if len(writes) == 0 {
 		return l.lead.Err()
 	}
-	if _, err := l.proposeTogether(c.committing(c.pieceID, writes), nil).Wait(l.lead.Context()); err != nil {
+	entry := l.proposeTogether(c.commitCommands(c.pieceID, writes), nil)
+	if _, err := entry.Wait(l.lead.Context()); err != nil {
 		return err
 	}
 	l.hit(failpoint.ShardAfterPiece, c.intent.ID)
 	return nil
 }
 
-// committing returns commands that commit writes at the transaction's timestamp.
-// A single Commit command would not do, since the ledger may refuse its id.
-func (c *bulkCommit) committing(id txn.ID, writes []txn.Write) []command {
+// commitCommands returns commands that commit writes at the transaction's timestamp.
+// A single Commit command would not do, since the table of outcomes may refuse its id.
+func (c *bulkCommit) commitCommands(id txn.ID, writes []txn.Write) []command {
 	in := &intent{ID: id, Timestamp: c.intent.Timestamp, Writes: writes, Coordinator: c.intent.Coordinator}
 	return []command{{Prepare: in}, finishCommand(id, txn.Commit)}
 }
 
-func (l *leader) proposeTogether(commands []command, then func()) *replica.Proposal {
-	encoded := make([][]byte, len(commands))
-	for i := range commands {
-		encoded[i] = codec.Encode(&commands[i])
-	}
-	return l.lead.ProposeTogether(encoded, then)
-}
-
 // writtenChunks counts the staged chunks that this replica has logged as pieces, by
-// token. It outlives a Lead: each refused split ends one, and a commit that always
-// started again might never get through between two attempts.
+// token. It outlives a Lead: each refused split ends a Lead, and a commit that always
+// started again might never get through between two attempts to split.
 type writtenChunks struct {
 	mu     sync.Mutex
 	counts map[txn.Token]int

@@ -11,13 +11,6 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// unappliedWrite is a committed write whose FINISH is still on its way.
-type unappliedWrite struct {
-	value  txn.Value
-	at     txn.Timestamp
-	finish *replica.Proposal
-}
-
 func (v View) mode() txn.Mode {
 	if v.ForUpdate {
 		return txn.Exclusive
@@ -32,57 +25,69 @@ func (v View) time() txn.Timestamp {
 	return v.At
 }
 
-// secure returns once the locks can be read without a writer in the way: they
-// are held or, for a lock-free view, every writer that could matter has ended.
-// It runs then under mu, and returns the transaction's token.
-func (l *leader) secure(ctx context.Context, v View, wanted []txn.Lock, then func()) (token txn.Token, err error) {
-	if slices.ContainsFunc(wanted, func(lock txn.Lock) bool { return !l.has(lock) }) {
-		return token, l.moved()
+// beginRead returns once the wanted keys can be read without a writer in the way. It
+// then runs ready under mu, and returns the transaction's token if there is one.
+func (l *leader) beginRead(ctx context.Context, v View, wanted []txn.Lock, ready func()) (txn.Token, error) {
+	if slices.ContainsFunc(wanted, func(lock txn.Lock) bool { return !l.serves(lock) }) {
+		return txn.Token{}, l.moved()
 	}
-	if v.Txn != nil {
-		// Leadership is confirmed at commit. Until then a read may be stale,
-		// but its transaction cannot commit.
-		err = l.withHolder(ctx, v.Txn, func(h *holder) error {
-			for _, lock := range wanted {
-				if lock.Key == nil && h.Ranges() >= txn.MaxRanges {
-					return txn.TooLarge.Errorf("the transaction has scanned %d separate ranges on one shard, which is the limit; use fewer, wider scans", txn.MaxRanges)
-				}
-				if v.hasty && (h.Phase != locks.Open || h.Waiting() || !l.try(h, lock)) {
+	if v.Txn == nil {
+		return txn.Token{}, l.awaitWriters(ctx, v, wanted, ready)
+	}
+	return l.takeReadLocks(ctx, v, wanted, ready)
+}
+
+// takeReadLocks is beginRead for a transaction. It leaves the confirmation of
+// leadership to the commit: a read may be stale, but then its transaction cannot commit.
+func (l *leader) takeReadLocks(ctx context.Context, v View, wanted []txn.Lock, ready func()) (token txn.Token, err error) {
+	err = l.withHolder(ctx, v.Txn, func(h *holder) error {
+		for _, lock := range wanted {
+			if lock.Key == nil && h.Ranges() >= txn.MaxRanges {
+				return txn.TooLarge.Errorf("the transaction has scanned %d separate ranges on one shard, which is the limit; use fewer, wider scans", txn.MaxRanges)
+			}
+			if v.noWait {
+				mayTry := h.state == stateOpen && !h.Waiting()
+				if !mayTry || !l.tryAcquireLocked(h, lock) {
 					return rpc.ErrDeclined
 				}
-				if err := l.acquire(ctx, h, lock); err != nil {
-					return err
-				}
 			}
-			token = h.token
-			then()
-			return nil
-		})
-		return token, err
-	}
+			if err := l.acquireLocked(ctx, h, lock); err != nil {
+				return err
+			}
+		}
+		token = h.token
+		ready()
+		return nil
+	})
+	return token, err
+}
+
+// awaitWriters is beginRead for a lock-free read. It waits for each writer of the keys
+// that may commit at or below the time of the read.
+func (l *leader) awaitWriters(ctx context.Context, v View, wanted []txn.Lock, ready func()) error {
 	if err := l.lead.ConfirmWith(ctx, v.TermAck); err != nil {
-		return token, err
+		return err
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	// Whoever seals from now on gets a later timestamp than this read has, so
-	// only the present writers matter and a stream of them cannot starve it.
+	// Whoever seals from now on gets a later timestamp than this read has. So only
+	// the present writers matter, and a stream of new ones cannot starve the read.
 	var writers []*locks.Holder
 	for _, lock := range wanted {
-		writers = l.locks.Hiding(lock, v.At, writers)
+		writers = l.locks.ReadBlockers(lock, v.At, writers)
 	}
 	for _, h := range writers {
-		for h.Hides(v.At) {
-			if v.FailOnPrepared && l.holders[h.Age.ID].doubt == awaitsCaller {
-				return token, txn.PreparedError(h.Age.ID)
+		for h.BlocksRead(v.At) {
+			if v.FailOnPrepared && l.holders[h.Age.ID].state == stateAwaitsCaller {
+				return txn.PreparedError(h.Age.ID)
 			}
-			if err := l.await(ctx, h); err != nil {
-				return token, err
+			if err := l.awaitLocked(ctx, h); err != nil {
+				return err
 			}
 		}
 	}
-	then()
-	return token, nil
+	ready()
+	return nil
 }
 
 // verify checks, after the engine was read, that what was read can be trusted.
@@ -94,7 +99,7 @@ func (l *leader) verify(v View, token txn.Token) error {
 	if v.Txn != nil {
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		_, err := l.find(v.Txn.Age.ID, token)
+		_, err := l.findLocked(v.Txn.Age.ID, token)
 		return err
 	}
 	if horizon := txn.Timestamp(l.machine.horizon.Load()); v.time() < horizon {
@@ -112,33 +117,37 @@ func (l *leader) get(ctx context.Context, req *GetRequest) (*GetReply, error) {
 	values := make([]txn.Value, len(req.Keys))
 	var missing []int
 	var commits uint64
-	token, err := l.secure(ctx, v, wanted, func() {
+	token, err := l.beginRead(ctx, v, wanted, func() {
 		for i, key := range req.Keys {
 			l.traffic.note(key)
 			var known bool
-			if values[i], known = l.remembered(key, v.time()); !known {
+			values[i], known = l.rememberedLocked(key, v.time())
+			if !known {
 				missing = append(missing, i)
 			}
 		}
 		commits = l.cache.commits
 	})
-	if err == nil {
-		err = countRemembered(ctx, v, values)
-	}
-	if err == nil && len(missing) > 0 {
-		values, err = l.fetch(ctx, req, values, missing, commits)
-	}
 	if err != nil {
 		return nil, err
+	}
+	if err := countRemembered(ctx, v, values); err != nil {
+		return nil, err
+	}
+	if len(missing) > 0 {
+		values, err = l.fetch(ctx, req, values, missing, commits)
+		if err != nil {
+			return nil, err
+		}
 	}
 	values, _ = txn.Chunk(values, func(v txn.Value) int { return len(v.Data) })
 	return &GetReply{Token: token, Values: values}, l.verify(v, token)
 }
 
-// remembered returns a key's value if that is in memory. The caller holds mu.
-func (l *leader) remembered(key []byte, at txn.Timestamp) (value txn.Value, known bool) {
+// rememberedLocked returns a key's value if it is in memory.
+func (l *leader) rememberedLocked(key []byte, at txn.Timestamp) (value txn.Value, known bool) {
 	if at == mvcc.Latest {
-		if value, known = l.cache.values[string(key)]; known {
+		if value, cached := l.cache.values[string(key)]; cached {
 			return value, true
 		}
 	}
@@ -147,7 +156,8 @@ func (l *leader) remembered(key []byte, at txn.Timestamp) (value txn.Value, know
 }
 
 // fetch fills in the missing values from the engine, and cuts the list short
-// where they stop fitting in a chunk.
+// where they stop fitting in a chunk. It caches them if l.cache.commits still equals
+// commits, since they may otherwise be stale.
 func (l *leader) fetch(ctx context.Context, req *GetRequest, values []txn.Value, missing []int, commits uint64) ([]txn.Value, error) {
 	keys := make([][]byte, len(missing))
 	for n, i := range missing {
@@ -181,7 +191,7 @@ func (l *leader) crowded() bool {
 
 func (l *leader) scan(ctx context.Context, req *ScanRequest) (*ScanReply, error) {
 	v, q := req.View, req.Query
-	if !l.has(txn.Lock{Range: q.Range}) {
+	if !l.serves(txn.Lock{Range: q.Range}) {
 		return nil, l.moved()
 	}
 	if v.Txn != nil || l.crowded() {
@@ -192,8 +202,9 @@ func (l *leader) scan(ctx context.Context, req *ScanRequest) (*ScanReply, error)
 		}
 		q.Range = covered
 	}
+	// A scan reads only the engine, so the committed writes in its range must get there.
 	pending := make(map[*replica.Proposal]bool)
-	token, err := l.secure(ctx, v, []txn.Lock{{Mode: v.mode(), Range: q.Range}}, func() {
+	token, err := l.beginRead(ctx, v, []txn.Lock{{Mode: v.mode(), Range: q.Range}}, func() {
 		l.traffic.note(q.Range.Start)
 		for key, w := range l.unapplied {
 			if w.at <= v.time() && q.Range.Contains([]byte(key)) {

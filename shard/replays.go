@@ -11,12 +11,14 @@ import (
 // whose log has no record of the first delivery. That happens in two ways:
 //
 //  1. The keys have passed to another shard, and the outcomes have stayed behind.
-//     That shard asks its predecessors before it takes the writes.
-//  2. The ranges that it deletes have filled up, so it is now large and goes to a
-//     coordinator. A shard reads its own record when it seals a bulky transaction.
+//     The new shard asks its predecessors before it takes the writes.
+//  2. The ranges that the transaction deletes have filled up, so it is now large and
+//     goes to a coordinator. A shard therefore reads its own record when it seals a
+//     bulky transaction.
 
 // predates reports whether the transaction is old enough to have been committed
-// on these keys by another shard. Only one that began before a split or a merge is.
+// on these keys by another shard. That takes a transaction that began before a split
+// or a merge.
 func (l *leader) predates(id txn.ID) bool { return id.Birth() <= l.shape.Inherited }
 
 // earlierOutcome returns Commit or Forgotten if a predecessor has, or may have,
@@ -62,11 +64,4 @@ func replayError(id txn.ID, earlier txn.Outcome) error {
 	default:
 		return err
 	}
-}
-
-// lookUp need not confirm that it leads. A Lead has applied every entry up to its
-// generation, and so every commit on the keys that it had given away by then.
-func (l *leader) lookUp(_ context.Context, q *Inquiry) (*FenceReply, error) {
-	outcome, err := outcomes.LookUp(l.machine.db, l.lead.Group(), q.ID)
-	return &FenceReply{Outcome: outcome, Generation: l.shape.Generation, Inherited: l.shape.Inherited}, err
 }

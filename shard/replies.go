@@ -31,7 +31,7 @@ func pageBytes(page txn.Page) (size int) {
 // fit in a reply.
 func countRemembered(ctx context.Context, v View, values []txn.Value) error {
 	size := min(valueBytes(values), txn.MaxValueBytes)
-	if v.hasty && size > memory.Medium {
+	if v.noWait && size > memory.Medium {
 		return rpc.ErrDeclined
 	}
 	return memory.Count(ctx, size)
@@ -40,7 +40,7 @@ func countRemembered(ctx context.Context, v View, values []txn.Value) error {
 func (l *leader) storedValues(ctx context.Context, v View, keys [][]byte) ([]txn.Value, error) {
 	return memory.Read(ctx, l.config.readers, func() ([]txn.Value, error) {
 		values, err := mvcc.Get(l.machine.db, keys, v.time())
-		if v.hasty && valueBytes(values) > memory.Medium {
+		if v.noWait && valueBytes(values) > memory.Medium {
 			return nil, rpc.ErrDeclined
 		}
 		return values, err

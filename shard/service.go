@@ -11,7 +11,6 @@ import (
 	"github.com/kvd-db/kvd/internal/limit/memory"
 	"github.com/kvd-db/kvd/internal/storage/outcomes"
 	"github.com/kvd-db/kvd/internal/tasks"
-	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard/internal/locks"
@@ -58,20 +57,26 @@ type Service struct {
 	config    Config
 	leaders   *replica.Leaders[leader]
 	compactor *compactor
-	territory chan struct{} // see territory.go
+	// ownership is held while versions change from outside a log. See ownership.go.
+	ownership tasks.Mutex
 }
 
 // NewService registers the shard methods.
 func NewService(config Config) *Service {
 	config.readers = memory.NewReaders()
-	s := &Service{config: config, compactor: newCompactor(config.Tasks), territory: make(chan struct{}, 1), leaders: replica.NewLeaders[leader](config.Host)}
+	s := &Service{
+		config:    config,
+		leaders:   replica.NewLeaders[leader](config.Host),
+		compactor: newCompactor(config.Tasks),
+		ownership: tasks.NewMutex(),
+	}
 	replica.Handle(s.leaders, Get, (*leader).get)
 	replica.Handle(s.leaders, Scan, (*leader).scan)
 	replica.Handle(s.leaders, Stage, (*leader).stage)
 	replica.Handle(s.leaders, Seal, (*leader).seal)
 	replica.Handle(s.leaders, Prepare, (*leader).prepare)
 	replica.Handle(s.leaders, Finish, (*leader).finish)
-	replica.Handle(s.leaders, Commit, (*leader).commit)
+	replica.Handle(s.leaders, Commit, (*leader).onePhaseCommit)
 	replica.Handle(s.leaders, Fence, (*leader).fence)
 	replica.Handle(s.leaders, Validate, (*leader).validate)
 	replica.Handle(s.leaders, Release, (*leader).release)
@@ -79,7 +84,7 @@ func NewService(config Config) *Service {
 	replica.Handle(s.leaders, Inquire, (*leader).inquire)
 	replica.Handle(s.leaders, LookUp, (*leader).lookUp)
 	replica.Handle(s.leaders, Reshape, (*leader).reshape)
-	replica.Handle(s.leaders, ReadHandoff, (*leader).bequeath)
+	replica.Handle(s.leaders, ReadHandoff, (*leader).readHandoff)
 	replica.Handle(s.leaders, Middle, (*leader).middle)
 	replica.Handle(s.leaders, Estimate, (*leader).estimate)
 	replica.HandleBundles(s.leaders, Get, (*leader).bundledGet)
@@ -92,38 +97,26 @@ func NewService(config Config) *Service {
 // Start runs this node's replica of a shard.
 func (s *Service) Start(options replica.Options) error {
 	m := &machine{service: s, db: s.config.DB, group: options.Group, since: options.Since}
-	options.Machine, options.SpanOwner = m, m
+	options.Machine = m
+	options.SpanOwner = m
 	r, err := s.config.Host.Start(options)
 	if err != nil {
 		return err
 	}
-	ctx, sweeper := r.Context(), &sweeper{machine: m, betweenInstalls: r.Exclusively}
+	ctx := r.Context()
+	sweeper := &sweeper{machine: m, betweenInstalls: r.Exclusively}
 	s.config.Tasks.Every(ctx, s.config.Policy.Period, func() {
-		if err := sweeper.pass(ctx); err != nil && ctx.Err() == nil && txn.CodeOf(err) != txn.NotSent {
+		err := sweeper.pass(ctx)
+		if err == nil {
+			return
+		}
+		stopped := ctx.Err() != nil || txn.CodeOf(err) == txn.NotSent
+		if !stopped {
 			s.config.Logger.Warn("could not collect old versions", "group", options.Name, "error", err)
 		}
 	})
 	return nil
 }
 
+// cacheShare is the size of the cache of each shard that the node leads.
 func (s *Service) cacheShare() int { return cacheBytes / max(s.leaders.Len(), 1) }
-
-// Load describes the unfinished work of a shard that this node leads.
-func (s *Service) Load(group txn.GroupID) (load wire.Load, leads bool) {
-	l, err := s.leaders.Get(group)
-	if err != nil {
-		return load, false
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	load.Locks, load.InDoubt = l.locks.Len(), len(l.finishing)
-	for id, h := range l.holders {
-		if h.Waiting() {
-			load.Waiting++
-		}
-		if h.prepared() && l.finishing[id] == nil {
-			load.InDoubt++
-		}
-	}
-	return load, true
-}

@@ -181,7 +181,7 @@ inline conclusion(proposed) {
 #define allYes (votes[0] == YES && votes[1] == YES)
 #define anyNo  (votes[0] == NO || votes[1] == NO)
 
-/* coordinator/commit.go, outside.go and recovery.go */
+/* coordinator/commit.go, external.go and recovery.go */
 proctype Coordinator() {
 	do
 	:: atomic { !alone && !driving && (client == COMMITTING || !calm) ->
@@ -248,7 +248,7 @@ inline finish(o) {
 #define finishAwaited  (finishing != NONE && !acked[s])
 #define finishLate(o)  (!calm && (finishSent & 1 << o))
 
-/* shard/participant.go and recovery.go */
+/* shard/participant.go, reaper.go and recovery.go */
 proctype Writer(byte s) {
 	do
 	:: atomic { prepareArrives && hasLocks -> locks[s] = PINNED; preparing[s] = true }
@@ -321,7 +321,7 @@ proctype Peer() {
 	od
 }
 
-/* shard/alone.go. Every answer is the record in the log. */
+/* shard/onephase.go. Every answer is the record in the log. */
 proctype Alone() {
 	do
 	:: atomic { (client == COMMITTING || !calm) && writes[0] < 2 ->

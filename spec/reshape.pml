@@ -198,7 +198,7 @@ proctype Storage() {
 	do
 	:: d_step { flush(); printf("the node flushes\n") }
 	:: d_step { crash(); printf("the node crashes\n") }
-	/* shard/territory.go deletes the keys that no replica claims. */
+	/* shard/ownership.go deletes the keys that no replica owns. */
 	:: d_step { memory.writes > 0 && !anyClaims -> memory.writes = 0; printf("the node deletes the upper half\n") }
 	od
 }

@@ -25,7 +25,7 @@ func coordinatorBugs() []mutant {
 		[]catcher{script("outside/survives-restarts-and-floors")},
 	}, {
 		"long-hold-forgotten-at-once", "coordinator/machine.go",
-		"case d.External && m.ledger.Doomed(id):", "case false:",
+		"case d.External && m.outcomes.ExpiresAtNextStep(id):", "case false:",
 		[]catcher{script("outside/an-abort-after-a-long-hold")},
 	}, {
 		"prepare-commits", "coordinator/commit.go",

@@ -3,56 +3,56 @@ package mutants
 // shardBugs are in a shard: its locks, its records and its changes of shape.
 func shardBugs() []mutant {
 	return []mutant{{
-		"stale-cache", "shard/participant.go",
+		"stale-cache", "shard/locking.go",
 		"l.cache.committed(h.intent)", "",
 		[]catcher{simulation()},
 	}, {
 		"no-range-locks", "shard/reads.go",
-		"if err := l.acquire(ctx, h, lock); err != nil {", "if lock.Key == nil { continue }; if err := l.acquire(ctx, h, lock); err != nil {",
+		"if err := l.acquireLocked(ctx, h, lock); err != nil {", "if lock.Key == nil { continue }; if err := l.acquireLocked(ctx, h, lock); err != nil {",
 		[]catcher{script("hermitage/g2-anti-dependency-cycle"), simulation()},
 	}, {
-		"reads-ignore-seals", "shard/internal/locks/table.go",
-		"(h.Phase == Sealed || h.Phase == Pinned) && (at", "h.Phase == Pinned && (at",
+		"reads-ignore-seals", "shard/internal/locks/holder.go",
+		"committing := h.Phase == Sealed || h.Phase == Pinned", "committing := h.Phase == Pinned",
 		[]catcher{script("locks/single-key-read-waits-for-a-sealed-key")},
 	}, {
 		"prepared-locks-not-rebuilt", "shard/recovery.go",
 		"if !l.locks.Acquire(&h.Holder, w.Lock()) {", "if _ = w; false {",
 		[]catcher{script("recovery/participant-crashes-after-voting")},
 	}, {
-		"lock-token-not-checked", "shard/leader.go",
-		"if !c.Token.IsZero() {\n\t\treturn l.find(", "if false {\n\t\treturn l.find(",
+		"lock-token-not-checked", "shard/locking.go",
+		"if !ref.Token.IsZero() {", "if false {",
 		[]catcher{script("rules/a-lock-taken-again-is-not-a-lock-kept")},
 	}, {
 		"recorded-outcome-ignored", "shard/machine.go",
-		"m.settle(b, in, first)", "m.settle(b, in, first || true)",
+		"m.resolveIntent(b, in, first)", "m.resolveIntent(b, in, first || true)",
 		[]catcher{script("rules/a-commit-is-applied-once")},
 	}, {
 		"page-set-twice", "internal/storage/pending/pending.go",
-		"p.changed = false; p.key != nil {", "p.changed = false; p.key != nil && (len(p.records) == 0 || !slices.Equal(p.key, keyOf(s.group, p.records[len(p.records)-1].Txn()))) {",
+		"if p.key == nil {", "if p.key == nil || len(p.records) > 0 && slices.Equal(p.key, keyOf(s.group, p.records[len(p.records)-1].Txn())) {",
 		[]catcher{test("internal/storage/pending", "TestReplicasStoreTheSamePages")},
 	}, {
 		"pieces-leave-no-record", "shard/pieces.go",
-		"append([]command{finishCommand(in.ID, txn.Abort)}, c.committing(in.ID, nil)...)", "[]command{finishCommand(in.ID, txn.Abort)}",
+		"append([]command{finishCommand(in.ID, txn.Abort)}, c.commitCommands(in.ID, nil)...)", "[]command{finishCommand(in.ID, txn.Abort)}",
 		[]catcher{test("test/layout", "TestOtherKeysAreServedDuringALargeCommit")},
 	}, {
-		"release-overtakes-a-request", "shard/leader.go",
-		"l.over.Add(c.Age.ID, true)", "",
+		"release-overtakes-a-request", "shard/locking.go",
+		"l.ended.Add(ref.Age.ID, true)", "",
 		[]catcher{test("test/faults", "TestARequestThatItsReleaseOvertookTakesNoLock")},
 	}, {
 		"bundle-waits-for-a-lock", "shard/bundles.go",
-		"hasty.View.hasty = true", "",
+		"bundled.View.noWait = true", "",
 		[]catcher{test("test/faults", "TestAWaitForALockHoldsUpNoBundle")},
 	}, {
 		"forgotten-called-aborted", "internal/storage/outcomes/table.go",
-		"Verdict: txn.Forgotten", "Verdict: txn.Abort",
+		"Verdict: txn.Forgotten}, false", "Verdict: txn.Abort}, false",
 		[]catcher{script("rules/forgetting-has-a-floor")},
 	}, {
-		"staged-condition-dropped", "shard/seal.go",
-		"h.staged+1, cmp.Or(h.unmet, e.unmet)", "h.staged+1, nil",
+		"staged-condition-dropped", "shard/holder.go",
+		"h.unmet = cmp.Or(h.unmet, unmet)", "",
 		[]catcher{script("conditions/a-staged-condition-counts")},
 	}, {
-		"validation-without-locks", "shard/seal.go",
-		"if !l.try(h, w.Lock()) {", "if w.Op.Changes() && !l.try(h, w.Lock()) {",
+		"validation-without-locks", "shard/locking.go",
+		"if !l.tryAcquireLocked(h, w.Lock()) {", "if w.Op.Changes() && !l.tryAcquireLocked(h, w.Lock()) {",
 		[]catcher{script("optimistic/commits-do-not-pass-each-other"), search(`write-skew: |G2[a-z-]*: `)},
 	}, {
 		"validation-past-the-horizon", "shard/evaluate.go",
@@ -64,7 +64,7 @@ func shardBugs() []mutant {
 		[]catcher{script("termination/forgetting-is-not-a-no")},
 	}, {
 		"commit-leaves-no-record", "shard/machine.go",
-		"m.ledger.Overrule(d.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})", "",
+		"m.outcomes.Overrule(d.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})", "",
 		[]catcher{script("termination/a-peer-knows-the-decision")},
 	}, {
 		"refusal-keeps-the-locks", "shard/doubt.go",
@@ -72,10 +72,10 @@ func shardBugs() []mutant {
 		[]catcher{script("termination/a-refusal-is-final")},
 	}, {
 		"forgotten-believed-unconfirmed", "shard/doubt.go",
-		"outcome.Verdict == txn.Forgotten && l.lead.Confirm(l.lead.Context()) != nil", "false",
+		"outcome.Verdict == txn.Forgotten", "false",
 		[]catcher{test("test/layout", "TestADeposedLeaderDoesNotTakeForgottenForAborted")},
 	}, {
-		"split-cut-from-the-log", "shard/territory.go",
+		"split-cut-from-the-log", "shard/ownership.go",
 		"m.service.config.Outruns(m.group, m.shape.Load().Generation)", "false",
 		[]catcher{test("test/layout", "TestAnUnfinishedSplitOutlives")},
 	}, {
@@ -92,10 +92,10 @@ func shardBugs() []mutant {
 		[]catcher{test("test/layout", "TestACommitAcrossAChangeIsAtomic/^prepared$/^split$")},
 	}, {
 		"fences-stay-behind", "internal/storage/outcomes/handoff.go",
-		"legacy.Fences = append(legacy.Fences, id)", "",
+		"handoff.Fences = append(handoff.Fences, id)", "",
 		[]catcher{test("test/layout", "TestAFenceFollowsItsKeys/^split$"), test("test/layout", "TestAFenceFollowsItsKeys/^merge$")},
 	}, {
-		"inherited-token-kept", "shard/reshape.go",
+		"inherited-token-kept", "shard/handoff.go",
 		"in.Token = txn.Token{}", "",
 		[]catcher{test("test/layout", "TestAVoteOnTheRightIsNoYesForTheLeft")},
 	}, {

@@ -27,7 +27,8 @@ func Expand(r pebble.Reader, keys txn.Range, at txn.Timestamp, maxBytes int) (e 
 		}
 		e.Bytes += len(key) + txn.ItemOverhead
 		if e.Bytes >= maxBytes {
-			e.Rest, e.More = txn.Range{Start: txn.Next(key), End: keys.End}, true
+			e.Rest = txn.Range{Start: txn.Next(key), End: keys.End}
+			e.More = true
 		}
 		return !e.More, nil
 	})
@@ -35,7 +36,7 @@ func Expand(r pebble.Reader, keys txn.Range, at txn.Timestamp, maxBytes int) (e 
 }
 
 // needsTombstone reports whether a range deletion at the given time deletes a
-// version. It spares one that its own transaction has written.
+// version. A version that the deleting transaction has written itself is spared.
 func needsTombstone(value txn.Value, written, at txn.Timestamp) bool {
 	return value.Found && written != at
 }

@@ -1,9 +1,3 @@
-// Package mvcc keeps every recent version of every key in one ordered engine:
-//
-//	'd' | key, with 00 written 00 FF | 00 01 | ^timestamp   ->   tag | value
-//
-// The escaping keeps keys in order, and the inverted timestamp puts a key's
-// newest version first, so a read at any time is one seek.
 package mvcc
 
 import (
@@ -19,9 +13,9 @@ import (
 const Latest txn.Timestamp = math.MaxInt64
 
 const (
-	tagDeleted byte = 0
-	tagValue   byte = 1
-	stampBytes      = 8
+	tagDeleted     byte = 0
+	tagValue       byte = 1
+	timestampBytes      = 8
 )
 
 // appendPrefix appends what all the versions of key start with.
@@ -29,19 +23,21 @@ func appendPrefix(b, key []byte) []byte {
 	b = append(b, storage.UserPrefix)
 	for {
 		before, after, found := bytes.Cut(key, []byte{0})
-		if b = append(b, before...); !found {
+		b = append(b, before...)
+		if !found {
 			return append(b, storage.Terminator...)
 		}
-		b, key = append(b, 0, 0xff), after
+		b = append(b, 0, 0xff)
+		key = after
 	}
 }
 
-func appendStamp(prefix []byte, at txn.Timestamp) []byte {
+func appendTimestamp(prefix []byte, at txn.Timestamp) []byte {
 	return binary.BigEndian.AppendUint64(prefix, ^uint64(at))
 }
 
 func splitVersion(engineKey []byte) (prefix []byte, at txn.Timestamp) {
-	n := len(engineKey) - stampBytes
+	n := len(engineKey) - timestampBytes
 	return engineKey[:n], txn.Timestamp(^binary.BigEndian.Uint64(engineKey[n:]))
 }
 

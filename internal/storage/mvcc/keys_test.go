@@ -14,7 +14,7 @@ func FuzzKeys(f *testing.F) {
 	f.Add([]byte("k"), []byte("k"), int64(255), int64(256))
 	f.Fuzz(func(t *testing.T, a, b []byte, i, j int64) {
 		atA, atB := txn.Timestamp(i)&Latest, txn.Timestamp(j)&Latest
-		keyA, keyB := appendStamp(appendPrefix(nil, a), atA), appendStamp(appendPrefix(nil, b), atB)
+		keyA, keyB := appendTimestamp(appendPrefix(nil, a), atA), appendTimestamp(appendPrefix(nil, b), atB)
 		if prefix, at := splitVersion(keyA); !bytes.Equal(userKey(prefix), a) || at != atA {
 			t.Fatalf("%q at %d came back as %q at %d", a, atA, userKey(prefix), at)
 		}

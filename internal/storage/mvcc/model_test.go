@@ -81,7 +81,8 @@ func (m *model) commit(writes ...txn.Write) {
 }
 
 func (m *model) randomWrites() (writes []txn.Write) {
-	if keys := m.keys(); m.random.IntN(8) == 0 {
+	keys := m.keys()
+	if m.random.IntN(8) == 0 {
 		writes = append(writes, txn.Write{Op: txn.DeleteRange, Key: keys.Start, End: keys.End})
 	}
 	for range m.random.IntN(6) {
@@ -125,7 +126,8 @@ func (m *model) checkScan(at txn.Timestamp, q txn.Query) (pages int) {
 		page, err := Scan(m.db, rest, at)
 		m.must(err)
 		for _, pair := range page.Pairs {
-			if got = append(got, string(pair.Key)+"="+string(pair.Value)); !page.Covered.Contains(pair.Key) {
+			got = append(got, string(pair.Key)+"="+string(pair.Value))
+			if !page.Covered.Contains(pair.Key) {
 				m.Fatalf("%q is outside its page, %q", pair.Key, page.Covered)
 			}
 		}

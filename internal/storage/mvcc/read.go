@@ -22,17 +22,20 @@ const (
 func Get(r pebble.Reader, keys [][]byte, at txn.Timestamp) ([]txn.Value, error) {
 	values := make([]txn.Value, 0, len(keys))
 	err := storage.Iterate(r, storage.Span{}, func(it *pebble.Iterator) (err error) {
-		seek, size := make([]byte, 0, 64), 0
+		seek := make([]byte, 0, 64)
+		size := 0
 		for _, key := range keys {
 			var value txn.Value
-			if seek = appendStamp(appendPrefix(seek[:0], key), at); it.SeekPrefixGE(seek) {
+			seek = appendTimestamp(appendPrefix(seek[:0], key), at)
+			if it.SeekPrefixGE(seek) {
 				value, err = current(it)
 			} else {
 				err = it.Error()
 			}
 			value.Data = bytes.Clone(value.Data)
 			values = append(values, value)
-			if size += len(value.Data); err != nil || size >= txn.ChunkBytes {
+			size += len(value.Data)
+			if err != nil || size >= txn.ChunkBytes {
 				break
 			}
 		}
@@ -41,7 +44,8 @@ func Get(r pebble.Reader, keys [][]byte, at txn.Timestamp) ([]txn.Value, error) 
 	return values, err
 }
 
-// current returns the version under the iterator, valid until that moves.
+// current returns the version under the iterator. Its data is valid until the
+// iterator moves.
 func current(it *pebble.Iterator) (txn.Value, error) {
 	stored, err := it.ValueAndErr()
 	if err != nil || stored[0] == tagDeleted {
@@ -53,7 +57,8 @@ func current(it *pebble.Iterator) (txn.Value, error) {
 // Scan returns the first page of q at the given time.
 func Scan(r pebble.Reader, q txn.Query, at txn.Timestamp) (txn.Page, error) {
 	page := txn.Page{Covered: q.Range}
-	rows, size, visits := pageRows, 0, 0
+	var size, visits int
+	rows := pageRows
 	if q.Limit > 0 {
 		rows = min(rows, q.Limit)
 	}
@@ -66,7 +71,8 @@ func Scan(r pebble.Reader, q txn.Query, at txn.Timestamp) (txn.Page, error) {
 			page.Pairs = append(page.Pairs, pair)
 			size += len(pair.Key) + len(pair.Value)
 		}
-		if visits++; len(page.Pairs) < rows && size < txn.ChunkBytes && visits < pageVisits {
+		visits++
+		if len(page.Pairs) < rows && size < txn.ChunkBytes && visits < pageVisits {
 			return true, nil
 		}
 		page.Covered = q.Through(userKey(prefix))
@@ -91,16 +97,16 @@ func visible(r pebble.Reader, keys txn.Range, reverse bool, at txn.Timestamp, vi
 			ok = it.First()
 		}
 		for ok {
-			prefix, stamp := splitVersion(it.Key())
-			seek = appendStamp(append(seek[:0], prefix...), at)
+			prefix, written := splitVersion(it.Key())
+			seek = appendTimestamp(append(seek[:0], prefix...), at)
 			prefix = seek[:len(prefix)]
-			if reverse || stamp > at {
+			if reverse || written > at {
 				ok = it.SeekGE(seek)
 			}
 			var value txn.Value
 			sameKey := ok && bytes.HasPrefix(it.Key(), prefix)
 			if sameKey {
-				_, stamp = splitVersion(it.Key())
+				_, written = splitVersion(it.Key())
 				value, err = current(it)
 			} else {
 				err = it.Error()
@@ -108,7 +114,7 @@ func visible(r pebble.Reader, keys txn.Range, reverse bool, at txn.Timestamp, vi
 			if err != nil {
 				return err
 			}
-			if more, err := visit(prefix, stamp, value); !more || err != nil {
+			if more, err := visit(prefix, written, value); !more || err != nil {
 				return err
 			}
 			if reverse {

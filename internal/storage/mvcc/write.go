@@ -11,13 +11,14 @@ import (
 // Add adds the version that a Put or Delete makes to b.
 func Add(b *pebble.Batch, w txn.Write, at txn.Timestamp) error {
 	var scratch [128]byte
-	return add(b, appendStamp(appendPrefix(scratch[:0], w.Key), at), txn.Value{Found: w.Op == txn.Put, Data: w.Value})
+	return add(b, appendTimestamp(appendPrefix(scratch[:0], w.Key), at), txn.Value{Found: w.Op == txn.Put, Data: w.Value})
 }
 
 func add(b *pebble.Batch, engineKey []byte, value txn.Value) error {
 	op := b.SetDeferred(len(engineKey), 1+len(value.Data))
 	copy(op.Key, engineKey)
-	if op.Value[0] = tagDeleted; value.Found {
+	op.Value[0] = tagDeleted
+	if value.Found {
 		op.Value[0] = tagValue
 	}
 	copy(op.Value[1:], value.Data)
@@ -47,7 +48,12 @@ func (b *Bulk) Write(writes []txn.Write) error {
 	for _, w := range writes {
 		if w.Op == txn.DeleteRange {
 			b.ranges.Add(w.Range())
-		} else if err := errors.Join(Add(b.batch, w, b.at), b.spill(spillBytes)); err != nil {
+			continue
+		}
+		if err := Add(b.batch, w, b.at); err != nil {
+			return err
+		}
+		if err := b.spill(spillBytes); err != nil {
 			return err
 		}
 	}
@@ -62,27 +68,43 @@ func (b *Bulk) deleteRange(keys txn.Range) error {
 		if !needsTombstone(value, written, b.at) {
 			return true, nil
 		}
-		engineKey = appendStamp(append(engineKey[:0], prefix...), b.at)
-		return true, errors.Join(add(b.batch, engineKey, txn.Value{}), b.spill(spillBytes))
+		engineKey = appendTimestamp(append(engineKey[:0], prefix...), b.at)
+		if err := add(b.batch, engineKey, txn.Value{}); err != nil {
+			return false, err
+		}
+		return true, b.spill(spillBytes)
 	})
 }
 
+// spill commits the batch and starts another, unless it is below the threshold.
 func (b *Bulk) spill(threshold int) error {
 	if b.batch.Len() < threshold {
 		return nil
 	}
-	err := errors.Join(b.batch.Commit(pebble.NoSync), b.batch.Close())
+	err := b.batch.Commit(pebble.NoSync)
+	err = errors.Join(err, b.batch.Close())
 	b.batch = b.db.NewBatch()
 	return err
 }
 
 // Close writes out the rest, and deletes the ranges.
 func (b *Bulk) Close() error {
-	err := b.spill(0)
+	err := b.finish()
+	return errors.Join(err, b.batch.Close())
+}
+
+func (b *Bulk) finish() error {
+	// The range deletions read the engine, so the single keys must be there first.
+	if err := b.spill(0); err != nil {
+		return err
+	}
 	for keys := range b.ranges.All() {
-		if err == nil {
-			err = b.deleteRange(keys)
+		if err := b.deleteRange(keys); err != nil {
+			return err
 		}
 	}
-	return errors.Join(err, b.spill(0), b.batch.Close())
+	return b.spill(0)
 }
+
+// Discard ends a Bulk without writing out the rest. What has been spilled stays.
+func (b *Bulk) Discard() { _ = b.batch.Close() }

@@ -4,7 +4,7 @@ import "github.com/kvd-db/kvd/txn"
 
 const (
 	filterWords = 1 << 12
-	// filterIDs keeps a generation's false alarms to about one in two hundred.
+	// filterIDs keeps a generation's false positives to about one in two hundred.
 	filterIDs = 4 * filterWords
 )
 
@@ -22,14 +22,15 @@ type filter struct {
 type generation struct {
 	words  []uint64
 	count  int
-	latest txn.Timestamp // birth
+	latest txn.Timestamp // the latest birth among its ids
 }
 
 // probes cuts an id's hash, which is random bits, into a word and five places in it.
 func probes(id txn.ID) (word, bits uint64) {
 	word = id.Hash()
 	for range 5 {
-		bits, word = bits|1<<(word%64), word/64
+		bits |= 1 << (word % 64)
+		word /= 64
 	}
 	return word % filterWords, bits
 }
@@ -46,9 +47,11 @@ func (f *filter) mayHold(id txn.ID) bool {
 func (f *filter) add(id txn.ID) {
 	if f.newer.words == nil || f.newer.count == filterIDs {
 		f.untracked = max(f.untracked, f.older.latest)
-		f.newer, f.older = generation{words: make([]uint64, filterWords)}, f.newer
+		f.older = f.newer
+		f.newer = generation{words: make([]uint64, filterWords)}
 	}
 	word, bits := probes(id)
 	f.newer.words[word] |= bits
-	f.newer.count, f.newer.latest = f.newer.count+1, max(f.newer.latest, id.Birth())
+	f.newer.count++
+	f.newer.latest = max(f.newer.latest, id.Birth())
 }

@@ -1,7 +1,6 @@
 package outcomes
 
 import (
-	"errors"
 	"math/rand/v2"
 	"testing"
 
@@ -17,26 +16,31 @@ func TestTheFirstOutcomeStandsAcrossGenerationsAndReloads(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer db.Close()
-	var l *Table
+	var table *Table
 	record := func(ids []txn.ID, verdict txn.Verdict) {
 		b := db.NewBatch()
 		for _, id := range ids {
-			if outcome, _, err := l.Record(id, txn.Outcome{Verdict: verdict}); err != nil || outcome.Verdict != txn.Commit {
+			if outcome, _, err := table.Record(id, txn.Outcome{Verdict: verdict}); err != nil || outcome.Verdict != txn.Commit {
 				t.Fatalf("proposing %d for the id born at %d gave %v, %v", verdict, id.Birth(), outcome, err)
 			}
 		}
-		if err := errors.Join(l.Flush(b), b.Commit(pebble.NoSync)); err != nil {
+		if err := table.Flush(b); err != nil {
+			t.Fatal(err)
+		}
+		if err := b.Commit(pebble.NoSync); err != nil {
 			t.Fatal(err)
 		}
 	}
 	var ids, sample []txn.ID
 	for i := range 2*filterIDs + 100 {
-		if ids = append(ids, txn.NewID(txn.Timestamp(1+i+rand.IntN(1000)), 1, txn.Traits{})); i%32 == 0 {
+		ids = append(ids, txn.NewID(txn.Timestamp(1+i+rand.IntN(1000)), 1, txn.Traits{}))
+		if i%32 == 0 {
 			sample = append(sample, ids[i])
 		}
 	}
 	for _, fresh := range [][]txn.ID{ids, nil} {
-		if l, err = Load(db, 1); err != nil {
+		table, err = Load(db, 1)
+		if err != nil {
 			t.Fatal(err)
 		}
 		record(fresh, txn.Commit)

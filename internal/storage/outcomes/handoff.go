@@ -1,11 +1,8 @@
 package outcomes
 
 import (
-	"errors"
-
 	"github.com/cockroachdb/pebble/v2"
 
-	"github.com/kvd-db/kvd/internal/codec"
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -14,26 +11,30 @@ import (
 // since they are far too many to copy, and whoever resolves asks there too. What
 // must follow the keys is what forbids a commit: the floor, and the fences.
 
-// Mark notes that an id's abort is a fence, which must follow the keys.
-func (l *Table) Mark(b *pebble.Batch, id txn.ID) error {
-	return b.Set(storage.Key(l.group, storage.Fenced, id[:]...), nil, nil)
+// MarkFence notes that an id's abort is a fence, which must follow the keys.
+func (t *Table) MarkFence(b *pebble.Batch, id txn.ID) error {
+	return b.Set(storage.Key(t.group, storage.Fenced, id[:]...), nil, nil)
 }
 
-// ReadHandoff reads a group's legacy.
-func ReadHandoff(r pebble.Reader, group txn.GroupID) (legacy Handoff, err error) {
-	floor, err := storage.Read[Floor](r, storage.Key(group, storage.Floor))
-	if floor != nil {
-		legacy.Floor = floor.Current
+// ReadHandoff reads what must follow a group's keys to another group.
+func ReadHandoff(r pebble.Reader, group txn.GroupID) (Handoff, error) {
+	floor, err := readFloor(r, group)
+	if err != nil {
+		return Handoff{}, err
 	}
-	latest, latestErr := latestBirth(r, group)
-	legacy.Latest = max(latest, legacy.Floor)
+	latest, err := latestBirth(r, group)
+	if err != nil {
+		return Handoff{}, err
+	}
+	handoff := Handoff{Floor: floor.Current, Latest: max(latest, floor.Current)}
 	fences := storage.KindSpan(group, storage.Fenced)
-	return legacy, errors.Join(err, latestErr, storage.Walk(r, fences, func(key, _ []byte) error {
+	err = storage.Walk(r, fences, func(key, _ []byte) error {
 		var id txn.ID
 		copy(id[:], key[len(fences.Start):])
-		legacy.Fences = append(legacy.Fences, id)
+		handoff.Fences = append(handoff.Fences, id)
 		return nil
-	}))
+	})
+	return handoff, err
 }
 
 func latestBirth(r pebble.Reader, group txn.GroupID) (birth txn.Timestamp, err error) {
@@ -47,36 +48,21 @@ func latestBirth(r pebble.Reader, group txn.GroupID) (birth txn.Timestamp, err e
 	return birth, err
 }
 
-// Inherit takes on a legacy. Flush must follow.
-func (l *Table) Inherit(b *pebble.Batch, legacy Handoff) error {
-	l.floor.Current = max(l.floor.Current, legacy.Floor)
-	for _, id := range legacy.Fences {
+// Inherit takes on the floor and the fences of another group. Flush must follow.
+func (t *Table) Inherit(b *pebble.Batch, handoff Handoff) error {
+	t.floor.Current = max(t.floor.Current, handoff.Floor)
+	for _, id := range handoff.Fences {
 		// Each id comes once, so none need be looked for among the unwritten.
-		outcome, err := storage.Read[txn.Outcome](l.db, l.key(id))
-		if outcome == nil {
-			l.Overrule(id, txn.Outcome{Verdict: txn.Abort})
+		outcome, err := storage.Read[txn.Outcome](t.db, t.key(id))
+		if err != nil {
+			return err
 		}
-		if err = errors.Join(err, l.Mark(b, id)); err != nil {
+		if outcome == nil {
+			t.Overrule(id, txn.Outcome{Verdict: txn.Abort})
+		}
+		if err := t.MarkFence(b, id); err != nil {
 			return err
 		}
 	}
-	return b.Set(storage.Key(l.group, storage.Floor), codec.Encode(&l.floor), nil)
-}
-
-// LookUp reads what a group has recorded for an id, and records nothing. Any
-// goroutine may call it.
-func LookUp(r pebble.Reader, group txn.GroupID, id txn.ID) (txn.Outcome, error) {
-	outcome, err := storage.Read[txn.Outcome](r, storage.Key(group, storage.Outcome, id[:]...))
-	if err != nil {
-		return txn.Outcome{}, err
-	}
-	if outcome != nil {
-		return *outcome, nil
-	}
-	// The floor is read second, so it covers any outcome that was just deleted.
-	floor, err := storage.Read[Floor](r, storage.Key(group, storage.Floor))
-	if floor != nil && id.Birth() < floor.Current {
-		return txn.Outcome{Verdict: txn.Forgotten}, err
-	}
-	return txn.Outcome{}, err
+	return t.storeFloor(b)
 }

@@ -6,10 +6,10 @@ import (
 )
 
 // assertStands checks that a recorded commit is never replaced by anything else.
-func (l *Table) assertStands(id txn.ID, next txn.Outcome) {
+func (t *Table) assertStands(id txn.ID, next txn.Outcome) {
 	if !invariant.Enabled || next.Verdict == txn.Commit {
 		return
 	}
-	earlier, _ := l.find(id) // A failed read finds nothing.
-	invariant.Check(earlier == nil || earlier.Verdict != txn.Commit, "group %d takes back the commit of transaction %s", l.group, id)
+	earlier, _ := t.find(id) // A failed read finds nothing.
+	invariant.Check(earlier == nil || earlier.Verdict != txn.Commit, "group %d takes back the commit of transaction %s", t.group, id)
 }

@@ -16,7 +16,7 @@ type Retention struct {
 
 // Policy is how a group's leader learns what to forget.
 type Policy struct {
-	// Period is how often it should ask.
+	// Period is how often the leader should ask.
 	Period time.Duration
 	// Current derives its answer from a fresh timestamp, never from a clock.
 	Current func(context.Context) (Retention, error)

@@ -1,15 +1,7 @@
-// Package outcomes is the part of a state machine that remembers outcomes, which
-// is what makes a commit happen at most once.
-//
-// The first outcome recorded for an id stands. Outcomes live on disk and are
-// forgotten in bulk, by raising a floor on the birth time in the id. An
-// unrecorded id below the floor is Forgotten: it can no longer be decided, and
-// is never called aborted, since it may have committed long ago.
 package outcomes
 
 import (
 	"bytes"
-	"errors"
 	"slices"
 	"time"
 
@@ -63,63 +55,78 @@ type record struct {
 	outcome txn.Outcome
 }
 
-// Load opens a group's ledger.
+// Load opens a group's table.
 func Load(db *pebble.DB, group txn.GroupID) (*Table, error) {
-	l := &Table{db: db, group: group}
-	floor, err := storage.Read[Floor](db, storage.Key(group, storage.Floor))
-	if floor != nil {
-		l.floor = *floor
+	floor, err := readFloor(db, group)
+	if err != nil {
+		return nil, err
 	}
-	var latestErr error
-	l.recorded.untracked, latestErr = latestBirth(db, group)
-	return l, errors.Join(err, latestErr)
+	latest, err := latestBirth(db, group)
+	if err != nil {
+		return nil, err
+	}
+	return &Table{db: db, group: group, floor: floor, recorded: filter{untracked: latest}}, nil
 }
 
-// Record proposes an outcome, and returns the one that stands and whether that
-// is the proposed one, newly recorded.
-func (l *Table) Record(id txn.ID, proposed txn.Outcome) (stands txn.Outcome, first bool, err error) {
-	switch outcome, err := l.find(id); {
+// readFloor returns the zero Floor for a group that has stored none.
+func readFloor(r pebble.Reader, group txn.GroupID) (Floor, error) {
+	floor, err := storage.Read[Floor](r, storage.Key(group, storage.Floor))
+	if floor == nil {
+		return Floor{}, err
+	}
+	return *floor, err
+}
+
+func (t *Table) storeFloor(b *pebble.Batch) error {
+	return b.Set(storage.Key(t.group, storage.Floor), codec.Encode(&t.floor), nil)
+}
+
+// Record records the proposed outcome, unless the id has an outcome or is below
+// the floor. It returns the outcome that stands, and whether this call recorded it.
+func (t *Table) Record(id txn.ID, proposed txn.Outcome) (stands txn.Outcome, first bool, err error) {
+	outcome, err := t.find(id)
+	switch {
 	case err != nil:
 		return txn.Outcome{}, false, err
 	case outcome != nil:
 		return *outcome, false, nil
-	case id.Birth() < l.floor.Current:
+	case id.Birth() < t.floor.Current:
 		return txn.Outcome{Verdict: txn.Forgotten}, false, nil
 	}
-	l.Overrule(id, proposed)
+	t.Overrule(id, proposed)
 	return proposed, true, nil
 }
 
 // Overrule records an outcome that was decided elsewhere, in place of any other.
-func (l *Table) Overrule(id txn.ID, outcome txn.Outcome) {
-	l.assertStands(id, outcome)
-	l.unwritten = append(l.unwritten, record{id, outcome})
-	l.recorded.add(id)
+func (t *Table) Overrule(id txn.ID, outcome txn.Outcome) {
+	t.assertStands(id, outcome)
+	t.unwritten = append(t.unwritten, record{id, outcome})
+	t.recorded.add(id)
 }
 
-func (l *Table) key(id txn.ID) []byte { return storage.Key(l.group, storage.Outcome, id[:]...) }
+func (t *Table) key(id txn.ID) []byte { return storage.Key(t.group, storage.Outcome, id[:]...) }
 
-func (l *Table) find(id txn.ID) (*txn.Outcome, error) {
-	if !l.recorded.mayHold(id) {
+func (t *Table) find(id txn.ID) (*txn.Outcome, error) {
+	if !t.recorded.mayHold(id) {
 		return nil, nil
 	}
-	for _, r := range slices.Backward(l.unwritten) {
+	for _, r := range slices.Backward(t.unwritten) {
 		if r.id == id {
 			return &r.outcome, nil
 		}
 	}
-	return storage.Read[txn.Outcome](l.db, l.key(id))
+	return storage.Read[txn.Outcome](t.db, t.key(id))
 }
 
 // Flush ends an entry. Its outcomes are neighbours in the engine, which inserts
 // them fastest in order.
-func (l *Table) Flush(b *pebble.Batch) error {
-	records := l.unwritten
-	l.unwritten = records[:0]
+func (t *Table) Flush(b *pebble.Batch) error {
+	records := t.unwritten
+	t.unwritten = records[:0]
 	slices.SortStableFunc(records, func(x, y record) int { return bytes.Compare(x.id[:], y.id[:]) })
 	for i := range records {
-		if r := &records[i]; r.id.Birth() >= l.floor.Current {
-			if err := b.Set(l.key(r.id), codec.Encode(&r.outcome), nil); err != nil {
+		if r := &records[i]; r.id.Birth() >= t.floor.Current {
+			if err := b.Set(t.key(r.id), codec.Encode(&r.outcome), nil); err != nil {
 				return err
 			}
 		}
@@ -127,18 +134,42 @@ func (l *Table) Flush(b *pebble.Batch) error {
 	return nil
 }
 
-// Doomed reports whether an outcome for id would be forgotten by the next step
-// of the floor, and so perhaps sooner than Keep from now.
-func (l *Table) Doomed(id txn.ID) bool { return id.Birth() < max(l.floor.Current, l.floor.Next) }
+// ExpiresAtNextStep reports whether an outcome for id would be forgotten by the next
+// step of the floor, and so perhaps sooner than Keep from now.
+func (t *Table) ExpiresAtNextStep(id txn.ID) bool {
+	return id.Birth() < max(t.floor.Current, t.floor.Next)
+}
 
 // Advance applies the command, and reports whether the floor took a step.
-func (l *Table) Advance(b *pebble.Batch, a Advance) (stepped bool, err error) {
-	if a.Now < l.floor.Since.Add(a.Keep) {
+func (t *Table) Advance(b *pebble.Batch, a Advance) (stepped bool, err error) {
+	if a.Now < t.floor.Since.Add(a.Keep) {
 		return false, nil
 	}
-	l.floor = Floor{Current: max(l.floor.Current, l.floor.Next), Next: a.Oldest, Since: a.Now}
+	t.floor = Floor{Current: max(t.floor.Current, t.floor.Next), Next: a.Oldest, Since: a.Now}
 	for _, kind := range []storage.Kind{storage.Outcome, storage.Fenced} {
-		err = errors.Join(err, b.DeleteRange(storage.Key(l.group, kind), storage.Key(l.group, kind, storage.Number(l.floor.Current)...), nil))
+		start := storage.Key(t.group, kind)
+		end := storage.Key(t.group, kind, storage.Number(t.floor.Current)...)
+		if err := b.DeleteRange(start, end, nil); err != nil {
+			return true, err
+		}
 	}
-	return true, errors.Join(err, b.Set(storage.Key(l.group, storage.Floor), codec.Encode(&l.floor), nil))
+	return true, t.storeFloor(b)
+}
+
+// LookUp reads what a group has recorded for an id, and records nothing. Any
+// goroutine may call it.
+func LookUp(r pebble.Reader, group txn.GroupID, id txn.ID) (txn.Outcome, error) {
+	outcome, err := storage.Read[txn.Outcome](r, storage.Key(group, storage.Outcome, id[:]...))
+	if err != nil {
+		return txn.Outcome{}, err
+	}
+	if outcome != nil {
+		return *outcome, nil
+	}
+	// The floor is read second, so it covers any outcome that was just deleted.
+	floor, err := storage.Read[Floor](r, storage.Key(group, storage.Floor))
+	if floor != nil && id.Birth() < floor.Current {
+		return txn.Outcome{Verdict: txn.Forgotten}, err
+	}
+	return txn.Outcome{}, err
 }

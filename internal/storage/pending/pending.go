@@ -28,7 +28,7 @@ import (
 // has a page to itself. It is part of the stored format.
 const pageBytes = 16 << 10
 
-// Record is *T, where that is the record of one transaction.
+// Record is a pointer to T, the record of one transaction.
 type Record[T any] interface {
 	codec.Pointer[T]
 	Txn() txn.ID
@@ -58,7 +58,7 @@ type page[P any] struct {
 // Load reads a group's set.
 func Load[T any, P Record[T]](r pebble.Reader, group txn.GroupID) (*Set[T, P], error) {
 	s := &Set[T, P]{group: group, places: make(map[txn.ID]place[P])}
-	return s, storage.Walk(r, storage.KindSpan(group, storage.Pending), func(key, value []byte) (err error) {
+	err := storage.Walk(r, storage.KindSpan(group, storage.Pending), func(key, value []byte) (err error) {
 		p := &page[P]{key: slices.Clone(key)}
 		p.records, err = decode[T, P](key, value)
 		for _, record := range p.records {
@@ -66,6 +66,7 @@ func Load[T any, P Record[T]](r pebble.Reader, group txn.GroupID) (*Set[T, P], e
 		}
 		return err
 	})
+	return s, err
 }
 
 // Get returns a transaction's record, or nil. Whoever changes it must Put it again.
@@ -76,7 +77,7 @@ func (s *Set[T, P]) Len() int { return len(s.places) }
 
 // Put adds a record, in place of any other of its transaction.
 func (s *Set[T, P]) Put(record P) {
-	// Not the codec's estimate, which changes from one build to the next.
+	// Replicas must agree on the size, and the codec's estimate changes between builds.
 	size := len(s.encode(record))
 	if s.open == nil || s.open.size+size > pageBytes {
 		s.open = &page[P]{}
@@ -90,7 +91,8 @@ func (s *Set[T, P]) PutOnOwnPage(record P) { s.put(record, &page[P]{}) }
 
 func (s *Set[T, P]) put(record P, p *page[P]) {
 	s.Remove(record.Txn())
-	p.records, s.places[record.Txn()] = append(p.records, record), place[P]{record, p}
+	p.records = append(p.records, record)
+	s.places[record.Txn()] = place[P]{record, p}
 	s.touch(p)
 }
 
@@ -105,26 +107,36 @@ func (s *Set[T, P]) Remove(id txn.ID) {
 
 func (s *Set[T, P]) touch(p *page[P]) {
 	if !p.changed {
-		p.changed, s.changed = true, append(s.changed, p)
+		p.changed = true
+		s.changed = append(s.changed, p)
 	}
 }
 
-// Flush ends an entry, and adds its changes to b.
-func (s *Set[T, P]) Flush(b *pebble.Batch) (err error) {
+// Flush ends an entry, and adds its changes to b. After an error the set no longer
+// matches the engine, and must be loaded again.
+func (s *Set[T, P]) Flush(b *pebble.Batch) error {
 	// All deletions come first, since a key can pass from one page to another.
 	for _, p := range s.changed {
-		if p.changed = false; p.key != nil {
-			err = errors.Join(err, b.SingleDelete(p.key, nil))
+		p.changed = false
+		if p.key == nil {
+			continue
+		}
+		if err := b.SingleDelete(p.key, nil); err != nil {
+			return err
 		}
 	}
 	for _, p := range s.changed {
-		if len(p.records) > 0 {
-			err = errors.Join(err, s.store(b, p))
+		if len(p.records) == 0 {
+			continue
+		}
+		if err := s.store(b, p); err != nil {
+			return err
 		}
 	}
 	clear(s.changed)
-	s.open, s.changed = nil, s.changed[:0]
-	return err
+	s.changed = s.changed[:0]
+	s.open = nil
+	return nil
 }
 
 func (s *Set[T, P]) store(b *pebble.Batch, p *page[P]) error {
@@ -149,7 +161,8 @@ func keyOf(group txn.GroupID, id txn.ID) []byte { return storage.Key(group, stor
 func decode[T any, P Record[T]](key, value []byte) (records []P, err error) {
 	for len(value) > 0 {
 		var record *T
-		if record, value, err = codec.DecodeFirst[T, P](value); err != nil {
+		record, value, err = codec.DecodeFirst[T, P](value)
+		if err != nil {
 			return nil, fmt.Errorf("record %q is unreadable: %w", key, err)
 		}
 		records = append(records, record)
@@ -161,20 +174,27 @@ func decode[T any, P Record[T]](key, value []byte) (records []P, err error) {
 func Each[T any, P Record[T]](r pebble.Reader, group txn.GroupID, visit func(*T) error) error {
 	return storage.Walk(r, storage.KindSpan(group, storage.Pending), func(key, value []byte) error {
 		records, err := decode[T, P](key, value)
-		for i := 0; i < len(records) && err == nil; i++ {
-			err = visit(records[i])
+		if err != nil {
+			return err
 		}
-		return err
+		for _, record := range records {
+			if err := visit(record); err != nil {
+				return err
+			}
+		}
+		return nil
 	})
 }
 
-// Find returns a stored record that was put alone. For any other it may return nil.
+// Find returns a stored record that PutOnOwnPage added. For any other record it
+// may return nil.
 func Find[T any, P Record[T]](r pebble.Reader, group txn.GroupID, id txn.ID) (*T, error) {
 	key := keyOf(group, id)
 	value, closer, err := r.Get(key)
 	if errors.Is(err, pebble.ErrNotFound) {
 		return nil, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	defer func() { _ = closer.Close() }()

@@ -1,7 +1,6 @@
 package pending
 
 import (
-	"errors"
 	"maps"
 	"math/rand/v2"
 	"strings"
@@ -43,7 +42,8 @@ func commit(t *testing.T, db *pebble.DB, s *Set[note, *note]) (writes uint32) {
 	b := db.NewBatch()
 	must(t, s.Flush(b))
 	writes = b.Count()
-	must(t, errors.Join(b.Commit(pebble.NoSync), b.Close()))
+	must(t, b.Commit(pebble.NoSync))
+	must(t, b.Close())
 	return writes
 }
 
@@ -72,45 +72,47 @@ func stored(t *testing.T, db *pebble.DB) map[txn.ID]string {
 // flushes and compacts, which would bring back a page that was set twice.
 func TestReplicasStoreTheSamePagesAndMatchAMap(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
-	steadyDB, shakenDB := open(t), open(t)
+	steadyDB, restartedDB := open(t), open(t)
 	steady := load(t, steadyDB)
-	want, alone := make(map[txn.ID]string), make(map[txn.ID]bool)
+	want, onOwnPage := make(map[txn.ID]string), make(map[txn.ID]bool)
 	for entry := range 500 {
-		shaken := load(t, shakenDB)
+		restarted := load(t, restartedDB)
 		for range random.IntN(20) {
 			id, text := txn.ID{byte(random.IntN(24))}, strings.Repeat("x", random.IntN(1<<random.IntN(16)))
 			switch random.IntN(5) {
 			case 0, 1:
 				steady.Remove(id)
-				shaken.Remove(id)
+				restarted.Remove(id)
 				delete(want, id)
-				delete(alone, id)
+				delete(onOwnPage, id)
 			case 2:
 				steady.PutOnOwnPage(&note{txn.Error{ID: id, Detail: text}})
-				shaken.PutOnOwnPage(&note{txn.Error{ID: id, Detail: text}})
-				want[id], alone[id] = text, true
+				restarted.PutOnOwnPage(&note{txn.Error{ID: id, Detail: text}})
+				want[id] = text
+				onOwnPage[id] = true
 			default:
 				steady.Put(&note{txn.Error{ID: id, Detail: text}})
-				shaken.Put(&note{txn.Error{ID: id, Detail: text}})
+				restarted.Put(&note{txn.Error{ID: id, Detail: text}})
 				want[id] = text
-				delete(alone, id)
+				delete(onOwnPage, id)
 			}
 		}
 		commit(t, steadyDB, steady)
-		if commit(t, shakenDB, shaken); entry%3 == 0 {
-			must(t, shakenDB.Flush())
+		commit(t, restartedDB, restarted)
+		if entry%3 == 0 {
+			must(t, restartedDB.Flush())
 		}
 		if entry%50 == 0 {
-			must(t, shakenDB.Compact(t.Context(), []byte{0}, []byte{0xff}, false))
+			must(t, restartedDB.Compact(t.Context(), []byte{0}, []byte{0xff}, false))
 		}
-		if !maps.Equal(stored(t, shakenDB), want) || steady.Len() != len(want) {
+		if !maps.Equal(stored(t, restartedDB), want) || steady.Len() != len(want) {
 			t.Fatalf("after entry %d the records are not those that were put", entry)
 		}
-		if !maps.Equal(pages(t, steadyDB), pages(t, shakenDB)) {
+		if !maps.Equal(pages(t, steadyDB), pages(t, restartedDB)) {
 			t.Fatalf("after entry %d the replicas' pages differ", entry)
 		}
-		for id := range alone {
-			if n, err := Find[note](shakenDB, 1, id); n == nil || n.ID != id || n.Detail != want[id] {
+		for id := range onOwnPage {
+			if n, err := Find[note](restartedDB, 1, id); n == nil || n.ID != id || n.Detail != want[id] {
 				t.Fatalf("after entry %d, record %d is not found: %v", entry, id[0], err)
 			}
 		}
@@ -125,7 +127,8 @@ func TestAnEntrysRecordsShareAPageOfBoundedSize(t *testing.T) {
 			s.Put(&note{txn.Error{ID: txn.ID{i}, Detail: strings.Repeat("x", size)}})
 		}
 	}
-	if put(100); commit(t, db, s) != 1 {
+	put(100)
+	if commit(t, db, s) != 1 {
 		t.Error("20 small records took more than one write")
 	}
 	put(pageBytes / 4)
@@ -138,7 +141,8 @@ func TestAnEntrysRecordsShareAPageOfBoundedSize(t *testing.T) {
 	for i := range byte(20) {
 		s.Remove(txn.ID{i})
 	}
-	if commit(t, db, s); len(pages(t, db)) != 0 {
+	commit(t, db, s)
+	if len(pages(t, db)) != 0 {
 		t.Error("an empty set left pages behind")
 	}
 }

@@ -16,8 +16,8 @@ type Budget struct {
 type usage struct{ locks, bytes int64 }
 
 // largeShare is the part of a budget from which a transaction is told that it
-// is too large. Running it again would only fill the budget again, whereas a
-// smaller one is a bystander.
+// is too large. Running it again would only fill the budget again. A smaller
+// transaction is not to blame for the shortage, and is told to retry.
 const largeShare = 256
 
 func sizeOf(l txn.Lock) int64 { return int64(len(l.Key) + len(l.Range.Start) + len(l.Range.End)) }
@@ -34,9 +34,10 @@ func (t *Table) Refund() {
 	}
 }
 
-// account counts some locks of h in or, if the numbers are negative, out.
+// account adds locks of h to the usage, or takes them off if the numbers are negative.
 func (t *Table) account(h *Holder, locks, bytes int64) {
-	t.used.locks, t.used.bytes = t.used.locks+locks, t.used.bytes+bytes
+	t.used.locks += locks
+	t.used.bytes += bytes
 	h.bytes += bytes
 	if t.budget != nil {
 		t.budget.locks.Add(locks)
@@ -51,17 +52,22 @@ func (t *Table) Afford(h *Holder, l txn.Lock) error {
 	if b == nil {
 		return nil
 	}
-	limit, own, unit := b.MaxLocks, int64(len(h.claims))+1, "locks"
-	if b.locks.Load() < b.MaxLocks {
-		if b.bytes.Load()+sizeOf(l) <= b.MaxBytes {
-			return nil
-		}
-		limit, own, unit = b.MaxBytes, h.bytes+sizeOf(l), "bytes of locked keys"
-	}
+	var limit, own int64
+	var unit string
 	switch {
-	case t.holds(h, l):
+	case b.locks.Load() >= b.MaxLocks:
+		limit, unit = b.MaxLocks, "locks"
+		own = int64(len(h.granted)) + 1
+	case b.bytes.Load()+sizeOf(l) > b.MaxBytes:
+		limit, unit = b.MaxBytes, "bytes of locked keys"
+		own = h.bytes + sizeOf(l)
+	default:
 		return nil
-	case own > limit/largeShare:
+	}
+	if t.holds(h, l) {
+		return nil
+	}
+	if own > limit/largeShare {
 		return txn.TooLarge.Errorf("a node is at its limit of %d %s, of which this transaction needs %d or more; make it smaller", limit, unit, own).Because(txn.CauseLimit, nil)
 	}
 	return txn.Aborted.Errorf("a node is at its limit of %d %s, which other transactions hold", limit, unit)

@@ -11,10 +11,11 @@ import (
 func TestATreeOfRangesFindsWhatAListDoes(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 0))
 	var tree *interval
-	var list []*claim
+	var list []*request
 	for serial := range uint64(3000) {
-		c := &claim{Lock: txn.Lock{Range: randomRange(random)}, serial: serial}
-		tree, list = tree.with(c), append(list, c)
+		req := &request{Lock: txn.Lock{Range: randomRange(random)}, serial: serial}
+		tree = tree.with(req)
+		list = append(list, req)
 		if i := random.IntN(100); i < len(list) {
 			tree = tree.without(list[i])
 			list = slices.Delete(list, i, i+1)
@@ -22,12 +23,13 @@ func TestATreeOfRangesFindsWhatAListDoes(t *testing.T) {
 		keys := randomRange(random)
 		lock := txn.Lock{Range: keys}
 		if serial%2 == 0 && keys.Start != nil {
-			lock, keys.End = txn.Lock{Key: keys.Start}, txn.Next(keys.Start)
+			lock = txn.Lock{Key: keys.Start}
+			keys.End = txn.Next(keys.Start)
 		}
-		want := slices.DeleteFunc(slices.Clone(list), func(c *claim) bool { return !c.Range.Overlaps(keys) })
-		slices.SortFunc(want, (*claim).order)
-		var got []*claim
-		tree.overlapping(lock, func(c *claim) { got = append(got, c) })
+		want := slices.DeleteFunc(slices.Clone(list), func(req *request) bool { return !req.Range.Overlaps(keys) })
+		slices.SortFunc(want, (*request).order)
+		var got []*request
+		tree.overlapping(lock, func(req *request) { got = append(got, req) })
 		if !slices.Equal(got, want) {
 			t.Fatalf("%v overlaps %v; want %v", lock, got, want)
 		}

@@ -12,9 +12,9 @@ func (t *Table) AssertExclusive(h *Holder, writes []txn.Write) {
 	}
 	for _, w := range writes {
 		invariant.Check(t.holds(h, w.Lock()), "transaction %s commits a write that it has not locked", h.Age.ID)
-		t.conflicting(w.Lock(), func(c *claim) {
-			if c.holder != h && c != c.holder.waiting {
-				invariant.Check(false, "transaction %s commits a write on which %s has a lock", h.Age.ID, c.holder.Age.ID)
+		t.conflicting(w.Lock(), func(req *request) {
+			if req.holder != h && req != req.holder.waiting {
+				invariant.Check(false, "transaction %s commits a write on which %s has a lock", h.Age.ID, req.holder.Age.ID)
 			}
 		})
 	}

@@ -79,7 +79,8 @@ func (w *lockWorld) act(a *actor) {
 		a.Phase, a.pinned = Pinned, true
 	default:
 		keys := []string{key(), key(), key() + "-" + key(), key() + "-"}[w.random.IntN(4)]
-		a.wanted, a.woken = new(lockOf(txn.Mode(w.random.IntN(2)), keys)), nil
+		a.wanted = new(lockOf(txn.Mode(w.random.IntN(2)), keys))
+		a.woken = nil
 		granted := w.table.Acquire(&a.Holder, *a.wanted)
 		if granted == a.Waiting() || a.Phase == Released {
 			w.Fatalf("Acquire returned %v to a holder in state %s", granted, state(&a.Holder))
@@ -106,7 +107,8 @@ func (w *lockWorld) check() {
 	})
 	for _, a := range w.actors {
 		if a.wanted != nil && !a.Waiting() {
-			a.held, a.wanted = append(a.held, *a.wanted), nil
+			a.held = append(a.held, *a.wanted)
+			a.wanted = nil
 		}
 	}
 	for _, a := range w.actors {

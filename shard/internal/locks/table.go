@@ -1,5 +1,3 @@
-// Package locks is the lock table of a shard's leader. It prevents deadlock by
-// wound-wait, and does no I/O.
 package locks
 
 import (
@@ -10,77 +8,7 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// Phase is how far a holder has come towards its commit.
-type Phase uint8
-
-// The phases, in the order that a commit passes through them.
-const (
-	// Open holders are invisible to lock-free reads.
-	Open Phase = iota
-	// Sealed holders may have a commit timestamp by now, so lock-free reads
-	// of their keys wait. They can still be wounded.
-	Sealed
-	// Pinned holders have, or are about to have, an entry in the log. They
-	// never wait for a lock and cannot be wounded.
-	Pinned
-	// Released holders have lost every lock for good.
-	Released
-)
-
-// Holder is one transaction's presence in a lock table.
-type Holder struct {
-	Age   txn.Age
-	Phase Phase
-	// Timestamp is the commit timestamp, once the shard knows it.
-	Timestamp txn.Timestamp
-	// Loss says why the locks were taken away, or is nil.
-	Loss *txn.Error
-
-	claims  []*claim
-	ranges  int       // among claims
-	bytes   int64     // of their keys
-	waiting *claim    // at most one request waits
-	parked  []*Holder // holders to reconsider when this one gives way
-	changed chan struct{}
-}
-
-// Changed returns a channel that is closed at the holder's next grant, change
-// of phase or release.
-func (h *Holder) Changed() <-chan struct{} {
-	if h.changed == nil {
-		h.changed = make(chan struct{})
-	}
-	return h.changed
-}
-
-// Notify wakes whoever watches Changed.
-func (h *Holder) Notify() {
-	if h.changed != nil {
-		close(h.changed)
-		h.changed = nil
-	}
-}
-
-// Wounded reports whether an older transaction took the holder's locks.
-func (h *Holder) Wounded() bool { return h.Loss != nil && h.Loss.Cause == txn.CauseWounded }
-
-// Waiting reports whether the holder is queued for a lock.
-func (h *Holder) Waiting() bool { return h.waiting != nil }
-
-// Ranges counts the separate ranges that the holder has locked.
-func (h *Holder) Ranges() int { return h.ranges }
-
-// Contended reports whether somebody waits for this holder.
-func (h *Holder) Contended() bool { return len(h.parked) > 0 || h.changed != nil && h.Phase == Sealed }
-
-// Hides reports whether a lock-free read at the given time, or of the latest
-// value if that is zero, must wait for h before it reads a key that h writes.
-func (h *Holder) Hides(at txn.Timestamp) bool {
-	return (h.Phase == Sealed || h.Phase == Pinned) && (at == 0 || h.Timestamp <= at)
-}
-
-// Table is a lock table with wound-wait. It never blocks, and its user
-// provides the mutex.
+// Table is a lock table with wound-wait.
 //
 // A request wounds every younger holder in its way that is not pinned. It then
 // waits for older holders, older waiters and pinned holders. Every wait thus
@@ -95,9 +23,9 @@ type Table struct {
 	ordered   *btreemap.BTreeMap[[]byte, *slot] // nil until a range needs the slots in order
 	ranges    [txn.Exclusive + 1]*interval      // by mode
 	numRanges int
-	serial    uint64     // of the latest range
-	stale     [][]*claim // released, and left for Prune
-	woken     []*Holder
+	serial    uint64       // of the latest range
+	stale     [][]*request // released, and left for Prune
+	woken     []*Holder    // waiters for drain to reconsider
 	onRelease func(*Holder)
 	budget    *Budget
 	used      usage
@@ -112,16 +40,16 @@ func NewTable(onRelease func(*Holder)) *Table {
 	}
 }
 
-// Acquire reports whether h now holds l. If not, h is queued until it is no
-// longer Waiting, which means granted or released, or until Cancel.
-// h must be neither waiting nor released.
+// Acquire reports whether h now holds l. If not, h is Waiting until the lock is
+// granted, h is released, or Cancel is called. The holder must be neither waiting
+// nor released already.
 func (t *Table) Acquire(h *Holder, l txn.Lock) bool {
 	if t.holds(h, l) {
 		return true
 	}
-	c := &claim{Lock: l, holder: h}
-	t.link(c)
-	h.waiting = c
+	req := &request{Lock: l, holder: h}
+	t.link(req)
+	h.waiting = req
 	t.attempt(h)
 	t.drain()
 	return h.waiting == nil
@@ -139,12 +67,12 @@ func (t *Table) Release(h *Holder, why *txn.Error) {
 	t.drain()
 }
 
-// Hiding returns the holders that a lock-free read of l must wait for.
-func (t *Table) Hiding(l txn.Lock, at txn.Timestamp, found []*Holder) []*Holder {
+// ReadBlockers returns the holders that a lock-free read of l must wait for.
+func (t *Table) ReadBlockers(l txn.Lock, at txn.Timestamp, found []*Holder) []*Holder {
 	l.Mode = txn.Shared
-	t.conflicting(l, func(c *claim) {
-		h := c.holder
-		if h.Hides(at) && !slices.Contains(found, h) {
+	t.conflicting(l, func(req *request) {
+		h := req.holder
+		if h.BlocksRead(at) && !slices.Contains(found, h) {
 			found = append(found, h)
 		}
 	})
@@ -155,19 +83,19 @@ func (t *Table) Hiding(l txn.Lock, at txn.Timestamp, found []*Holder) []*Holder 
 const crowdedKeys = 4096
 
 // Crowded reports whether a lock-free read should ask about no more keys than it
-// needs. Hiding could then have many keys to search, or find a slow range deletion.
+// needs. ReadBlockers could then have many keys to search, or find a slow range deletion.
 func (t *Table) Crowded() bool { return len(t.slots) > crowdedKeys || t.ranges[txn.Exclusive] != nil }
 
 // Len is the number of locked keys and ranges.
 func (t *Table) Len() int { return len(t.slots) + t.numRanges }
 
-// attempt grants h's waiting claim, or parks h behind one holder in its way.
+// attempt grants h's waiting request, or parks h behind one holder in its way.
 func (t *Table) attempt(h *Holder) {
 	want := h.waiting
 	var blocker *Holder
 	var victims []*Holder
-	t.rivals(want, func(c *claim) {
-		other := c.holder
+	t.obstacles(want, func(req *request) {
+		other := req.holder
 		switch {
 		case other.outranks(h):
 			// Parking behind the youngest makes a queue, in which a release
@@ -175,7 +103,7 @@ func (t *Table) attempt(h *Holder) {
 			if blocker == nil || blocker.Age.Compare(other.Age) < 0 {
 				blocker = other
 			}
-		case c != other.waiting:
+		case req != other.waiting:
 			victims = append(victims, other)
 		}
 	})
@@ -203,17 +131,19 @@ func (t *Table) release(h *Holder, why *txn.Error) {
 	if h.Phase == Released {
 		return
 	}
-	h.Phase, h.Loss = Released, why
+	h.Phase = Released
+	h.Loss = why
 	t.withdraw(h)
-	t.account(h, -int64(len(h.claims)), -h.bytes)
-	if len(h.claims) > manyClaims {
-		t.stale = append(t.stale, h.claims)
+	t.account(h, -int64(len(h.granted)), -h.bytes)
+	if len(h.granted) > manyRequests {
+		t.stale = append(t.stale, h.granted)
 	} else {
-		for _, c := range h.claims {
-			t.unindex(c)
+		for _, req := range h.granted {
+			t.unindex(req)
 		}
 	}
-	h.claims, h.ranges = nil, 0
+	h.granted = nil
+	h.ranges = 0
 	t.onRelease(h)
 }
 
@@ -228,12 +158,13 @@ func (t *Table) withdraw(h *Holder) {
 }
 
 // drain reconsiders the woken waiters. Their order does not matter, because a
-// waiting claim already keeps younger requests out.
+// waiting request already keeps younger requests out.
 func (t *Table) drain() {
 	for len(t.woken) > 0 {
 		last := len(t.woken) - 1
 		h := t.woken[last]
-		t.woken[last], t.woken = nil, t.woken[:last]
+		t.woken[last] = nil
+		t.woken = t.woken[:last]
 		if h.waiting != nil {
 			t.attempt(h)
 		}

@@ -97,13 +97,13 @@ func TestManyLocksAreFreedAtOnceAndRemovedInSteps(t *testing.T) {
 	table, budget := NewTable(func(*Holder) {}), &Budget{}
 	table.Charge(budget)
 	large, waiter := &Holder{Age: txn.Age{Since: 1}}, &Holder{Age: txn.Age{Since: 2}}
-	for i := range manyClaims + 1 {
+	for i := range manyRequests + 1 {
 		table.Acquire(large, lockOf(txn.Exclusive, strconv.Itoa(i)))
 	}
 	large.Phase = Pinned
 	table.Acquire(waiter, lockOf(txn.Exclusive, "7"))
 	table.Release(large, nil)
-	if waiter.Waiting() || !table.Acquire(waiter, lockOf(txn.Exclusive, "1-2")) || len(table.Hiding(lockOf(txn.Shared, "-"), 0, nil)) > 0 {
+	if waiter.Waiting() || !table.Acquire(waiter, lockOf(txn.Exclusive, "1-2")) || len(table.ReadBlockers(lockOf(txn.Shared, "-"), 0, nil)) > 0 {
 		t.Fatal("a released lock is still in the way")
 	}
 	if locks, bytes := budget.locks.Load(), budget.bytes.Load(); locks != 2 || bytes != 3 {
@@ -120,20 +120,20 @@ func TestManyLocksAreFreedAtOnceAndRemovedInSteps(t *testing.T) {
 
 func TestLockFreeReadsWaitOnlyForWritesThatMayPrecedeThem(t *testing.T) {
 	for _, c := range []struct {
-		mode      txn.Mode
-		phase     Phase
-		stamp, at txn.Timestamp
-		want      int
+		mode         txn.Mode
+		phase        Phase
+		commitAt, at txn.Timestamp
+		want         int
 	}{
 		{txn.Exclusive, Open, 0, 5, 0}, {txn.Shared, Pinned, 1, 5, 0}, {txn.Exclusive, Sealed, 0, 5, 1},
 		{txn.Exclusive, Pinned, 5, 5, 1}, {txn.Exclusive, Pinned, 6, 5, 0}, {txn.Exclusive, Pinned, 6, 0, 1},
 	} {
-		table, h := NewTable(func(*Holder) {}), &Holder{Timestamp: c.stamp}
+		table, h := NewTable(func(*Holder) {}), &Holder{Timestamp: c.commitAt}
 		table.Acquire(h, lockOf(c.mode, "k"))
 		table.Acquire(h, lockOf(c.mode, "m-p"))
 		h.Phase = c.phase
 		for keys, want := range map[string]int{"k": c.want, "n": c.want, "a-": c.want, "a-k": 0, "p": 0} {
-			if got := table.Hiding(lockOf(txn.Shared, keys), c.at, nil); len(got) != want {
+			if got := table.ReadBlockers(lockOf(txn.Shared, keys), c.at, nil); len(got) != want {
 				t.Errorf("%+v: a read of %s waits for %d holders", c, keys, len(got))
 			}
 		}
@@ -146,7 +146,8 @@ func TestADroppedTableGivesItsBudgetBack(t *testing.T) {
 	dropped.Charge(budget)
 	next.Charge(budget)
 	first, second, lock := &Holder{}, &Holder{}, txn.Lock{Key: []byte("k")}
-	if dropped.Acquire(first, lock); next.Afford(second, lock) == nil {
+	dropped.Acquire(first, lock)
+	if next.Afford(second, lock) == nil {
 		t.Fatal("two tables do not share their budget")
 	}
 	dropped.Refund()

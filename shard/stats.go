@@ -17,14 +17,15 @@ const (
 	keptSamples = 128
 )
 
-// traffic is the keys that a Lead has served, under its mutex.
+// traffic counts and samples the keys that a Lead has served. It needs the leader's mu.
 type traffic struct {
 	count   uint64
 	samples [][]byte
 }
 
 func (t *traffic) note(key []byte) {
-	if t.count++; t.count%sampleEvery != 0 {
+	t.count++
+	if t.count%sampleEvery != 0 {
 		return
 	}
 	if len(t.samples) < keptSamples {
@@ -34,7 +35,7 @@ func (t *traffic) note(key []byte) {
 	}
 }
 
-// median returns a key that parts the traffic about evenly, or nil if a single
+// median returns a key that divides the traffic about evenly, or nil if a single
 // key has so much of it that none does.
 func (t *traffic) median() []byte {
 	keys := slices.SortedFunc(slices.Values(t.samples), bytes.Compare)
@@ -47,24 +48,25 @@ func (t *traffic) median() []byte {
 }
 
 // Stats describes a shard that this node leads.
-func (s *Service) Stats(group txn.GroupID) (w Stats) {
+func (s *Service) Stats(group txn.GroupID) (stats Stats) {
 	l, err := s.leaders.Get(group)
 	if err != nil {
-		return w
+		return stats
 	}
-	// A failed read makes a shard look small or unspent, until the next one.
+	// A failed read makes a shard look small or unspent, until the next call.
 	if l.shape.Retired {
-		if floor, _ := storage.Read[outcomes.Floor](s.config.DB, storage.Key(group, storage.Floor)); floor != nil && floor.Current > l.shape.Latest {
-			w.Spent = l.shape.Latest + 1
+		floor, _ := storage.Read[outcomes.Floor](s.config.DB, storage.Key(group, storage.Floor))
+		if floor != nil && floor.Current > l.shape.Latest {
+			stats.Spent = l.shape.Latest + 1
 		}
-		return w
+		return stats
 	}
 	span := mvcc.Span(l.shape.Keys)
-	w.Bytes, _ = s.config.DB.EstimateDiskUsage(span.Start, span.End)
+	stats.Bytes, _ = s.config.DB.EstimateDiskUsage(span.Start, span.End)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	w.Keys = l.traffic.count
-	return w
+	stats.Keys = l.traffic.count
+	return stats
 }
 
 func (l *leader) middle(ctx context.Context, req *MiddleRequest) (reply *MiddleReply, err error) {

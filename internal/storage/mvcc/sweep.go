@@ -22,8 +22,8 @@ type Swept struct {
 }
 
 // Sweep deletes, from the start of keys, versions that no read at or above the
-// horizon can see: all but a key's newest version at or below it, and that one
-// too if it is a deletion.
+// horizon can see: all but a key's newest version at or below the horizon, and
+// that version too if it is a deletion.
 func Sweep(db *pebble.DB, keys txn.Range, horizon txn.Timestamp) (swept Swept, err error) {
 	batch := db.NewBatch()
 	defer func() { _ = batch.Close() }()
@@ -32,7 +32,8 @@ func Sweep(db *pebble.DB, keys txn.Range, horizon txn.Timestamp) (swept Swept, e
 		for ok := it.First(); ok; ok = it.Valid() {
 			prefix, _ := splitVersion(it.Key())
 			if visits >= sweepVisits {
-				swept.Rest, swept.More = txn.Range{Start: userKey(prefix), End: keys.End}, true
+				swept.Rest = txn.Range{Start: userKey(prefix), End: keys.End}
+				swept.More = true
 				return nil
 			}
 			n, err := swept.sweepKey(batch, it, horizon)
@@ -43,18 +44,21 @@ func Sweep(db *pebble.DB, keys txn.Range, horizon txn.Timestamp) (swept Swept, e
 		}
 		return nil
 	})
-	if err == nil {
-		err = batch.Commit(pebble.NoSync)
+	if err != nil {
+		return swept, err
 	}
-	return swept, err
+	return swept, batch.Commit(pebble.NoSync)
 }
 
-// sweepKey sweeps the key under the iterator, and leaves that on the next key.
+// sweepKey sweeps the key under the iterator, and leaves the iterator on the next key.
 func (s *Swept) sweepKey(batch *pebble.Batch, it *pebble.Iterator, horizon txn.Timestamp) (visits int, err error) {
-	prefix, stamp := splitVersion(it.Key())
+	prefix, written := splitVersion(it.Key())
 	prefix = bytes.Clone(prefix)
-	if stamp > horizon && (!it.SeekGE(appendStamp(prefix, horizon)) || !bytes.HasPrefix(it.Key(), prefix)) {
-		return 1, it.Error()
+	if written > horizon {
+		found := it.SeekGE(appendTimestamp(prefix, horizon))
+		if !found || !bytes.HasPrefix(it.Key(), prefix) {
+			return 1, it.Error()
+		}
 	}
 	newest, err := current(it)
 	if err != nil {
@@ -77,23 +81,24 @@ func (s *Swept) sweepKey(batch *pebble.Batch, it *pebble.Iterator, horizon txn.T
 			batch.Reset()
 		}
 	}
-	// The deletion goes last: while an older value remains, it hides that.
-	if err = it.Error(); err == nil && tombstone != nil {
-		err = batch.Delete(tombstone, nil)
+	if err := it.Error(); err != nil || tombstone == nil {
+		return visits, err
 	}
-	return visits, err
+	// The tombstone goes last, because it must hide any older value that remains.
+	return visits, batch.Delete(tombstone, nil)
 }
 
 // Readable passes visit the versions that Sweep would keep. Replicas sweep at
 // their own pace, so only these can be compared.
 func Readable(r pebble.Reader, keys txn.Range, horizon txn.Timestamp, visit func(key, value []byte) error) error {
-	var settled []byte // the last key whose version at the horizon was met
+	var metAtHorizon []byte // the last key whose version at the horizon was met
 	return storage.Walk(r, Span(keys), func(key, value []byte) error {
-		if prefix, stamp := splitVersion(key); stamp <= horizon {
-			if bytes.Equal(prefix, settled) {
+		if prefix, written := splitVersion(key); written <= horizon {
+			if bytes.Equal(prefix, metAtHorizon) {
 				return nil
 			}
-			if settled = append(settled[:0], prefix...); value[0] == tagDeleted {
+			metAtHorizon = append(metAtHorizon[:0], prefix...)
+			if value[0] == tagDeleted {
 				return nil
 			}
 		}

@@ -10,6 +10,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/kvd-db/kvd/internal/storage/mvcc"
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -29,7 +30,7 @@ func openEngine(t *testing.T) *pebble.DB {
 
 func TestASweepThatFailsCountsDeadBytesOnce(t *testing.T) {
 	db := openEngine(t)
-	service := &Service{config: Config{DB: db}, territory: make(chan struct{}, 1)}
+	service := &Service{config: Config{DB: db}, ownership: tasks.NewMutex()}
 	m := &machine{service: service, db: db, group: 1}
 	b := db.NewBatch()
 	must(t, Seed(b, m.group, &Descriptor{Generation: 1}))

@@ -21,23 +21,34 @@ const sweepRest = 9
 const (
 	// minCompactBytes is the least that is worth a compaction, which flushes the engine.
 	minCompactBytes = 64 << 10
-	// A shard that is being written would pay for compactions again and again.
-	busyDeadShare, idleDeadShare = 2, 8
+	// A shard is compacted once one part in so many of it is dead. The busy share
+	// applies while versions are still dying, since such a shard would otherwise pay
+	// for compactions again and again.
+	busyDeadShare = 2
+	idleDeadShare = 8
 )
 
 // unknownWrites is machine.unswept after a load, when any version may be there.
 const unknownWrites = math.MaxInt64
 
-// advance logs what the shard may now forget.
+// advance logs what the shard may now forget. After a failure, the next period tries again.
 func (l *leader) advance() {
-	if r, err := l.config.Policy.Current(l.lead.Context()); err == nil {
-		_, _ = l.propose(command{Collect: &collect{Horizon: r.Horizon, Floor: r.Floor}}, replica.Lazy, nil).Wait(l.lead.Context())
+	ctx := l.lead.Context()
+	retention, err := l.config.Policy.Current(ctx)
+	if err != nil {
+		return
 	}
+	entry := l.propose(command{Collect: &collect{Horizon: retention.Horizon, Floor: retention.Floor}}, replica.Lazy, nil)
+	_, _ = entry.Wait(ctx)
 }
 
+// noteWrite raises m.unswept to at.
 func (m *machine) noteWrite(at txn.Timestamp) {
-	for old := m.unswept.Load(); old < int64(at) && !m.unswept.CompareAndSwap(old, int64(at)); {
-		old = m.unswept.Load()
+	for {
+		old := m.unswept.Load()
+		if old >= int64(at) || m.unswept.CompareAndSwap(old, int64(at)) {
+			return
+		}
 	}
 }
 
@@ -52,7 +63,7 @@ type sweeper struct {
 	// dead is the bytes deleted that no compaction has reclaimed. A restart forgets
 	// them, and leaves them to Pebble's own compactions.
 	dead       atomic.Uint64
-	compacting atomic.Bool // one has been asked for, and has not ended
+	compacting atomic.Bool // a compaction has been asked for, and has not ended
 }
 
 // pass sweeps the shard once, unless nothing can have died since the last time.

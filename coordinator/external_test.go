@@ -1,7 +1,6 @@
 package coordinator
 
 import (
-	"errors"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -19,12 +18,17 @@ func applyAfresh(t *testing.T, db *pebble.DB, commands ...command) txn.Verdict {
 	for _, c := range commands {
 		entry = append(entry, codec.Encode(&c))
 	}
-	m, b := &machine{db: db, group: 1}, db.NewBatch()
+	m := &machine{db: db, group: 1}
+	b := db.NewBatch()
+	defer func() { _ = b.Close() }()
 	if err := m.Load(); err != nil {
 		t.Fatal(err)
 	}
 	outcomes, err := m.Apply(b, entry)
-	if err := errors.Join(err, b.Commit(pebble.NoSync), b.Close()); err != nil {
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := b.Commit(pebble.NoSync); err != nil {
 		t.Fatal(err)
 	}
 	return outcomes[len(outcomes)-1].Verdict
@@ -36,19 +40,19 @@ func TestHeldTransactionsAreBounded(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer func() { _ = db.Close() }()
-	holds := make([]command, MaxExternal+2)
-	for i := range holds {
-		holds[i].Decide = &decision{ID: txn.NewID(1, 1, txn.Traits{}), Outcome: txn.Outcome{Verdict: txn.AwaitsCaller}, External: true}
+	prepares := make([]command, MaxExternal+2)
+	for i := range prepares {
+		prepares[i].Decide = &decision{ID: txn.NewID(1, 1, txn.Traits{}), Outcome: txn.Outcome{Verdict: txn.AwaitsCaller}, External: true}
 	}
 	for i, step := range []struct {
 		commands []command
 		want     txn.Verdict
 	}{
-		{holds[:MaxExternal], txn.AwaitsCaller},
-		{holds[MaxExternal : MaxExternal+1], txn.Abort},
-		{holds[:1], txn.AwaitsCaller},
-		{[]command{{DecidePrepared: &DecidePreparedRequest{ID: holds[0].Decide.ID, Commit: true}}, holds[MaxExternal+1]}, txn.AwaitsCaller},
-		{holds[MaxExternal : MaxExternal+1], txn.Abort},
+		{prepares[:MaxExternal], txn.AwaitsCaller},
+		{prepares[MaxExternal : MaxExternal+1], txn.Abort},
+		{prepares[:1], txn.AwaitsCaller},
+		{[]command{{DecidePrepared: &DecidePreparedRequest{ID: prepares[0].Decide.ID, Commit: true}}, prepares[MaxExternal+1]}, txn.AwaitsCaller},
+		{prepares[MaxExternal : MaxExternal+1], txn.Abort},
 	} {
 		if got := applyAfresh(t, db, step.commands...); got != step.want {
 			t.Errorf("step %d: got verdict %d; want %d", i, got, step.want)

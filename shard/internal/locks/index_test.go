@@ -10,12 +10,12 @@ import (
 func TestLocksThatWaitToBePrunedAreInNobodysWay(t *testing.T) {
 	table := NewTable(func(*Holder) {})
 	older, younger := &Holder{Age: txn.Age{Since: 1}}, &Holder{Age: txn.Age{Since: 2}}
-	for i := range manyClaims + 1 {
+	for i := range manyRequests + 1 {
 		table.Acquire(older, lockOf(txn.Exclusive, strconv.Itoa(i)))
 	}
 	table.Release(older, nil)
 	if !table.NeedsPruning() {
-		t.Fatal("the release removed every claim at once")
+		t.Fatal("the release removed every request at once")
 	}
 
 	writes := []txn.Write{{Op: txn.Put, Key: []byte("7")}, {Op: txn.DeleteRange, Key: []byte("8"), End: []byte("9")}}
