@@ -134,9 +134,10 @@ func (s *Service) Generation(group txn.GroupID) (txn.Version, error) {
 	return d.Generation, err
 }
 
-// Tidy deletes the versions that no replica owns, and returns where they were.
-func (s *Service) Tidy(ctx context.Context) (cleared []storage.Span, err error) {
-	err = s.exclusively(ctx, func() error {
+// Tidy deletes the versions that no replica owns, and has their disk space
+// reclaimed in the background. It leaves its caller no spans to compact.
+func (s *Service) Tidy(ctx context.Context) ([]storage.Span, error) {
+	err := s.exclusively(ctx, func() error {
 		s.assertDisjoint()
 		gaps, err := s.unownedSpans()
 		if err != nil {
@@ -148,12 +149,12 @@ func (s *Service) Tidy(ctx context.Context) (cleared []storage.Span, err error) 
 				return err
 			}
 			if deleted {
-				cleared = append(cleared, gap)
+				s.compactor.soon(gap)
 			}
 		}
 		return nil
 	})
-	return cleared, err
+	return nil, err
 }
 
 // unownedSpans returns the gaps between the versions that replicas own.

@@ -67,9 +67,9 @@ func NewService(config Config) *Service {
 	s := &Service{
 		config:    config,
 		leaders:   replica.NewLeaders[leader](config.Host),
-		compactor: newCompactor(config.Tasks),
 		ownership: tasks.NewMutex(),
 	}
+	s.compactor = newCompactor(config.Tasks, s.compactCleared)
 	replica.Handle(s.leaders, Get, (*leader).get)
 	replica.Handle(s.leaders, Scan, (*leader).scan)
 	replica.Handle(s.leaders, Stage, (*leader).stage)

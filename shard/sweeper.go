@@ -146,7 +146,7 @@ func (s *sweeper) compact(share uint64) error {
 		return err
 	}
 	s.compacting.Store(true)
-	m.service.compactor.later(func(ctx context.Context) {
+	queued := m.service.compactor.later(func(ctx context.Context) {
 		defer s.compacting.Store(false)
 		dead := s.dead.Swap(0)
 		if err := m.db.Compact(ctx, span.Start, span.End, false); err != nil && ctx.Err() == nil {
@@ -154,5 +154,8 @@ func (s *sweeper) compact(share uint64) error {
 			m.service.config.Logger.Warn("could not compact a shard", "group", m.group, "error", err)
 		}
 	})
+	if !queued {
+		s.compacting.Store(false) // A later pass asks again.
+	}
 	return nil
 }
