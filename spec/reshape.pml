@@ -151,7 +151,7 @@ inline install(g, index) {
 	printf("the node installs a snapshot of shard %d at entry %d\n", g, index)
 }
 
-/* ---- Starting and erasing replicas: internal/node/tenants.go. ---- */
+/* ---- Starting and erasing replicas: package internal/node. ---- */
 
 #define isSeeded(g)       (member[g] == 0 && !isBlank(g))
 #define isAncestor(a, g)  (claims(a) && view(a).generation < shard[g].born)
