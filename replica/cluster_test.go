@@ -35,6 +35,8 @@ type layout struct {
 	preferred bool
 	// cutting cuts the log at every tick.
 	cutting bool
+	// bolt uses the Bolt store, on the real file system. Its power cannot be cut.
+	bolt bool
 }
 
 // cluster is one group on virtual time. Its durations are exact, whatever the
@@ -45,6 +47,7 @@ type cluster struct {
 	network *network
 	nodes   map[txn.NodeID]*node
 	disks   map[txn.NodeID]*vfs.MemFS
+	paths   map[txn.NodeID]string // of the directories, with bolt
 	hook    atomic.Pointer[func(*node, failpoint.Point)]
 	busy    atomic.Bool
 	acked   []string // what write has had acknowledged
@@ -79,7 +82,7 @@ func bubble(t *testing.T, test func(*testing.T)) {
 func run(t *testing.T, l layout, test func(*cluster)) {
 	bubble(t, func(t *testing.T) {
 		c := &cluster{
-			T: t, layout: l, nodes: make(map[txn.NodeID]*node), disks: make(map[txn.NodeID]*vfs.MemFS),
+			T: t, layout: l, nodes: make(map[txn.NodeID]*node), disks: make(map[txn.NodeID]*vfs.MemFS), paths: make(map[txn.NodeID]string),
 			network: &network{nodes: make(map[string]*node), isolated: make(map[txn.NodeID]bool)},
 		}
 		defer func() {
@@ -90,6 +93,9 @@ func run(t *testing.T, l layout, test func(*cluster)) {
 		ids := c.ids()
 		for _, id := range slices.Backward(ids) {
 			c.disks[id] = vfs.NewCrashableMem()
+			if l.bolt {
+				c.paths[id] = t.TempDir()
+			}
 			n := c.open(id, true)
 			b := n.engines.Data.NewBatch()
 			c.must(Seed(b, testGroup, Members{Voters: founders(ids[:l.voters]), Learners: founders(ids[l.voters:])}))
@@ -134,7 +140,11 @@ func (c *cluster) open(id txn.NodeID, fresh bool) *node {
 	fail := func(err error) { n.failure.CompareAndSwap(nil, &err) }
 	logger := slog.New(slog.DiscardHandler)
 	var err error
-	n.dir, err = storage.OpenDir(stallingFS{n.disk, &n.syncing}, "/kvd")
+	if c.bolt {
+		n.dir, err = storage.OpenDirWith(vfs.Default, c.paths[id], storage.BoltRaftStore)
+	} else {
+		n.dir, err = storage.OpenDir(stallingFS{n.disk, &n.syncing}, "/kvd")
+	}
 	c.must(err)
 	c.must(storage.WriteIdentity(n.dir, &id))
 	n.engines, err = n.dir.OpenEngines(fresh, storage.Sizes{Cache: 1 << 20, Memtable: 4 << 20}, logger, fail)

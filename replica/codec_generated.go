@@ -394,6 +394,132 @@ func (z *appendRequest) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *boltState) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 4
+	// string "t"
+	o = append(o, 0x84, 0xa1, 0x74)
+	o, err = z.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Term")
+		return
+	}
+	// string "v"
+	o = append(o, 0xa1, 0x76)
+	// map header, size 2
+	// string "t"
+	o = append(o, 0x82, 0xa1, 0x74)
+	o, err = z.Vote.Term.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Vote", "Term")
+		return
+	}
+	// string "c"
+	o = append(o, 0xa1, 0x63)
+	o = msgp.AppendBytes(o, z.Vote.Candidate)
+	// string "n"
+	o = append(o, 0xa1, 0x6e)
+	o, err = z.Snapshot.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Snapshot")
+		return
+	}
+	// string "x"
+	o = append(o, 0xa1, 0x78)
+	o = msgp.AppendBool(o, z.Dropping)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *boltState) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "t":
+			bts, err = z.Term.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Term")
+				return
+			}
+		case "v":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadMapHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Vote")
+				return
+			}
+			for zb0002 > 0 {
+				zb0002--
+				field, bts, err = msgp.ReadMapKeyZC(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Vote")
+					return
+				}
+				switch msgp.UnsafeString(field) {
+				case "t":
+					bts, err = z.Vote.Term.UnmarshalMsg(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Vote", "Term")
+						return
+					}
+				case "c":
+					z.Vote.Candidate, bts, err = msgp.ReadBytesBytes(bts, z.Vote.Candidate)
+					if err != nil {
+						err = msgp.WrapError(err, "Vote", "Candidate")
+						return
+					}
+				default:
+					bts, err = msgp.Skip(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Vote")
+						return
+					}
+				}
+			}
+		case "n":
+			bts, err = z.Snapshot.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Snapshot")
+				return
+			}
+		case "x":
+			z.Dropping, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Dropping")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *boltState) Msgsize() (s int) {
+	s = 1 + 2 + z.Term.Msgsize() + 2 + 1 + 2 + z.Vote.Term.Msgsize() + 2 + msgp.BytesPrefixSize + len(z.Vote.Candidate) + 2 + z.Snapshot.Msgsize() + 2 + msgp.BoolSize
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z checkpoint) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 1

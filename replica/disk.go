@@ -23,6 +23,13 @@ type disk struct {
 	started, finished atomic.Uint64
 }
 
+// track counts a write that does not go through startWrite.
+func (d *disk) track(write func() error) error {
+	d.started.Add(1)
+	defer d.finished.Add(1)
+	return write()
+}
+
 // write commits what fill puts in a batch of the log engine, and returns once the
 // batch is synced.
 func (d *disk) write(fill func(*pebble.Batch) error) error {

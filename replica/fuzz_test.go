@@ -58,5 +58,6 @@ func FuzzMessages(f *testing.F) {
 		codectest.Seed(f, &snapshotEnd{Transfer: 1, Chunks: 2, Applied: 3, Record: snapshot, Term: 4}),
 		codectest.Seed(f, &checkpoint{Index: 1}),
 		codectest.Seed(f, &hashReply{Hash: b}),
+		codectest.Seed(f, &boltState{Term: 1, Vote: voteRecord{Term: 1, Candidate: b}, Snapshot: snapshot, Dropping: true}),
 	)
 }

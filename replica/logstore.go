@@ -35,6 +35,8 @@ import (
 //     latest (raftStore.append). A sync that fails stops the replica, and is never
 //     reported as done (syncInBackground).
 //
+// Only a sharedStore gains by this. A boltStore has synced by the time that it returns.
+//
 // Raft also must not be handed an error of the disk, since it would panic and take
 // the whole process with it. A failed read or write halts the replica instead.
 

@@ -124,6 +124,15 @@ type snapshotRecord struct {
 	MembersIndex Index    `msg:"x"`
 }
 
+// boltState is all that a boltStore keeps of a group besides its entries.
+type boltState struct {
+	Term     txn.Term       `msg:"t"`
+	Vote     voteRecord     `msg:"v"`
+	Snapshot snapshotRecord `msg:"n"`
+	// Dropping says that the stored entries are no longer part of the log.
+	Dropping bool `msg:"x"`
+}
+
 // transferID tells one attempt at sending a snapshot from the others.
 type transferID uint64
 

@@ -3,12 +3,14 @@ package replica
 import (
 	"github.com/hashicorp/raft"
 
+	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/txn"
 )
 
 // raftStore keeps one group's Raft state on disk: its entries, its term, its vote
 // and the record of its snapshot. It only stores. The rules of Raft, and what is
-// kept in memory, are in store (logstore.go).
+// kept in memory, are in store (logstore.go). It is a sharedStore or a boltStore, and
+// raftstore_test.go holds both to this contract.
 //
 // Each write is atomic. Except for append, it is durable when it returns nil, and so
 // is every earlier write. No write succeeds once storage.Engines.Err has failed.
@@ -47,6 +49,10 @@ type stateChange struct {
 	dropEntries bool
 }
 
+// raftStore returns a group's store, of the kind that the data directory has.
 func (d *disk) raftStore(group txn.GroupID) raftStore {
+	if d.engines.RaftStore() == storage.BoltRaftStore {
+		return &boltStore{disk: d, group: group}
+	}
 	return &sharedStore{disk: d, group: group}
 }

@@ -76,23 +76,25 @@ func TestLogsAreCutOnEveryReplica(t *testing.T) {
 }
 
 func TestADivergentLogPastTheSnapshotNeedsOneInstall(t *testing.T) {
-	run(t, cutting, func(c *cluster) {
-		old, n := c.lead(), c.nodes[1]
-		c.converge()
-		c.network.isolate(1, true)
-		agreed := n.lastIndex()
-		for range 100 {
-			old.instance.raft.Apply(encodeEntry(&entry{Term: old.term, Commands: [][]byte{[]byte("lost")}}), 0)
-		}
-		l := c.lead(2, 3)
-		c.cutPast(l, agreed+2)
-		if snapshot := l.replica.store.latestSnapshot().Index; n.lastIndex() <= snapshot {
-			c.Fatalf("the divergent log ends at %d, short of the snapshot at %d", n.lastIndex(), snapshot)
-		}
-		c.network.isolate(1, false)
-		c.write(l, 3, 0)
-		c.expectInstalls(n, 1)
-	})
+	run(t, cutting, (*cluster).replaceDivergentLog)
+}
+
+func (c *cluster) replaceDivergentLog() {
+	old, n := c.lead(), c.nodes[1]
+	c.converge()
+	c.network.isolate(1, true)
+	agreed := n.lastIndex()
+	for range 100 {
+		old.instance.raft.Apply(encodeEntry(&entry{Term: old.term, Commands: [][]byte{[]byte("lost")}}), 0)
+	}
+	l := c.lead(2, 3)
+	c.cutPast(l, agreed+2)
+	if snapshot := l.replica.store.latestSnapshot().Index; n.lastIndex() <= snapshot {
+		c.Fatalf("the divergent log ends at %d, short of the snapshot at %d", n.lastIndex(), snapshot)
+	}
+	c.network.isolate(1, false)
+	c.write(l, 3, 0)
+	c.expectInstalls(n, 1)
 }
 
 func TestASlowInstallUnderSteadyWritesEnds(t *testing.T) {

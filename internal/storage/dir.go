@@ -16,6 +16,7 @@ const (
 	markFile     = "MARK"
 	logDir       = "log"
 	dataDir      = "data"
+	boltDir      = "bolt"
 	incomingDir  = "incoming"
 )
 
@@ -26,33 +27,70 @@ type Dir struct {
 	path  string
 	lock  io.Closer
 	syncs atomic.Uint64
+
+	raftStore RaftStore
 }
 
-// OpenDir creates the directory if needed, and locks it.
-func OpenDir(files vfs.FS, path string) (*Dir, error) { return openDir(files, path, false) }
+var errNoName = errors.New("the data directory has no name")
+
+// OpenDir is OpenDirWith for whichever Raft store the directory has.
+func OpenDir(files vfs.FS, path string) (*Dir, error) { return OpenDirWith(files, path, AnyRaftStore) }
+
+// OpenDirWith creates the directory if needed, and locks it. It refuses a directory
+// that has another Raft store, and changes nothing then. In a new directory, the
+// first WriteIdentity records the store.
+func OpenDirWith(files vfs.FS, path string, store RaftStore) (*Dir, error) {
+	return openDir(files, path, store, false)
+}
 
 // OpenDamagedDir is OpenDir, but accepts a damaged identity.
-func OpenDamagedDir(files vfs.FS, path string) (*Dir, error) { return openDir(files, path, true) }
+func OpenDamagedDir(files vfs.FS, path string) (*Dir, error) {
+	return openDir(files, path, AnyRaftStore, true)
+}
 
-func openDir(files vfs.FS, path string, acceptDamage bool) (*Dir, error) {
+func openDir(files vfs.FS, path string, store RaftStore, acceptDamage bool) (*Dir, error) {
 	if path == "" {
-		return nil, errors.New("the data directory has no name")
+		return nil, errNoName
+	}
+	if _, err := ParseRaftStore(string(store)); err != nil {
+		return nil, err
 	}
 	d := newUnlockedDir(files, path)
-	_, err := d.readEnvelope()
-	tolerated := err == nil || acceptDamage && IsDamage(err) || d.has(movingFile)
-	if !tolerated {
+	if err := d.examine(store, acceptDamage); err != nil {
 		return nil, err // before anything is written into a directory that is not ours
 	}
 	if err := d.acquire(); err != nil {
 		return nil, err
 	}
-	if d.has(movingFile) {
+	// Another process may have made the directory before the lock was taken.
+	if err := d.examine(store, acceptDamage); err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
+	if d.isBeingSetAside() {
 		if err := d.finishSettingAside(); err != nil {
 			return nil, errors.Join(fmt.Errorf("setting the damaged files of %s aside: %w", path, err), d.Close())
 		}
 	}
 	return d, nil
+}
+
+// examine refuses a directory that must not be opened, and chooses the Raft store of
+// any other. It only reads.
+func (d *Dir) examine(store RaftStore, acceptDamage bool) error {
+	identity, err := d.readEnvelope()
+	// Halfway through being set aside, a directory may lack any of its files.
+	moving := d.isBeingSetAside() && !errors.Is(err, ErrNewerFormat)
+	if err != nil && !IsDamage(err) && !moving {
+		return err
+	}
+	// The wrong store is refused ahead of damage, which could lead to a rejoin.
+	if err := d.chooseRaftStore(identity, store); err != nil {
+		return err
+	}
+	if acceptDamage || moving {
+		return nil
+	}
+	return err
 }
 
 func newUnlockedDir(files vfs.FS, path string) *Dir {
@@ -62,15 +100,12 @@ func newUnlockedDir(files vfs.FS, path string) *Dir {
 }
 
 // acquire creates the directory if needed, locks it, and starts to watch it.
-func (d *Dir) acquire() (err error) {
+func (d *Dir) acquire() error {
 	if err := d.create(d.path); err != nil {
 		return fmt.Errorf("creating the data directory %s: %w", d.path, err)
 	}
-	d.lock, err = d.fs.Lock(d.join(lockFile))
-	if errors.Is(err, fs.ErrPermission) {
-		return fmt.Errorf("locking the data directory %s: %w", d.path, err)
-	} else if err != nil {
-		return fmt.Errorf("the data directory %s is in use by another kvd; stop that one, or choose another directory (%w)", d.path, err)
+	if err := d.lockForWriting(); err != nil {
+		return err
 	}
 	for _, name := range []string{d.path, d.join(lockFile)} {
 		if err := d.guard.watch(name); err != nil {
@@ -96,9 +131,6 @@ func (d *Dir) create(path string) error {
 	}
 	return d.syncDir(parent)
 }
-
-// Close unlocks the directory.
-func (d *Dir) Close() error { return d.lock.Close() }
 
 // Path is where the directory is.
 func (d *Dir) Path() string { return d.path }
@@ -156,6 +188,18 @@ func (d *Dir) replace(name string, text []byte) (err error) {
 		return err
 	}
 	return d.syncDir(d.path)
+}
+
+// createEmpty durably makes an empty file at path, in place of any that is there.
+func (d *Dir) createEmpty(path string) error {
+	f, err := d.fs.Create(path, vfs.WriteCategoryUnspecified)
+	if err != nil {
+		return err
+	}
+	if err := syncAndClose(f); err != nil {
+		return err
+	}
+	return d.syncDir(d.fs.PathDir(path))
 }
 
 func (d *Dir) syncDir(path string) error {

@@ -70,8 +70,9 @@ func TestAnUnusableDirectoryIsRefusedUntouched(t *testing.T) {
 		text []byte
 		want string
 	}{
-		"newer format":    {identityFile, []byte(`{"format":2,"checksum":"of another kind"}`), "has format 2, and this kvd knows formats up to 1"},
+		"newer format":    {identityFile, []byte(`{"format":3,"checksum":"of another kind"}`), "has format 3, and this kvd knows formats up to 2"},
 		"changed":         {identityFile, bytes.Replace(good, []byte("alice"), []byte("alicf"), 1), "is damaged"},
+		"changed format":  {identityFile, bytes.Replace(good, []byte(`"format":1`), []byte(`"format":2`), 1), "is damaged"},
 		"cut short":       {identityFile, good[:len(good)/2], "is damaged"},
 		"empty":           {identityFile, nil, "is damaged"},
 		"somebody's data": {dataDir, []byte("precious"), "not a kvd data directory"},

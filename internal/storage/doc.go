@@ -6,6 +6,9 @@
 // write-ahead log of its own: a crash takes it back to its last flush, and the
 // Raft log, which is cut only after a flush, replays the rest.
 //
+// A directory may instead keep each group's Raft state in a Bolt file: see RaftStore,
+// and boltfile.go for how those files are protected.
+//
 // The engines reach the disk through a stack of file systems:
 //
 //	Pebble

@@ -24,7 +24,7 @@ const (
 var errUnfinishedRestore = errors.New("a restore that is running or was interrupted; let it end, or run 'kvd restore' again")
 
 // draftContents are the names that a restore moves before IDENTITY.
-var draftContents = []string{logDir, dataDir, markFile, peersFile}
+var draftContents = []string{logDir, dataDir, boltDir, markFile, peersFile}
 
 // CheckVacant refuses a directory that a restore must not fill. It accepts what a new
 // volume or home directory comes with, and the remains of an interrupted restore.
@@ -120,8 +120,10 @@ func (d *Dir) discardDraft(made []string) error {
 func (d *Dir) publishDraft() error {
 	for _, name := range slices.Concat(draftContents, []string{identityFile}) {
 		drafted := d.fs.PathJoin(draftDir, name)
-		if name == peersFile && !d.has(drafted) {
-			continue // a node has none until it meets another
+		// A node has no PEERS until it meets another, and only one store has Bolt files.
+		optional := name == peersFile || name == boltDir
+		if optional && !d.has(drafted) {
+			continue
 		}
 		if err := d.fs.Rename(d.join(drafted), d.join(name)); err != nil {
 			return err

@@ -17,7 +17,8 @@ type Sizes struct {
 	// Cache covers blocks and memtables, for both engines.
 	Cache    int64
 	Memtable uint64
-	// OpenFiles is how many tables each engine keeps open; zero means 1,000.
+	// OpenFiles is how many tables each engine keeps open; zero means 1,000. With
+	// the Bolt store the log engine has hardly a table, and its share goes to Bolt files.
 	OpenFiles int
 }
 
@@ -30,6 +31,7 @@ type Engines struct {
 
 	dir         *Dir
 	failStop    *failStopFS
+	bolt        *boltFiles
 	dataOptions *pebble.Options
 	mark        uint64
 	marked      atomic.Uint64 // the latest mark that is durable
@@ -65,7 +67,7 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 		o.Experimental.DisableIngestAsFlushable = func() bool { return true }
 		return o
 	}
-	e := &Engines{dir: d, failStop: failStop, dataOptions: options()}
+	e := &Engines{dir: d, failStop: failStop, bolt: newBoltFiles(sizes.OpenFiles), dataOptions: options()}
 	e.dataOptions.DisableWAL = true
 	e.dataOptions.Comparer = comparer()
 	e.dataOptions.MemTableStopWritesThreshold = 4
@@ -81,9 +83,9 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 		return nil, e.openError(fresh, err)
 	}
 	if fresh {
-		err = e.Mark()
+		err = e.startRaftState()
 	} else {
-		err = e.checkMark()
+		err = e.checkRaftState()
 	}
 	if err == nil {
 		e.Data, err = pebble.Open(d.join(dataDir), e.dataOptions)
@@ -102,7 +104,11 @@ func (d *Dir) OpenEngines(fresh bool, sizes Sizes, logger *slog.Logger, fail fun
 // that this start must not find.
 func (d *Dir) prepareForEngines(fresh bool) error {
 	if fresh {
-		return d.removeAll(incomingDir, logDir, dataDir, markFile, peersFile, faultFile)
+		stale := []string{incomingDir, logDir, dataDir, markFile, peersFile, faultFile}
+		if d.raftStore == BoltRaftStore {
+			stale = append(stale, boltDir)
+		}
+		return d.removeAll(stale...)
 	}
 	if err := d.rememberedDamage(); err != nil {
 		return err
@@ -111,6 +117,26 @@ func (d *Dir) prepareForEngines(fresh bool) error {
 		return err
 	}
 	return d.removeAll(incomingDir)
+}
+
+func (e *Engines) startRaftState() error {
+	if e.RaftStore() == BoltRaftStore {
+		if err := e.dir.create(e.dir.join(boltDir)); err != nil {
+			return err
+		}
+	}
+	return e.Mark()
+}
+
+// checkRaftState fails if the log engine or a Bolt file has lost synced writes.
+func (e *Engines) checkRaftState() error {
+	if err := e.checkMark(); err != nil {
+		return err
+	}
+	if e.RaftStore() == BoltRaftStore {
+		return e.loadBoltFiles()
+	}
+	return nil
 }
 
 func (e *Engines) openError(fresh bool, err error) error {
@@ -127,9 +153,21 @@ func (e *Engines) openError(fresh bool, err error) error {
 // writes without storing them, so a sync counts only if Err is nil after it.
 func (e *Engines) Err() error { return cmp.Or(e.dir.guard.err(), e.failStop.err()) }
 
+// LogBytes returns the size of the log engine and of the Bolt files, if there are any.
+func (e *Engines) LogBytes() uint64 {
+	size := e.Log.Metrics().DiskSpaceUsage()
+	for _, f := range e.bolt.all() {
+		size += uint64(f.size.Load())
+	}
+	return size
+}
+
 // Close flushes the data, which spares the next start a replay, and closes the engines.
 func (e *Engines) Close() error {
 	e.failStop.close()
+	for _, f := range e.bolt.all() {
+		e.bolt.retire(f)
+	}
 	var flushErr, markErr error
 	if e.Err() == nil {
 		flushErr = e.Data.Flush()

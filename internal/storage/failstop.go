@@ -52,10 +52,15 @@ func (f *failStopFS) try(name string, change func() error) error {
 		if !errors.Is(err, ErrDisplaced) {
 			err = fmt.Errorf("cannot write %s, so this node has stopped; restart it when the disk works and has space: %w", name, writeError{err})
 		}
-		f.report(err)
-		f.stop(err)
+		f.halt(err)
 	}
 	return f.err()
+}
+
+// halt tells the node of a failure, and stops the file system.
+func (f *failStopFS) halt(err error) {
+	f.report(err)
+	f.stop(err)
 }
 
 func (f *failStopFS) Unwrap() vfs.FS { return f.FS }

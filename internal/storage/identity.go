@@ -8,16 +8,33 @@ import (
 	"io/fs"
 )
 
-// FormatVersion is the newest layout of a data directory that this build knows.
-const FormatVersion = 1
+// The formats of a data directory.
+const (
+	// FormatVersion is the format of a directory with the shared Raft store.
+	FormatVersion = 1
+	// BoltFormatVersion is the format of a directory with the Bolt store, and the
+	// newest that this build knows. The first release refuses it as too new.
+	BoltFormatVersion = 2
+)
 
 // envelope is the form of the files IDENTITY and PEERS. Every format keeps them JSON,
 // with this "format" field, so that any version can tell what it is looking at.
 type envelope struct {
-	Format   int             `json:"format"`
-	Checksum uint32          `json:"checksum"`
-	Node     json.RawMessage `json:"node"`
+	Format    int             `json:"format"`
+	RaftStore RaftStore       `json:"raft_store,omitempty"` // absent in format 1
+	Checksum  uint32          `json:"checksum"`
+	Node      json.RawMessage `json:"node"`
 }
+
+// isIntact reports whether the checksum holds, and the fields outside it agree.
+func (e *envelope) isIntact() bool {
+	isShared := e.Format == FormatVersion && e.RaftStore == AnyRaftStore
+	isBolt := e.Format == BoltFormatVersion && e.RaftStore == BoltRaftStore
+	return (isShared || isBolt) && e.Checksum == crc32.ChecksumIEEE(e.Node)
+}
+
+// isBlank reports whether the envelope records only the Raft store of a new directory.
+func (e *envelope) isBlank() bool { return e.Format == BoltFormatVersion && string(e.Node) == "null" }
 
 // readEnvelope returns the contents of IDENTITY, or nil in a new directory.
 func (d *Dir) readEnvelope() (*envelope, error) {
@@ -39,7 +56,7 @@ func (d *Dir) checkNew() error {
 		return d.Damaged(errors.New(identityFile + " is missing"))
 	}
 	// A fresh start clears these names, which must not cost anybody's files.
-	for _, name := range []string{logDir, dataDir, incomingDir, markFile} {
+	for _, name := range []string{logDir, dataDir, boltDir, incomingDir, markFile} {
 		if d.has(name) {
 			return fmt.Errorf("%s holds %q but no %s file, so it is damaged or not a kvd data directory; choose an empty one", d.path, name, identityFile)
 		}
@@ -51,9 +68,9 @@ func (d *Dir) parseEnvelope(name string, text []byte) (*envelope, error) {
 	var e envelope
 	err := json.Unmarshal(text, &e)
 	switch {
-	case e.Format > FormatVersion:
-		return nil, fmt.Errorf("the data directory %s has format %d, and this kvd knows formats up to %d; %w", d.path, e.Format, FormatVersion, ErrNewerFormat)
-	case err != nil || e.Format < 1 || e.Checksum != crc32.ChecksumIEEE(e.Node):
+	case e.Format > BoltFormatVersion:
+		return nil, fmt.Errorf("the data directory %s has format %d, and this kvd knows formats up to %d; %w", d.path, e.Format, BoltFormatVersion, ErrNewerFormat)
+	case err != nil || !e.isIntact():
 		return nil, d.Damaged(errors.New(name + " is unreadable or fails its checksum"))
 	}
 	return &e, nil
@@ -62,7 +79,7 @@ func (d *Dir) parseEnvelope(name string, text []byte) (*envelope, error) {
 // ReadIdentity returns the node's identity, or nil in a new directory.
 func ReadIdentity[T any](d *Dir) (*T, error) {
 	e, err := d.readEnvelope()
-	if e == nil {
+	if e == nil || e.isBlank() {
 		return nil, err
 	}
 	identity := new(T)
@@ -73,14 +90,21 @@ func ReadIdentity[T any](d *Dir) (*T, error) {
 }
 
 // WriteIdentity replaces the node's identity, atomically and durably.
-func WriteIdentity[T any](d *Dir, identity *T) error { return writeEnvelope(d, identityFile, identity) }
+func WriteIdentity[T any](d *Dir, identity *T) error {
+	header := envelope{Format: FormatVersion}
+	if d.raftStore == BoltRaftStore {
+		header = envelope{Format: BoltFormatVersion, RaftStore: BoltRaftStore}
+	}
+	return d.writeEnvelope(identityFile, header, identity)
+}
 
-func writeEnvelope[T any](d *Dir, name string, contents *T) error {
-	node, err := json.Marshal(contents)
-	if err != nil {
+// writeEnvelope fills e with contents, and stores it.
+func (d *Dir) writeEnvelope(name string, e envelope, contents any) (err error) {
+	if e.Node, err = json.Marshal(contents); err != nil {
 		return err
 	}
-	text, err := json.Marshal(envelope{Format: FormatVersion, Checksum: crc32.ChecksumIEEE(node), Node: node})
+	e.Checksum = crc32.ChecksumIEEE(e.Node)
+	text, err := json.Marshal(e)
 	if err != nil {
 		return err
 	}

@@ -40,19 +40,23 @@ const (
 
 // The kinds of record in the log engine.
 const (
-	Entry      Kind = 'e' // then an index
-	Mark       Kind = 'm' // in group zero
-	Quarantine Kind = 'w'
-	Run        Kind = 'r' // in group zero, then a number
-	Self       Kind = 'i'
-	Snapshot   Kind = 'n'
-	Term       Kind = 't'
-	Vote       Kind = 'v'
+	BoltCommits Kind = 'k' // only with the Bolt store
+	Entry       Kind = 'e' // then an index
+	Mark        Kind = 'm' // in group zero
+	Quarantine  Kind = 'w'
+	Run         Kind = 'r' // in group zero, then a number
+	Self        Kind = 'i'
+	Snapshot    Kind = 'n'
+	Term        Kind = 't'
+	Vote        Kind = 'v'
 )
+
+// keyHeadBytes is the length of a group's key before its suffix.
+const keyHeadBytes = 6
 
 // Key returns the key of one of a group's records.
 func Key(group txn.GroupID, kind Kind, suffix ...byte) []byte {
-	key := append(make([]byte, 0, 6+len(suffix)), groupPrefix)
+	key := append(make([]byte, 0, keyHeadBytes+len(suffix)), groupPrefix)
 	key = binary.BigEndian.AppendUint32(key, uint32(group))
 	return append(append(key, byte(kind)), suffix...)
 }
@@ -67,6 +71,9 @@ func KindSpan(group txn.GroupID, kind Kind) Span {
 
 // GroupSpan returns the span of all of a group's records.
 func GroupSpan(group txn.GroupID) Span { return Span{Key(group, 0), Key(group, 0xff)} }
+
+// allGroupsSpan returns the span of the records of all groups.
+func allGroupsSpan() Span { return Span{[]byte{groupPrefix}, []byte{groupPrefix + 1}} }
 
 // Terminator ends the escaped user key in an engine key. The version follows.
 const Terminator = "\x00\x01"

@@ -16,7 +16,11 @@ import (
 // A manifest that was cut short loses older writes and keeps the newest. So each
 // mark has a key of its own and deletes its predecessor, except for the first.
 // A gap then lacks the first mark, or brings a deleted one back.
+//
+// A mark also records how far each Bolt file has come.
 func (e *Engines) Mark() error {
+	e.bolt.marking.Lock()
+	defer e.bolt.marking.Unlock()
 	e.mark++
 	if err := e.writeLog(e.addMark); err != nil {
 		return err
@@ -26,6 +30,9 @@ func (e *Engines) Mark() error {
 }
 
 func (e *Engines) addMark(b *pebble.Batch) error {
+	if err := e.bolt.addProgress(b); err != nil {
+		return err
+	}
 	if err := b.Set(markKey(e.mark), nil, nil); err != nil {
 		return err
 	}

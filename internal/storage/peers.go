@@ -30,4 +30,6 @@ func ReadPeers[T any](d *Dir) (*T, error) {
 }
 
 // WritePeers replaces what the node remembers of the others, atomically and durably.
-func WritePeers[T any](d *Dir, peers *T) error { return writeEnvelope(d, peersFile, peers) }
+func WritePeers[T any](d *Dir, peers *T) error {
+	return d.writeEnvelope(peersFile, envelope{Format: FormatVersion}, peers)
+}

@@ -41,8 +41,8 @@ func ReadAll[T any, P codec.Pointer[T]](r pebble.Reader, span Span, visit func(*
 
 // ReadEach passes visit each group's record of one kind, all from one moment.
 func ReadEach[T any, P codec.Pointer[T]](db pebble.Reader, kind Kind, visit func(txn.GroupID, *T)) error {
-	return Iterate(db, Span{[]byte{groupPrefix}, []byte{groupPrefix + 1}}, func(it *pebble.Iterator) error {
-		for ok := it.First(); ok && len(it.Key()) > 5; {
+	return Iterate(db, allGroupsSpan(), func(it *pebble.Iterator) error {
+		for ok := it.First(); ok && len(it.Key()) >= keyHeadBytes; {
 			group := txn.GroupID(binary.BigEndian.Uint32(it.Key()[1:]))
 			if key := Key(group, kind); it.SeekGE(key) && bytes.Equal(it.Key(), key) {
 				record, err := codec.Decode[T, P](it.Value())
@@ -104,6 +104,16 @@ func Walk(r pebble.Reader, span Span, visit func(key, value []byte) error) error
 			}
 		}
 		return nil
+	})
+}
+
+// walkKind is Walk over the records of one kind in all groups.
+func walkKind(r pebble.Reader, kind Kind, visit func(group txn.GroupID, suffix, value []byte) error) error {
+	return Walk(r, allGroupsSpan(), func(key, value []byte) error {
+		if len(key) < keyHeadBytes || Kind(key[keyHeadBytes-1]) != kind {
+			return nil
+		}
+		return visit(txn.GroupID(binary.BigEndian.Uint32(key[1:])), key[keyHeadBytes:], value)
 	})
 }
 

@@ -38,6 +38,18 @@ func replicaBugs() []mutant {
 		"raft-ignores-runs", "replica/runs.go",
 		"!h.accepts(from, r.From) || r.From != 0 && r.To != h.config.Run", "false",
 		[]catcher{test("test/faults", "TestAPeerRefusesARunThatItHasNotAccepted")},
+	}, {
+		"bolt-checksums-ignored", "internal/storage/boltdb.go",
+		"binary.BigEndian.Uint32(value) == db.checksum(index, record)", "true",
+		[]catcher{test("internal/storage", "TestHarmToABoltFileIsDamage")},
+	}, {
+		"bolt-progress-not-marked", "internal/storage/mark.go",
+		"e.bolt.addProgress(b)", "error(nil)",
+		[]catcher{test("internal/storage", "TestHarmToABoltFileIsDamage")},
+	}, {
+		"bolt-keeps-a-dropped-log", "replica/boltstore.go",
+		"err := s.finishDroppingLocked(); err != nil", "false",
+		[]catcher{test("replica", "TestBoltFinishesDroppingALogAfterACrash")},
 	}}
 }
 
