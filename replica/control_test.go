@@ -1,7 +1,6 @@
 package replica
 
 import (
-	"context"
 	"errors"
 	"sync/atomic"
 	"testing"
@@ -63,31 +62,52 @@ func TestALateRequestToTakeOverIsRefused(t *testing.T) {
 		if _, err := timeoutNowMethod.Call(c.Context(), old.instance.peer(3), &timeoutNowRequest{Term: old.term}); err == nil {
 			c.Fatal("a request from an earlier term was accepted")
 		}
-		if err := old.instance.TimeoutNow("3.0", "3.0", nil, nil); err == nil {
-			c.Fatal("a follower told another to take over")
-		}
 		time.Sleep(time.Second)
 		c.write(l, 1, 0)
 	})
 }
 
-func TestARaftThatRefusesEntriesIsRestarted(t *testing.T) {
+// Raft's own transfer would hang at the second attempt, refuse entries from then on,
+// and leave its goroutines behind.
+func TestHandOversToASilentFollowerLeaveTheLeaderServing(t *testing.T) {
 	run(t, layout{voters: 3}, func(c *cluster) {
-		l := c.lead()
+		first := c.lead()
+		c.network.isolate(3, true)
+		for range 3 {
+			l := c.lead(1)
+			c.write(l, 1, 0)
+			l.replica.handOver(3)
+		}
+		last := c.lead(1)
+		c.write(last, 1, 0)
+		if last.instance != first.instance || last.term != first.term {
+			c.Error("raft was restarted, or held an election")
+		}
+	})
+}
+
+func TestAHandOverOutlastsALostRequest(t *testing.T) {
+	run(t, layout{voters: 3}, func(c *cluster) {
+		old := c.lead()
+		var lost atomic.Bool
+		c.network.drop(func(req rpc.Request) bool { return req.Method == timeoutNowMethod.ID && !lost.Swap(true) })
+		old.replica.handOver(2)
+		c.write(c.lead(2), 1, 0)
+	})
+}
+
+func TestAHandOverWaitsForItsSuccessorToCatchUp(t *testing.T) {
+	run(t, layout{voters: 3}, func(c *cluster) {
+		old := c.lead()
 		c.converge()
-		// Raft refuses entries until its transfer returns, and this one does not.
-		stuck := make(chan struct{})
-		defer close(stuck)
-		c.network.setInterceptor(func(ctx context.Context, req rpc.Request, next rpc.Caller) ([]byte, error) {
-			if req.Method == timeoutNowMethod.ID {
-				<-stuck
-			}
-			return next.Call(ctx, req)
-		})
-		l.replica.handOver(2)
-		c.await("a restart", func() bool { return l.replica.instance.Load() != l.instance })
-		c.write(c.lead(), 1, 0)
-		c.converge()
+		c.nodes[2].syncing.shut()
+		old.Propose([]byte("last"), Prompt, nil)
+		synctest.Wait()
+		old.replica.handOver(2)
+		time.AfterFunc(electionTimeout/4, c.nodes[2].syncing.open)
+		if l := c.lead(2); l.term != old.term+1 {
+			c.Errorf("the handover took the term from %d to %d", old.term, l.term)
+		}
 	})
 }
 

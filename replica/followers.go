@@ -117,6 +117,13 @@ func (in *instance) keepsUp(m txn.Member) (ok bool) {
 	return ok
 }
 
+// hasWholeLog reports whether a member has stored every entry that the leader has.
+func (in *instance) hasWholeLog(m txn.Member, term Term) (ok bool) {
+	_, last := in.replica.store.bounds()
+	in.withFollower(m, term, func(f *follower) { ok = f.commit > 0 && f.matched >= last })
+	return ok
+}
+
 // canLead reports whether node is another voter that is fit and keeping up.
 func (in *instance) canLead(node txn.NodeID) bool {
 	m, votes := txn.MemberOn(in.members().Voters, node)

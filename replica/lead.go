@@ -18,8 +18,6 @@ const (
 	queueBytes = 16 << 20
 	// lazyDelay is how long a Lazy command waits for a Prompt command before it is hurried.
 	lazyDelay = 50 * time.Millisecond
-	// droppedTicks without a log write mean that raft has dropped an entry.
-	droppedTicks = 10
 )
 
 // Pace says how a command joins an entry.
@@ -88,12 +86,6 @@ type Lead struct {
 	awaited atomic.Uint64
 	results chan result
 	wake    chan struct{}
-	// appends is the store's count when the awaited entry was handed to raft.
-	appends atomic.Uint64
-	// unstored is the serial that has waited unstoredTicks for a log write. Only
-	// dropped uses the two.
-	unstored      uint64
-	unstoredTicks int
 
 	mu     sync.Mutex
 	queue  []*Proposal
@@ -281,7 +273,7 @@ func (l *Lead) commit(batch []*Proposal) bool {
 		}
 		e.Commands = append(e.Commands, batch[0].further...)
 	}
-	r, ok := l.append(e, nil)
+	r, ok := l.append(e)
 	if !ok {
 		return false
 	}
@@ -299,35 +291,19 @@ func (l *Lead) commit(batch []*Proposal) bool {
 	return true
 }
 
-// dropped reports, once a tick, whether raft has discarded the awaited entry
-// and still leads. It does so during a transfer, and a transfer that was
-// requested before this Lead can start late.
-func (l *Lead) dropped() bool {
-	serial := l.awaited.Load()
-	if serial == 0 || serial != l.unstored || l.appends.Load() != l.replica.store.appends.Load() {
-		l.unstored = serial
-		l.unstoredTicks = 0
-		return false
-	}
-	l.unstoredTicks++
-	return l.unstoredTicks >= droppedTicks
-}
-
 // append hands raft an entry, and waits until it is applied or the Lead ends.
-func (l *Lead) append(e *entry, giveUp <-chan time.Time) (result, bool) {
+func (l *Lead) append(e *entry) (result, bool) {
 	if l.ctx.Err() != nil {
 		return result{}, false
 	}
 	l.assertIdle()
 	e.Term = l.term
 	e.Serial = l.replica.serial.Add(1)
-	l.appends.Store(l.replica.store.appends.Load())
 	l.awaited.Store(e.Serial)
 	l.instance.raft.Apply(encodeEntry(e), 0)
 	select {
 	case r := <-l.results:
 		return r, true
-	case <-giveUp:
 	case <-l.ctx.Done():
 	}
 	return result{}, false

@@ -119,25 +119,6 @@ func TestStopEndsALeadThatIsStillStarting(t *testing.T) {
 	})
 }
 
-func TestALeadEndsIfRaftDropsItsEntry(t *testing.T) {
-	run(t, layout{voters: 3}, func(c *cluster) {
-		l := c.lead()
-		c.network.drop(func(req rpc.Request) bool { return req.Method == timeoutNowMethod.ID })
-		c.network.isolate(3, true)
-		c.write(l, 1, 0)
-		l.instance.raft.LeadershipTransferToServer("3.0", "3.0")
-		synctest.Wait()
-		dropped := spawn(func() error { _, err := l.Propose([]byte("dropped"), Prompt, nil).Wait(c.Context()); return err })
-		c.await("the proposer to be told", func() bool { return len(dropped) > 0 })
-		if err := <-dropped; !errors.Is(err, txn.NotLeader) {
-			c.Fatalf("the proposal ended with %v", err)
-		}
-		c.network.isolate(3, false)
-		c.write(c.lead(), 1, 0)
-		c.converge()
-	})
-}
-
 func TestASlowWriteDoesNotEndTheOnlyReplicasLead(t *testing.T) {
 	run(t, layout{voters: 1}, func(c *cluster) {
 		l, n := c.lead(), c.nodes[1]

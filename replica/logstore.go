@@ -58,8 +58,7 @@ type store struct {
 	// latestSync is closed when the latest sync in the background has succeeded.
 	latestSync atomic.Pointer[chan struct{}]
 
-	term    atomic.Uint64
-	appends atomic.Uint64 // calls of StoreLogs that have begun
+	term atomic.Uint64
 	// membersIndex is the index of the last configuration stored since the start.
 	membersIndex atomic.Uint64
 
@@ -120,7 +119,6 @@ func (s *store) close() {
 func (s *store) StoreLog(log *raft.Log) error { return s.StoreLogs([]*raft.Log{log}) }
 
 func (s *store) StoreLogs(logs []*raft.Log) error {
-	s.appends.Add(1)
 	changesMembers := false
 	for _, log := range logs {
 		if log.Type == raft.LogConfiguration {

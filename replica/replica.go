@@ -242,7 +242,7 @@ func (r *Replica) neededIndex() Index {
 // tick does the replica's periodic work, without blocking.
 func (r *Replica) tick() {
 	in := r.instance.Load()
-	if l := r.lead.Load(); l != nil && (in.muted() || l.dropped()) {
+	if l := r.lead.Load(); l != nil && in.muted() {
 		l.end()
 	}
 	if in.leads() {

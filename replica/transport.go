@@ -186,14 +186,7 @@ func (in *instance) sendVote(id raft.ServerID, req *voteRequest) (*voteReply, er
 	}
 }
 
-func (in *instance) TimeoutNow(id raft.ServerID, _ raft.ServerAddress, _ *raft.TimeoutNowRequest, _ *raft.TimeoutNowResponse) error {
-	term := in.replica.store.currentTerm()
-	if !in.leadsIn(term) {
-		return errNotLeading
-	}
-	ctx, cancel := context.WithTimeout(in.ctx, electionTimeout)
-	defer cancel()
-	to := parseMember(id)
-	_, err := timeoutNowMethod.Call(ctx, in.peer(to.Node), &timeoutNowRequest{Ends: in.ends(to), Term: term})
-	return err
+// TimeoutNow is for raft's own transfer of leadership, which handover.go replaces.
+func (in *instance) TimeoutNow(raft.ServerID, raft.ServerAddress, *raft.TimeoutNowRequest, *raft.TimeoutNowResponse) error {
+	return errors.ErrUnsupported
 }
