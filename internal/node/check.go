@@ -6,74 +6,74 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/cluster/catalog"
+	"github.com/kvd-db/kvd/internal/cluster/health"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
 
-// A group that changes while it is checked gets maxChecks tries, and up to
-// settleTime between two of them.
+// A group that changes while it is checked gets maxChecks tries. Each waits up to
+// recheckTimeout for a new topology.
 const (
-	maxChecks  = 4
-	settleTime = time.Second
+	maxChecks      = 4
+	recheckTimeout = time.Second
 )
 
-// check has the replicas of each group hash their state at one log index.
-func (m *member) check(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.CheckReply, error) {
+// serveCheck has the replicas of each group hash their state at one log index.
+func (m *member) serveCheck(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.CheckReply, error) {
 	groups := slices.Collect(m.topology().Groups())
 	checks := make([]wire.GroupCheck, len(groups))
-	err := m.tasks.Each(len(groups), func(i int) (err error) {
-		checks[i], err = m.checkThroughChanges(ctx, groups[i].ID)
-		return err
+	_ = m.tasks.Each(len(groups), func(i int) error {
+		checks[i] = m.checkThroughChanges(ctx, groups[i].ID)
+		return nil
 	})
-	return &wire.CheckReply{Groups: slices.DeleteFunc(checks, func(c wire.GroupCheck) bool { return c.ID == 0 })}, err
+	gone := func(c wire.GroupCheck) bool { return c.ID == 0 }
+	return &wire.CheckReply{Groups: slices.DeleteFunc(checks, gone)}, nil
 }
 
 // checkThroughChanges tries again if a live node gave no hash and the layout may
 // be why: a replica that has moved away is no fault. It returns the zero value
 // for a group that has ceased to exist. Hashes that differ are never retried.
-func (m *member) checkThroughChanges(ctx context.Context, id txn.GroupID) (wire.GroupCheck, error) {
-	for tries := 1; ; tries++ {
+func (m *member) checkThroughChanges(ctx context.Context, id txn.GroupID) wire.GroupCheck {
+	failedOnLiveNode := func(r wire.ReplicaCheck) bool { return r.Problem != "" && m.monitor.Silence(r.Node) == 0 }
+	for try := 1; ; try++ {
 		t := m.topology()
 		g := t.Group(id)
 		if g == nil {
-			return wire.GroupCheck{}, nil
+			return wire.GroupCheck{}
 		}
-		c, err := m.checkGroup(ctx, g)
-		missed := slices.ContainsFunc(c.Replicas, func(r wire.ReplicaCheck) bool { return r.Problem != "" && m.monitor.Silence(r.Node) == 0 })
-		if err != nil || !missed || differ(c.Replicas) || tries == maxChecks || ctx.Err() != nil {
-			return c, err
+		check := m.checkGroup(ctx, g)
+		worthRetrying := slices.ContainsFunc(check.Replicas, failedOnLiveNode) && health.AgreementOf(check) != health.Different
+		if !worthRetrying || try == maxChecks || ctx.Err() != nil {
+			return check
 		}
-		if next := m.directory.Await(ctx, t.Version, settleTime); next.Version == t.Version && !g.Moving() {
-			return c, nil
+		next := m.directory.Await(ctx, t.Version, recheckTimeout)
+		if next.Version == t.Version && !g.Moving() {
+			return check
 		}
 	}
 }
 
-func differ(replicas []wire.ReplicaCheck) bool {
-	hashes := make(map[string]bool)
-	for _, r := range replicas {
-		if len(r.Hash) > 0 {
-			hashes[string(r.Hash)] = true
+// checkGroup collects the hashes of a group's members, and so leaves out the replicas
+// that a move is still filling.
+func (m *member) checkGroup(ctx context.Context, g *catalog.Group) wire.GroupCheck {
+	index, checkpointErr := replica.Checkpoint(ctx, m.router.To(g.ID))
+	hashOn := func(node txn.NodeID) ([]byte, error) {
+		if checkpointErr != nil {
+			return nil, checkpointErr
 		}
+		return replica.Hash(ctx, m.peers.To(node, g.ID), index)
 	}
-	return len(hashes) > 1
-}
-
-// checkGroup leaves out the replicas that are still being filled.
-func (m *member) checkGroup(ctx context.Context, g *catalog.Group) (wire.GroupCheck, error) {
-	index, failure := replica.Checkpoint(ctx, m.router.To(g.ID))
-	members := txn.SortedNodesOf(g.Members)
-	c := wire.GroupCheck{ID: g.ID, Name: g.Name, Index: uint64(index), Replicas: make([]wire.ReplicaCheck, len(members))}
-	return c, m.tasks.Each(len(members), func(k int) error {
-		r, err := &c.Replicas[k], failure
-		if r.Node = members[k]; err == nil {
-			r.Hash, err = replica.Hash(ctx, m.peers.To(r.Node, g.ID), index)
-		}
+	nodes := txn.SortedNodesOf(g.Members)
+	replicas := make([]wire.ReplicaCheck, len(nodes))
+	_ = m.tasks.Each(len(nodes), func(i int) error {
+		hash, err := hashOn(nodes[i])
+		replicas[i] = wire.ReplicaCheck{Node: nodes[i], Hash: hash}
 		if err != nil {
-			r.Problem = txn.Detail(err)
+			replicas[i].Problem = txn.Detail(err)
 		}
 		return nil
 	})
+	return wire.GroupCheck{ID: g.ID, Name: g.Name, Index: uint64(index), Replicas: replicas}
 }

@@ -171,58 +171,6 @@ func (z *description) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z *founding) MarshalMsg(b []byte) (o []byte, err error) {
-	o = msgp.Require(b, z.Msgsize())
-	// map header, size 1
-	// string "t"
-	o = append(o, 0x81, 0xa1, 0x74)
-	o = msgp.AppendBytes(o, z.Topology)
-	return
-}
-
-// UnmarshalMsg implements msgp.Unmarshaler
-func (z *founding) UnmarshalMsg(bts []byte) (o []byte, err error) {
-	var field []byte
-	_ = field
-	var zb0001 uint32
-	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err)
-		return
-	}
-	for zb0001 > 0 {
-		zb0001--
-		field, bts, err = msgp.ReadMapKeyZC(bts)
-		if err != nil {
-			err = msgp.WrapError(err)
-			return
-		}
-		switch msgp.UnsafeString(field) {
-		case "t":
-			z.Topology, bts, err = msgp.ReadBytesBytes(bts, z.Topology)
-			if err != nil {
-				err = msgp.WrapError(err, "Topology")
-				return
-			}
-		default:
-			bts, err = msgp.Skip(bts)
-			if err != nil {
-				err = msgp.WrapError(err)
-				return
-			}
-		}
-	}
-	o = bts
-	return
-}
-
-// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z *founding) Msgsize() (s int) {
-	s = 1 + 2 + msgp.BytesPrefixSize + len(z.Topology)
-	return
-}
-
-// MarshalMsg implements msgp.Marshaler
 func (z *introduction) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// map header, size 5
@@ -454,5 +402,57 @@ func (z *leadState) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *leadState) Msgsize() (s int) {
 	s = 1 + 2 + z.Group.Msgsize() + 2 + z.Term.Msgsize() + 2 + z.Stats.Msgsize() + 2 + msgp.Int64Size + 2 + z.Load.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *topologyMessage) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 1
+	// string "t"
+	o = append(o, 0x81, 0xa1, 0x74)
+	o = msgp.AppendBytes(o, z.Topology)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *topologyMessage) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "t":
+			z.Topology, bts, err = msgp.ReadBytesBytes(bts, z.Topology)
+			if err != nil {
+				err = msgp.WrapError(err, "Topology")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *topologyMessage) Msgsize() (s int) {
+	s = 1 + 2 + msgp.BytesPrefixSize + len(z.Topology)
 	return
 }

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/kvd-db/kvd/internal/cluster/health"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/replica"
@@ -15,13 +16,13 @@ import (
 )
 
 const (
-	// looksPerPeriod sets how soon a new leader compares its group, and how soon a
-	// difference is looked at again.
-	looksPerPeriod = 6
+	// roundsPerPeriod sets how soon a new leader compares its group, and how soon a
+	// group that differs is compared again.
+	roundsPerPeriod = 6
 	// compareRest is how many times longer a node rests than it has spent on hashes.
 	compareRest = 99
-	// compareTime keeps a replica whose disk hangs from stopping all comparisons.
-	compareTime = 10 * time.Minute
+	// compareTimeout keeps a replica whose disk hangs from stopping all comparisons.
+	compareTimeout = 10 * time.Minute
 )
 
 // comparer compares the replicas of the groups that its node leads, one group at a
@@ -30,12 +31,12 @@ type comparer struct {
 	member *member
 	// latest holds when each group was last compared, and in which term.
 	latest map[txn.GroupID]comparison
-	// hashed is the host's time spent on hashes that has been rested for.
-	hashed time.Duration
+	// restedFor is how much of the host's time on hashes the comparer has rested for.
+	restedFor time.Duration
 
 	mu sync.Mutex
 	// differing holds the groups that were found to differ, until all their
-	// replicas agree again. That outlasts the lead, which an outvoted leader loses.
+	// replicas agree again. An entry outlasts the Lead, which an outvoted leader loses.
 	differing map[txn.GroupID]bool
 }
 
@@ -54,8 +55,8 @@ func (c *comparer) differences() []txn.GroupID {
 	return slices.Sorted(maps.Keys(c.differing))
 }
 
-// note records whether a group differs, and reports whether that is news.
-func (c *comparer) note(group txn.GroupID, differs bool) (changed bool) {
+// setDiffers records whether a group differs, and reports whether that has changed.
+func (c *comparer) setDiffers(group txn.GroupID, differs bool) (changed bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	changed = c.differing[group] != differs
@@ -70,7 +71,7 @@ func (c *comparer) note(group txn.GroupID, differs bool) (changed bool) {
 func (c *comparer) start() {
 	group := c.member.tasks
 	period := c.member.node.config.Tuning.ComparePeriod
-	group.Every(group.Context(), period/looksPerPeriod, func() {
+	group.Every(group.Context(), period/roundsPerPeriod, func() {
 		for _, id := range c.due(period) {
 			c.compare(group.Context(), id)
 			if !c.rest(group.Context()) {
@@ -80,7 +81,7 @@ func (c *comparer) start() {
 	})
 }
 
-// due returns the groups to compare now.
+// due returns the groups to compare now, and records that they have had their turn.
 func (c *comparer) due(period time.Duration) []txn.GroupID {
 	due := c.differences()
 	leading := c.member.host.Leading()
@@ -94,41 +95,47 @@ func (c *comparer) due(period time.Duration) []txn.GroupID {
 	return due
 }
 
-// rest counts the hashes that other nodes have asked for too, so that the share of
-// time holds however many nodes lead this one's replicas.
+// rest sleeps in proportion to the time spent on hashes, and reports whether ctx is
+// still live. The hashes that other nodes have asked for count too, so that the share
+// of time holds however many nodes lead this node's replicas.
 func (c *comparer) rest(ctx context.Context) bool {
-	before := c.hashed
-	c.hashed = c.member.host.HashTime()
-	return tasks.Sleep(ctx, compareRest*(c.hashed-before))
+	before := c.restedFor
+	c.restedFor = c.member.host.HashTime()
+	return tasks.Sleep(ctx, compareRest*(c.restedFor-before))
 }
 
 func (c *comparer) compare(ctx context.Context, id txn.GroupID) {
 	m := c.member
 	g := m.topology().Group(id)
 	if g == nil {
-		c.note(id, false)
+		c.setDiffers(id, false)
 		return
 	}
-	ctx, cancel := context.WithTimeout(ctx, compareTime)
+	ctx, cancel := context.WithTimeout(ctx, compareTimeout)
 	defer cancel()
-	check, err := m.checkGroup(ctx, g)
-	if err != nil {
-		return
-	}
-	if !differ(check.Replicas) {
-		complete := !slices.ContainsFunc(check.Replicas, func(r wire.ReplicaCheck) bool { return r.Problem != "" })
-		if complete && c.note(id, false) {
+	check := m.checkGroup(ctx, g)
+	switch health.AgreementOf(check) {
+	case health.Identical:
+		if c.setDiffers(id, false) {
 			m.node.config.Logger.Info("the replicas agree again", "group", g.Name)
 		}
-		return
+	case health.Different:
+		c.repair(ctx, check)
+	case health.Incomplete:
+		// The replica that gave no hash may be the one that differs, so nothing is learned.
 	}
+}
+
+// repair records that a group's replicas differ, and has the outvoted ones refilled.
+func (c *comparer) repair(ctx context.Context, check wire.GroupCheck) {
+	m := c.member
 	majority, outvoted := tally(check.Replicas)
-	if c.note(id, true) {
-		m.node.config.Logger.Error("REPLICAS DIFFER: one that a majority outvotes is refilled; see 'kvctl check'", "group", g.Name, "index", check.Index, "outvoted", outvoted)
+	if c.setDiffers(check.ID, true) {
+		m.node.config.Logger.Error("REPLICAS DIFFER: one that a majority outvotes is refilled; see 'kvctl check'", "group", check.Name, "index", check.Index, "outvoted", outvoted)
 	}
 	for _, node := range outvoted {
-		// If this is lost, the next look finds the difference again.
-		_ = replica.Outvote(ctx, m.peers.To(node, id), replica.Index(check.Index), majority)
+		// If this is lost, the next round finds the difference again.
+		_ = replica.Outvote(ctx, m.peers.To(node, check.ID), replica.Index(check.Index), majority)
 	}
 }
 
@@ -138,7 +145,7 @@ func tally(replicas []wire.ReplicaCheck) (majority []byte, outvoted []txn.NodeID
 	votes := make(map[string]int)
 	for _, r := range replicas {
 		votes[string(r.Hash)]++
-		if len(r.Hash) > 0 && 2*votes[string(r.Hash)] > len(replicas) {
+		if len(r.Hash) > 0 && votes[string(r.Hash)] >= txn.Majority(len(replicas)) {
 			majority = r.Hash
 		}
 	}

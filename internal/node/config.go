@@ -39,19 +39,19 @@ type Config struct {
 	Listen string
 	// Advertise is where other nodes reach this one; by default, what Listen bound.
 	Advertise string
-	// Zone labels what the node may fail together with.
+	// Zone is the failure domain of this node, such as its rack.
 	Zone string
-	// Balance counts while this node leads the catalog. Zeroes mean the defaults.
+	// Balance applies while this node leads the catalog. Zeroes mean the defaults.
 	Balance balancer.Settings
-	// CopyRate is the bytes a second at which it sends snapshots.
+	// CopyRate is the bytes a second at which the node sends snapshots.
 	CopyRate int64
 	// Join lists the founding nodes, with or without this one, or any nodes of a
-	// running cluster. If it is empty,
-	// a new node is a cluster of one.
+	// running cluster. If it is empty, a new node is a cluster of one.
 	Join []string
 	// Init, if set, founds the cluster as soon as all of Join are up, without
 	// waiting for a client to ask. It has no effect on a cluster that exists.
-	Init    *wire.InitRequest
+	Init *wire.InitRequest
+	// History is how far back snapshots can read.
 	History time.Duration
 	// Certs is the directory of the node's certificate. It turns on mutual TLS.
 	Certs string
@@ -61,7 +61,9 @@ type Config struct {
 	// Logger is silent by default.
 	Logger *slog.Logger
 
-	// The outside world, which tests replace.
+	// The fields below are the node's surroundings, which tests replace.
+
+	// FS is the file system that holds Dir.
 	FS vfs.FS
 	// Network replaces TCP between nodes. Its owner delivers to Node.Peers,
 	// and addresses may have any form.
@@ -79,7 +81,7 @@ type Config struct {
 // Tuning holds the sizes and times that tests shrink. Zero means the default.
 type Tuning struct {
 	Sizes storage.Sizes
-	// SnapshotBytes is how much log a group applies between cuts.
+	// SnapshotBytes is how much log a group applies between two truncations of its log.
 	SnapshotBytes int64
 	// KeepOutcomes is how long, at least, an outcome can be resolved.
 	KeepOutcomes time.Duration
@@ -105,9 +107,13 @@ func (c *Config) fillDefaults() {
 		c.Wall = time.Now
 	}
 	c.CopyRate = cmp.Or(c.CopyRate, DefaultCopyRate)
+
 	b := &c.Balance
-	b.DeadAfter, b.SplitBytes = cmp.Or(b.DeadAfter, DefaultDeadAfter), cmp.Or(b.SplitBytes, DefaultSplitBytes)
-	b.SplitRate, b.Sustain = cmp.Or(b.SplitRate, DefaultSplitRate), cmp.Or(b.Sustain, 30*time.Second)
+	b.DeadAfter = cmp.Or(b.DeadAfter, DefaultDeadAfter)
+	b.SplitBytes = cmp.Or(b.SplitBytes, DefaultSplitBytes)
+	b.SplitRate = cmp.Or(b.SplitRate, DefaultSplitRate)
+	b.Sustain = cmp.Or(b.Sustain, 30*time.Second)
+
 	t := &c.Tuning
 	t.Sizes = cmp.Or(t.Sizes, storage.DefaultSizes())
 	t.SnapshotBytes = cmp.Or(t.SnapshotBytes, 16<<20)
@@ -138,8 +144,12 @@ func (c *Config) check() error {
 		return txn.Invalid.Errorf("the zone %.80q is not up to %d printable ASCII characters without spaces", c.Zone, maxZoneBytes)
 	}
 	if c.Network != nil {
-		return nil
+		return nil // Its addresses may have any form.
 	}
+	return c.checkAddresses()
+}
+
+func (c *Config) checkAddresses() error {
 	if c.Listen == "" && (len(c.Join) > 0 || c.Advertise != "") {
 		return txn.Invalid.Errorf("a member of a cluster needs an address to listen on")
 	}
@@ -149,7 +159,10 @@ func (c *Config) check() error {
 		}
 	}
 	for _, address := range []string{c.Listen, c.Advertise} {
-		if err := client.CheckAddress(address); address != "" && err != nil {
+		if address == "" {
+			continue
+		}
+		if err := client.CheckAddress(address); err != nil {
 			return err
 		}
 	}

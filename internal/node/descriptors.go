@@ -7,8 +7,8 @@ import (
 // The most descriptors that each use is given.
 const (
 	maxEngineFiles = 1000 // for each of the two engines
-	// maxPeerDescriptors is four links for each node of the largest cluster, and
-	// some for the files that the engines write, snapshots and certificates.
+	// maxPeerDescriptors allows four links for each node of the largest cluster, and
+	// some more for the files that the engines write, snapshots and certificates.
 	maxPeerDescriptors = 4*1024 + 128
 	maxHandshakes      = 1024
 	maxHTTPCalls       = 1024

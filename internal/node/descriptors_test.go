@@ -14,7 +14,7 @@ func TestClientsLeaveDescriptorsForEnginesAndPeers(t *testing.T) {
 			t.Fatalf("a limit of %d gives %+v, and leaves %d", limit, d, left)
 		}
 	}
-	// docs/operations.md gives these.
+	// The manual gives these numbers.
 	for limit, want := range map[int]descriptors{
 		1024:  {engineFiles: 128, handshakes: 64, httpCalls: 128, clients: 288},
 		4096:  {engineFiles: 512, handshakes: 256, httpCalls: 512, clients: 1152},

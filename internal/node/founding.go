@@ -3,7 +3,6 @@ package node
 import (
 	"cmp"
 	"context"
-	"maps"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -15,159 +14,132 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// A cluster is founded in three steps. The node that is asked collects the
-// others' incarnations and plans a topology. The node with the lowest
-// incarnation stores the first plan that reaches it, so two inits at once found
-// one cluster. The rest adopt it when told, or when they next ask around.
+// preferredLeaderTimeout is how long init waits for each group to be led by its
+// preferred node.
+const preferredLeaderTimeout = 4 * time.Second
 
-const (
-	introduceTime = time.Second
-	askAroundTime = 200 * time.Millisecond
-	// spreadTime is how long init waits for leaders to be where they belong.
-	spreadTime = 4 * time.Second
-)
+var errInitialized = txn.AlreadyExists.Errorf("the cluster is already initialized")
 
-// acquaintance is a node's answer to introduceMethod.
-type acquaintance struct {
-	via      string // the address that was asked
-	node     catalog.Node
-	topology *catalog.Topology // nil before init
-	leads    *[]txn.GroupID    // nil if it does not say
-	err      error
-}
-
-func (n *Node) describe() catalog.Node {
-	return catalog.Node{Incarnation: n.incarnation, Address: n.address, Zone: n.config.Zone}
-}
-
-func plan(nodes []catalog.Node, req *wire.InitRequest) (*catalog.Topology, error) {
-	return catalog.Plan(txn.ClusterID(rand.Uint64()|1), nodes, req.SplitAt, req.Replicas, req.Coordinators)
-}
-
-func (n *Node) at(address string) rpc.Caller {
-	return rpc.CallerFunc(func(ctx context.Context, req rpc.Request) ([]byte, error) {
-		if address == n.address {
-			return n.lobbyPeers.Call(ctx, req)
-		}
-		return n.network.Call(ctx, address, req)
-	})
-}
-
-func (n *Node) handleLobby() {
-	wire.Hello.Handle(&n.lobbyClients, n.hello)
-	wire.Init.Handle(&n.lobbyClients, func(ctx context.Context, _ rpc.Header, req *wire.InitRequest) (*rpc.Empty, error) {
-		if err := n.found(ctx, req); err != nil {
-			return nil, err
-		}
-		return nil, n.member.Load().awaitLeaders(ctx)
-	})
-	introduceMethod.Handle(&n.lobbyPeers, func(context.Context, rpc.Header, *rpc.Empty) (*introduction, error) {
-		reply := &introduction{Incarnation: uint64(n.incarnation), Address: n.address, Zone: n.config.Zone}
-		if m := n.member.Load(); m != nil {
-			reply.Topology = m.topology().Encode()
-			reply.Leads = new(slices.Collect(maps.Keys(m.host.Leading())))
-		}
-		return reply, nil
-	})
-	enterMethod.Handle(&n.lobbyPeers, n.serveEnter)
-	adoptMethod.Handle(&n.lobbyPeers, func(ctx context.Context, _ rpc.Header, req *founding) (*rpc.Empty, error) {
-		topology, err := catalog.Decode(req.Topology)
-		if err != nil {
-			return nil, err
-		}
-		return nil, n.become(ctx, topology, true)
-	})
-}
-
-// hello waits briefly for the cluster's time, which a client needs for its ids.
-func (n *Node) hello(ctx context.Context, _ rpc.Header, _ *rpc.Empty) (*wire.HelloReply, error) {
-	m := n.member.Load()
-	if m == nil {
-		return nil, nil
+func (n *Node) serveInit(ctx context.Context, _ rpc.Header, req *wire.InitRequest) (*rpc.Empty, error) {
+	if err := n.foundCluster(ctx, req); err != nil {
+		return nil, err
 	}
-	for start := time.Now(); m.monitor.Now() == 0 && time.Since(start) < askAroundTime; {
-		tasks.Sleep(ctx, 5*time.Millisecond)
-		if ctx.Err() != nil {
-			break
-		}
-	}
-	return &wire.HelloReply{Cluster: m.cluster, Node: m.self, Now: m.monitor.Now(), Coordinators: len(m.topology().Coordinators)}, nil
+	return nil, n.member.Load().awaitLeaders(ctx)
 }
 
-// askAround introduces the node to each address that it was told to join.
-func (n *Node) askAround(ctx context.Context) []acquaintance {
-	met := make([]acquaintance, len(n.config.Join))
-	_ = n.tasks.Each(len(met), func(i int) error {
-		met[i] = n.introduce(ctx, n.config.Join[i])
-		return nil
-	})
-	return met
-}
-
-func (n *Node) introduce(ctx context.Context, address string) acquaintance {
-	ctx, cancel := context.WithTimeout(ctx, introduceTime)
-	defer cancel()
-	a := acquaintance{via: address, node: catalog.Node{Address: address}}
-	reply, err := introduceMethod.Call(ctx, n.at(address), &rpc.Empty{})
-	if a.err = err; err == nil {
-		a.node = catalog.Node{Incarnation: catalog.Incarnation(reply.Incarnation), Address: reply.Address, Zone: reply.Zone}
-		a.leads = reply.Leads
-		if len(reply.Topology) > 0 {
-			a.topology, a.err = catalog.Decode(reply.Topology)
-		}
-	}
-	return a
-}
-
-// found makes a cluster of this node and those that it was told to join.
-func (n *Node) found(ctx context.Context, req *wire.InitRequest) error {
-	if n.member.Load() != nil && len(n.config.Join) == 0 {
-		return txn.AlreadyExists.Errorf("the cluster is already initialized: a node started without --join is a cluster of one. Others can --join it, and 'kvctl shard split' makes shards")
-	}
+// foundCluster makes a cluster of this node and the nodes of --join.
+func (n *Node) foundCluster(ctx context.Context, req *wire.InitRequest) error {
 	if n.member.Load() != nil {
+		if len(n.config.Join) == 0 {
+			return txn.AlreadyExists.Errorf("the cluster is already initialized: a node started without --join is a cluster of one. Others can --join it, and 'kvctl shard split' makes shards")
+		}
 		return errInitialized
 	}
-	var nodes []catalog.Node
-	add := func(node catalog.Node) {
-		if !slices.ContainsFunc(nodes, func(o catalog.Node) bool { return o.Incarnation == node.Incarnation }) {
-			nodes = append(nodes, node)
-		}
-	}
-	var missing error
-	for _, a := range n.askAround(ctx) {
-		if a.topology != nil {
-			return txn.AlreadyExists.Errorf("the cluster is already initialized: %s belongs to cluster %s", a.node.Address, a.topology.Cluster)
-		}
-		missing = cmp.Or(missing, a.err)
-		add(a.node)
-	}
-	if missing != nil {
-		return txn.Unavailable.Errorf("init needs every node of --join to be up (%s)", txn.Detail(missing))
-	}
-	add(n.describe())
-	topology, err := plan(nodes, req)
+	founders, err := n.gatherFounders(ctx)
 	if err != nil {
 		return err
 	}
-	return n.publish(ctx, topology)
+	topology, err := planCluster(founders, req)
+	if err != nil {
+		return err
+	}
+	plan := &topologyMessage{Topology: topology.Encode()}
+
+	// The founder with the lowest incarnation takes the first plan that reaches it,
+	// and refuses any other. So two inits at once found one cluster.
+	arbiter := slices.MinFunc(topology.Nodes, func(a, b catalog.Node) int { return cmp.Compare(a.Incarnation, b.Incarnation) })
+	if err := n.deliverPlan(ctx, arbiter.Address, plan); err != nil {
+		return err
+	}
+
+	// The cluster now exists. A founder that misses this call finds it in awaitCluster.
+	_ = n.tasks.Each(len(topology.Nodes), func(i int) error {
+		_, err := adoptMethod.Call(ctx, n.bootstrapAt(topology.Nodes[i].Address), plan)
+		return err
+	})
+	return n.becomeMember(ctx, topology, firstRun)
 }
 
-func (n *Node) publish(ctx context.Context, topology *catalog.Topology) error {
-	text := topology.Encode()
-	founder := slices.MinFunc(topology.Nodes, func(a, b catalog.Node) int { return cmp.Compare(a.Incarnation, b.Incarnation) })
-	for {
-		_, err := adoptMethod.Call(ctx, n.at(founder.Address), &founding{Topology: text})
-		if err == nil {
-			break
+// foundClusterOfOne makes a cluster of a node that was started without --join.
+func (n *Node) foundClusterOfOne(ctx context.Context) error {
+	req := cmp.Or(n.config.Init, &wire.InitRequest{})
+	topology, err := planCluster([]catalog.Node{n.asFounder()}, req)
+	if err != nil {
+		return err
+	}
+	return n.becomeMember(ctx, topology, firstRun)
+}
+
+func (n *Node) asFounder() catalog.Node {
+	return catalog.Node{Incarnation: n.incarnation, Address: n.address, Zone: n.config.Zone}
+}
+
+// gatherFounders returns the nodes of --join and this node, each once. It fails
+// unless all are up, and none belongs to a cluster.
+func (n *Node) gatherFounders(ctx context.Context) ([]catalog.Node, error) {
+	var founders []catalog.Node
+	add := func(node catalog.Node) {
+		if !slices.ContainsFunc(founders, func(f catalog.Node) bool { return f.Incarnation == node.Incarnation }) {
+			founders = append(founders, node)
 		}
-		if !rpc.Undelivered(err) || n.tasks.Context().Err() != nil || !tasks.Sleep(ctx, askAroundTime) {
+	}
+	var firstErr error
+	for _, p := range n.probeJoinList(ctx) {
+		if p.topology != nil {
+			return nil, txn.AlreadyExists.Errorf("the cluster is already initialized: %s belongs to cluster %s", p.node.Address, p.topology.Cluster)
+		}
+		firstErr = cmp.Or(firstErr, p.err)
+		add(p.node)
+	}
+	if firstErr != nil {
+		return nil, txn.Unavailable.Errorf("init needs every node of --join to be up (%s)", txn.Detail(firstErr))
+	}
+	add(n.asFounder())
+	return founders, nil
+}
+
+func planCluster(founders []catalog.Node, req *wire.InitRequest) (*catalog.Topology, error) {
+	id := txn.ClusterID(rand.Uint64() | 1) // Zero would mean no cluster.
+	return catalog.Plan(id, founders, req.SplitAt, req.Replicas, req.Coordinators)
+}
+
+// deliverPlan sends a plan until the node at the address has taken or refused it.
+func (n *Node) deliverPlan(ctx context.Context, address string, plan *topologyMessage) error {
+	for {
+		_, err := adoptMethod.Call(ctx, n.bootstrapAt(address), plan)
+		if err == nil || !rpc.Undelivered(err) {
+			return err
+		}
+		if n.tasks.Context().Err() != nil || !tasks.Sleep(ctx, bootstrapPause) {
 			return err
 		}
 	}
-	_ = n.tasks.Each(len(topology.Nodes), func(i int) error {
-		// One that misses this finds the cluster when it next asks around.
-		_, err := adoptMethod.Call(ctx, n.at(topology.Nodes[i].Address), &founding{Topology: text})
-		return err
-	})
-	return n.become(ctx, topology, true)
+}
+
+func (n *Node) serveAdopt(ctx context.Context, _ rpc.Header, req *topologyMessage) (*rpc.Empty, error) {
+	topology, err := catalog.Decode(req.Topology)
+	if err != nil {
+		return nil, err
+	}
+	return nil, n.becomeMember(ctx, topology, firstRun)
+}
+
+// awaitLeaders returns when every group serves. It waits a while longer for the
+// preferred nodes to lead, since a later handover would abort the first transactions.
+func (m *member) awaitLeaders(ctx context.Context) error {
+	start := time.Now()
+	for {
+		s := m.status(ctx)
+		groups := slices.Concat(s.Shards, s.Coordinators, []wire.GroupStatus{s.Catalog})
+		allLed := !slices.ContainsFunc(groups, func(g wire.GroupStatus) bool { return g.Leader == 0 })
+		allPreferred := !slices.ContainsFunc(groups, func(g wire.GroupStatus) bool { return g.Leader != g.Preferred })
+		if allPreferred || allLed && time.Since(start) > preferredLeaderTimeout {
+			if _, err := m.oracle.Next(ctx); err == nil {
+				return nil
+			}
+		}
+		if m.tasks.Context().Err() != nil || !tasks.Sleep(ctx, 10*time.Millisecond) {
+			return txn.Internal.Errorf("the cluster was founded, but does not serve yet; check the status")
+		}
+	}
 }

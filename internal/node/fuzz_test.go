@@ -13,7 +13,7 @@ func FuzzMessages(f *testing.F) {
 	b := []byte("b")
 	codectest.Fuzz(f,
 		codectest.Seed(f, &introduction{Incarnation: 1, Address: "a", Topology: b}),
-		codectest.Seed(f, &founding{Topology: b}),
+		codectest.Seed(f, &topologyMessage{Topology: b}),
 		codectest.Seed(f, &description{Open: 1, Leads: []leadState{{Group: 2, Term: 3, Load: wire.Load{Locks: 4}}}}),
 	)
 }

@@ -16,196 +16,215 @@ import (
 	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/storage/outcomes"
 	"github.com/kvd-db/kvd/internal/tasks"
+	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/replica"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
 )
 
-const diskCheckPeriod = 250 * time.Millisecond
+// The bounds on how often a group works out what it may forget.
+const (
+	minRetentionPeriod = 250 * time.Millisecond
+	maxRetentionPeriod = time.Minute
+)
 
 // member is the part of a node that exists once it belongs to a cluster.
 type member struct {
-	node     *Node
-	self     txn.NodeID
-	cluster  txn.ClusterID
-	engines  *storage.Engines
-	tasks    *tasks.Group
-	settling *tasks.Group
-	clients  rpc.Mux
-	diskLow  atomic.Bool
+	node    *Node
+	self    txn.NodeID
+	cluster txn.ClusterID
+	engines *storage.Engines
+	tasks   *tasks.Group
+	clients rpc.Mux
+	diskLow atomic.Bool
 
+	// reconciler runs keepReconciling, which has to stop before the other tasks.
+	reconciler *tasks.Group
 	// reshaped is signalled when a replica's keys have changed.
 	reshaped chan struct{}
-	stored   txn.Version // of the topology on disk; only settle uses it
+	// storedVersion is the version of the topology on disk. Only reconcile changes it
+	// after the start.
+	storedVersion txn.Version
 
-	directory    *catalog.Directory
-	peers        *rpc.Peers
-	router       *rpc.Router
-	monitor      *liveness.Monitor
-	lineage      *lineage.Tracker
-	comparer     *comparer
-	stamper      *catalog.OracleClient
+	// buildRouting sets these.
+	peers     *rpc.Peers
+	router    *rpc.Router
+	directory *catalog.Directory
+	monitor   *liveness.Monitor
+
+	// beginRun sets this.
+	lineage *lineage.Tracker
+
+	// buildServices sets these.
 	host         *replica.Host
+	oracle       *catalog.OracleClient
 	catalog      *catalog.Service
 	coordinators *coordinator.Service
 	shards       *shard.Service
 	gateway      *gateway.Gateway
+	comparer     *comparer
 }
 
-var errInitialized = txn.AlreadyExists.Errorf("the cluster is already initialized")
-
-// become makes the node a member of topology, for the first time if fresh.
-func (n *Node) become(ctx context.Context, topology *catalog.Topology, fresh bool) error {
-	select {
-	case n.joining <- struct{}{}:
-	case <-ctx.Done():
-		return txn.NotSent.Errorf("gave up waiting to join")
-	case <-n.tasks.Context().Done():
-		return txn.NotSent.Errorf("the node is stopping")
+func newMember(n *Node, cluster txn.ClusterID, self txn.NodeID, engines *storage.Engines) *member {
+	return &member{
+		node:       n,
+		self:       self,
+		cluster:    cluster,
+		engines:    engines,
+		tasks:      tasks.New(),
+		reconciler: tasks.New(),
+		reshaped:   make(chan struct{}, 1),
 	}
-	defer func() { <-n.joining }()
-	if m := n.member.Load(); m != nil {
-		if m.cluster == topology.Cluster {
-			return nil
-		}
-		return errInitialized
-	}
-	self := topology.Find(n.incarnation)
-	if self == nil {
-		return txn.WrongCluster.Errorf("cluster %s was founded without the data directory %s", topology.Cluster, n.dir.Path())
-	}
-	engines, err := n.dir.OpenEngines(fresh, n.config.Tuning.Sizes, n.config.Logger, n.reportFailure)
-	if err != nil {
-		return err
-	}
-	m := &member{node: n, self: self.ID, cluster: topology.Cluster, engines: engines, tasks: tasks.New(), settling: tasks.New(), reshaped: make(chan struct{}, 1)}
-	if !fresh {
-		m.stored = topology.Version
-	} else if err := m.found(topology); err != nil {
-		return errors.Join(err, engines.Close())
-	}
-	m.connect(topology)
-	if err := m.openLineage(); err != nil {
-		return errors.Join(err, engines.Close())
-	}
-	m.wire(topology)
-	if err := m.start(); err != nil {
-		m.stop()
-		return errors.Join(n.dir.Damaged(errors.Join(n.Err(), err)), engines.Close())
-	}
-	n.member.Store(m)
-	n.config.Logger.Info("serving", "address", n.address, "cluster", topology.Cluster, "node", self.ID)
-	return nil
 }
 
-// connect builds what finds the other nodes. It starts nothing.
-func (m *member) connect(topology *catalog.Topology) {
+// buildRouting builds the parts that find the other nodes. It starts nothing.
+func (m *member) buildRouting(topology *catalog.Topology) {
 	config := &m.node.config
 	m.peers = rpc.NewPeers(m.cluster, m.self, nil, m.node.network)
-	m.router, m.directory = rpc.NewRouter(m.peers), catalog.NewDirectory(m.prepare)
+	m.router = rpc.NewRouter(m.peers)
+	m.directory = catalog.NewDirectory(m.updateRoutes)
 	m.monitor = liveness.New(liveness.Config{
-		Peers: m.peers, Directory: m.directory, Tasks: m.tasks, Address: m.node.address, Zone: config.Zone,
-		Logger: config.Logger, Wall: config.Wall, Report: m.report,
+		Peers:     m.peers,
+		Directory: m.directory,
+		Tasks:     m.tasks,
+		Address:   m.node.address,
+		Zone:      config.Zone,
+		Logger:    config.Logger,
+		Wall:      config.Wall,
+		Report:    m.livenessReport,
 	})
+	// This comes last, because it calls updateRoutes, which uses all of the above.
 	m.directory.Adopt(topology)
 }
 
-// openLineage begins this run, unless a peer knows that the directory is not the latest.
-func (m *member) openLineage() (err error) {
-	n := m.node
+// beginRun records a new run in the directory. It tells no peer.
+func (m *member) beginRun() (err error) {
 	m.lineage, err = lineage.Open(lineage.Config{
-		Dir: n.dir, Engines: m.engines, Peers: m.peers, Directory: m.directory, Tasks: m.tasks, Logger: n.config.Logger, Fail: n.reportFailure,
+		Dir:       m.node.dir,
+		Engines:   m.engines,
+		Peers:     m.peers,
+		Directory: m.directory,
+		Tasks:     m.tasks,
+		Logger:    m.node.config.Logger,
+		Fail:      m.node.reportFailure,
 	})
-	if err != nil {
-		return n.dir.Damaged(err)
-	}
-	if m.stored == 0 {
-		return nil // A new directory has no past.
-	}
-	if err := m.lineage.Verify(); err != nil {
-		m.tasks.Close()
-		n.remember(err) // The peer that knows may be down at the next start.
-		return err
-	}
-	return nil
+	return err
 }
 
-// wire builds the other parts, which register their methods.
-func (m *member) wire(topology *catalog.Topology) {
+// buildServices builds the remaining parts, each after those that it uses. They
+// register their methods, but no replica runs yet.
+func (m *member) buildServices(catalogID txn.GroupID) {
 	config := &m.node.config
-	m.comparer = newComparer(m)
+	policy := m.retentionPolicy()
+
 	m.host = replica.NewHost(replica.Config{
-		Peers: m.peers, Engines: m.engines, Logger: config.Logger, SnapshotBytes: config.Tuning.SnapshotBytes,
-		CopyRate: config.CopyRate, Reshaped: m.reshaped, Busy: config.Busy, Run: m.lineage.Run(), RunOf: m.lineage.RunOf,
-		Fit: m.fit, Fail: func(err error) { m.node.reportFailure(m.node.dir.Damaged(err)) }, Failpoints: config.Failpoints,
+		Peers:         m.peers,
+		Engines:       m.engines,
+		Logger:        config.Logger,
+		SnapshotBytes: config.Tuning.SnapshotBytes,
+		CopyRate:      config.CopyRate,
+		Reshaped:      m.reshaped,
+		Busy:          config.Busy,
+		Run:           m.lineage.Run(),
+		RunOf:         m.lineage.RunOf,
+		Fit:           m.fitToLead,
+		Fail:          func(err error) { m.node.reportFailure(m.node.dir.Damaged(err)) },
+		Failpoints:    config.Failpoints,
 	})
-	catalogID := topology.Catalog.ID
-	m.stamper = catalog.NewOracleClient(m.router.To(catalogID), func() txn.TermAck { return m.host.TermAck(catalogID) }, m.tasks)
-	policy := outcomes.Policy{
-		Period:  min(max(min(config.History, config.Tuning.KeepOutcomes)/4, 250*time.Millisecond), time.Minute),
-		Current: m.retention,
-	}
-	stewards := controller.NewService(controller.Config{
-		Settings: config.Balance, Host: m.host, Peers: m.peers, Router: m.router, Directory: m.directory, Monitor: m.monitor,
-		Stats: m.weigh, Tasks: m.tasks, Logger: config.Logger, Failpoints: config.Failpoints,
+	catalogTermAck := func() txn.TermAck { return m.host.TermAck(catalogID) }
+	m.oracle = catalog.NewOracleClient(m.router.To(catalogID), catalogTermAck, m.tasks)
+
+	controllers := controller.NewService(controller.Config{
+		Settings:   config.Balance,
+		Host:       m.host,
+		Peers:      m.peers,
+		Router:     m.router,
+		Directory:  m.directory,
+		Monitor:    m.monitor,
+		Stats:      m.gatherStats,
+		Tasks:      m.tasks,
+		Logger:     config.Logger,
+		Failpoints: config.Failpoints,
 	})
-	m.catalog = catalog.NewService(catalog.Config{Host: m.host, DB: m.engines.Data, Clock: m.monitor, Publish: m.publish, Govern: stewards.Govern})
+	m.catalog = catalog.NewService(catalog.Config{
+		Host:            m.host,
+		DB:              m.engines.Data,
+		Clock:           m.monitor,
+		Publish:         m.publish,
+		StartController: controllers.Start,
+	})
 	m.coordinators = coordinator.NewService(coordinator.Config{
-		Host: m.host, DB: m.engines.Data, Router: m.router, Locate: m.locate, Tasks: m.tasks, Policy: policy, Failpoints: config.Failpoints,
+		Host:       m.host,
+		DB:         m.engines.Data,
+		Router:     m.router,
+		Locate:     m.locate,
+		Tasks:      m.tasks,
+		Policy:     policy,
+		Failpoints: config.Failpoints,
 	})
 	m.shards = shard.NewService(shard.Config{
-		LockWaited: m.node.recorder.LockWaited,
-		LockBudget: &shard.LockBudget{MaxLocks: config.Tuning.MaxLocks, MaxBytes: config.Tuning.MaxLockBytes},
-		Host:       m.host, DB: m.engines.Data, Tasks: m.tasks, Outruns: m.outruns, Flush: m.flush, Peers: &m.peers.Mux, Logger: config.Logger,
-		Timestamp: m.stamper.Next, Now: m.monitor.Now, Ask: m.ask, Inquire: m.inquire, Policy: policy, Failpoints: config.Failpoints,
-		EarlierOutcome: func(ctx context.Context, id txn.ID, keys txn.Range) (txn.Outcome, error) {
-			return m.gateway.EarlierOutcome(ctx, id, keys)
-		},
+		Host:           m.host,
+		DB:             m.engines.Data,
+		Flush:          m.flush,
+		Peers:          &m.peers.Mux,
+		Tasks:          m.tasks,
+		Logger:         config.Logger,
+		LockBudget:     &shard.LockBudget{MaxLocks: config.Tuning.MaxLocks, MaxBytes: config.Tuning.MaxLockBytes},
+		LockWaited:     m.node.recorder.LockWaited,
+		Timestamp:      m.oracle.Next,
+		Now:            m.monitor.Now,
+		Outruns:        m.aheadOfTopology,
+		Ask:            m.askCoordinator,
+		Inquire:        m.inquireOfShard,
+		EarlierOutcome: m.earlierOutcome,
+		Policy:         policy,
+		Failpoints:     config.Failpoints,
 	})
 	m.gateway = gateway.New(gateway.Config{
-		Observer: m.node.recorder,
-		MaxOpen:  config.Tuning.MaxOpen, MaxBufferedBytes: config.Tuning.MaxBufferedBytes,
-		Directory: m.directory, Peers: m.peers, Router: m.router, OracleClient: m.stamper, Monitor: m.monitor,
-		TermAck: m.host.TermAck, Tasks: m.tasks, Failpoints: config.Failpoints,
+		Directory:        m.directory,
+		Peers:            m.peers,
+		Router:           m.router,
+		OracleClient:     m.oracle,
+		Monitor:          m.monitor,
+		TermAck:          m.host.TermAck,
+		Tasks:            m.tasks,
+		Observer:         m.node.recorder,
+		MaxOpen:          config.Tuning.MaxOpen,
+		MaxBufferedBytes: config.Tuning.MaxBufferedBytes,
+		Failpoints:       config.Failpoints,
 	}, &m.clients)
-	m.handleStatus()
-	m.handleActivity()
-	m.handleLayout()
+	m.comparer = newComparer(m)
+
+	m.handleClients()
+	m.handlePeers()
 }
 
-func (m *member) start() error {
-	m.checkDisk()
-	m.tasks.Every(m.tasks.Context(), diskCheckPeriod, m.checkDisk)
-	m.monitor.Start()
-	// A failed node must also stop leading, or it would keep its groups down.
-	m.tasks.Go(func() {
-		select {
-		case <-m.node.Failed():
-			m.peers.Close()
-		case <-m.tasks.Context().Done():
-		}
-	})
-	if err := m.settle(m.topology()); err != nil {
-		return err
-	}
-	m.lineage.Start()
-	m.comparer.start()
-	m.settling.Go(m.keepSettling)
-	m.tasks.Every(m.tasks.Context(), lookPeriod, m.lookAround)
-	return nil
+// handleClients registers the methods for clients that the gateway does not serve.
+func (m *member) handleClients() {
+	wire.Status.Handle(&m.clients, m.serveStatus)
+	wire.Routes.Handle(&m.clients, m.serveRoutes)
+	wire.Check.Handle(&m.clients, m.serveCheck)
+	wire.Transactions.Handle(&m.clients, m.serveTransactions)
+	wire.LayoutVersion.Handle(&m.clients, m.serveLayoutVersion)
+	forwardToController(m, wire.Split, controller.Split, func(req *wire.Boundary) *txn.Version { return &req.Seen })
+	forwardToController(m, wire.Merge, controller.Merge, func(req *wire.Boundary) *txn.Version { return &req.Seen })
+	forwardToController(m, wire.Move, controller.Move, func(req *wire.MoveRequest) *txn.Version { return &req.Seen })
+	forwardToController(m, wire.Drain, controller.Drain, func(req *wire.DrainRequest) *txn.Version { return &req.Seen })
 }
 
-func (m *member) stop() {
-	m.peers.Close()
-	m.settling.Close() // so that no replica starts after the host has stopped
-	m.host.Stop()
-	m.tasks.Close()
-	m.lineage.Flush()
+// handlePeers registers the methods of this package that members call on each other.
+func (m *member) handlePeers() {
+	announceMethod.Handle(&m.peers.Mux, m.serveAnnounce)
+	describeMethod.Handle(&m.peers.Mux, m.serveDescribe)
+	surveyMethod.Handle(&m.peers.Mux, m.serveSurvey)
+	activityMethod.Handle(&m.peers.Mux, m.serveActivity)
 }
 
-func (m *member) report() liveness.Report {
-	r := liveness.Report{Issued: m.stamper.Highest(), History: m.node.config.History, DiskLow: m.diskLow.Load(), Fit: m.host.Fit()}
+// The methods below are what the parts are given to reach each other.
+
+func (m *member) livenessReport() liveness.Report {
+	r := liveness.Report{Issued: m.oracle.Highest(), History: m.node.config.History, DiskLow: m.diskLow.Load(), Fit: m.host.Fit()}
 	for group, term := range m.host.Leading() {
 		r.Leads = append(r.Leads, liveness.Lead{Group: group, Term: term})
 	}
@@ -214,24 +233,33 @@ func (m *member) report() liveness.Report {
 	return r
 }
 
-func (m *member) fit(node txn.NodeID) bool {
+func (m *member) fitToLead(node txn.NodeID) bool {
 	report, up := m.monitor.Of(node)
 	return up && report.Fit
 }
 
-// checkDisk keeps a reserve free, because an engine that cannot write its log
-// cannot go on. A file system that does not report its space is left alone.
-func (m *member) checkDisk() {
-	free, total, err := m.node.dir.Space()
-	low := err == nil && free < min(m.node.config.Tuning.MinFreeBytes, total/4)
-	if was := m.diskLow.Swap(low); low && !was {
-		m.node.config.Logger.Warn("the disk is nearly full; puts are refused until space is freed", "free_bytes", free)
-	} else if was && !low {
-		m.node.config.Logger.Info("the disk has space again")
-	}
+// flush makes the data engine's writes durable.
+func (m *member) flush() error {
+	flushErr := m.engines.Data.Flush()
+	// A failed write may show only as a failure of the engines, so that is read afterwards.
+	return errors.Join(flushErr, m.engines.Err())
 }
 
-func (m *member) ask(ctx context.Context, group txn.GroupID, id txn.ID) (txn.Outcome, error) {
+func (m *member) locate(keys txn.Range) iter.Seq2[txn.GroupID, txn.Range] {
+	return m.topology().Locate(keys)
+}
+
+// aheadOfTopology reports whether a shard has reached a generation that this node's
+// topology does not show yet.
+func (m *member) aheadOfTopology(group txn.GroupID, generation txn.Version) bool {
+	t := m.topology()
+	if i := t.ShardIndex(group); i >= 0 {
+		return generation > t.Shards[i].Generation
+	}
+	return generation > t.Version
+}
+
+func (m *member) askCoordinator(ctx context.Context, group txn.GroupID, id txn.ID) (txn.Outcome, error) {
 	outcome, err := coordinator.Ask.Call(ctx, m.router.To(group), &coordinator.OutcomeRequest{ID: id})
 	if err != nil {
 		return txn.Outcome{}, err
@@ -239,22 +267,40 @@ func (m *member) ask(ctx context.Context, group txn.GroupID, id txn.ID) (txn.Out
 	return *outcome, nil
 }
 
-func (m *member) locate(keys txn.Range) iter.Seq2[txn.GroupID, txn.Range] {
-	return m.topology().Locate(keys)
+func (m *member) inquireOfShard(ctx context.Context, q *shard.Inquiry) (*txn.Outcome, error) {
+	return shard.Inquire.Call(ctx, m.router.To(m.topology().ShardOf(q.Key).ID), q)
 }
 
-func (m *member) inquire(ctx context.Context, q *shard.Inquiry) (*txn.Outcome, error) {
-	return shard.Inquire.Call(ctx, m.router.To(m.topology().ShardOf(q.Key).ID), q)
+// earlierOutcome stands in for the gateway's method, because the shards are built
+// before the gateway.
+func (m *member) earlierOutcome(ctx context.Context, id txn.ID, keys txn.Range) (txn.Outcome, error) {
+	return m.gateway.EarlierOutcome(ctx, id, keys)
+}
+
+func (m *member) retentionPolicy() outcomes.Policy {
+	config := &m.node.config
+	period := min(config.History, config.Tuning.KeepOutcomes) / 4
+	return outcomes.Policy{Period: min(max(period, minRetentionPeriod), maxRetentionPeriod), Current: m.retention}
 }
 
 // retention works out what may be forgotten. It starts from a timestamp, so a
 // wrong clock on this node cannot drop history early.
 func (m *member) retention(ctx context.Context) (outcomes.Retention, error) {
-	now, err := m.stamper.Next(ctx)
-	needs, tuning := m.monitor.Needs(), m.node.config.Tuning
-	wanted := now.Add(-needs.History)
+	now, err := m.oracle.Next(ctx)
+	if err != nil {
+		return outcomes.Retention{}, err
+	}
+	needs := m.monitor.Needs()
+	tuning := &m.node.config.Tuning
+
+	// An open snapshot holds the horizon back by at most MaxHold, and a backup
+	// without a limit.
+	historyStart := now.Add(-needs.History)
+	horizon := min(historyStart, needs.OldestSnapshot)
+	horizon = max(horizon, historyStart.Add(-tuning.MaxHold))
+	horizon = min(horizon, needs.OldestBackup)
 	return outcomes.Retention{
 		Floor:   outcomes.Advance{Now: now, Oldest: min(now, needs.OldestTxn), Keep: tuning.KeepOutcomes},
-		Horizon: min(needs.OldestBackup, max(min(wanted, needs.OldestSnapshot), wanted.Add(-tuning.MaxHold))),
-	}, err
+		Horizon: horizon,
+	}, nil
 }

@@ -2,21 +2,33 @@ package node
 
 import (
 	"github.com/kvd-db/kvd/internal/cluster/controller"
+	"github.com/kvd-db/kvd/internal/node/metrics"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/shard"
 	"github.com/kvd-db/kvd/txn"
 )
 
-//go:generate msgp -file messages.go -o codec_generated.go -io=false -tests=false -unexported
-
-// Introduce, adopt and enter come from, or go to, a node that belongs to no cluster yet.
+// The bootstrap methods come from, or go to, a node that may belong to no cluster yet.
 var (
+	// introduceMethod asks a node who it is.
 	introduceMethod = rpc.NewMethod[rpc.Empty, introduction](33)
-	adoptMethod     = rpc.NewMethod[founding, rpc.Empty](34)
-	describeMethod  = rpc.NewMethod[rpc.Empty, description](35)
-	enterMethod     = rpc.NewMethod[controller.JoinRequest, controller.Outcome](36)
-	announceMethod  = rpc.NewMethod[founding, rpc.Empty](37)
+	// adoptMethod asks a founder to become a member of a new cluster.
+	adoptMethod = rpc.NewMethod[topologyMessage, rpc.Empty](34)
+	// enterMethod asks a member to have the caller admitted to its cluster.
+	enterMethod = rpc.NewMethod[controller.JoinRequest, controller.Outcome](36)
+)
+
+// The methods that members call on each other.
+var (
+	// describeMethod asks for a node's share of the status.
+	describeMethod = rpc.NewMethod[rpc.Empty, description](35)
+	// announceMethod tells a node of a new topology.
+	announceMethod = rpc.NewMethod[topologyMessage, rpc.Empty](37)
+	// surveyMethod asks for a node's share of the list of transactions.
+	surveyMethod = rpc.NewMethod[wire.SurveyRequest, wire.TransactionsReply](42)
+	// activityMethod asks for a node's share of the dashboard.
+	activityMethod = rpc.NewMethod[rpc.Empty, metrics.Activity](45)
 )
 
 // introduction says who a node is.
@@ -26,12 +38,13 @@ type introduction struct {
 	Zone        string `msg:"z"`
 	// Topology is a catalog.Topology in JSON, or empty before init.
 	Topology []byte `msg:"t"`
-	// Leads lists the groups that it serves as leader. It is nil if it does not say.
+	// Leads lists the groups that the node serves as leader. It is nil if the node
+	// does not say.
 	Leads *[]txn.GroupID `msg:"l"`
 }
 
-// founding carries a topology, in JSON.
-type founding struct {
+// topologyMessage carries a catalog.Topology, in JSON.
+type topologyMessage struct {
 	Topology []byte `msg:"t"`
 }
 
@@ -40,12 +53,13 @@ type description struct {
 	Open     int           `msg:"o"`
 	Counters wire.Counters `msg:"c"`
 	Leads    []leadState   `msg:"l"`
-	// Differing lists the groups whose replicas it has found to differ, and
-	// Quarantined those whose replica on it is being refilled.
-	Differing   []txn.GroupID `msg:"d"`
+	// Differing lists the groups whose replicas the node has found to differ.
+	Differing []txn.GroupID `msg:"d"`
+	// Quarantined lists the groups whose replica on the node is being refilled.
 	Quarantined []txn.GroupID `msg:"q"`
 }
 
+// leadState describes a group that a node leads.
 type leadState struct {
 	Group  txn.GroupID `msg:"g"`
 	Term   txn.Term    `msg:"t"`

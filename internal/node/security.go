@@ -11,15 +11,16 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// secure loads the certificates, or makes sure that it is safe to have none.
-func (n *Node) secure(ctx context.Context) (err error) {
-	switch c := &n.config; {
-	case c.Certs == "":
-		return c.checkExposure(ctx, c.Listen)
-	case c.Insecure:
+// loadCertificates loads the certificates, or makes sure that it is safe to have none.
+func (n *Node) loadCertificates(ctx context.Context) (err error) {
+	if n.config.Certs == "" {
+		return n.config.checkExposure(ctx, n.config.Listen)
+	}
+	if n.config.Insecure {
 		return txn.Invalid.Errorf("--certs and --insecure contradict each other; give one")
 	}
-	if n.certs, err = certs.OpenNode(n.config.Certs, n.config.Logger); err != nil {
+	n.certs, err = certs.OpenNode(n.config.Certs, n.config.Logger)
+	if err != nil {
 		return err
 	}
 	if self := n.certs.Self(); self.Role != certs.Node {
@@ -48,8 +49,9 @@ func (c *Config) checkExposure(ctx context.Context, address string) error {
 	return nil
 }
 
-// outsiders is Clients for whoever comes through a port.
-func (n *Node) outsiders() rpc.Caller {
+// remoteClients is Clients for requests that come through a port. Unlike those of an
+// embedding program, they are checked for their rights and their size.
+func (n *Node) remoteClients() rpc.Caller {
 	clients := n.Clients()
 	if n.certs != nil {
 		clients = access.Guard(clients)

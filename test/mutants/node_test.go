@@ -3,12 +3,12 @@ package mutants
 // nodeBugs are in the handling of replicas, and of directories that are damaged, copied or put back.
 func nodeBugs() []mutant {
 	return []mutant{{
-		"child-starts-before-its-split", "internal/node/tenants.go",
+		"child-starts-before-its-split", "internal/node/replicas.go",
 		"generation >= child.Born", "generation >= 0",
 		[]catcher{test("test/layout", "TestAChildDoesNotStartBlankBeforeItsSplit")},
 	}, {
 		"rejoin-without-a-leader", "internal/node/rejoining.go",
-		"hosted && !led[g.ID]", "hosted && false",
+		"g.HostedOn(node) && !led[g.ID]", "g.HostedOn(node) && false",
 		[]catcher{test("test/faults", "TestADamagedNodeRejoinsOnlyWhenEachGroupHasALeader")},
 	}, {
 		"unknown-run-believed", "internal/cluster/lineage/past.go",
@@ -23,8 +23,8 @@ func nodeBugs() []mutant {
 		" && known == a.Checked", "",
 		[]catcher{test("test/faults", "TestANodeThatIsPutBackDoesNotVote/^of-a-running-node$/^the-image-starts-first$")},
 	}, {
-		"run-announced-before-asking", "internal/node/member.go",
-		"if m.stored == 0 {", "if true {",
+		"run-announced-before-asking", "internal/node/start.go",
+		"if kind == laterRun {", "if false {",
 		[]catcher{test("test/faults", "TestAStaleCopyDoesNotDisplaceTheNode")},
 	}}
 }

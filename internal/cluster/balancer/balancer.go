@@ -1,16 +1,3 @@
-// Package balancer decides what a cluster should do next. Plan is a pure
-// function, and package steward carries its steps out.
-//
-// In order of urgency, it repairs groups, spreads them across zones, evens out
-// replicas, evens out leaders, and splits and merges shards. It settles because
-// each step lowers something that no less urgent step raises:
-//
-//	repair   the replicas that are missing, dead or on a node that is leaving
-//	zones    the pairs of a group's replicas that share a zone
-//	even     the sum of the squares of the nodes' counts: of replicas, then
-//	         of leaders of hot shards, then of all leaders
-//
-// Splits and merges are kept apart by a factor of four in size and of ten in load.
 package balancer
 
 import (
@@ -31,43 +18,54 @@ type Settings struct {
 	// Sustain is how long a shard must be hot to split. Two must be cold for ten
 	// times as long to merge.
 	Sustain time.Duration
-	// Still leaves only the repairs.
+	// Still turns off every step but repairs, and drops of what is no longer needed.
 	Still bool
 }
-
-// Hot reports whether a rate counts towards ShardView.HotFor.
-func (s Settings) Hot(rate float64) bool { return rate > s.SplitRate }
-
-// Cold reports whether a rate counts towards ShardView.ColdFor.
-func (s Settings) Cold(rate float64) bool { return rate < s.SplitRate/10 }
 
 // View is all that Plan knows.
 type View struct {
 	Settings Settings
 	Topology *catalog.Topology
 	Nodes    map[txn.NodeID]NodeView
-	// Leaders has the groups that have one.
+	// Leaders holds the leader of each group that has one.
 	Leaders map[txn.GroupID]txn.NodeID
-	// Shards has those that were measured since they last changed shape.
+	// Shards holds the shards that were measured since their last split or merge.
 	Shards map[txn.GroupID]ShardView
 }
 
 // NodeView describes a node.
 type NodeView struct {
-	// Silent is how long it has not answered, or zero.
+	// Silent is how long the node has not answered, or zero if it is up.
 	Silent  time.Duration
 	DiskLow bool
 }
 
 // ShardView describes a shard.
 type ShardView struct {
-	Bytes           uint64
-	Rate            float64
+	Bytes uint64
+	// Rate is in keys a second.
+	Rate float64
+	// HotFor and ColdFor are how long the shard has been hot, or cold, without a break.
 	HotFor, ColdFor time.Duration
 	// Indivisible says that no key to split at was found lately.
 	Indivisible bool
 	// Spent is set for a retired shard that is no longer needed.
 	Spent txn.Timestamp
+}
+
+// ObserveRate records that the shard has served rate keys a second for a period.
+func (s *ShardView) ObserveRate(rate float64, period time.Duration, settings Settings) {
+	s.Rate = rate
+	if rate > settings.SplitRate {
+		s.HotFor += period
+	} else {
+		s.HotFor = 0
+	}
+	if rate < settings.SplitRate/10 {
+		s.ColdFor += period
+	} else {
+		s.ColdFor = 0
+	}
 }
 
 // Kind is what a Step does.
@@ -78,7 +76,7 @@ const (
 	Place          Kind = "place"           // move Group to Nodes
 	Prefer         Kind = "prefer"          // have Nodes[0] lead Group
 	SplitBySize    Kind = "split-by-size"   // Group, at a key that its leader picks
-	SplitByLoad    Kind = "split-by-load"   // likewise
+	SplitByLoad    Kind = "split-by-load"   // Group, at a key that its leader picks
 	Merge          Kind = "merge"           // Group with the next shard
 	AddCoordinator Kind = "add-coordinator" // on Nodes
 	DropShard      Kind = "drop-shard"      // Group, which is retired
@@ -101,8 +99,8 @@ func Plan(v View) []Step {
 		return p.steps
 	}
 	p.split()
-	// Moves for tidiness wait until it is known who is there.
-	if p.unsettled {
+	// The remaining steps are not urgent, and wait until each silent node is back or dead.
+	if p.hasSilentNode {
 		return p.steps
 	}
 	p.addCoordinator()

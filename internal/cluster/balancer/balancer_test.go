@@ -53,7 +53,7 @@ func TestAHundredNodesInUnevenZones(t *testing.T) {
 		{"a zone dies", func() { each(91, 100, w.stop) }},
 	} {
 		phase.change()
-		rounds := w.settle(shards + 100)
+		rounds := w.runToRest(shards + 100)
 		replicas, leaders := w.audit()
 		t.Logf("%s: %d rounds, %v; replicas %v, leaders %v, %d shards", phase.name, rounds, w.taken, replicas, leaders, len(w.Topology.Shards))
 		if leaders.most > leaders.least+3 {
@@ -74,12 +74,12 @@ func TestRandomClustersComeToRest(t *testing.T) {
 					w.step()
 				}
 			}
-			w.settle(300) // even with groups that have no majority
+			w.runToRest(300) // even with groups that have no majority
 			clear(w.Nodes)
 			for range w.Topology.Replicas {
 				w.join(zone(), 1)
 			}
-			w.settle(300)
+			w.runToRest(300)
 			w.audit()
 		})
 	}
@@ -108,11 +108,12 @@ func (w *world) disturb(zone string) {
 
 func TestALostCopyDoesNotQueueForTheEmptiestNode(t *testing.T) {
 	w := newWorld(t, 1, 3, 200, make([]string, 10)...)
-	w.settle(200)
+	w.runToRest(200)
 	w.join("", 1)
 	w.Nodes[1] = NodeView{Silent: w.Settings.DeadAfter}
 	clear(w.taken)
-	if w.step(); w.taken[Place] != 10*maxArrivals {
+	w.step()
+	if w.taken[Place] != 10*maxArrivals {
 		t.Errorf("ten nodes began %d repairs", w.taken[Place])
 	}
 }
@@ -121,23 +122,26 @@ func TestAShardSplitsWhileANodeIsSilent(t *testing.T) {
 	w := newWorld(t, 1, 3, 1, "a", "b", "c")
 	w.stop(3)
 	w.reshard(0, 1, 1, ShardView{Bytes: splitBytes + 1})
-	if w.step(); len(w.Topology.Shards) != 2 {
+	w.step()
+	if len(w.Topology.Shards) != 2 {
 		t.Errorf("the steps were %v", w.taken)
 	}
 }
 
 func TestHotShardsGetDifferentLeaders(t *testing.T) {
 	w := newWorld(t, 1, 3, 30, "a", "b", "c")
-	w.settle(10)
+	w.runToRest(10)
 	var hot []txn.GroupID
 	for _, s := range w.Topology.Shards {
 		if s.Preferred == 1 && len(hot) < 3 {
-			hot, w.Shards[s.ID] = append(hot, s.ID), ShardView{Bytes: splitBytes / 2, Rate: 2 * splitRate}
+			hot = append(hot, s.ID)
+			w.Shards[s.ID] = ShardView{Bytes: splitBytes / 2, Rate: 2 * splitRate}
 		}
 	}
-	w.settle(10)
+	w.runToRest(10)
 	leaders := []txn.NodeID{w.Topology.Group(hot[0]).Preferred, w.Topology.Group(hot[1]).Preferred, w.Topology.Group(hot[2]).Preferred}
-	if slices.Sort(leaders); !slices.Equal(leaders, []txn.NodeID{1, 2, 3}) {
+	slices.Sort(leaders)
+	if !slices.Equal(leaders, []txn.NodeID{1, 2, 3}) {
 		t.Errorf("the hot shards are led by %v", leaders)
 	}
 }

@@ -12,8 +12,8 @@ import (
 const (
 	// maxArrivals bounds the replicas that a node is being sent at once.
 	maxArrivals = 2
-	// graceTime is the silence after which a move no longer waits for a node.
-	graceTime = 10 * time.Second
+	// arrivalTimeout is the silence after which a move no longer waits for a node.
+	arrivalTimeout = 10 * time.Second
 )
 
 // planner keeps count as if the moves under way, and the steps so far, had ended.
@@ -23,28 +23,38 @@ type planner struct {
 	nodes map[txn.NodeID]*node
 	// open are the nodes that can take replicas, by id.
 	open []*node
-	// zones has them again, each zone's with the fewest replicas first.
+	// zones holds the open nodes of each zone, those with the fewest replicas first.
 	zones [][]*node
-	// groups are those that a step may concern, longest unmoved first, so that
+	// groups are the groups that have a leader, the longest unmoved first, so that
 	// a move made by hand is the last to be undone.
 	groups []*catalog.Group
-	taken  map[txn.GroupID]bool
-	// unsettled says that some node is silent and not yet dead.
-	unsettled bool
+	// taken holds the groups that no further step of this plan may concern.
+	taken map[txn.GroupID]bool
+	// hasSilentNode says that some node is silent and not yet dead.
+	hasSilentNode bool
 }
 
 type node struct {
 	catalog.Node
 	NodeView
-	zone                              int // its place in zones
-	dead                              bool
-	replicas, leads, arrivals, hosted int
-	hotLeads                          int
+	zone int // an index in planner.zones
+	dead bool
+	// replicas counts what the node will have once all moves have ended, and hosted
+	// what it must keep until then. arrivals counts the replicas that it is being sent.
+	replicas, hosted, arrivals int
+	// leads counts the groups that prefer the node, and hotLeads the hot shards among them.
+	leads, hotLeads int
 }
 
 func (n *node) up() bool      { return n.Silent == 0 }
 func (n *node) leaving() bool { return n.State != catalog.Active }
 func (n *node) hasRoom() bool { return n.arrivals < maxArrivals }
+
+// open reports whether the node can take replicas.
+func (n *node) open() bool { return n.up() && !n.leaving() && !n.DiskLow }
+
+// silent reports whether the node does not answer, and is still expected back.
+func (n *node) silent() bool { return !n.up() && !n.dead && !n.leaving() }
 
 func newPlanner(v View) *planner {
 	t := v.Topology
@@ -52,13 +62,18 @@ func newPlanner(v View) *planner {
 	zones := make(map[string]int)
 	for _, listed := range t.Nodes {
 		if _, known := zones[listed.Zone]; !known {
-			zones[listed.Zone], p.zones = len(p.zones), append(p.zones, nil)
+			zones[listed.Zone] = len(p.zones)
+			p.zones = append(p.zones, nil)
 		}
 		n := &node{Node: listed, NodeView: v.Nodes[listed.ID], zone: zones[listed.Zone]}
 		n.dead = n.Silent >= v.Settings.DeadAfter
-		p.unsettled = p.unsettled || !n.up() && !n.dead && !n.leaving()
-		if p.nodes[n.ID] = n; n.up() && !n.leaving() && !n.DiskLow {
-			p.open, p.zones[n.zone] = append(p.open, n), append(p.zones[n.zone], n)
+		p.nodes[n.ID] = n
+		if n.silent() {
+			p.hasSilentNode = true
+		}
+		if n.open() {
+			p.open = append(p.open, n)
+			p.zones[n.zone] = append(p.zones[n.zone], n)
 		}
 	}
 	for i := range t.Shards {
@@ -77,7 +92,8 @@ func (p *planner) tally() {
 			p.nodes[m.Node].hosted++
 		}
 		for _, m := range g.Intended() {
-			if p.nodes[m.Node].replicas++; !slices.Contains(g.Members, m) && p.Leaders[g.ID] != 0 {
+			p.nodes[m.Node].replicas++
+			if !slices.Contains(g.Members, m) && p.Leaders[g.ID] != 0 {
 				p.nodes[m.Node].arrivals++
 			}
 		}
@@ -102,7 +118,8 @@ func (p *planner) hot(g *catalog.Group) bool {
 }
 
 func (p *planner) countLead(g *catalog.Group, at *node, delta int) {
-	if at.leads += delta; p.hot(g) {
+	at.leads += delta
+	if p.hot(g) {
 		at.hotLeads += delta
 	}
 }
@@ -112,11 +129,12 @@ func (p *planner) add(s Step) {
 	p.taken[s.Group] = true
 }
 
+// free reports whether a step that is not a repair may concern the group.
 func (p *planner) free(g *catalog.Group) bool {
 	return !p.taken[g.ID] && !g.Moving() && p.Leaders[g.ID] != 0
 }
 
-func (p *planner) on(members []txn.Member) []*node {
+func (p *planner) nodesOf(members []txn.Member) []*node {
 	nodes := make([]*node, len(members))
 	for i, m := range members {
 		nodes[i] = p.nodes[m.Node]
@@ -145,19 +163,21 @@ func filter(nodes []*node, is func(*node) bool) []*node {
 	return slices.DeleteFunc(slices.Clone(nodes), func(n *node) bool { return !is(n) })
 }
 
-// company counts those of the nodes that are in n's zone.
-func company(n *node, nodes []*node) int {
+// sameZone counts those of the nodes that are in n's zone.
+func sameZone(n *node, nodes []*node) int {
 	return count(nodes, func(o *node) bool { return o.zone == n.zone })
 }
 
-// best returns the open node to join the given ones, or nil.
+// best returns the open node that should join a group on the given nodes, or nil. It
+// prefers the zone that the group has least of, and then the node with fewest replicas.
 func (p *planner) best(with []*node, eligible func(*node) bool) (best *node) {
 	for _, zone := range p.zones {
 		i := slices.IndexFunc(zone, func(n *node) bool { return eligible(n) && !slices.Contains(with, n) })
 		if i < 0 {
 			continue
 		}
-		if n := zone[i]; best == nil || cmp.Or(company(n, with)-company(best, with), n.replicas-best.replicas) < 0 {
+		n := zone[i]
+		if best == nil || cmp.Or(sameZone(n, with)-sameZone(best, with), n.replicas-best.replicas) < 0 {
 			best = n
 		}
 	}
@@ -166,9 +186,9 @@ func (p *planner) best(with []*node, eligible func(*node) bool) (best *node) {
 
 func always(*node) bool { return true }
 
-// place adds the move, unless a node that it needs has enough to receive.
+// place adds the move, unless a node that it needs is being sent too many replicas.
 func (p *planner) place(g *catalog.Group, to []*node) {
-	from := p.on(g.Intended())
+	from := p.nodesOf(g.Intended())
 	if slices.ContainsFunc(to, func(n *node) bool { return !n.hasRoom() && !slices.Contains(from, n) }) {
 		return
 	}
@@ -176,7 +196,8 @@ func (p *planner) place(g *catalog.Group, to []*node) {
 		n.replicas--
 	}
 	for _, n := range to {
-		if n.replicas++; !slices.Contains(from, n) {
+		n.replicas++
+		if !slices.Contains(from, n) {
 			n.arrivals++
 		}
 	}
@@ -190,6 +211,7 @@ func (p *planner) place(g *catalog.Group, to []*node) {
 	p.add(Step{Kind: Place, Group: g.ID, Nodes: ids(to)})
 }
 
+// drop forgets the retired shards and the removed nodes that are no longer needed.
 func (p *planner) drop() {
 	for _, s := range p.Topology.Retired {
 		if p.Shards[s.ID].Spent != 0 {

@@ -1,8 +1,6 @@
 package balancer
 
 import (
-	"slices"
-
 	"github.com/kvd-db/kvd/internal/cluster/catalog"
 )
 
@@ -35,22 +33,28 @@ func (p *planner) split() {
 	}
 }
 
+// merge joins neighbours that are both idle, and small together.
 func (p *planner) merge() {
-	t, room := p.Topology, maxChanges
+	t := p.Topology
+	room := maxChanges
 	for i := range t.Shards {
 		if t.Shards[i].Merging() {
 			room--
 		}
 	}
-	idle := func(s *catalog.Shard) bool {
-		return p.free(&s.Group) && p.Shards[s.ID].ColdFor >= 10*p.Settings.Sustain &&
-			!slices.ContainsFunc(p.on(s.Members), func(n *node) bool { return !n.up() || n.leaving() || n.DiskLow })
-	}
 	for i := 1; i < len(t.Shards) && room > 0; i++ {
 		left, right := &t.Shards[i-1], &t.Shards[i]
-		if !right.Pinned && idle(left) && idle(right) && p.Shards[left.ID].Bytes+p.Shards[right.ID].Bytes < p.Settings.SplitBytes/4 {
+		small := p.Shards[left.ID].Bytes+p.Shards[right.ID].Bytes < p.Settings.SplitBytes/4
+		if small && !right.Pinned && p.mergeable(left) && p.mergeable(right) {
 			p.add(Step{Kind: Merge, Group: left.ID})
-			p.taken[right.ID], room = true, room-1
+			p.taken[right.ID] = true
+			room--
 		}
 	}
+}
+
+// mergeable reports whether a shard has long been cold, and is only on open nodes.
+func (p *planner) mergeable(s *catalog.Shard) bool {
+	cold := p.Shards[s.ID].ColdFor >= 10*p.Settings.Sustain
+	return cold && p.free(&s.Group) && count(p.nodesOf(s.Members), (*node).open) == len(s.Members)
 }

@@ -18,7 +18,7 @@ const (
 	keyBytes   = 16
 )
 
-// world stands in for a cluster and its steward, a round at a time. It fails the
+// world stands in for a cluster and its controller, a round at a time. It fails the
 // test at the first step that is unsafe.
 type world struct {
 	*testing.T
@@ -87,7 +87,7 @@ func (w *world) majority(nodes []txn.NodeID) bool {
 			up++
 		}
 	}
-	return 2*up > len(nodes)
+	return up >= txn.Majority(len(nodes))
 }
 
 // step plays a round, and reports whether anything happened or is under way.
@@ -120,16 +120,12 @@ func (w *world) observe() (waiting bool) {
 	for id, n := range w.Nodes {
 		if n.Silent > 0 {
 			n.Silent += roundTime
-			w.Nodes[id], waiting = n, waiting || n.Silent < w.Settings.DeadAfter
+			w.Nodes[id] = n
+			waiting = waiting || n.Silent < w.Settings.DeadAfter
 		}
 	}
 	for id, s := range w.Shards {
-		if s.HotFor += roundTime; !w.Settings.Hot(s.Rate) {
-			s.HotFor = 0
-		}
-		if s.ColdFor += roundTime; !w.Settings.Cold(s.Rate) {
-			s.ColdFor = 0
-		}
+		s.ObserveRate(s.Rate, roundTime, w.Settings)
 		w.Shards[id] = s
 	}
 	w.Leaders = make(map[txn.GroupID]txn.NodeID, len(w.Shards))
@@ -188,7 +184,7 @@ func (w *world) advance(t *catalog.Topology) (busy bool) {
 		}
 		busy = true
 		if w.round >= w.due[g.ID] && !slices.ContainsFunc(g.Target, func(m txn.Member) bool { return !w.up(m.Node) && !slices.Contains(g.Members, m) }) {
-			g.Arrive()
+			g.EndMove()
 		}
 	}
 	for i := 0; i < len(t.Shards); i++ {
@@ -221,12 +217,13 @@ func (w *world) reshape(t *catalog.Topology, i int) {
 	t.EndMerge(i)
 }
 
-// settle plays until nothing has happened for longer than any of the policy's delays.
-func (w *world) settle(limit int) (rounds int) {
+// runToRest plays until nothing has happened for longer than any of the policy's delays.
+func (w *world) runToRest(limit int) (rounds int) {
 	w.Helper()
 	clear(w.taken)
 	for n, quiet := 0, 0; quiet <= int(10*w.Settings.Sustain/roundTime)+1; n++ {
-		if quiet++; w.step() {
+		quiet++
+		if w.step() {
 			rounds, quiet = n+1, 0
 		}
 		if rounds > limit {
@@ -273,7 +270,8 @@ func (w *world) audit() (replicasByZone map[string]extent, leaders extent) {
 	replicasByZone = make(map[string]extent)
 	for zone := range room {
 		e := w.extent(replicas, func(n catalog.Node) bool { return n.Zone == zone })
-		if replicasByZone[zone] = e; e.most > e.least+1 {
+		replicasByZone[zone] = e
+		if e.most > e.least+1 {
 			w.Fatalf("the nodes of zone %q have %v replicas", zone, e)
 		}
 	}
@@ -285,7 +283,8 @@ func (w *world) auditGroup(g *catalog.Group, room map[string]int) {
 	inZone, most := make(map[string]int), 0
 	for _, m := range g.Members {
 		n := w.Topology.Node(m.Node)
-		if inZone[n.Zone]++; !w.open(*n) {
+		inZone[n.Zone]++
+		if !w.open(*n) {
 			w.Fatalf("%s is still on node %d", g.Name, n.ID)
 		}
 		most = max(most, inZone[n.Zone])

@@ -12,13 +12,13 @@ import (
 // Directory holds the latest topology that a node has heard of. Every version
 // in circulation has been committed, so it may come from any node.
 type Directory struct {
-	// prepare readies the node for a version, before anybody else sees that.
+	// prepare readies the node for a version, before any reader can see that version.
 	prepare func(*Topology)
-	current atomic.Pointer[edition]
+	current atomic.Pointer[watchedTopology]
 	mu      sync.Mutex // held to replace current
 }
 
-type edition struct {
+type watchedTopology struct {
 	topology *Topology
 	outdated chan struct{}
 }
@@ -29,7 +29,7 @@ func NewDirectory(prepare func(*Topology)) *Directory { return &Directory{prepar
 // Topology returns the latest version.
 func (d *Directory) Topology() *Topology { return d.current.Load().topology }
 
-// Watch also returns a channel that is closed when there is a later one.
+// Watch returns the latest version, and a channel that is closed when there is a later one.
 func (d *Directory) Watch() (*Topology, <-chan struct{}) {
 	e := d.current.Load()
 	return e.topology, e.outdated
@@ -44,15 +44,16 @@ func (d *Directory) Adopt(t *Topology) {
 		return
 	}
 	d.prepare(t)
-	if d.current.Store(&edition{t, make(chan struct{})}); old != nil {
+	d.current.Store(&watchedTopology{t, make(chan struct{})})
+	if old != nil {
 		close(old.outdated)
 	}
 }
 
-// Await waits a little while for a version after seen, and returns the latest.
-func (d *Directory) Await(ctx context.Context, seen txn.Version, limit time.Duration) *Topology {
+// Await waits up to timeout for a version after seen, and returns the latest.
+func (d *Directory) Await(ctx context.Context, seen txn.Version, timeout time.Duration) *Topology {
 	if t, outdated := d.Watch(); t.Version <= seen {
-		timer := time.NewTimer(limit)
+		timer := time.NewTimer(timeout)
 		defer timer.Stop()
 		select {
 		case <-outdated:

@@ -20,16 +20,23 @@ const (
 func (t *Topology) Next() *Topology {
 	next := *t
 	next.Version++
-	next.Nodes, next.Coordinators = slices.Clone(t.Nodes), slices.Clone(t.Coordinators)
-	next.Shards, next.Retired = slices.Clone(t.Shards), slices.Clone(t.Retired)
+	next.Nodes = slices.Clone(t.Nodes)
+	next.Coordinators = slices.Clone(t.Coordinators)
+	next.Shards = slices.Clone(t.Shards)
+	next.Retired = slices.Clone(t.Retired)
 	return &next
 }
 
-func (t *Topology) checkSize(more ...[]byte) error {
-	shards, size := len(more), len(slices.Concat(more...))
+// checkSize fails if the topology would be too large with a new shard at each of newStarts.
+func (t *Topology) checkSize(newStarts ...[]byte) error {
+	shards := len(newStarts)
+	size := len(slices.Concat(newStarts...))
 	for _, s := range slices.Concat(t.Shards, t.Retired) {
-		if shards, size = shards+1, size+len(s.Keys.Start); s.Change != nil {
-			shards, size = shards+1, size+len(s.Change.Key)
+		shards++
+		size += len(s.Keys.Start)
+		if s.Change != nil {
+			shards++
+			size += len(s.Change.Key)
 		}
 	}
 	if shards > MaxShards || size > maxBoundaryBytes {
@@ -38,17 +45,18 @@ func (t *Topology) checkSize(more ...[]byte) error {
 	return nil
 }
 
-// AddNode gives a node its id.
+// AddNode adds an active node, under the next id.
 func (t *Topology) AddNode(node Node) {
 	t.LastNode++
-	node.ID, node.State = t.LastNode, Active
+	node.ID = t.LastNode
+	node.State = Active
 	t.Nodes = append(t.Nodes, node)
 }
 
 // Hosted counts the groups that a node must keep a replica of.
 func (t *Topology) Hosted(node txn.NodeID) (n int) {
 	for g := range t.Groups() {
-		if _, ok := txn.MemberOn(g.Hosts(), node); ok {
+		if g.HostedOn(node) {
 			n++
 		}
 	}
@@ -68,7 +76,9 @@ func (t *Topology) AddCoordinator(on []txn.NodeID) {
 // Place starts moving a group to the nodes, in place of any move under way.
 func (t *Topology) Place(g *Group, on []txn.NodeID) {
 	hosts := g.Hosts()
-	g.Placed, g.Target, g.Strays = t.Version, nil, hosts[len(g.Members):]
+	g.Placed = t.Version
+	g.Strays = hosts[len(g.Members):]
+	g.Target = nil
 	for _, node := range on {
 		m, hosted := txn.MemberOn(hosts, node)
 		if !hosted {
@@ -81,13 +91,17 @@ func (t *Topology) Place(g *Group, on []txn.NodeID) {
 	}
 }
 
-// Arrive records that the group's voters are its Target.
-func (g *Group) Arrive() { g.Members, g.Target, g.Strays = g.Target, nil, nil }
+// EndMove records that the group's voters are its Target.
+func (g *Group) EndMove() {
+	g.Members = g.Target
+	g.Target = nil
+	g.Strays = nil
+}
 
-// Busy reports whether the shard at a place is moving, splitting or merging.
+// Busy reports whether shard i is moving, splitting or merging.
 func (t *Topology) Busy(i int) bool { return t.Shards[i].Moving() || t.ChangeOf(i) != nil }
 
-// BeginSplit starts to split the shard at a place, which is not busy.
+// BeginSplit starts to split shard i, which must not be busy.
 func (t *Topology) BeginSplit(i int, key []byte, pin bool) error {
 	s := &t.Shards[i]
 	if !s.Keys.Contains(key) || bytes.Equal(key, s.Keys.Start) {
@@ -101,20 +115,25 @@ func (t *Topology) BeginSplit(i int, key []byte, pin bool) error {
 	return nil
 }
 
-// EndSplit records that the shard has carried out its split, or has refused to.
+// EndSplit records that shard i has carried out its split, or has refused to.
 func (t *Topology) EndSplit(i int, made bool) {
 	s := &t.Shards[i]
 	child := s.child()
-	if s.Change, s.Generation = nil, child.Generation; made {
+	s.Change = nil
+	s.Generation = child.Generation
+	if made {
 		s.Keys.End = child.Keys.Start
 		t.Shards = slices.Insert(t.Shards, i+1, child)
 	}
 }
 
+// child returns the shard that the split under way is to make.
 func (s *Shard) child() Shard {
 	c := s.Change
 	child := Shard{Group: s.Group, Keys: txn.Range{Start: c.Key, End: s.Keys.End}, Generation: c.Version, Pinned: c.Pin}
-	child.ID, child.Name, child.Born = c.Child, ShardName(c.Child), c.Version
+	child.ID = c.Child
+	child.Name = ShardName(c.Child)
+	child.Born = c.Version
 	return child
 }
 
@@ -128,8 +147,8 @@ func (t *Topology) Unborn() (children []Shard) {
 	return children
 }
 
-// BeginMerge starts to merge the shard at a place with the next, neither of
-// which is busy. The next one first moves to the same nodes.
+// BeginMerge starts to merge shard i with the shard to its right. Neither may be
+// busy. The right shard first moves to the nodes of the left.
 func (t *Topology) BeginMerge(i int) {
 	t.SetPhase(i, Gathering)
 	if left, right := &t.Shards[i], &t.Shards[i+1]; !SameNodes(left.Members, right.Members) {
@@ -142,16 +161,18 @@ func SameNodes(a, b []txn.Member) bool {
 	return slices.Equal(txn.SortedNodesOf(a), txn.SortedNodesOf(b))
 }
 
-// SetPhase moves a merge on.
+// SetPhase records the next phase of the merge of shard i.
 func (t *Topology) SetPhase(i int, phase Phase) {
 	t.Shards[i].Change = &Change{Phase: phase, Version: t.Version}
 }
 
-// EndMerge records that the last phase of a merge, whichever it is, has ended.
+// EndMerge records that the merge of shard i is over. It has made one shard if its phase
+// is Absorbing, and has been given up in any other phase.
 func (t *Topology) EndMerge(i int) {
 	left, right := &t.Shards[i], &t.Shards[i+1]
 	change := left.Change
-	if left.Change = nil; change.Phase != Gathering {
+	left.Change = nil
+	if change.Phase != Gathering {
 		left.Generation, right.Generation = change.Version, change.Version
 	}
 	if change.Phase == Absorbing {
@@ -161,7 +182,7 @@ func (t *Topology) EndMerge(i int) {
 	}
 }
 
-// DropRetired forgets a retired shard, whose commits were all born by latest.
+// DropRetired forgets a retired shard, whose transactions were all born by latest.
 func (t *Topology) DropRetired(id txn.GroupID, latest txn.Timestamp) {
 	t.Retired = slices.DeleteFunc(t.Retired, func(s Shard) bool { return s.ID == id })
 	t.Forgotten = max(t.Forgotten, latest)

@@ -6,8 +6,8 @@ import (
 )
 
 // assertRising checks that timestamps rise, whichever leader issues them.
-func (s *OracleClient) assertRising(first txn.Timestamp) {
+func (c *OracleClient) assertRising(first txn.Timestamp) {
 	if invariant.Enabled {
-		invariant.Check(first > s.Highest(), "timestamp %d is issued after %d", first, s.Highest())
+		invariant.Check(first > c.Highest(), "timestamp %d is issued after %d", first, c.Highest())
 	}
 }

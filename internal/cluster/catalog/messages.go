@@ -5,8 +5,6 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-//go:generate msgp -file messages.go -o codec_generated.go -io=false -tests=false -unexported
-
 var issueMethod = rpc.NewMethod[issueRequest, issueReply](64)
 
 type issueRequest struct {

@@ -20,8 +20,8 @@ const (
 	maxIssue   = 1 << 20
 )
 
-// Clock is what timestamps follow. It may be wrong or jump: their order never
-// depends on it.
+// Clock is what timestamps follow. It may be wrong or jump, because the order of
+// timestamps never depends on it.
 type Clock interface {
 	// Time returns the time, or zero while there is no reading.
 	Time() txn.Timestamp
@@ -34,9 +34,12 @@ type oracle struct {
 	lead  *replica.Lead
 	clock Clock
 
-	mu        sync.Mutex
-	last      txn.Timestamp // last <= ceiling
-	ceiling   txn.Timestamp // applied
+	mu sync.Mutex
+	// last is the highest timestamp that may have been issued. It never exceeds ceiling.
+	last txn.Timestamp
+	// ceiling is the highest timestamp whose reservation has been applied.
+	ceiling txn.Timestamp
+	// reserving is the entry that raises the ceiling, while one is under way.
 	reserving *replica.Proposal
 }
 
@@ -77,13 +80,15 @@ func (o *oracle) take(now txn.Timestamp, count int) (txn.Timestamp, *replica.Pro
 	defer o.mu.Unlock()
 	first := max(o.last+1, now)
 	last := first + txn.Timestamp(count-1)
-	if o.reserving == nil && (last > o.ceiling || now.Add(window/2) > o.ceiling) {
+	runningOut := last > o.ceiling || now.Add(window/2) > o.ceiling
+	if runningOut && o.reserving == nil {
 		ceiling := max(now.Add(window), last.Add(minReserve))
 		o.reserving = o.lead.Propose(codec.Encode(&command{Ceiling: ceiling}), replica.Prompt, func() {
 			o.clock.Reach(ceiling.Add(-window))
 			o.mu.Lock()
 			defer o.mu.Unlock()
-			o.ceiling, o.reserving = ceiling, nil
+			o.ceiling = ceiling
+			o.reserving = nil
 		})
 	}
 	if last > o.ceiling {

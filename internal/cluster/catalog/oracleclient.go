@@ -16,69 +16,72 @@ import (
 // before it was issued, so it is above that of every commit already answered.
 type OracleClient struct {
 	catalog rpc.Caller
-	witness func() txn.TermAck
+	termAck func() txn.TermAck
 	wake    chan struct{}
 	stopped <-chan struct{}
 	highest atomic.Int64
 
 	mu   sync.Mutex
-	next *stampBatch
+	next *timestampBatch
 }
 
-type stampBatch struct {
+// timestampBatch is the callers of Next that one request serves.
+type timestampBatch struct {
 	count int
 	done  chan struct{}
 	first txn.Timestamp
 	err   error
 }
 
-// NewOracleClient returns a stamper that works until group is closed.
-func NewOracleClient(catalog rpc.Caller, witness func() txn.TermAck, group *tasks.Group) *OracleClient {
-	s := &OracleClient{catalog: catalog, witness: witness, wake: make(chan struct{}, 1), stopped: group.Context().Done()}
-	group.Go(func() { s.run(group.Context()) })
-	return s
+// NewOracleClient returns a client that works until group is closed.
+func NewOracleClient(catalog rpc.Caller, termAck func() txn.TermAck, group *tasks.Group) *OracleClient {
+	c := &OracleClient{catalog: catalog, termAck: termAck, wake: make(chan struct{}, 1), stopped: group.Context().Done()}
+	group.Go(func() { c.run(group.Context()) })
+	return c
 }
 
 // Highest returns the highest timestamp that this node has been issued.
-func (s *OracleClient) Highest() txn.Timestamp { return txn.Timestamp(s.highest.Load()) }
+func (c *OracleClient) Highest() txn.Timestamp { return txn.Timestamp(c.highest.Load()) }
 
 // Next returns a timestamp above every one that was issued before the call.
-func (s *OracleClient) Next(ctx context.Context) (txn.Timestamp, error) {
-	s.mu.Lock()
-	if s.next == nil {
-		s.next = &stampBatch{done: make(chan struct{})}
-		tasks.Signal(s.wake)
+func (c *OracleClient) Next(ctx context.Context) (txn.Timestamp, error) {
+	c.mu.Lock()
+	if c.next == nil {
+		c.next = &timestampBatch{done: make(chan struct{})}
+		tasks.Signal(c.wake)
 	}
-	batch, place := s.next, s.next.count
+	batch := c.next
+	offset := batch.count
 	batch.count++
-	s.mu.Unlock()
+	c.mu.Unlock()
 	select {
 	case <-batch.done:
-		return batch.first + txn.Timestamp(place), batch.err
+		return batch.first + txn.Timestamp(offset), batch.err
 	case <-ctx.Done():
-	case <-s.stopped:
+	case <-c.stopped:
 	}
 	return 0, txn.Unavailable.Errorf("gave up waiting for a timestamp from the catalog")
 }
 
-func (s *OracleClient) run(ctx context.Context) {
+func (c *OracleClient) run(ctx context.Context) {
 	for {
 		select {
-		case <-s.wake:
+		case <-c.wake:
 		case <-ctx.Done():
 			return
 		}
 		runtime.Gosched() // lets the callers that are ready to run join the batch
-		s.mu.Lock()
-		batch := s.next
-		s.next = nil
-		s.mu.Unlock()
-		if reply, err := issueMethod.Call(ctx, s.catalog, &issueRequest{Count: batch.count, TermAck: s.witness()}); err != nil {
+		c.mu.Lock()
+		batch := c.next
+		c.next = nil
+		c.mu.Unlock()
+		reply, err := issueMethod.Call(ctx, c.catalog, &issueRequest{Count: batch.count, TermAck: c.termAck()})
+		if err != nil {
 			batch.err = txn.Unavailable.Recode(err)
 		} else {
-			s.assertRising(reply.First)
+			c.assertRising(reply.First)
 			batch.first = reply.First
-			s.highest.Store(int64(reply.First) + int64(batch.count-1))
+			c.highest.Store(int64(reply.First) + int64(batch.count-1))
 		}
 		close(batch.done)
 	}

@@ -20,7 +20,8 @@ const (
 // nodes in rotation, which spreads both replicas and leaders. Zero counts mean
 // the defaults.
 func Plan(cluster txn.ClusterID, nodes []Node, splitAt [][]byte, replicas, coordinators int) (*Topology, error) {
-	replicas, coordinators = cmp.Or(replicas, defaultReplicas), cmp.Or(coordinators, 1)
+	replicas = cmp.Or(replicas, defaultReplicas)
+	coordinators = cmp.Or(coordinators, 1)
 	starts := slices.SortedFunc(slices.Values(splitAt), bytes.Compare)
 	switch err := txn.CheckKeys(starts); {
 	case err != nil:
@@ -35,7 +36,7 @@ func Plan(cluster txn.ClusterID, nodes []Node, splitAt [][]byte, replicas, coord
 		return nil, txn.Invalid.Errorf("cannot have %d coordinator groups; choose 1 to %d", coordinators, txn.MaxCoordinators)
 	}
 
-	t := &Topology{Cluster: cluster, Version: 1, Replicas: replicas}
+	t := &Topology{Cluster: cluster, Version: FirstVersion, Replicas: replicas}
 	for _, node := range nodes {
 		t.AddNode(node)
 	}
@@ -61,7 +62,7 @@ func Plan(cluster txn.ClusterID, nodes []Node, splitAt [][]byte, replicas, coord
 // ShardName is what a shard is called in messages.
 func ShardName(id txn.GroupID) string { return fmt.Sprintf("shard %d", id) }
 
-func coordinatorName(place int) string { return fmt.Sprintf("coordinator %d", place+1) }
+func coordinatorName(index int) string { return fmt.Sprintf("coordinator %d", index+1) }
 
 func (t *Topology) newGroup(name string, on []txn.NodeID) Group {
 	t.LastGroup++

@@ -6,9 +6,7 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-//go:generate msgp -file messages.go -o codec_generated.go -io=false -tests=false
-
-// The methods of the catalog's leader. Each returns when its change is complete,
+// The controller's methods. Each returns when its change is complete,
 // and may be repeated.
 var (
 	Join  = rpc.NewMethod[JoinRequest, Outcome](65)
@@ -30,7 +28,7 @@ type JoinRequest struct {
 	Seen txn.Version `msg:"v,omitempty"`
 }
 
-// Outcome is a topology, in JSON, that has the change.
+// Outcome holds a topology, in JSON, in which the change is complete.
 type Outcome struct {
 	Topology []byte `msg:"t"`
 }

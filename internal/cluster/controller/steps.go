@@ -15,211 +15,267 @@ import (
 )
 
 const (
-	// freezeTime bounds how long a merge waits for every replica, during which
+	// freezeTimeout bounds how long a merge waits for every replica, during which
 	// the right shard does not serve.
-	freezeTime = 2 * time.Second
-	// gatherPatience is the silence of a node after which a merge is not begun.
-	gatherPatience = 2 * time.Second
+	freezeTimeout = 2 * time.Second
+	// maxMergeSilence is the silence of a node after which a merge is not begun.
+	maxMergeSilence = 2 * time.Second
 )
 
 var (
-	errWaiting = txn.Unavailable.Errorf("replicas are being filled")
-	errLarge   = txn.Aborted.Errorf("a large transaction is prepared on the shard; try again when it has ended")
+	errFilling  = txn.Unavailable.Errorf("replicas are being filled")
+	errLargeTxn = txn.Aborted.Errorf("a large transaction is prepared on the shard; try again when it has ended")
 )
 
-// advance takes the next step of whatever is recorded for a group.
-func (s *steward) advance(id txn.GroupID) (more bool, err error) {
-	t := s.editor.Topology()
-	if g := t.Group(id); g != nil && g.Moving() {
-		return true, s.move(g)
+// finishChanges takes steps until the topology records nothing more for the group.
+// A step that fails is taken again.
+func (c *controller) finishChanges(group txn.GroupID) {
+	for c.ctx.Err() == nil {
+		t := c.editor.Topology()
+		g := t.Group(group)
+		i := t.ShardIndex(group)
+		var err error
+		switch {
+		case g != nil && g.Moving():
+			err = c.move(g)
+		case i >= 0 && t.Shards[i].Change != nil:
+			err = c.runPhase(t, i)
+		default:
+			return
+		}
+		if err != nil {
+			c.Logger.Debug("a change of layout has to wait", "group", group, "reason", txn.CodeOf(err).Error())
+			tasks.Sleep(c.ctx, retryPause)
+		}
 	}
-	i := t.ShardIndex(id)
-	if i < 0 || t.Shards[i].Change == nil {
-		return false, nil
+}
+
+// move has the group's leader change its voters, and records when that is done.
+func (c *controller) move(g *catalog.Group) error {
+	c.hit(failpoint.ControllerBeforeMove, g.ID)
+	progress, err := replica.Reconfigure.Call(c.ctx, c.Router.To(g.ID), &replica.Placement{Order: g.Placed, Voters: g.Target})
+	if err != nil {
+		return err
 	}
+	if !progress.Done {
+		return errFilling
+	}
+	c.hit(failpoint.ControllerAfterMove, g.ID)
+	return c.editor.Edit(func(next *catalog.Topology) (changed bool, _ error) {
+		latest := next.Group(g.ID)
+		if latest == nil || latest.Placed != g.Placed {
+			return false, nil // The group was dropped, or given another target.
+		}
+		latest.EndMove()
+		return true, nil
+	})
+}
+
+// runPhase carries out the recorded phase of the split or merge of shard i.
+func (c *controller) runPhase(t *catalog.Topology, i int) error {
 	left := &t.Shards[i]
 	switch left.Change.Phase {
 	case catalog.Splitting:
-		err = s.split(left)
+		return c.split(left)
 	case catalog.Gathering:
-		err = s.gather(left, &t.Shards[i+1])
+		return c.gather(left, &t.Shards[i+1])
 	case catalog.Freezing:
-		err = s.freeze(left, &t.Shards[i+1])
+		return c.freeze(left, &t.Shards[i+1])
 	case catalog.Absorbing:
-		err = s.absorb(left, &t.Shards[i+1])
+		return c.absorb(left, &t.Shards[i+1])
 	case catalog.Thawing:
-		err = s.thaw(left, &t.Shards[i+1])
-	default:
-		err = txn.Invalid.Errorf("the change is of an unknown kind; use a newer kvd")
+		return c.thaw(left, &t.Shards[i+1])
 	}
-	return true, err
+	return txn.Invalid.Errorf("the change is of an unknown kind; use a newer kvd")
 }
 
-func (s *steward) move(g *catalog.Group) error {
-	s.hit(failpoint.ControllerBeforeMove, g.ID)
-	progress, err := replica.Reconfigure.Call(s.ctx, s.Router.To(g.ID), &replica.Placement{Order: g.Placed, Voters: g.Target})
-	if err != nil {
-		return err
-	} else if !progress.Done {
-		return errWaiting
-	}
-	s.hit(failpoint.ControllerAfterMove, g.ID)
-	return s.editor.Edit(func(next *catalog.Topology) error {
-		now := next.Group(g.ID)
-		if now == nil || now.Placed != g.Placed {
-			return catalog.ErrUnchanged
-		}
-		now.Arrive()
-		return nil
-	})
-}
-
-// record ends a phase. Only the shard's worker does, so the shard is still there.
-// The refusal, if any, is kept for whoever asked for the change.
-func (s *steward) record(of *catalog.Shard, refusal error, edit func(next *catalog.Topology, i int)) error {
-	s.mu.Lock()
-	if refusal != nil {
-		s.refusals[of.ID] = refusal
-	} else if of.Change.Phase != catalog.Thawing {
-		delete(s.refusals, of.ID)
-	}
-	s.mu.Unlock()
-	return s.editor.Edit(func(next *catalog.Topology) error {
-		edit(next, next.ShardIndex(of.ID))
-		return nil
-	})
-}
-
-func phase(p catalog.Phase) func(*catalog.Topology, int) {
-	return func(next *catalog.Topology, i int) { next.SetPhase(i, p) }
-}
-
-func (s *steward) reshape(ctx context.Context, of *catalog.Shard, req *shard.ReshapeRequest) (*shard.Descriptor, error) {
-	return shard.Reshape.Call(ctx, s.Router.To(of.ID), req)
-}
-
-func (s *steward) split(parent *catalog.Shard) error {
+func (c *controller) split(parent *catalog.Shard) error {
 	change := parent.Change
-	s.hit(failpoint.ControllerBeforeSplit, parent.ID)
-	d, err := s.reshape(s.ctx, parent, &shard.ReshapeRequest{
+	c.hit(failpoint.ControllerBeforeSplit, parent.ID)
+	after, err := c.reshape(c.ctx, parent, &shard.ReshapeRequest{
 		Op: shard.Split, Generation: change.Version, Keys: txn.Range{Start: change.Key}, Child: change.Child, Members: parent.Members,
 	})
 	if err != nil {
 		return err
 	}
-	s.hit(failpoint.ControllerAfterSplit, parent.ID)
-	var refusal error
-	if !bytes.Equal(d.Keys.End, change.Key) {
-		refusal = errLarge
-	} else if _, err := rpc.Probe.Call(s.ctx, s.Router.To(change.Child), &rpc.Empty{}); err != nil {
-		// Until a majority have the child, the parent must neither move nor cut its log.
+	c.hit(failpoint.ControllerAfterSplit, parent.ID)
+	if !bytes.Equal(after.Keys.End, change.Key) {
+		return c.giveUp(parent, errLargeTxn, endSplit(false))
+	}
+	// Until a majority have the child, the parent must neither move nor cut its log.
+	if _, err := rpc.Probe.Call(c.ctx, c.Router.To(change.Child), &rpc.Empty{}); err != nil {
 		return err
 	}
-	return s.record(parent, refusal, func(next *catalog.Topology, i int) { next.EndSplit(i, refusal == nil) })
+	return c.endPhase(parent, endSplit(true))
 }
 
-// absent says which of the members keeps a merge from starting, if any.
-func (s *steward) absent(members []txn.Member) error {
+// gather waits for the right shard to arrive on the nodes of the left.
+func (c *controller) gather(left, right *catalog.Shard) error {
+	if err := c.checkAllUp(left.Members); err != nil {
+		return c.giveUp(left, err, endMerge)
+	}
+	if right.Moving() {
+		return errFilling
+	}
+	c.hit(failpoint.ControllerAfterGather, left.ID)
+	return c.endPhase(left, enterPhase(catalog.Freezing))
+}
+
+// checkAllUp fails if a member has been silent for too long to take part in a merge.
+func (c *controller) checkAllUp(members []txn.Member) error {
 	for _, m := range members {
-		if s.Monitor.Silence(m.Node) > gatherPatience {
+		if c.Monitor.Silence(m.Node) > maxMergeSilence {
 			return txn.Aborted.Errorf("node %d is down, and a merge needs every replica", m.Node)
 		}
 	}
 	return nil
 }
 
-func (s *steward) gather(left, right *catalog.Shard) error {
-	if refusal := s.absent(left.Members); refusal != nil {
-		return s.record(left, refusal, (*catalog.Topology).EndMerge)
-	}
-	if right.Moving() {
-		return errWaiting
-	}
-	s.hit(failpoint.ControllerAfterGather, left.ID)
-	return s.record(left, nil, phase(catalog.Freezing))
-}
-
-func (s *steward) freeze(left, right *catalog.Shard) error {
-	ctx, cancel := context.WithTimeout(s.ctx, freezeTime)
+// freeze decides the merge. It goes ahead only if every replica is ready in time.
+func (c *controller) freeze(left, right *catalog.Shard) error {
+	ctx, cancel := context.WithTimeout(c.ctx, freezeTimeout)
 	defer cancel()
-	if err := s.prepareMerge(ctx, left, right); err != nil {
-		return s.record(left, txn.Aborted.Errorf("the merge was given up: %s", txn.Detail(err)), phase(catalog.Thawing))
+	if err := c.prepareMerge(ctx, left, right); err != nil {
+		reason := txn.Aborted.Errorf("the merge was given up: %s", txn.Detail(err))
+		return c.giveUp(left, reason, enterPhase(catalog.Thawing))
 	}
-	s.hit(failpoint.ControllerAfterReady, left.ID)
-	return s.record(left, nil, phase(catalog.Absorbing))
+	c.hit(failpoint.ControllerAfterReady, left.ID)
+	return c.endPhase(left, enterPhase(catalog.Absorbing))
 }
 
-func (s *steward) prepareMerge(ctx context.Context, left, right *catalog.Shard) error {
+func (c *controller) prepareMerge(ctx context.Context, left, right *catalog.Shard) error {
 	generation := left.Change.Version
 	if !catalog.SameNodes(left.Members, right.Members) {
 		return txn.Aborted.Errorf("the shards are on different nodes")
 	}
-	if _, err := s.reshape(ctx, left, &shard.ReshapeRequest{Op: shard.Expect, Generation: generation, Keys: right.Keys}); err != nil {
+	if _, err := c.reshape(ctx, left, &shard.ReshapeRequest{Op: shard.Expect, Generation: generation, Keys: right.Keys}); err != nil {
 		return err
 	}
-	s.hit(failpoint.ControllerAfterExpect, left.ID)
-	var frozen *shard.Descriptor
-	if err := persist(ctx, func() (err error) {
-		frozen, err = s.reshape(ctx, right, &shard.ReshapeRequest{Op: shard.Freeze, Generation: generation})
-		return err
-	}); err != nil {
-		return err
-	} else if !frozen.Frozen {
-		return errLarge
-	}
-	s.hit(failpoint.ControllerAfterFreeze, left.ID)
-	return s.Tasks.Each(len(left.Members), func(i int) error {
-		node := left.Members[i].Node
-		return persist(ctx, func() error {
-			if _, err := shard.Ready.Call(ctx, s.Peers.To(node, 0), &shard.ReadyRequest{Left: left.ID, Right: right.ID, Generation: generation}); err != nil {
-				return txn.Unavailable.Errorf("node %d is not ready: %s", node, txn.Detail(err))
-			}
-			return nil
-		})
+	c.hit(failpoint.ControllerAfterExpect, left.ID)
+
+	after, err := retry(ctx, func() (*shard.Descriptor, error) {
+		return c.reshape(ctx, right, &shard.ReshapeRequest{Op: shard.Freeze, Generation: generation})
 	})
-}
-
-// persist repeats attempt until it succeeds or ctx ends, and returns its first
-// complaint, since the last is only about ctx.
-func persist(ctx context.Context, attempt func() error) error {
-	first := attempt()
-	for err := first; err != nil; err = attempt() {
-		if !tasks.Sleep(ctx, retryPause/5) {
-			return first
-		}
-	}
-	return nil
-}
-
-func (s *steward) absorb(left, right *catalog.Shard) error {
-	generation := left.Change.Version
-	// Generation zero changes nothing. Once retired, the right has no bequest.
-	d, err := s.reshape(s.ctx, left, &shard.ReshapeRequest{})
-	if err == nil && d.Generation < generation {
-		req := &shard.ReshapeRequest{Op: shard.Absorb, Generation: generation}
-		if req.Handoff, err = shard.ReadHandoff.Call(s.ctx, s.Router.To(right.ID), &rpc.Empty{}); err == nil {
-			_, err = s.reshape(s.ctx, left, req)
-		}
-	}
 	if err != nil {
 		return err
 	}
-	s.hit(failpoint.ControllerAfterAbsorb, left.ID)
-	if _, err := s.reshape(s.ctx, right, &shard.ReshapeRequest{Op: shard.Retire, Generation: generation}); err != nil {
-		return err
+	if !after.Frozen {
+		return errLargeTxn
 	}
-	s.hit(failpoint.ControllerAfterRetire, left.ID)
-	return s.record(left, nil, (*catalog.Topology).EndMerge)
+	c.hit(failpoint.ControllerAfterFreeze, left.ID)
+
+	return c.Tasks.Each(len(left.Members), func(i int) error {
+		node := left.Members[i].Node
+		_, err := retry(ctx, func() (*rpc.Empty, error) {
+			return shard.Ready.Call(ctx, c.Peers.To(node, 0), &shard.ReadyRequest{Left: left.ID, Right: right.ID, Generation: generation})
+		})
+		if err != nil {
+			return txn.Unavailable.Errorf("node %d is not ready: %s", node, txn.Detail(err))
+		}
+		return nil
+	})
 }
 
-func (s *steward) thaw(left, right *catalog.Shard) error {
-	both := []*catalog.Shard{left, right}
-	if err := s.Tasks.Each(len(both), func(i int) error {
-		_, err := s.reshape(s.ctx, both[i], &shard.ReshapeRequest{Op: shard.Reset, Generation: left.Change.Version})
-		return err
-	}); err != nil {
+// retry repeats call until it succeeds or ctx ends. It returns the first error, since
+// the last one says only that ctx has ended.
+func retry[R any](ctx context.Context, call func() (*R, error)) (*R, error) {
+	var firstErr error
+	for {
+		reply, err := call()
+		if err == nil {
+			return reply, nil
+		}
+		if firstErr == nil {
+			firstErr = err
+		}
+		if !tasks.Sleep(ctx, pollPause) {
+			return nil, firstErr
+		}
+	}
+}
+
+// absorb gives the right shard's keys to the left shard, and retires the right.
+func (c *controller) absorb(left, right *catalog.Shard) error {
+	generation := left.Change.Version
+
+	// An earlier attempt may have got as far as retiring the right shard, which then has
+	// no handoff to give. So the left is asked first, by a request that changes nothing.
+	current, err := c.reshape(c.ctx, left, &shard.ReshapeRequest{})
+	if err != nil {
 		return err
 	}
-	s.hit(failpoint.ControllerAfterThaw, left.ID)
-	return s.record(left, nil, (*catalog.Topology).EndMerge)
+	if current.Generation < generation {
+		handoff, err := shard.ReadHandoff.Call(c.ctx, c.Router.To(right.ID), &rpc.Empty{})
+		if err != nil {
+			return err
+		}
+		if _, err := c.reshape(c.ctx, left, &shard.ReshapeRequest{Op: shard.Absorb, Generation: generation, Handoff: handoff}); err != nil {
+			return err
+		}
+	}
+	c.hit(failpoint.ControllerAfterAbsorb, left.ID)
+
+	if _, err := c.reshape(c.ctx, right, &shard.ReshapeRequest{Op: shard.Retire, Generation: generation}); err != nil {
+		return err
+	}
+	c.hit(failpoint.ControllerAfterRetire, left.ID)
+	return c.endPhase(left, endMerge)
+}
+
+// thaw returns both shards of a merge that was given up to normal service.
+func (c *controller) thaw(left, right *catalog.Shard) error {
+	both := []*catalog.Shard{left, right}
+	err := c.Tasks.Each(len(both), func(i int) error {
+		_, err := c.reshape(c.ctx, both[i], &shard.ReshapeRequest{Op: shard.Reset, Generation: left.Change.Version})
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	c.hit(failpoint.ControllerAfterThaw, left.ID)
+	// Unlike endPhase, this keeps the reason why the merge was given up.
+	return c.editShard(left, endMerge)
+}
+
+// reshape has a shard log a step, and returns the shard's descriptor after that step.
+func (c *controller) reshape(ctx context.Context, s *catalog.Shard, req *shard.ReshapeRequest) (*shard.Descriptor, error) {
+	return shard.Reshape.Call(ctx, c.Router.To(s.ID), req)
+}
+
+// shardEdit records, in the next topology, what follows a phase of shard i.
+type shardEdit func(next *catalog.Topology, i int)
+
+func enterPhase(phase catalog.Phase) shardEdit {
+	return func(next *catalog.Topology, i int) { next.SetPhase(i, phase) }
+}
+
+func endSplit(made bool) shardEdit {
+	return func(next *catalog.Topology, i int) { next.EndSplit(i, made) }
+}
+
+func endMerge(next *catalog.Topology, i int) { next.EndMerge(i) }
+
+// endPhase ends a phase that has succeeded.
+func (c *controller) endPhase(s *catalog.Shard, edit shardEdit) error {
+	c.mu.Lock()
+	delete(c.givenUp, s.ID)
+	c.mu.Unlock()
+	return c.editShard(s, edit)
+}
+
+// giveUp ends a phase that has failed. It keeps the reason for whoever asked for the
+// change, and does so first, because the edit wakes that request.
+func (c *controller) giveUp(s *catalog.Shard, reason error, edit shardEdit) error {
+	c.mu.Lock()
+	c.givenUp[s.ID] = reason
+	c.mu.Unlock()
+	return c.editShard(s, edit)
+}
+
+// editShard is called only by the shard's worker, so the shard is still in the topology.
+func (c *controller) editShard(s *catalog.Shard, edit shardEdit) error {
+	return c.editor.Edit(func(next *catalog.Topology) (changed bool, _ error) {
+		edit(next, next.ShardIndex(s.ID))
+		return true, nil
+	})
 }

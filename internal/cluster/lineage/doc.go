@@ -23,8 +23,11 @@
 //  3. Raft messages name the runs at both their ends. A node refuses one unless it
 //     has accepted the sender's run, and the sender has accepted its own.
 //
-// What no reachable peer has seen stays undetectable: docs/operations.md lists that.
-// The tests of whole clusters are in test/faults/copies_test.go.
+// What no reachable peer has seen stays undetectable: the manual lists those cases.
+//
+// past.go is this directory's own past, memory.go is what it remembers of its peers, and
+// tracker.go announces and checks. The tests of whole clusters are in
+// test/faults/copies_test.go.
 package lineage
 
 //go:generate msgp -file messages.go -o codec_generated.go -io=false -tests=false -unexported

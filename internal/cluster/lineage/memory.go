@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/kvd-db/kvd/internal/storage"
+	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/txn"
 )
@@ -22,7 +23,9 @@ type memory struct {
 	// current is replaced and never changed, because each Raft message reads it.
 	current atomic.Pointer[positions]
 
-	turn     chan struct{} // held to replace current, and to use unstored
+	// mu is held to replace current, and to use unstored.
+	mu tasks.Mutex
+	// unstored says that current has marks which the next flush must store.
 	unstored bool
 }
 
@@ -34,7 +37,7 @@ func loadMemory(dir *storage.Dir, gone func(txn.NodeID) bool) (*memory, error) {
 	if stored == nil {
 		stored = &positions{}
 	}
-	m := &memory{dir: dir, gone: gone, turn: make(chan struct{}, 1)}
+	m := &memory{dir: dir, gone: gone, mu: tasks.NewMutex()}
 	m.current.Store(stored)
 	return m, nil
 }
@@ -45,16 +48,16 @@ func (m *memory) recall(_ context.Context, h rpc.Header, _ *rpc.Empty) (*positio
 	return new(m.of(h.From)), nil
 }
 
+// accept takes a higher mark of the known run, or a new run in place of the position
+// that the announcer has checked. It returns the position that it then remembers.
 func (m *memory) accept(ctx context.Context, h rpc.Header, a *announcement) (*position, error) {
 	if known := m.of(h.From); known == a.Now {
 		return &known, nil
 	}
-	select {
-	case m.turn <- struct{}{}:
-	case <-ctx.Done():
+	if err := m.mu.LockContext(ctx); err != nil {
 		return nil, txn.NotSent.Errorf("the request was cancelled")
 	}
-	defer func() { <-m.turn }()
+	defer m.mu.Unlock()
 	known := m.of(h.From)
 	next := positions{}
 	maps.Copy(next, *m.current.Load())
@@ -75,15 +78,15 @@ func (m *memory) accept(ctx context.Context, h rpc.Header, a *announcement) (*po
 
 // flush stores the marks that have been accepted since the last time.
 func (m *memory) flush() error {
-	m.turn <- struct{}{}
-	defer func() { <-m.turn }()
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	if !m.unstored {
 		return nil
 	}
 	return m.store(maps.Clone(*m.current.Load()))
 }
 
-// store makes next durable, and then current. The caller holds turn.
+// store makes next durable, and then current. The caller holds mu.
 func (m *memory) store(next positions) error {
 	maps.DeleteFunc(next, func(node txn.NodeID, _ position) bool { return m.gone(node) })
 	if err := storage.WritePeers(m.dir, &next); err != nil {

@@ -60,7 +60,7 @@ func (p *past) now() position {
 
 var errOtherRun = errors.New("a run that this directory knows nothing of")
 
-// check says why a position that a peer remembers is not in the past.
+// check fails if a position that a peer remembers is not in this directory's past.
 func (p *past) check(seen position) error {
 	oldest := p.starts[0].Number
 	if seen.Number < oldest {

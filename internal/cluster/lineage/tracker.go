@@ -16,10 +16,10 @@ import (
 const (
 	announcePeriod = 500 * time.Millisecond
 	flushPeriod    = time.Second
-	// recallTime bounds how long a silent peer can hold up a start.
-	recallTime = 500 * time.Millisecond
-	// announceTime leaves the peer time to store a new run.
-	announceTime = 5 * time.Second
+	// recallTimeout bounds how long a silent peer can hold up a start.
+	recallTimeout = 500 * time.Millisecond
+	// announceTimeout leaves the peer time to store a new run.
+	announceTimeout = 5 * time.Second
 	// The pause after a failure is short at first, as nodes often start together.
 	minRetryPause, maxRetryPause = 10 * time.Millisecond, 200 * time.Millisecond
 )
@@ -70,15 +70,15 @@ func (t *Tracker) gone(node txn.NodeID) bool {
 
 // Verify asks the peers that answer what they remember, and tells them nothing. It
 // comes before Start, so that a stale copy which one peer can expose does not first
-// displace the true run at another that knows less.
+// displace the true run at another peer that knows less.
 func (t *Tracker) Verify() error {
 	nodes := t.config.Directory.Topology().Nodes
-	ctx, cancel := context.WithTimeout(t.config.Tasks.Context(), recallTime)
+	ctx, cancel := context.WithTimeout(t.config.Tasks.Context(), recallTimeout)
 	defer cancel()
 	return t.config.Tasks.Each(len(nodes), func(i int) error {
 		seen, err := recallMethod.Call(ctx, t.config.Peers.To(nodes[i].ID, 0), &rpc.Empty{})
 		if err != nil {
-			return nil // It is asked again before any Raft message passes between the two.
+			return nil // The peer is asked again before any Raft message passes to or from it.
 		}
 		return t.check(nodes[i].ID, *seen)
 	})
@@ -99,7 +99,8 @@ func (t *Tracker) Start() {
 	group.Every(group.Context(), flushPeriod, t.Flush)
 	group.Go(func() {
 		// Ids are given out in order, so those above latest are the new nodes.
-		for latest := txn.NodeID(0); ; {
+		var latest txn.NodeID
+		for {
 			topology, outdated := t.config.Directory.Watch()
 			for _, node := range topology.Nodes {
 				if node.ID > latest && node.ID != t.config.Peers.Self() {
@@ -127,25 +128,32 @@ func (t *Tracker) Flush() {
 // this node learns that a copy has displaced it.
 func (t *Tracker) keepAnnouncing(peer txn.NodeID) {
 	var checked position
-	for pause, retryPause := time.Duration(0), minRetryPause; tasks.Sleep(t.config.Tasks.Context(), pause) && !t.gone(peer); {
+	var pause time.Duration
+	retryPause := minRetryPause
+	for {
+		if !tasks.Sleep(t.config.Tasks.Context(), pause) || t.gone(peer) {
+			return
+		}
 		seen, err := t.announce(peer, checked)
 		if err != nil {
-			pause, retryPause = retryPause, min(2*retryPause, maxRetryPause)
+			pause = retryPause
+			retryPause = min(2*retryPause, maxRetryPause)
 			continue
 		}
 		if err := t.check(peer, *seen); err != nil {
 			t.config.Fail(err)
 			return
 		}
-		checked, pause = *seen, 0
-		if seen.Run == t.Run() {
-			pause = announcePeriod
+		checked = *seen
+		pause = announcePeriod
+		if seen.Run != t.Run() {
+			pause = 0 // Now that its position is checked, the peer can accept this run.
 		}
 	}
 }
 
 func (t *Tracker) announce(peer txn.NodeID, checked position) (*position, error) {
-	ctx, cancel := context.WithTimeout(t.config.Tasks.Context(), announceTime)
+	ctx, cancel := context.WithTimeout(t.config.Tasks.Context(), announceTimeout)
 	defer cancel()
 	return announceMethod.Call(ctx, t.config.Peers.To(peer, 0), &announcement{Checked: checked, Now: t.past.now()})
 }

@@ -43,12 +43,12 @@ func (f *timeFloor) raise(reached txn.Timestamp) {
 }
 
 // Reach records, at the catalog's leader, that the cluster's time has reached t.
-// Pings take that to the other nodes.
+// Pings spread it to the other nodes.
 func (m *Monitor) Reach(t txn.Timestamp) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.floor.raise(t)
-	m.informed = true
+	m.heardFromCatalog = true
 }
 
 // learnTime takes in what a report that has just arrived says about the time.
@@ -57,27 +57,28 @@ func (m *Monitor) learnTime(report *Report) {
 	m.floor.raise(report.Floor)
 	leadsCatalog := slices.ContainsFunc(report.Leads, func(l Lead) bool { return l.Group == m.topology.Catalog.ID })
 	if leadsCatalog || report.Floor != 0 || report.Issued != 0 {
-		m.informed = true
+		m.heardFromCatalog = true
 	}
 	m.setClock()
 }
 
 // clockOffset leads from the time since the monitor started to a node's clock.
 func (m *Monitor) clockOffset(o *observation) time.Duration {
-	return time.Duration(o.report.Wall) - o.at.Sub(m.started)
+	return time.Duration(o.report.Wall) - o.answeredAt.Sub(m.started)
 }
 
 // setClock takes the latest time that a majority of the catalog's members have
-// reached. One wild clock among three can therefore never pull it ahead.
+// reached. One wrong clock among three can therefore never pull the time ahead. While
+// the catalog moves, a majority of its target will do.
 func (m *Monitor) setClock() {
-	for _, jury := range [][]txn.Member{m.topology.Catalog.Members, m.topology.Catalog.Target} {
+	for _, voters := range [][]txn.Member{m.topology.Catalog.Members, m.topology.Catalog.Target} {
 		var offsets []time.Duration
-		for _, member := range jury {
-			if o := m.nodes[member.Node]; o.within(rememberFor) {
+		for _, member := range voters {
+			if o := m.nodes[member.Node]; o.answeredWithin(rememberFor) {
 				offsets = append(offsets, m.clockOffset(o))
 			}
 		}
-		if majority := len(jury)/2 + 1; len(offsets) >= majority {
+		if majority := txn.Majority(len(voters)); len(offsets) >= majority {
 			slices.Sort(offsets)
 			m.offset = offsets[len(offsets)-majority]
 			return
@@ -103,11 +104,11 @@ func (m *Monitor) Time() txn.Timestamp {
 
 // Now returns the cluster's time, which is not below any timestamp that this node
 // has heard of. It is zero until a majority's clocks have been read and the catalog
-// has had a leader, since only that knows whether timestamps are ahead of them.
+// has had a leader, since only a leader knows whether timestamps are ahead of the clocks.
 func (m *Monitor) Now() txn.Timestamp {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	if m.offset == 0 || !m.informed {
+	if m.offset == 0 || !m.heardFromCatalog {
 		return 0
 	}
 	return max(m.majorityClock(), m.floor.now(), m.issued)

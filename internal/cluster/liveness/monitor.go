@@ -1,6 +1,3 @@
-// Package liveness has each node ping the others, and draws from their answers
-// what no single node can be trusted to know: who is up, what time it is, and
-// how much of the past somebody still needs. None of it affects safety.
 package liveness
 
 import (
@@ -49,23 +46,38 @@ type Monitor struct {
 	topology *catalog.Topology
 	pinging  bool
 	nodes    map[txn.NodeID]*observation
-	offset   time.Duration // from the time since started to the majority's clock
-	issued   txn.Timestamp
-	floor    timeFloor
-	informed bool // whether word has come from a leader of the catalog
+	// offset leads from the time since started to the majority's clock. It is zero
+	// until a majority's clocks have been read.
+	offset time.Duration
+	// issued is the highest timestamp that any node has reported.
+	issued txn.Timestamp
+	floor  timeFloor
+	// heardFromCatalog says that word of the time has come from a leader of the catalog,
+	// directly or through another node.
+	heardFromCatalog bool
 }
 
+// observation is what the monitor knows of one node.
 type observation struct {
-	stop   context.CancelFunc // its pings, once they have started
-	known  time.Time
-	report Report
-	at     time.Time // zero if it has never answered
-	direct bool
-	down   bool // the last ping failed
+	stopPings  context.CancelFunc // nil until the pings have started
+	listedAt   time.Time
+	answeredAt time.Time // zero if the node has never answered
+	report     Report
+	direct     bool // the last ping needed no relay
+	down       bool // the last ping failed
 }
 
-func (o *observation) within(d time.Duration) bool { return !o.at.IsZero() && time.Since(o.at) < d }
-func (o *observation) live() bool                  { return !o.down && o.within(liveFor) }
+func (o *observation) answeredWithin(d time.Duration) bool {
+	return !o.answeredAt.IsZero() && time.Since(o.answeredAt) < d
+}
+
+// awaitedWithin reports whether the node has never answered, and was listed less than d ago.
+func (o *observation) awaitedWithin(d time.Duration) bool {
+	return o.answeredAt.IsZero() && time.Since(o.listedAt) < d
+}
+
+func (o *observation) live() bool         { return !o.down && o.answeredWithin(liveFor) }
+func (o *observation) liveDirectly() bool { return o.direct && o.live() }
 
 // New registers the answer to pings.
 func New(config Config) *Monitor {
@@ -86,43 +98,46 @@ func (m *Monitor) List(t *catalog.Topology) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.topology = t
-	m.list()
+	m.syncWatches()
 }
 
-func (m *Monitor) list() {
+// syncWatches starts and stops the pings to match the topology. The caller holds mu.
+func (m *Monitor) syncWatches() {
 	t := m.topology
 	for node, o := range m.nodes {
 		if t.Node(node) == nil && node != m.config.Peers.Self() {
-			if delete(m.nodes, node); o.stop != nil {
-				o.stop()
+			delete(m.nodes, node)
+			if o.stopPings != nil {
+				o.stopPings()
 			}
 		}
 	}
 	for _, node := range t.Nodes {
 		if m.nodes[node.ID] == nil {
-			m.nodes[node.ID] = &observation{known: time.Now()}
+			m.nodes[node.ID] = &observation{listedAt: time.Now()}
 		}
-		if o := m.nodes[node.ID]; m.pinging && o.stop == nil {
+		if o := m.nodes[node.ID]; m.pinging && o.stopPings == nil {
 			var ctx context.Context
-			ctx, o.stop = context.WithCancel(m.config.Tasks.Context())
+			ctx, o.stopPings = context.WithCancel(m.config.Tasks.Context())
 			m.config.Tasks.Go(func() { m.watch(ctx, node.ID) })
 		}
 	}
 }
 
-// Start begins the pings. It follows the first List.
+// Start begins the pings. List must have been called before.
 func (m *Monitor) Start() {
 	m.record(m.config.Peers.Self(), m.describe(), true)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.pinging = true
-	m.list()
+	m.syncWatches()
 }
 
 func (m *Monitor) watch(ctx context.Context, node txn.NodeID) {
 	// The pause is short at first, as nodes often start together.
 	for pause := 10 * time.Millisecond; ; pause = min(2*pause, pingPeriod) {
-		if m.ping(ctx, node); !tasks.Sleep(ctx, pause) {
+		m.ping(ctx, node)
+		if !tasks.Sleep(ctx, pause) {
 			return
 		}
 	}
@@ -136,15 +151,15 @@ func (m *Monitor) describe() *Report {
 	defer m.mu.RUnlock()
 	report.Floor = m.floor.now()
 	for node, o := range m.nodes {
-		if o.direct && o.live() {
+		if o.liveDirectly() {
 			report.Reaches = append(report.Reaches, node)
 		}
 	}
 	return &report
 }
 
-// ping asks a node directly or, failing that, through one that reaches it,
-// which then relays everything else for it too.
+// ping asks a node directly or, failing that, through a relay that reaches it. All other
+// calls to the node then go through that relay too.
 func (m *Monitor) ping(ctx context.Context, node txn.NodeID) {
 	peers := m.config.Peers
 	ask := func(c rpc.Caller) *Report {
@@ -154,11 +169,13 @@ func (m *Monitor) ping(ctx context.Context, node txn.NodeID) {
 		return report
 	}
 	report := ask(peers.Direct(node))
-	direct, via := report != nil, txn.NodeID(0)
+	direct := report != nil
+	var via txn.NodeID
 	if !direct {
 		via = m.relayFor(node)
 	}
-	if peers.SetRelay(node, via); via != 0 {
+	peers.SetRelay(node, via)
+	if via != 0 {
 		report = ask(peers.To(node, 0))
 	}
 	if report != nil && report.Topology != nil {
@@ -172,18 +189,21 @@ func (m *Monitor) ping(ctx context.Context, node txn.NodeID) {
 	}
 }
 
+// relayFor returns a node that both this node and the given one reach directly, or zero.
 func (m *Monitor) relayFor(node txn.NodeID) txn.NodeID {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	for _, via := range m.topology.Nodes {
 		o := m.nodes[via.ID]
-		if via.ID != node && via.ID != m.config.Peers.Self() && o.direct && o.live() && slices.Contains(o.report.Reaches, node) {
+		thirdNode := via.ID != node && via.ID != m.config.Peers.Self()
+		if thirdNode && o.liveDirectly() && slices.Contains(o.report.Reaches, node) {
 			return via.ID
 		}
 	}
 	return 0
 }
 
+// record takes in the result of a ping. report is nil if the node did not answer.
 func (m *Monitor) record(node txn.NodeID, report *Report, direct bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -191,15 +211,19 @@ func (m *Monitor) record(node txn.NodeID, report *Report, direct bool) {
 	if o == nil {
 		return
 	}
-	if down := report == nil; down != o.down && !o.at.IsZero() {
+	down := report == nil
+	if down != o.down && !o.answeredAt.IsZero() {
 		if down {
 			m.config.Logger.Warn("a node stopped answering", "peer", node)
 		} else {
 			m.config.Logger.Info("a node answers again", "peer", node)
 		}
 	}
-	if o.down, o.direct = report == nil, direct; report != nil {
-		o.report, o.at = *report, time.Now()
+	o.down = down
+	o.direct = direct
+	if !down {
+		o.report = *report
+		o.answeredAt = time.Now()
 		m.learnTime(report)
 	}
 }
@@ -224,10 +248,10 @@ func (m *Monitor) Silence(node txn.NodeID) time.Duration {
 		return math.MaxInt64
 	case o.live():
 		return 0
-	case o.at.IsZero():
-		return time.Since(o.known) + 1
+	case o.answeredAt.IsZero():
+		return time.Since(o.listedAt) + 1
 	default:
-		return time.Since(o.at) + 1
+		return time.Since(o.answeredAt) + 1
 	}
 }
 
@@ -236,7 +260,7 @@ func (m *Monitor) Awaited(node txn.NodeID) bool {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	o := m.nodes[node]
-	return o != nil && o.at.IsZero() && time.Since(o.known) < liveFor
+	return o != nil && o.awaitedWithin(liveFor)
 }
 
 // MajorityUp reports whether most of the nodes answered their last ping.
@@ -245,11 +269,11 @@ func (m *Monitor) MajorityUp(members []txn.Member) bool {
 	defer m.mu.RUnlock()
 	up := 0
 	for _, member := range members {
-		if o := m.nodes[member.Node]; o != nil && !o.down && !o.at.IsZero() {
+		if o := m.nodes[member.Node]; o != nil && !o.down && !o.answeredAt.IsZero() {
 			up++
 		}
 	}
-	return 2*up > len(members)
+	return up >= txn.Majority(len(members))
 }
 
 // DiskLow returns a live node that is short of space, or zero.
@@ -264,30 +288,33 @@ func (m *Monitor) DiskLow() txn.NodeID {
 	return 0
 }
 
-// Leaders returns, for each group, the fit node that claims it in the latest term.
+// Leaders returns, for each group, the fit node that says it leads in the latest term.
 func (m *Monitor) Leaders() map[txn.GroupID]txn.NodeID {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	leaders, terms := make(map[txn.GroupID]txn.NodeID), make(map[txn.GroupID]txn.Term)
+	leaders := make(map[txn.GroupID]txn.NodeID)
+	terms := make(map[txn.GroupID]txn.Term)
 	for node, o := range m.nodes {
 		for _, l := range o.report.Leads {
 			if o.live() && o.report.Fit && l.Term > terms[l.Group] {
-				leaders[l.Group], terms[l.Group] = node, l.Term
+				leaders[l.Group] = node
+				terms[l.Group] = l.Term
 			}
 		}
 	}
 	return leaders
 }
 
-// Needs is what the nodes together ask of each other.
+// Needs is how much of the past the nodes together need to have kept.
 type Needs struct {
-	// The oldest, and the longest, that any node reported lately.
+	// Each of these is the oldest that any node has reported lately.
 	OldestTxn, OldestSnapshot, OldestBackup txn.Timestamp
-	History                                 time.Duration
+	// History is the longest that any node has reported lately.
+	History time.Duration
 }
 
 // Needs sums up the recent reports. Until a node has had its chance to answer,
-// it is taken to need everything.
+// its report is zero, which holds everything back.
 func (m *Monitor) Needs() Needs {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
@@ -295,7 +322,7 @@ func (m *Monitor) Needs() Needs {
 	needs := Needs{OldestTxn: own.OldestTxn, OldestSnapshot: own.OldestSnapshot, OldestBackup: own.OldestBackup, History: own.History}
 	for _, node := range m.topology.Nodes {
 		o := m.nodes[node.ID]
-		if o.within(rememberFor) || o.at.IsZero() && time.Since(o.known) < rememberFor {
+		if o.answeredWithin(rememberFor) || o.awaitedWithin(rememberFor) {
 			needs.OldestTxn = min(needs.OldestTxn, o.report.OldestTxn)
 			needs.OldestSnapshot = min(needs.OldestSnapshot, o.report.OldestSnapshot)
 			needs.OldestBackup = min(needs.OldestBackup, o.report.OldestBackup)

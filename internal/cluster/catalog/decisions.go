@@ -12,7 +12,7 @@ import (
 const maxDecisions = 256
 
 // Subject is what an administrative request is about. Two requests can undo or
-// repeat each other only if they share one.
+// repeat each other only if they share a subject.
 type Subject string
 
 // NodeSubject stands for whether a node is active, draining or being removed.

@@ -43,7 +43,8 @@ func clientBudget(pools grpcapi.Pools) rpc.Budget {
 	for method := range b.Requests {
 		b.Requests[method] = pools.Requests
 	}
-	b.Replies[wire.Get.ID], b.Replies[wire.Scan.ID] = pools.Replies, pools.Replies
+	b.Replies[wire.Get.ID] = pools.Replies
+	b.Replies[wire.Scan.ID] = pools.Replies
 	return b
 }
 
@@ -62,8 +63,8 @@ func peerBudget() (b rpc.Budget) {
 	return b
 }
 
-// refuseOversized fails the requests that pass the limit by themselves. A pool
-// lets them in while it is empty.
+// refuseOversized fails a request that exceeds the limit by itself, because a pool
+// would let it in while the pool is empty.
 func refuseOversized(next rpc.Caller, limit int64) rpc.Caller {
 	return rpc.CallerFunc(func(ctx context.Context, req rpc.Request) ([]byte, error) {
 		if size := int64(len(req.Body)); size > max(limit, memory.SmallRequest) {
