@@ -6,7 +6,7 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// HelloReply introduces a node. All of it is zero until the cluster is founded.
+// HelloReply introduces a node. Its fields are zero until the cluster is founded.
 type HelloReply struct {
 	Cluster txn.ClusterID `msg:"c"`
 	Node    txn.NodeID    `msg:"n"`
@@ -14,7 +14,8 @@ type HelloReply struct {
 	Now txn.Timestamp `msg:"t"`
 	// Coordinators is how many coordinator groups an id may choose from.
 	Coordinators int `msg:"o"`
-	// Owner is the tag that the ids of this caller must carry. It is set from the start.
+	// Owner is the tag that the ids of this caller must carry. Unlike the other
+	// fields, it is set before the cluster is founded.
 	Owner txn.Owner `msg:"w,omitempty"`
 }
 
@@ -24,7 +25,7 @@ type RoutesReply struct {
 	Shards []Route `msg:"s"`
 	// Coordinators holds the leader, or zero, of each coordinator group.
 	Coordinators []txn.NodeID `msg:"c"`
-	// Nodes are those that answer, and are not leaving.
+	// Nodes lists the nodes that answer, and are not leaving.
 	Nodes []Endpoint `msg:"n"`
 }
 
@@ -48,7 +49,8 @@ type InitRequest struct {
 	Coordinators int      `msg:"c"`
 }
 
-// StatusReply is the cluster as one node sees it.
+// StatusReply is the cluster as one node sees it. It holds only observations. Package
+// health draws the conclusions, for every form in which a status is shown.
 type StatusReply struct {
 	Cluster      txn.ClusterID `msg:"c"`
 	Nodes        []NodeStatus  `msg:"n"`
@@ -58,7 +60,7 @@ type StatusReply struct {
 	// Retired shards have been merged away, and wait for their outcomes to expire.
 	Retired []GroupStatus `msg:"r"`
 	Version txn.Version   `msg:"v"`
-	// Replicas is how many each group should have.
+	// Replicas is how many replicas each group should have.
 	Replicas int `msg:"f"`
 	// DeadAfter is the silence after which a node's replicas are replaced.
 	DeadAfter time.Duration `msg:"d"`
@@ -73,30 +75,30 @@ type NodeStatus struct {
 	Zone    string     `msg:"z"`
 	// State is a catalog.NodeState: active, draining or removing.
 	State string `msg:"t"`
-	// Silent is how long it has not answered, as far as the asked node knows.
+	// Silent is how long the node has not answered, as far as the asked node knows.
 	Silent  time.Duration `msg:"s"`
 	Live    bool          `msg:"l"`
 	DiskLow bool          `msg:"d"`
-	// Joining says that it is not live because it was only just admitted.
+	// Joining says that the node is not live because it was only just admitted.
 	Joining bool `msg:"j,omitempty"`
-	// ClockSkew is how far its clock is ahead of the majority's.
+	// ClockSkew is how far the node's clock is ahead of the majority's.
 	ClockSkew time.Duration `msg:"k,omitempty"`
-	// Open counts the transactions that live on it.
+	// Open counts the open transactions whose home is the node.
 	Open     int      `msg:"o"`
 	Counters Counters `msg:"c"`
 }
 
 // Counters count what a node has done since it started.
 type Counters struct {
-	// Entries are the Raft entries that it proposed.
+	// Entries are the Raft entries that the node proposed.
 	Entries uint64 `msg:"e"`
-	// Syncs are the calls of fsync on its files.
+	// Syncs are the calls of fsync on the node's files.
 	Syncs uint64 `msg:"s"`
-	// Calls are the requests that it sent to other nodes. Each has one reply.
+	// Calls are the requests that the node sent to other nodes. Each has one reply.
 	Calls uint64 `msg:"c"`
-	// Refused are the client requests that it turned away as overload.
+	// Refused are the client requests that the node turned away as overload.
 	Refused uint64 `msg:"r"`
-	// Quarantines are the times that one of its replicas was found to be wrong.
+	// Quarantines are the times that one of the node's replicas was found to be wrong.
 	Quarantines uint64 `msg:"q"`
 }
 
@@ -112,10 +114,10 @@ type GroupStatus struct {
 	Name     string       `msg:"n"`
 	// Preferred is the node that leads whenever it can.
 	Preferred txn.NodeID `msg:"p"`
-	// Target is where its replicas are moving to, if they are, and Copied the
-	// bytes of snapshots that its leader has sent for that so far.
+	// Target lists the nodes that the group is moving to. It is empty between moves.
 	Target []txn.NodeID `msg:"g"`
-	Copied int64        `msg:"c"`
+	// Copied is the bytes of snapshots that the leader has sent for the move so far.
+	Copied int64 `msg:"c"`
 	// Bytes estimates a shard's size on disk.
 	Bytes uint64 `msg:"b"`
 	// Pinned says that a shard's start was chosen by hand.
@@ -123,9 +125,9 @@ type GroupStatus struct {
 	// Phase is the catalog.Phase of a split or merge that a shard is part of.
 	Phase string `msg:"f"`
 	Load  Load   `msg:"w"`
-	// Differs says that its replicas were found to differ, and have not agreed since.
-	// Quarantined lists those that have stopped serving until they are refilled.
-	Differs     bool         `msg:"x"`
+	// Differs says that the replicas were found to differ, and have not agreed since.
+	Differs bool `msg:"x"`
+	// Quarantined lists the nodes whose replicas serve nothing until they are refilled.
 	Quarantined []txn.NodeID `msg:"q"`
 }
 
@@ -133,7 +135,7 @@ type GroupStatus struct {
 type Load struct {
 	// Locks counts a shard's locked keys and ranges.
 	Locks int `msg:"l"`
-	// Waiting counts the transactions queued for one of them.
+	// Waiting counts the transactions queued for one of those locks.
 	Waiting int `msg:"w"`
 	// InDoubt counts a shard's prepared transactions, or a coordinator's
 	// decisions without a DONE.

@@ -14,7 +14,7 @@ func (r *Report) timeNote() string {
 	if r.status.TimeAhead <= clockTolerance {
 		return ""
 	}
-	return fmt.Sprintf("timestamps are %s ahead of the clocks, which are or were wrong; they keep advancing, but do not tell the time of day", span(r.status.TimeAhead))
+	return fmt.Sprintf("timestamps are %s ahead of the clocks, which are or were wrong; they keep advancing, but do not tell the time of day", formatDuration(r.status.TimeAhead))
 }
 
 // clocksNote names the nodes whose clocks disagree with the majority's.
@@ -23,19 +23,19 @@ func (r *Report) clocksNote() string {
 	for _, n := range r.status.Nodes {
 		switch {
 		case n.ClockSkew > clockTolerance:
-			wrong = append(wrong, fmt.Sprintf("%s is %s ahead", nodeName(n.ID), span(n.ClockSkew)))
+			wrong = append(wrong, fmt.Sprintf("%s is %s ahead", nodeName(n.ID), formatDuration(n.ClockSkew)))
 		case n.ClockSkew < -clockTolerance:
-			wrong = append(wrong, fmt.Sprintf("%s is %s behind", nodeName(n.ID), span(-n.ClockSkew)))
+			wrong = append(wrong, fmt.Sprintf("%s is %s behind", nodeName(n.ID), formatDuration(-n.ClockSkew)))
 		}
 	}
 	if len(wrong) == 0 {
 		return ""
 	}
-	return "clocks disagree: " + some(wrong) + "; check their time service"
+	return "clocks disagree: " + abridge(wrong) + "; check their time service"
 }
 
-// span writes a duration that may be seconds or years.
-func span(d time.Duration) string {
+// formatDuration writes a duration that may be seconds or years.
+func formatDuration(d time.Duration) string {
 	const day = 24 * time.Hour
 	if d >= 2*day {
 		return Count(int(d.Round(day)/day), "day")

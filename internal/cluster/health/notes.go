@@ -32,48 +32,54 @@ func (r *Report) Notes() []string {
 	if more := len(nodes) - maxNodeNotes; more > 0 {
 		nodes = append(nodes[:maxNodeNotes], Count(more, "other node")+" down, joining or leaving; see 'kvctl node list'")
 	}
-	notes := slices.Concat([]string{r.majorityNote(), r.differenceNote()}, nodes, []string{r.roomNote(), r.timeNote(), r.clocksNote(), r.Changes(func(wire.GroupStatus) bool { return true })})
+	anyGroup := func(wire.GroupStatus) bool { return true }
+	notes := []string{r.majorityNote(), r.differenceNote()}
+	notes = append(notes, nodes...)
+	notes = append(notes, r.roomNote(), r.timeNote(), r.clocksNote(), r.Changes(anyGroup))
 	return slices.DeleteFunc(notes, func(note string) bool { return note == "" })
 }
 
 func (r *Report) majorityNote() string {
 	var lost []string
-	for _, g := range r.groups {
-		if !r.hasMajority(g) {
+	for _, g := range r.Groups {
+		if !g.hasMajority() {
 			lost = append(lost, g.Name)
 		}
 	}
 	switch {
 	case len(lost) > 0:
-		return "nothing can repair " + some(lost) + " without a majority; bring the nodes back, or restore a backup"
+		return "nothing can repair " + abridge(lost) + " without a majority; bring the nodes back, or restore a backup"
 	case len(r.Unavailable) > 0:
-		return "electing a leader for " + some(r.Unavailable)
+		return "electing a leader for " + abridge(r.Unavailable)
 	}
 	return ""
 }
 
 func (r *Report) differenceNote() string {
 	var refilling []string
-	for _, g := range r.groups {
+	for _, g := range r.Groups {
 		for _, node := range g.Quarantined {
 			refilling = append(refilling, g.Name+" on "+nodeName(node))
 		}
 	}
 	switch {
 	case len(refilling) > 0:
-		return "refilling " + some(refilling) + ", which held wrong data and serves nothing meanwhile"
+		return "refilling " + abridge(refilling) + ", which held wrong data and serves nothing meanwhile"
 	case len(r.Differing) > 0:
-		return "the replicas of " + some(r.Differing) + " differed when they were last compared; see 'kvctl check'"
+		return "the replicas of " + abridge(r.Differing) + " differed when they were last compared; see 'kvctl check'"
 	}
 	return ""
 }
 
-// NodeNote says what is to become of a node that is down, joining or leaving.
+// NodeNote says what is to become of one of the report's nodes, if it is down, joining
+// or leaving.
 func (r *Report) NodeNote(n wire.NodeStatus) string {
-	name, held := nodeName(n.ID), r.shares[n.ID].Replicas
-	replicas, down := Count(held, "replica"), fmt.Sprintf("%s has been down for %v", name, n.Silent.Round(time.Second))
+	name := nodeName(n.ID)
+	hosted := r.nodes[n.ID].ReplicaCount
+	replicas := Count(hosted, "replica")
+	down := fmt.Sprintf("%s has been down for %v", name, n.Silent.Round(time.Second))
 	switch wait := r.status.DeadAfter - n.Silent; {
-	case Leaving(n) && (held > 0 || catalog.NodeState(n.State) == catalog.Removing):
+	case Leaving(n) && (hosted > 0 || catalog.NodeState(n.State) == catalog.Removing):
 		return fmt.Sprintf("%s %s: %s left", n.State, name, replicas)
 	case Leaving(n):
 		return fmt.Sprintf("%s is drained; 'kvctl node remove %d' removes it, and 'kvctl node drain %[2]d --cancel' uses it again", name, n.ID)
@@ -81,9 +87,9 @@ func (r *Report) NodeNote(n wire.NodeStatus) string {
 		return ""
 	case n.Joining:
 		return name + " is joining"
-	case held == 0:
+	case hosted == 0:
 		return fmt.Sprintf("%s, and holds nothing; if it is gone for good, run 'kvctl node remove %d'", down, n.ID)
-	case !r.hasMajority(r.status.Catalog) || !r.replaceable(n.ID):
+	case !r.Catalog.hasMajority() || !r.replaceable(n.ID):
 		return fmt.Sprintf("%s, and its %s cannot be replaced; bring it back", down, replicas)
 	case wait > 0:
 		return fmt.Sprintf("%s; waiting another %v before replacing its %s", down, max(wait.Round(time.Second), time.Second), replicas)
@@ -94,26 +100,27 @@ func (r *Report) NodeNote(n wire.NodeStatus) string {
 
 // replaceable reports whether any of a node's replicas has somewhere to go.
 func (r *Report) replaceable(node txn.NodeID) bool {
-	return slices.ContainsFunc(r.groups, func(g wire.GroupStatus) bool {
-		return slices.Contains(g.Replicas, node) && r.hasMajority(g) && r.hasRoom(g)
+	return slices.ContainsFunc(r.Groups, func(g Group) bool {
+		return slices.Contains(g.Replicas, node) && g.hasMajority() && r.hasRoom(g)
 	})
 }
 
-func (r *Report) hasRoom(g wire.GroupStatus) bool {
+// hasRoom reports whether some node could take another replica of the group.
+func (r *Report) hasRoom(g Group) bool {
 	return slices.ContainsFunc(r.status.Nodes, func(n wire.NodeStatus) bool { return usable(n) && !slices.Contains(g.Replicas, n.ID) })
 }
 
 func (r *Report) roomNote() string {
-	if r.alone() && r.status.Replicas > 1 {
+	if r.singleNode() && r.status.Replicas > 1 {
 		return "one node holds the only copy; to survive its loss, " + addNodes(r.status.Replicas-1)
 	}
 	missing := 0
-	for _, g := range r.groups {
-		if r.Short(g) && r.hasMajority(g) && !r.hasRoom(g) {
-			missing = max(missing, r.status.Replicas-r.liveReplicas(g))
+	for _, g := range r.Groups {
+		if g.UnderReplicated && g.hasMajority() && !r.hasRoom(g) {
+			missing = max(missing, r.status.Replicas-g.liveReplicas)
 		}
 	}
-	if missing == 0 || !r.hasMajority(r.status.Catalog) {
+	if missing == 0 || !r.Catalog.hasMajority() {
 		return ""
 	}
 	return fmt.Sprintf("too few nodes can take replicas to keep %d of each group; %s", r.status.Replicas, addNodes(missing))
@@ -122,12 +129,12 @@ func (r *Report) roomNote() string {
 // Changes describes the moves, splits and merges under way among some groups.
 func (r *Report) Changes(among func(wire.GroupStatus) bool) string {
 	var changes []string
-	for _, g := range r.groups {
-		if change := Change(g); change != "" && among(g) {
-			changes = append(changes, g.Name+" is "+change)
+	for _, g := range r.Groups {
+		if g.Change != "" && among(g.GroupStatus) {
+			changes = append(changes, g.Name+" is "+g.Change)
 		}
 	}
-	return some(changes)
+	return abridge(changes)
 }
 
 // Change describes a group's move, split or merge, if it has one.
@@ -158,7 +165,8 @@ func nodeName(id txn.NodeID) string { return fmt.Sprintf("node %d", id) }
 
 func addNodes(n int) string { return "add " + Count(n, "node") + " with 'kvd serve --join'" }
 
-func some(items []string) string {
+// abridge joins the first few items, and counts the rest.
+func abridge(items []string) string {
 	if more := len(items) - maxNames; more > 0 {
 		return fmt.Sprintf("%s and %d more", strings.Join(items[:maxNames], ", "), more)
 	}

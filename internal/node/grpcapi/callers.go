@@ -17,9 +17,11 @@ import (
 
 // Credentials lets a gRPC server see who is behind each connection of an
 // rpc.Listener, which has already done any TLS handshake.
-func Credentials() credentials.TransportCredentials { return sorted{insecure.NewCredentials()} }
+func Credentials() credentials.TransportCredentials {
+	return listenerCredentials{insecure.NewCredentials()}
+}
 
-type sorted struct {
+type listenerCredentials struct {
 	credentials.TransportCredentials
 }
 
@@ -27,9 +29,9 @@ type authInfo struct{ principal certs.Principal }
 
 func (authInfo) AuthType() string { return "kvd" }
 
-func (s sorted) Clone() credentials.TransportCredentials { return s }
+func (s listenerCredentials) Clone() credentials.TransportCredentials { return s }
 
-func (sorted) ServerHandshake(conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
+func (listenerCredentials) ServerHandshake(conn net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	accepted, ok := conn.(*rpc.Conn)
 	if !ok {
 		return nil, nil, errors.New("the connection did not come from an rpc.Listener")
@@ -50,8 +52,8 @@ func principal(ctx context.Context) certs.Principal {
 // keptCallers is how many clients are kept while they are not in use.
 const keptCallers = 256
 
-// callers gives each principal a client of its own. All that this sends, in the
-// background too, is in that principal's name, so the API has no rights itself.
+// callers gives each principal a client of its own. All that such a client sends, in
+// the background too, is in that principal's name, so the API has no rights itself.
 type callers struct {
 	mu      sync.Mutex
 	clients map[certs.Principal]*sharedClient
@@ -73,7 +75,7 @@ func (c *callers) borrow(ctx context.Context, node rpc.Caller) (*client.Client, 
 			return node.Call(certs.NewContext(ctx, who), req)
 		})
 		opened, err := client.Open(ctx, []string{"this node"},
-			client.Settings{Dial: client.Local(named), RetryFor: patience, MaxGetBytes: MaxMessageBytes})
+			client.Settings{Dial: client.Local(named), RetryFor: retryTimeout, MaxGetBytes: MaxMessageBytes})
 		if err != nil {
 			return nil, nil, err
 		}
@@ -96,7 +98,7 @@ func (c *callers) giveBack(who certs.Principal, shared *sharedClient) {
 	}
 	c.mu.Unlock()
 	if surplus {
-		_ = shared.Close() // only an OnClose can fail
+		_ = shared.Close() // Only an OnClose can fail, and these clients have none.
 	}
 }
 

@@ -55,9 +55,9 @@ func classify(code txn.Code) (codes.Code, api.ErrorReason) {
 	}
 }
 
-// toStatus gives err its code and reason. An error of no known kind gets no
-// reason, and so promises nothing.
-func toStatus(err error) error {
+// StatusError gives err its gRPC code and its reason, for gRPC and for HTTP alike. An
+// error of no known kind gets no reason, and so promises nothing.
+func StatusError(err error) error {
 	e := txn.AsError(err)
 	code, reason := classify(e.Code)
 	if code == codes.Internal && (errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded)) {

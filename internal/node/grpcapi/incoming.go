@@ -37,7 +37,7 @@ type rawStream interface {
 type incoming struct {
 	ctx   context.Context
 	pools *Pools
-	// fallback has gRPC read the request.
+	// fallback has gRPC read the request, when its length cannot be learned first.
 	fallback func(any) error
 	room     Admission
 }
@@ -53,14 +53,14 @@ func (in *incoming) receive(message any) error {
 		err = in.receiveUnmeasured(message)
 	}
 	if err == nil && in.room.Refusal != nil && !NamesTransaction(message) {
-		return toStatus(in.room.Refusal)
+		return StatusError(in.room.Refusal)
 	}
 	return err
 }
 
 func (in *incoming) reserve(size int) (err error) {
 	if in.room, err = in.pools.Admit(in.ctx, size); err != nil {
-		return toStatus(err)
+		return StatusError(err)
 	}
 	return nil
 }
@@ -86,9 +86,9 @@ func (in *incoming) receiveMeasured(stream rawStream, message proto.Message) err
 	size := binary.BigEndian.Uint32(prefix[1:])
 	switch {
 	case prefix[0] != 0:
-		return toStatus(txn.Invalid.Errorf("the request is compressed, and names no encoding"))
+		return StatusError(txn.Invalid.Errorf("the request is compressed, and names no encoding"))
 	case size > MaxMessageBytes:
-		return toStatus(txn.TooLarge.Errorf("the request is %d bytes; the limit is 16 MiB (%d bytes)", size, MaxMessageBytes))
+		return StatusError(txn.TooLarge.Errorf("the request is %d bytes; the limit is 16 MiB (%d bytes)", size, MaxMessageBytes))
 	}
 	if err := in.reserve(int(size)); err != nil {
 		return err
@@ -98,7 +98,7 @@ func (in *incoming) receiveMeasured(stream rawStream, message proto.Message) err
 		return err
 	}
 	if err := proto.Unmarshal(body, message); err != nil {
-		return toStatus(txn.Invalid.Errorf("the request is unreadable: %.200s", err.Error()))
+		return StatusError(txn.Invalid.Errorf("the request is unreadable: %.200s", err.Error()))
 	}
 	return nil
 }
@@ -117,7 +117,7 @@ func readRest(stream rawStream, size int, progress func()) ([]byte, error) {
 	}
 	switch err := stream.ReadMessageHeader(body[size:]); {
 	case err == nil:
-		return nil, toStatus(txn.Invalid.Errorf("the method takes only one request"))
+		return nil, StatusError(txn.Invalid.Errorf("the method takes only one request"))
 	case !errors.Is(err, io.EOF):
 		return nil, readFailure(err)
 	}
@@ -143,13 +143,13 @@ func (in *incoming) readBody(stream rawStream, size int) ([]byte, error) {
 	case err := <-done:
 		return body, err
 	case <-stalled.C:
-		return nil, toStatus(txn.Unavailable.Errorf("the request stopped arriving for %v", memory.StallTime))
+		return nil, StatusError(txn.Unavailable.Errorf("the request stopped arriving for %v", memory.StallTime))
 	}
 }
 
 func readFailure(err error) error {
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
-		return toStatus(txn.Invalid.Errorf("the request is missing, or cut off"))
+		return StatusError(txn.Invalid.Errorf("the request is missing, or cut off"))
 	}
 	if _, ok := status.FromError(err); ok {
 		return err

@@ -57,11 +57,12 @@ func (s clusterService) CancelDrain(ctx context.Context, req *api.CancelDrainReq
 	})
 }
 
-// drain looks at the status first, since this node may be the one that goes.
+// drain reads the status first, since this node may be the one that is removed.
 func drain(ctx context.Context, c *client.Client, req wire.DrainRequest) (warning string, err error) {
 	status, err := c.Status(ctx)
 	if err != nil {
 		return "", err
 	}
-	return health.Without(status, req.Node), c.Drain(ctx, req)
+	warning = health.Without(status, req.Node)
+	return warning, c.Drain(ctx, req)
 }

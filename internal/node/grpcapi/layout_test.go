@@ -24,7 +24,8 @@ func TestChangesOfLayout(t *testing.T) {
 		t.Helper()
 		for {
 			s, err := cluster.Status(ctx, &api.StatusRequest{})
-			if ok(t, err); holds(s) {
+			ok(t, err)
+			if holds(s) {
 				return s
 			} else if !tasks.Sleep(ctx, 20*time.Millisecond) {
 				t.Fatalf("the status stayed %v", s)
@@ -39,7 +40,8 @@ func TestChangesOfLayout(t *testing.T) {
 	}
 	for _, found := range []bool{true, false} {
 		reply, err := cluster.MergeShards(ctx, &api.MergeShardsRequest{Key: zoe})
-		if ok(t, err); reply.GetBoundaryFound() != found {
+		ok(t, err)
+		if reply.GetBoundaryFound() != found {
 			t.Errorf("want %v from a merge, got %v", found, reply)
 		}
 	}
@@ -58,7 +60,8 @@ func TestChangesOfLayout(t *testing.T) {
 		return len(s.GetCatalog().GetReplicas()) == 2 && s.GetHealth() == api.Health_HEALTH_DEGRADED
 	})
 	drained, err := cluster.DrainNode(ctx, &api.DrainNodeRequest{Node: 2})
-	if ok(t, err); !strings.Contains(drained.GetWarning(), "fewer than their 3 replicas") {
+	ok(t, err)
+	if !strings.Contains(drained.GetWarning(), "fewer than their 3 replicas") {
 		t.Errorf("the drain gave %v", drained)
 	}
 	await(func(s *api.StatusResponse) bool { return s.GetNodes()[1].GetState() == api.Node_STATE_DRAINING })

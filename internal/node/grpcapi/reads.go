@@ -117,7 +117,6 @@ func (k kvService) GetMany(ctx context.Context, req *api.GetManyRequest) (*api.G
 }
 
 func (k kvService) Scan(req *api.ScanRequest, stream grpc.ServerStreamingServer[api.ScanResponse]) error {
-	found := false
 	last, err := handle(stream.Context(), k.server, func(ctx context.Context, c *client.Client) (*api.ScanResponse, error) {
 		from, err := openSource(ctx, c, req)
 		if err != nil {
@@ -125,34 +124,62 @@ func (k kvService) Scan(req *api.ScanRequest, stream grpc.ServerStreamingServer[
 		}
 		defer from.close()
 		query := txn.Query{Range: fromRange(req.GetRange()), Limit: int(req.GetLimit()), Reverse: req.GetReverse(), KeysOnly: req.GetKeysOnly()}
-		page, size := &api.ScanResponse{ReadTimestamp: from.timestamp()}, 0
+		pages := pager{stream: stream, page: &api.ScanResponse{ReadTimestamp: from.timestamp()}}
 		for pair, err := range from.scan(ctx, query) {
 			if err != nil {
 				return nil, err
 			}
-			rowSize := len(pair.Key) + len(pair.Value) + txn.ItemOverhead
-			if size += rowSize; size > txn.ChunkBytes && len(page.Pairs) > 0 {
-				if err := stream.Send(page); err != nil {
-					return nil, err
-				}
-				page, size = &api.ScanResponse{ReadTimestamp: from.timestamp()}, rowSize
-			}
-			page.Pairs = append(page.Pairs, &api.Pair{Key: pair.Key, Value: pair.Value})
-			found = true
-			// A full page must not stay in memory while the next waits for room.
-			if size >= txn.ChunkBytes {
-				if err := stream.Send(page); err != nil {
-					return nil, err
-				}
-				page, size = &api.ScanResponse{ReadTimestamp: from.timestamp()}, 0
+			if err := pages.add(pair); err != nil {
+				return nil, err
 			}
 		}
-		return page, nil
+		return pages.last(), nil
 	})
-	if err != nil || found && len(last.Pairs) == 0 {
+	if err != nil || last == nil {
 		return err
 	}
 	return stream.Send(last)
+}
+
+// pager sends the pairs of a scan in pages of about txn.ChunkBytes.
+type pager struct {
+	stream  grpc.ServerStreamingServer[api.ScanResponse]
+	page    *api.ScanResponse
+	size    int
+	sentAny bool
+}
+
+func (p *pager) add(pair txn.Pair) error {
+	size := len(pair.Key) + len(pair.Value) + txn.ItemOverhead
+	if p.size+size > txn.ChunkBytes && len(p.page.Pairs) > 0 {
+		if err := p.send(); err != nil {
+			return err
+		}
+	}
+	p.page.Pairs = append(p.page.Pairs, &api.Pair{Key: pair.Key, Value: pair.Value})
+	p.size += size
+	// A full page must not stay in memory while the next waits for room.
+	if p.size >= txn.ChunkBytes {
+		return p.send()
+	}
+	return nil
+}
+
+func (p *pager) send() error {
+	full := p.page
+	p.page = &api.ScanResponse{ReadTimestamp: full.ReadTimestamp}
+	p.size = 0
+	p.sentAny = true
+	return p.stream.Send(full)
+}
+
+// last returns the page that is left to send, or nil. A scan that finds nothing still
+// sends one page, which carries its timestamp.
+func (p *pager) last() *api.ScanResponse {
+	if p.sentAny && len(p.page.Pairs) == 0 {
+		return nil
+	}
+	return p.page
 }
 
 func fromRange(r *api.Range) txn.Range { return txn.Range{Start: r.GetStart(), End: r.GetEnd()} }

@@ -1,5 +1,3 @@
-// Package grpcapi serves package api, with health and reflection, by calling
-// its own node as any other client would.
 package grpcapi
 
 import (
@@ -22,10 +20,11 @@ const (
 	// MaxMessageBytes bounds a request, and the values in a reply. It is well
 	// above the limit on a value, so that passing that limit is explained.
 	MaxMessageBytes = 16 << 20
-	// patience outlasts an election. After it, the caller should try another node.
-	patience = 3 * time.Second
-	// clusterHeader is the metadata with which a caller pins a cluster.
-	clusterHeader = "kvd-cluster"
+	// retryTimeout is how long a call keeps trying an unavailable cluster. It outlasts an
+	// election, and after it the caller should try another node.
+	retryTimeout = 3 * time.Second
+	// ClusterHeader is the metadata, or HTTP header, with which a caller pins a cluster.
+	ClusterHeader = "kvd-cluster"
 )
 
 // Node is what the API needs from its node.
@@ -71,8 +70,8 @@ func (s *Server) Close() {
 	s.callers.close()
 }
 
-// serving says why the node cannot serve, if it cannot.
-func (s *Server) serving() error {
+// checkServing fails if the node cannot serve.
+func (s *Server) checkServing() error {
 	if err := s.node.Err(); err != nil {
 		return txn.Unavailable.Errorf("the node has failed: %v", err)
 	}
@@ -82,8 +81,9 @@ func (s *Server) serving() error {
 	return nil
 }
 
+// checkPin fails if the caller names another cluster than this node's.
 func (s *Server) checkPin(ctx context.Context) error {
-	for _, pinned := range metadata.ValueFromIncomingContext(ctx, clusterHeader) {
+	for _, pinned := range metadata.ValueFromIncomingContext(ctx, ClusterHeader) {
 		if own := s.node.Cluster(); !strings.EqualFold(pinned, own.String()) {
 			return txn.WrongCluster.Errorf("this node belongs to cluster %s, not %.32q", own, pinned)
 		}
@@ -93,27 +93,27 @@ func (s *Server) checkPin(ctx context.Context) error {
 
 // handle runs the body of a call that needs a cluster.
 func handle[R any](ctx context.Context, s *Server, body func(context.Context, *client.Client) (*R, error)) (*R, error) {
-	if err := s.serving(); err != nil {
-		return nil, toStatus(err)
+	if err := s.checkServing(); err != nil {
+		return nil, StatusError(err)
 	}
 	return handleAnyTime(ctx, s, body)
 }
 
-// handleAnyTime runs the body of a call, and gives its error a reason.
+// handleAnyTime runs the body of a call, even without a cluster, and gives its error a reason.
 func handleAnyTime[R any](ctx context.Context, s *Server, body func(context.Context, *client.Client) (*R, error)) (*R, error) {
 	if err := s.checkPin(ctx); err != nil {
-		return nil, toStatus(err)
+		return nil, StatusError(err)
 	}
 	ctx, cancel := endEarly(ctx)
 	defer cancel()
 	c, giveBack, err := s.callers.borrow(ctx, s.node.Clients)
 	if err != nil {
-		return nil, toStatus(err)
+		return nil, StatusError(err)
 	}
 	defer giveBack()
 	reply, err := body(ctx, c)
 	if err != nil {
-		return nil, toStatus(err)
+		return nil, StatusError(err)
 	}
 	return reply, nil
 }

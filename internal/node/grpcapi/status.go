@@ -25,31 +25,58 @@ func (s clusterService) Status(ctx context.Context, _ *api.StatusRequest) (*api.
 
 func toStatusResponse(status *wire.StatusReply) *api.StatusResponse {
 	r := health.Of(status)
-	reply := &api.StatusResponse{
-		ClusterId: status.Cluster.String(), Health: toHealth(r.State()), Summary: r.String(), Notes: r.Notes(),
-		ReplicationFactor: int32(status.Replicas), DeadAfter: durationpb.New(status.DeadAfter),
+	return &api.StatusResponse{
+		ClusterId:         status.Cluster.String(),
+		Health:            toHealth(r.State()),
+		Summary:           r.String(),
+		Notes:             r.Notes(),
+		ReplicationFactor: int32(status.Replicas),
+		DeadAfter:         durationpb.New(status.DeadAfter),
+		Nodes:             convertAll(r.Nodes, toNode),
+		Shards:            convertAll(r.Shards, toGroup),
+		Coordinators:      convertAll(r.Coordinators, toGroup),
+		Catalog:           toGroup(r.Catalog),
+		Retired:           convertAll(r.Retired, toGroup),
 	}
-	for _, n := range status.Nodes {
-		reply.Nodes = append(reply.Nodes, &api.Node{
-			Id: uint32(n.ID), Address: validText(n.Address), Live: n.Live, DiskLow: n.DiskLow, OpenTransactions: int64(n.Open),
-			Zone: validText(n.Zone), State: api.Node_State(api.Node_State_value["STATE_"+strings.ToUpper(n.State)]), Silent: durationpb.New(n.Silent),
-		})
+}
+
+func toNode(n health.Node) *api.Node {
+	return &api.Node{
+		Id:               uint32(n.ID),
+		Address:          validText(n.Address),
+		Zone:             validText(n.Zone),
+		State:            toNodeState(n.State),
+		Live:             n.Live,
+		Silent:           durationpb.New(n.Silent),
+		DiskLow:          n.DiskLow,
+		OpenTransactions: int64(n.Open),
 	}
-	catalog := len(status.Shards) + len(status.Coordinators)
-	for i, g := range health.Groups(status) {
-		switch group := toGroup(g, r.Group(g)); {
-		case i < len(status.Shards):
-			group.Range = &api.Range{Start: g.Range.Start, End: g.Range.End}
-			reply.Shards = append(reply.Shards, group)
-		case i < catalog:
-			reply.Coordinators = append(reply.Coordinators, group)
-		case i == catalog:
-			reply.Catalog = group
-		default:
-			reply.Retired = append(reply.Retired, group)
-		}
+}
+
+func toGroup(g health.Group) *api.Group {
+	group := &api.Group{
+		Id:          uint32(g.ID),
+		Name:        g.Name,
+		Health:      toHealth(g.State),
+		Leader:      uint32(g.Leader),
+		Replicas:    toNodeIDs(g.Replicas),
+		Locks:       int64(g.Load.Locks),
+		Waiting:     int64(g.Load.Waiting),
+		InDoubt:     int64(g.Load.InDoubt),
+		MovingTo:    toNodeIDs(g.Target),
+		CopiedBytes: g.Copied,
+		Bytes:       int64(g.Bytes),
+		Pinned:      g.Pinned,
+		Phase:       toPhase(g.Phase),
 	}
-	return reply
+	if g.HasKeys {
+		group.Range = &api.Range{Start: g.Range.Start, End: g.Range.End}
+	}
+	return group
+}
+
+func toNodeState(state string) api.Node_State {
+	return api.Node_State(api.Node_State_value["STATE_"+strings.ToUpper(state)])
 }
 
 func toHealth(state health.State) api.Health {
@@ -60,17 +87,13 @@ func toPhase(phase string) api.Group_Phase {
 	return api.Group_Phase(api.Group_Phase_value["PHASE_"+strings.ToUpper(phase)])
 }
 
-func toGroup(g wire.GroupStatus, state health.State) *api.Group {
-	return &api.Group{
-		Id: uint32(g.ID), Name: g.Name, Health: toHealth(state), Leader: uint32(g.Leader), Replicas: toNodes(g.Replicas),
-		Locks: int64(g.Load.Locks), Waiting: int64(g.Load.Waiting), InDoubt: int64(g.Load.InDoubt),
-		MovingTo: toNodes(g.Target), CopiedBytes: g.Copied, Bytes: int64(g.Bytes), Pinned: g.Pinned, Phase: toPhase(g.Phase),
-	}
+func toNodeIDs(nodes []txn.NodeID) []uint32 {
+	return convertAll(nodes, func(id txn.NodeID) uint32 { return uint32(id) })
 }
 
-func toNodes(nodes []txn.NodeID) (ids []uint32) {
-	for _, node := range nodes {
-		ids = append(ids, uint32(node))
+func convertAll[A, B any](items []A, convert func(A) B) (converted []B) {
+	for _, item := range items {
+		converted = append(converted, convert(item))
 	}
-	return ids
+	return converted
 }

@@ -153,12 +153,14 @@ func TestCommitWritesWithAnIDAppliesOnce(t *testing.T) {
 		for i := range stamps {
 			copies.Go(func() {
 				reply, err := c.kv[i%3].CommitWrites(ctx, transfer(id, 1))
-				if stamps[i] = reply.GetCommitTimestamp(); err != nil {
+				stamps[i] = reply.GetCommitTimestamp()
+				if err != nil {
 					t.Error(err)
 				}
 			})
 		}
-		if copies.Wait(); stamps[0] == 0 || len(slices.Compact(stamps[:])) != 1 {
+		copies.Wait()
+		if stamps[0] == 0 || len(slices.Compact(stamps[:])) != 1 {
 			t.Errorf("the copies committed at %v", stamps)
 		}
 

@@ -23,10 +23,10 @@ func write(ctx context.Context, c *client.Client, id string, w txn.Write) (txn.T
 	return 0, t.Flush(ctx)
 }
 
-// guard is nil if nothing is required.
-func guard(c *api.Condition, least *int64) *txn.Guard {
-	g := &txn.Guard{Absent: c.GetAbsent(), Exists: c.GetExists(), Equal: c.GetValue() != nil, Value: c.GetValue(), Min: least}
-	if !g.Absent && !g.Exists && !g.Equal && least == nil {
+// fromCondition returns nil if nothing is required.
+func fromCondition(c *api.Condition, minimum *int64) *txn.Guard {
+	g := &txn.Guard{Absent: c.GetAbsent(), Exists: c.GetExists(), Equal: c.GetValue() != nil, Value: c.GetValue(), Min: minimum}
+	if !g.Absent && !g.Exists && !g.Equal && minimum == nil {
 		return nil
 	}
 	return g
@@ -41,14 +41,14 @@ func rangeDeletion(r *api.Range) (txn.Write, error) {
 
 func (k kvService) Put(ctx context.Context, req *api.PutRequest) (*api.PutResponse, error) {
 	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.PutResponse, error) {
-		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Put, Key: req.GetKey(), Value: req.GetValue(), Guard: guard(req.GetCondition(), nil)})
+		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Put, Key: req.GetKey(), Value: req.GetValue(), Guard: fromCondition(req.GetCondition(), nil)})
 		return &api.PutResponse{CommitTimestamp: int64(at)}, err
 	})
 }
 
 func (k kvService) Delete(ctx context.Context, req *api.DeleteRequest) (*api.DeleteResponse, error) {
 	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.DeleteResponse, error) {
-		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Delete, Key: req.GetKey(), Guard: guard(req.GetCondition(), nil)})
+		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Delete, Key: req.GetKey(), Guard: fromCondition(req.GetCondition(), nil)})
 		return &api.DeleteResponse{CommitTimestamp: int64(at)}, err
 	})
 }
@@ -66,7 +66,7 @@ func (k kvService) DeleteRange(ctx context.Context, req *api.DeleteRangeRequest)
 
 func (k kvService) Add(ctx context.Context, req *api.AddRequest) (*api.AddResponse, error) {
 	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.AddResponse, error) {
-		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Add, Key: req.GetKey(), Delta: req.GetDelta(), Guard: guard(req.GetCondition(), req.Min)})
+		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Add, Key: req.GetKey(), Delta: req.GetDelta(), Guard: fromCondition(req.GetCondition(), req.Min)})
 		return &api.AddResponse{CommitTimestamp: int64(at)}, err
 	})
 }
@@ -74,11 +74,11 @@ func (k kvService) Add(ctx context.Context, req *api.AddRequest) (*api.AddRespon
 func fromWrite(w *api.Write) (txn.Write, error) {
 	switch put, del, add := w.GetPut(), w.GetDelete(), w.GetAdd(); {
 	case put != nil:
-		return txn.Write{Op: txn.Put, Key: put.GetKey(), Value: put.GetValue(), Guard: guard(put.GetCondition(), nil)}, nil
+		return txn.Write{Op: txn.Put, Key: put.GetKey(), Value: put.GetValue(), Guard: fromCondition(put.GetCondition(), nil)}, nil
 	case del != nil:
-		return txn.Write{Op: txn.Delete, Key: del.GetKey(), Guard: guard(del.GetCondition(), nil)}, nil
+		return txn.Write{Op: txn.Delete, Key: del.GetKey(), Guard: fromCondition(del.GetCondition(), nil)}, nil
 	case add != nil:
-		return txn.Write{Op: txn.Add, Key: add.GetKey(), Delta: add.GetDelta(), Guard: guard(add.GetCondition(), add.Min)}, nil
+		return txn.Write{Op: txn.Add, Key: add.GetKey(), Delta: add.GetDelta(), Guard: fromCondition(add.GetCondition(), add.Min)}, nil
 	case w.GetDeleteRange() != nil:
 		return rangeDeletion(w.GetDeleteRange().GetRange())
 	}
@@ -105,14 +105,14 @@ func fromWrites(list []*api.Write) (writes []txn.Write, _ error) {
 func (k kvService) CommitWrites(ctx context.Context, req *api.CommitWritesRequest) (*api.CommitWritesResponse, error) {
 	writes, err := fromWrites(req.GetWrites())
 	if err != nil {
-		return nil, toStatus(err)
+		return nil, StatusError(err)
 	}
 	commit := func(ctx context.Context, c *client.Client, id txn.ID) (*api.CommitWritesResponse, error) {
 		reply, err := c.CommitBatch(ctx, client.Batch{ID: id, Writes: writes, Trace: req.GetTrace()})
 		return &api.CommitWritesResponse{CommitTimestamp: int64(reply.Timestamp), Trace: toTrace(reply.Spans)}, err
 	}
 	if id := req.GetTransactionId(); id != "" {
-		return settle(ctx, k.server, id, commit)
+		return handleOutcome(ctx, k.server, id, commit)
 	}
 	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.CommitWritesResponse, error) {
 		return commit(ctx, c, txn.ID{})

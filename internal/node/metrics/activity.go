@@ -22,7 +22,7 @@ type Activity struct {
 
 // Trace is the course of one commit.
 type Trace struct {
-	// Ended is the node's uptime then.
+	// Ended is the node's uptime when the commit ended.
 	Ended time.Duration `msg:"e"`
 	Took  time.Duration `msg:"t"`
 	// Result is "committed", "prepared", "unknown", or the cause of an abort.

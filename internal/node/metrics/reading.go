@@ -23,14 +23,15 @@ type Reading struct {
 	DiskFree, DiskTotal uint64
 	// CertificateExpiry is zero without certificates.
 	CertificateExpiry time.Time
-	// CertificateRefused says that the files have changed, and cannot be used.
+	// CertificateRefused says that the certificate files have changed, and cannot be used.
 	CertificateRefused bool
 
 	// Status is nil, and the rest is zero, until the node belongs to a cluster.
-	Status            *wire.StatusReply
-	Self              txn.NodeID
+	Status *wire.StatusReply
+	Self   txn.NodeID
+	// InDoubt transactions await their coordinator, and External ones their caller.
 	InDoubt, External Backlog
-	// LongestLockWait is over the waits that have not ended.
+	// LongestLockWait is the longest of the waits for a lock that have not ended.
 	LongestLockWait time.Duration
 	Elections       uint64
 	// Lag is the most entries that each follower lacks, in the groups that Self leads.
@@ -63,18 +64,15 @@ type reader func() Reading
 func (reader) Describe(chan<- *prometheus.Desc) {}
 
 func (read reader) Collect(ch chan<- prometheus.Metric) {
-	r, out := read(), series(ch)
+	r := read()
+	out := series(ch)
 	if r.DiskTotal > 0 {
 		out.gauge("kvd_disk_free_bytes", "Free space on the file system of the data directory.", float64(r.DiskFree))
 		out.gauge("kvd_disk_size_bytes", "The size of that file system.", float64(r.DiskTotal))
 	}
 	if !r.CertificateExpiry.IsZero() {
 		out.gauge("kvd_certificate_expiry_timestamp_seconds", "When this node's certificate ends, or an intermediate or CA that it depends on.", float64(r.CertificateExpiry.Unix()))
-		refused := 0.0
-		if r.CertificateRefused {
-			refused = 1
-		}
-		out.gauge("kvd_certificate_refused", "1 while this node cannot use its changed certificate files, and keeps the previous ones.", refused)
+		out.flag("kvd_certificate_refused", "1 while this node cannot use its changed certificate files, and keeps the previous ones.", r.CertificateRefused)
 	}
 	if r.Status == nil {
 		return
@@ -91,9 +89,15 @@ func (read reader) Collect(ch chan<- prometheus.Metric) {
 	for node, entries := range r.Lag {
 		out <- prometheus.MustNewConstMetric(lag, prometheus.GaugeValue, float64(entries), strconv.FormatUint(uint64(node), 10))
 	}
-	out.nodes(r.Status.Nodes, r.Self)
-	out.groups(health.Groups(r.Status), r.Self)
 	report := health.Of(r.Status)
+	for _, n := range report.Nodes {
+		if n.ID == r.Self && n.Live {
+			out.ownNode(n)
+		}
+	}
+	out.groups(report.Groups, r.Self)
+	out.gauge("kvd_nodes", "Nodes in the cluster.", float64(len(report.Nodes)))
+	out.gauge("kvd_unreachable_nodes", "Nodes that do not answer this one.", float64(len(report.Down)))
 	out.gauge("kvd_under_replicated_groups", "Groups with fewer live replicas than the replication factor.", float64(len(report.UnderReplicated)))
 	out.gauge("kvd_differing_groups", "Groups whose replicas were found to differ, and have not agreed since.", float64(len(report.Differing)))
 	out.gauge("kvd_time_ahead_seconds", "How far timestamps are ahead of the majority's clock.", r.Status.TimeAhead.Seconds())
@@ -106,34 +110,29 @@ func (out series) gauge(name, help string, value float64) {
 	out <- prometheus.MustNewConstMetric(prometheus.NewDesc(name, help, nil, nil), prometheus.GaugeValue, value)
 }
 
+// flag is a gauge that is 1 or 0.
+func (out series) flag(name, help string, set bool) {
+	value := 0.0
+	if set {
+		value = 1
+	}
+	out.gauge(name, help, value)
+}
+
 func (out series) counter(name, help string, value uint64) {
 	out <- prometheus.MustNewConstMetric(prometheus.NewDesc(name, help, nil, nil), prometheus.CounterValue, float64(value))
 }
 
-func (out series) nodes(nodes []wire.NodeStatus, self txn.NodeID) {
-	var down, low float64
-	for _, n := range nodes {
-		if !n.Live && !n.Joining {
-			down++
-		}
-		if n.ID != self || !n.Live {
-			continue
-		}
-		if n.DiskLow {
-			low = 1
-		}
-		out.gauge("kvd_disk_low", "1 while this node's disk is so full that puts are refused.", low)
-		out.gauge("kvd_clock_skew_seconds", "How far this node's clock is ahead of the majority's.", n.ClockSkew.Seconds())
-		out.gauge("kvd_open_transactions", "Transactions that are open on this node.", float64(n.Open))
-		out.counter("kvd_disk_syncs_total", "Calls of fsync.", n.Counters.Syncs)
-		out.counter("kvd_refused_requests_total", "Client requests that were turned away as overload.", n.Counters.Refused)
-		out.counter("kvd_replica_quarantines_total", "Times that a replica on this node held wrong data, and stopped serving to be refilled.", n.Counters.Quarantines)
-	}
-	out.gauge("kvd_nodes", "Nodes in the cluster.", float64(len(nodes)))
-	out.gauge("kvd_unreachable_nodes", "Nodes that do not answer this one.", down)
+func (out series) ownNode(n health.Node) {
+	out.flag("kvd_disk_low", "1 while this node's disk is so full that puts are refused.", n.DiskLow)
+	out.gauge("kvd_clock_skew_seconds", "How far this node's clock is ahead of the majority's.", n.ClockSkew.Seconds())
+	out.gauge("kvd_open_transactions", "Transactions that are open on this node.", float64(n.Open))
+	out.counter("kvd_disk_syncs_total", "Calls of fsync.", n.Counters.Syncs)
+	out.counter("kvd_refused_requests_total", "Client requests that were turned away as overload.", n.Counters.Refused)
+	out.counter("kvd_replica_quarantines_total", "Times that a replica on this node held wrong data, and stopped serving to be refilled.", n.Counters.Quarantines)
 }
 
-func (out series) groups(groups []wire.GroupStatus, self txn.NodeID) {
+func (out series) groups(groups []health.Group, self txn.NodeID) {
 	var led, leaderless, moving, locks, waiting int
 	for _, g := range groups {
 		if len(g.Target) > 0 {
@@ -143,7 +142,9 @@ func (out series) groups(groups []wire.GroupStatus, self txn.NodeID) {
 		case 0:
 			leaderless++
 		case self:
-			led, locks, waiting = led+1, locks+g.Load.Locks, waiting+g.Load.Waiting
+			led++
+			locks += g.Load.Locks
+			waiting += g.Load.Waiting
 		}
 	}
 	out.gauge("kvd_led_groups", "Groups that this node leads.", float64(led))

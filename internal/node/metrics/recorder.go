@@ -3,6 +3,9 @@
 // A Recorder counts events as they happen, with a few atomic additions each.
 // All else is a Reading, which is taken only when somebody asks, so an idle node
 // does no work here. No key or value ever reaches this package's output.
+//
+// The tests of package web scrape real nodes, and check the alerts and the manual
+// against what they find.
 package metrics
 
 import (
@@ -25,7 +28,8 @@ const (
 	keptSpans    = 64
 )
 
-// The results that are not aborts, and the causes that txn.Cause lacks.
+// The first three are the results that are not aborts. The others are the causes of
+// aborts that txn.Cause lacks.
 const (
 	committed   = "committed"
 	prepared    = "prepared"
@@ -99,7 +103,8 @@ func result(err error) string {
 
 // Sample picks the first commit of each samplePeriod.
 func (r *Recorder) Sample(now time.Time) bool {
-	uptime, next := int64(now.Sub(r.started)), r.nextSample.Load()
+	uptime := int64(now.Sub(r.started))
+	next := r.nextSample.Load()
 	return uptime >= next && r.nextSample.CompareAndSwap(next, uptime+int64(samplePeriod))
 }
 
@@ -144,7 +149,10 @@ func (r *Recorder) LockWaited(d time.Duration) { r.lockWaits.Observe(d.Seconds()
 // Activity returns the totals so far.
 func (r *Recorder) Activity() (*Activity, error) {
 	var commits, latency dto.Metric
-	if err := errors.Join(r.commits.Write(&commits), r.latency.Write(&latency)); err != nil {
+	if err := r.commits.Write(&commits); err != nil {
+		return nil, err
+	}
+	if err := r.latency.Write(&latency); err != nil {
 		return nil, err
 	}
 	a := &Activity{Commits: uint64(commits.GetCounter().GetValue()), Aborts: r.allAborts.Load()}
@@ -154,6 +162,7 @@ func (r *Recorder) Activity() (*Activity, error) {
 	a.Latency = append(a.Latency, latency.GetHistogram().GetSampleCount())
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	a.Uptime, a.Recent = time.Since(r.started), slices.Clone(r.recent)
+	a.Uptime = time.Since(r.started)
+	a.Recent = slices.Clone(r.recent)
 	return a, nil
 }

@@ -32,9 +32,11 @@ type api struct {
 }
 
 func newAPI(routes *http.ServeMux, pools grpcapi.Pools, calls *calls) *api {
-	return &api{routes: routes, pools: pools, calls: calls, gateway: runtime.NewServeMux(runtime.WithIncomingHeaderMatcher(func(name string) (string, bool) {
+	onlyClusterHeader := func(name string) (string, bool) {
 		return grpcapi.ClusterHeader, strings.EqualFold(name, grpcapi.ClusterHeader)
-	}))}
+	}
+	gateway := runtime.NewServeMux(runtime.WithIncomingHeaderMatcher(onlyClusterHeader))
+	return &api{routes: routes, gateway: gateway, pools: pools, calls: calls}
 }
 
 func marshaler() runtime.Marshaler {
@@ -43,7 +45,7 @@ func marshaler() runtime.Marshaler {
 
 // refuse answers with an error in the form that the API's own errors have.
 func refuse(w http.ResponseWriter, r *http.Request, httpStatus int, err error) {
-	runtime.HTTPError(r.Context(), runtime.NewServeMux(), marshaler(), quietWriter{w}, r, &runtime.HTTPStatusError{HTTPStatus: httpStatus, Err: grpcapi.Status(err)})
+	runtime.HTTPError(r.Context(), runtime.NewServeMux(), marshaler(), quietWriter{w}, r, &runtime.HTTPStatusError{HTTPStatus: httpStatus, Err: grpcapi.StatusError(err)})
 }
 
 // RegisterService makes api a grpc.ServiceRegistrar.
@@ -59,7 +61,8 @@ func (a *api) RegisterService(service *grpc.ServiceDesc, impl any) {
 				runtime.HTTPError(c.ctx, a.gateway, marshaler(), w, r, err)
 				return
 			}
-			defer c.countWhileWriting()()
+			written := c.countWhileWriting()
+			defer written()
 			runtime.ForwardResponseMessage(c.ctx, a.gateway, marshaler(), w, r, reply.(proto.Message))
 		})
 	}
@@ -101,7 +104,8 @@ func (a *api) handle(path string, serve func(http.ResponseWriter, *http.Request,
 		if a.calls.enter() {
 			defer a.calls.leave()
 		} else {
-			r, refusal = asSurplus(w, r), a.calls.errFull()
+			r = asSurplus(w, r)
+			refusal = a.calls.errFull()
 		}
 		body, room, err := readBody(w, r, a.pools)
 		defer room.Release()
@@ -138,7 +142,7 @@ type call struct {
 	body     []byte
 	received bool
 	yield    func(proto.Message, error) bool
-	// refusal, if set, answers the request unless that names a transaction.
+	// refusal, if set, is the answer, unless the request names a transaction.
 	refusal    error
 	replyShare *memory.Share
 }
@@ -165,23 +169,25 @@ func (c *call) RecvMsg(message any) error {
 		return io.EOF
 	}
 	body := c.body
-	c.body, c.received = nil, true
+	c.body = nil
+	c.received = true
 	if len(body) > 0 {
 		if err := protojson.Unmarshal(body, message.(proto.Message)); err != nil {
-			return grpcapi.Status(txn.Invalid.Errorf("bad JSON (keys and values are in base64): %.200s", err.Error()))
+			return grpcapi.StatusError(txn.Invalid.Errorf("bad JSON (keys and values are in base64): %.200s", err.Error()))
 		}
 	}
 	if c.refusal != nil && !grpcapi.NamesTransaction(message) {
-		return grpcapi.Status(c.refusal)
+		return grpcapi.StatusError(c.refusal)
 	}
 	return nil
 }
 
 func (c *call) SendMsg(message any) error {
 	if err := c.ctx.Err(); err != nil {
-		return grpcapi.Status(err)
+		return grpcapi.StatusError(err)
 	}
-	defer c.countWhileWriting()()
+	written := c.countWhileWriting()
+	defer written()
 	if !c.yield(message.(proto.Message), nil) {
 		return context.Canceled
 	}

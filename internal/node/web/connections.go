@@ -112,7 +112,8 @@ func (c *calls) errFull() error {
 }
 
 // asSurplus lets a request beyond the limit be cancelled if its connection is
-// needed. It too may wait for a lock, and the commit that frees that must get in.
+// needed. Such a request may wait for a lock, and the commit that frees the lock
+// must be able to get in.
 func asSurplus(w http.ResponseWriter, r *http.Request) *http.Request {
 	conn := r.Context().Value(connectionKey{}).(*connection)
 	ctx, cancel := context.WithCancel(r.Context())

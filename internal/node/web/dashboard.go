@@ -48,7 +48,7 @@ func serveState(overview func(context.Context) (*Overview, error)) http.HandlerF
 }
 
 // state is an Overview as the page reads it. Only the page may rely on it. Keys
-// are spelt as kvctl spells them, and times are in seconds.
+// are escaped as kvctl escapes them, and times are in seconds.
 type state struct {
 	Cluster       string       `json:"cluster"`
 	Health        health.State `json:"health"`
@@ -115,7 +115,8 @@ type stuckState struct {
 	ID    string  `json:"id"`
 	State string  `json:"state"`
 	Age   float64 `json:"age"`
-	// Shard and Keys say what it wants or, if it wants nothing, something that it holds.
+	// Shard and Keys name the lock that the transaction waits for or, failing that, one
+	// that it holds.
 	Shard txn.GroupID `json:"shard"`
 	Keys  string      `json:"keys"`
 }
@@ -123,27 +124,30 @@ type stuckState struct {
 func newState(o *Overview) state {
 	report := health.Of(o.Status)
 	s := state{
-		Cluster: o.Status.Cluster.String(), Health: report.State(), Summary: report.String(), Notes: report.Notes(),
-		LatencyBounds: metrics.LatencyBounds(), Stuck: []stuckState{},
+		Cluster:       o.Status.Cluster.String(),
+		Health:        report.State(),
+		Summary:       report.String(),
+		Notes:         report.Notes(),
+		LatencyBounds: metrics.LatencyBounds(),
+		Stuck:         []stuckState{},
 	}
-	for _, n := range o.Status.Nodes {
-		s.Nodes = append(s.Nodes, nodeState{
-			ID: n.ID, Address: n.Address, Zone: n.Zone, State: n.State, Live: n.Live, Joining: n.Joining, DiskLow: n.DiskLow, Open: n.Open, Activity: newActivity(o.Activity[n.ID]),
-		})
+	for _, n := range report.Nodes {
+		s.Nodes = append(s.Nodes, newNode(n, o.Activity[n.ID]))
 	}
-	for i, g := range health.Groups(o.Status) {
-		if i < len(o.Status.Shards) {
-			s.Shards = append(s.Shards, newGroup(g))
-		} else if i <= len(o.Status.Shards)+len(o.Status.Coordinators) {
-			s.Services = append(s.Services, newGroup(g))
-		}
+	for _, g := range report.Shards {
+		s.Shards = append(s.Shards, newGroup(g))
 	}
+	for _, g := range report.Coordinators {
+		s.Services = append(s.Services, newGroup(g))
+	}
+	s.Services = append(s.Services, newGroup(report.Catalog))
+
 	for _, t := range o.Transactions.Transactions {
-		// Every two-phase commit is in doubt for a moment, which is no news.
-		if passing := t.State == wire.TxnInDoubt && t.Age < time.Second; !t.Blocking && (passing || t.State < wire.TxnWaiting) {
+		if !isStuck(t) {
 			continue
 		}
-		if s.MoreStuck = len(s.Stuck) == shownTransactions; s.MoreStuck {
+		if len(s.Stuck) == shownTransactions {
+			s.MoreStuck = true
 			break
 		}
 		s.Stuck = append(s.Stuck, newStuck(t))
@@ -151,14 +155,42 @@ func newState(o *Overview) state {
 	return s
 }
 
-func newGroup(g wire.GroupStatus) groupState {
-	return groupState{
-		ID: g.ID, Name: g.Name, Start: spell(g.Range.Start), End: spell(g.Range.End),
-		Leader: g.Leader, Replicas: g.Replicas, Target: g.Target, Change: health.Change(g),
+// isStuck reports whether a transaction waits, or keeps another waiting.
+func isStuck(t wire.TxnStatus) bool {
+	// Every two-phase commit is in doubt for a moment, which is not worth showing.
+	brieflyInDoubt := t.State == wire.TxnInDoubt && t.Age < time.Second
+	waits := t.State >= wire.TxnWaiting && !brieflyInDoubt
+	return waits || t.Blocking
+}
+
+func newNode(n health.Node, activity *metrics.Activity) nodeState {
+	return nodeState{
+		ID:       n.ID,
+		Address:  n.Address,
+		Zone:     n.Zone,
+		State:    n.State,
+		Live:     n.Live,
+		Joining:  n.Joining,
+		DiskLow:  n.DiskLow,
+		Open:     n.Open,
+		Activity: newActivity(activity),
 	}
 }
 
-func spell(key []byte) string {
+func newGroup(g health.Group) groupState {
+	return groupState{
+		ID:       g.ID,
+		Name:     g.Name,
+		Start:    formatKey(g.Range.Start),
+		End:      formatKey(g.Range.End),
+		Leader:   g.Leader,
+		Replicas: g.Replicas,
+		Target:   g.Target,
+		Change:   g.Change,
+	}
+}
+
+func formatKey(key []byte) string {
 	if len(key) > shownKeyBytes {
 		return txn.Escape(key[:shownKeyBytes]) + "…"
 	}
@@ -188,19 +220,19 @@ func newStuck(t wire.TxnStatus) stuckState {
 	}
 	for _, h := range t.Holdings {
 		if h.Wants != nil {
-			s.Shard, s.Keys = h.Shard, spellLock(*h.Wants)
+			s.Shard, s.Keys = h.Shard, formatLock(*h.Wants)
 			break
 		}
 		if s.Keys == "" && len(h.Sample) > 0 {
-			s.Shard, s.Keys = h.Shard, spellLock(h.Sample[0])
+			s.Shard, s.Keys = h.Shard, formatLock(h.Sample[0])
 		}
 	}
 	return s
 }
 
-func spellLock(l wire.ListedLock) string {
+func formatLock(l wire.ListedLock) string {
 	if len(l.Key) > 0 {
-		return spell(l.Key)
+		return formatKey(l.Key)
 	}
-	return "[" + spell(l.Range.Start) + ", " + spell(l.Range.End) + ")"
+	return "[" + formatKey(l.Range.Start) + ", " + formatKey(l.Range.End) + ")"
 }

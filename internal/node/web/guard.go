@@ -77,9 +77,12 @@ func (g *guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func (g *guard) knowsHost(r *http.Request) bool {
 	host := hostOf(r.Host)
 	_, err := netip.ParseAddr(host)
-	return err == nil || r.Host == "" || slices.Contains(g.names, host) || r.TLS != nil && host == hostOf(r.TLS.ServerName)
+	isIP := err == nil
+	namedInHandshake := r.TLS != nil && host == hostOf(r.TLS.ServerName)
+	return isIP || namedInHandshake || r.Host == "" || slices.Contains(g.names, host)
 }
 
+// foreign reports whether a page from another origin has caused the request.
 func foreign(r *http.Request) bool {
 	own := "http://" + r.Host
 	if r.TLS != nil {
@@ -92,6 +95,7 @@ func foreign(r *http.Request) bool {
 	case "", "none", "same-origin":
 		return false
 	}
-	// A link to the dashboard may be followed: the page that has it learns nothing.
-	return r.Method != http.MethodGet || r.URL.Path != "/" || r.Header.Get("Sec-Fetch-Dest") != "document"
+	// A link to the dashboard may be followed, because the linking page learns nothing.
+	followsLink := r.Method == http.MethodGet && r.URL.Path == "/" && r.Header.Get("Sec-Fetch-Dest") == "document"
+	return !followsLink
 }

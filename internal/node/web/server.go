@@ -1,5 +1,3 @@
-// Package web is a node's HTTP port: the API as JSON, metrics, health checks,
-// profiles and the dashboard. Every request passes the guard first.
 package web
 
 import (
@@ -56,7 +54,7 @@ type Config struct {
 type Server struct {
 	http  *http.Server
 	tasks *tasks.Group
-	// connections counts those whose goroutine still runs.
+	// connections counts the connections whose goroutine still runs.
 	connections sync.WaitGroup
 }
 
@@ -65,10 +63,12 @@ func Serve(listener net.Listener, config Config, fail func(error)) *Server {
 	s := &Server{tasks: tasks.New(), http: &http.Server{
 		Handler: newGuard(config, routes(config)), MaxHeaderBytes: maxHeaderBytes,
 		ReadHeaderTimeout: headerTime, ReadTimeout: transferTime, IdleTimeout: idleTime,
-		// Mostly the failed handshakes of strangers, who must not fill the log.
+		// The server's errors are mostly the failed handshakes of strangers, who must not
+		// be able to fill the log.
 		ErrorLog: slog.NewLogLogger(config.Logger.Handler(), slog.LevelDebug),
 	}}
-	s.http.ConnState, s.http.ConnContext = s.track, withConnection
+	s.http.ConnState = s.track
+	s.http.ConnContext = withConnection
 	s.http.BaseContext = func(net.Listener) context.Context { return s.tasks.Context() }
 	listener = limitConnections(listener, ConnectionsFor(config.MaxCalls))
 	if config.Certs != nil {
@@ -92,7 +92,7 @@ func (s *Server) track(conn net.Conn, state http.ConnState) {
 	}
 }
 
-// Close drops every connection, cancels its request, and waits for that.
+// Close drops every connection, cancels its request, and waits for the request to end.
 func (s *Server) Close() {
 	_ = s.http.Close() // fails only if the listener was closed already
 	s.tasks.Close()

@@ -75,7 +75,8 @@ func TestSlowClientsAreDroppedAndSlowWorkIsNot(t *testing.T) {
 
 		start := time.Now()
 		send("Scan", whole)
-		if <-kv.scanEnded; time.Since(start) > transferTime {
+		<-kv.scanEnded
+		if time.Since(start) > transferTime {
 			t.Errorf("a scan that nobody read went on for %v", time.Since(start))
 		}
 

@@ -30,7 +30,7 @@ func check(t *testing.T, err error) {
 	}
 }
 
-// start runs a node, by default alone and with a second shard from "n" on.
+// start runs a node, by default as a cluster of one and with a second shard from "n" on.
 func start(t *testing.T, config node.Config) *node.Node {
 	t.Helper()
 	config.Dir, config.Listen, config.HTTP.Listen = t.TempDir(), cmp.Or(config.Listen, "127.0.0.1:0"), "127.0.0.1:0"

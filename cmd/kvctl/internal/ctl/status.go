@@ -14,14 +14,15 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// A table of the status that would pass maxRows shows only what needs a look,
-// up to maxNotable rows. Its keys are cut at shownKeyBytes.
+// A table of the status that would exceed maxRows shows only the rows that need
+// attention, up to maxNotable of them. Its keys are cut at shownKeyBytes.
 const (
 	maxRows       = 20
 	maxNotable    = 10
 	shownKeyBytes = 24
 )
 
+// statusJSON is the output of kvctl status in JSON. Its fields and their order are released.
 type statusJSON struct {
 	Cluster         string       `json:"cluster"`
 	Health          health.State `json:"health"`
@@ -74,8 +75,8 @@ type shardJSON struct {
 	Waiting int    `json:"waiting"`
 }
 
-// each never returns nil, which JSON would spell null.
-func each[A, B any](items []A, convert func(A) B) []B {
+// convertAll never returns nil, which JSON would spell null.
+func convertAll[A, B any](items []A, convert func(A) B) []B {
 	converted := make([]B, len(items))
 	for i, item := range items {
 		converted[i] = convert(item)
@@ -85,21 +86,62 @@ func each[A, B any](items []A, convert func(A) B) []B {
 
 func statusAsJSON(status *wire.StatusReply) statusJSON {
 	r := health.Of(status)
-	group := func(g wire.GroupStatus) groupJSON {
-		return groupJSON{g.ID, g.Name, r.Group(g), g.Leader, g.Replicas, g.Target, g.Copied, g.Load.InDoubt}
-	}
 	return statusJSON{
-		Cluster: status.Cluster.String(), Health: r.State(), Factor: status.Replicas, Notes: r.Notes(), TimeAhead: status.TimeAhead.Milliseconds(),
-		Unavailable: append([]string{}, r.Unavailable...), UnderReplicated: append([]string{}, r.UnderReplicated...),
-		Nodes: each(status.Nodes, func(n wire.NodeStatus) nodeJSON {
-			share := r.Share(n.ID)
-			return nodeJSON{n.ID, n.Address, n.Zone, n.State, n.Live, n.Silent.Milliseconds(), n.DiskLow, share.Replicas, share.Leads, n.Open, n.Joining, n.ClockSkew.Milliseconds()}
-		}),
-		Shards: each(status.Shards, func(g wire.GroupStatus) shardJSON {
-			return shardJSON{group(g), txn.Escape(g.Range.Start), txn.Escape(g.Range.End), g.Bytes, g.Pinned, g.Phase, g.Load.Locks, g.Load.Waiting}
-		}),
-		Coordinators: each(status.Coordinators, group), Retired: each(status.Retired, group),
-		Catalog: group(health.Groups(status)[len(status.Shards)+len(status.Coordinators)]),
+		Cluster:         status.Cluster.String(),
+		Health:          r.State(),
+		Unavailable:     append([]string{}, r.Unavailable...),
+		UnderReplicated: append([]string{}, r.UnderReplicated...),
+		Notes:           r.Notes(),
+		Factor:          status.Replicas,
+		Nodes:           convertAll(r.Nodes, nodeAsJSON),
+		Shards:          convertAll(r.Shards, shardAsJSON),
+		Coordinators:    convertAll(r.Coordinators, groupAsJSON),
+		Catalog:         groupAsJSON(r.Catalog),
+		Retired:         convertAll(r.Retired, groupAsJSON),
+		TimeAhead:       status.TimeAhead.Milliseconds(),
+	}
+}
+
+func nodeAsJSON(n health.Node) nodeJSON {
+	return nodeJSON{
+		ID:       n.ID,
+		Address:  n.Address,
+		Zone:     n.Zone,
+		State:    n.State,
+		Live:     n.Live,
+		Silent:   n.Silent.Milliseconds(),
+		DiskLow:  n.DiskLow,
+		Replicas: n.ReplicaCount,
+		Leads:    n.LeaderCount,
+		Open:     n.Open,
+		Joining:  n.Joining,
+		Skew:     n.ClockSkew.Milliseconds(),
+	}
+}
+
+func groupAsJSON(g health.Group) groupJSON {
+	return groupJSON{
+		ID:       g.ID,
+		Name:     g.Name,
+		Health:   g.State,
+		Leader:   g.Leader,
+		Replicas: g.Replicas,
+		Target:   g.Target,
+		Copied:   g.Copied,
+		InDoubt:  g.Load.InDoubt,
+	}
+}
+
+func shardAsJSON(g health.Group) shardJSON {
+	return shardJSON{
+		groupJSON: groupAsJSON(g),
+		Start:     txn.Escape(g.Range.Start),
+		End:       txn.Escape(g.Range.End),
+		Bytes:     g.Bytes,
+		Pinned:    g.Pinned,
+		Phase:     g.Phase,
+		Locks:     g.Load.Locks,
+		Waiting:   g.Load.Waiting,
 	}
 }
 
@@ -121,18 +163,17 @@ func (p *Printer) Status(status *wire.StatusReply) error {
 	for _, note := range r.Notes() {
 		p.printf("  %s\n", cli.Printable(note))
 	}
-	nodes := notable(status.Nodes, func(n wire.NodeStatus) bool { return nodeState(n) != "live" })
+	nodes := notable(r.Nodes, func(n health.Node) bool { return n.Condition != health.NodeLive || health.Leaving(n.NodeStatus) })
 	p.printf("\n")
-	if err := p.excerpt(nodeRows(r, nodes), len(status.Nodes), "nodes; 'kvctl node list' shows them all"); err != nil {
+	if err := p.excerpt(nodeRows(nodes), len(r.Nodes), "nodes; 'kvctl node list' shows them all"); err != nil {
 		return err
 	}
-	all := health.Groups(status)
-	groups := notable(all,
-		func(g wire.GroupStatus) bool { return r.Group(g) == health.Unavailable },
-		func(g wire.GroupStatus) bool { return health.Change(g) != "" || g.Load.Waiting > 0 },
-		func(g wire.GroupStatus) bool { return r.Group(g) == health.Degraded })
+	groups := notable(r.Groups,
+		func(g health.Group) bool { return g.State == health.Unavailable },
+		func(g health.Group) bool { return g.Change != "" || g.Load.Waiting > 0 },
+		func(g health.Group) bool { return g.State == health.Degraded })
 	p.printf("\n")
-	return p.excerpt(groupRows(r, status, groups), len(all), "groups; 'kvctl shard list' shows every shard")
+	return p.excerpt(groupRows(groups), len(r.Groups), "groups; 'kvctl shard list' shows every shard")
 }
 
 // notable returns a short list whole. Of a long one it returns a few items that
@@ -153,79 +194,75 @@ func notable[T any](items []T, tests ...func(T) bool) (chosen []T) {
 }
 
 // excerpt prints a heading and some of total rows, and says if others are left out.
-func (p *Printer) excerpt(rows []string, total int, what string) (err error) {
+func (p *Printer) excerpt(rows []string, total int, what string) error {
 	shown := len(rows) - 1
 	if shown == 0 {
 		p.printf("nothing to report of the %d %s\n", total, what)
-	} else if err = p.table(rows); shown < total {
+		return nil
+	}
+	err := p.table(rows)
+	if shown < total {
 		p.printf("these are %d of %d %s\n", shown, total, what)
 	}
 	return err
 }
 
-func nodeState(n wire.NodeStatus) string {
-	state := "live"
-	if n.Joining {
-		state = "joining"
-	} else if !n.Live {
-		state = "down"
-	} else if n.DiskLow {
-		state = "short of disk"
+func nodeState(n health.Node) string {
+	if health.Leaving(n.NodeStatus) {
+		return string(n.Condition) + ", " + txn.Escape([]byte(n.State))
 	}
-	if health.Leaving(n) {
-		state += ", " + txn.Escape([]byte(n.State))
-	}
-	return state
+	return string(n.Condition)
 }
 
-func nodeRows(r *health.Report, nodes []wire.NodeStatus) []string {
+func nodeRows(nodes []health.Node) []string {
 	rows := []string{"NODE\tADDRESS\tZONE\tSTATE\tREPLICAS\tLEADS\tOPEN TXNS"}
 	for _, n := range nodes {
-		open, share := "-", r.Share(n.ID)
+		zone := cmp.Or(txn.Escape([]byte(n.Zone)), "-")
+		open := "-"
 		if n.Live {
 			open = fmt.Sprint(n.Open)
 		}
 		rows = append(rows, fmt.Sprintf("%d\t%s\t%s\t%s\t%d\t%d\t%s",
-			n.ID, txn.Escape([]byte(n.Address)), cmp.Or(txn.Escape([]byte(n.Zone)), "-"), nodeState(n), share.Replicas, share.Leads, open))
+			n.ID, txn.Escape([]byte(n.Address)), zone, nodeState(n), n.ReplicaCount, n.LeaderCount, open))
 	}
 	return rows
 }
 
-func groupState(r *health.Report, g wire.GroupStatus) string {
+func groupState(g health.Group) string {
 	var words []string
-	if r.Group(g) == health.Unavailable {
+	if g.State == health.Unavailable {
 		words = append(words, "unavailable")
-	} else if r.Short(g) {
+	} else if g.UnderReplicated {
 		words = append(words, "under-replicated")
 	}
 	if g.Differs {
 		words = append(words, "replicas differ")
 	}
-	if change := health.Change(g); change != "" {
-		words = append(words, txn.Escape([]byte(change)))
+	if g.Change != "" {
+		words = append(words, txn.Escape([]byte(g.Change)))
 	}
 	return cmp.Or(strings.Join(words, ", "), "ok")
 }
 
 // placement fills the columns LEADER and REPLICAS.
-func placement(g wire.GroupStatus) string {
+func placement(g health.Group) string {
 	if g.Leader == 0 {
 		return "none\t" + health.IDs(g.Replicas)
 	}
 	return fmt.Sprintf("%d\t%s", g.Leader, health.IDs(g.Replicas))
 }
 
-func groupRows(r *health.Report, status *wire.StatusReply, groups []wire.GroupStatus) []string {
+func groupRows(groups []health.Group) []string {
 	rows := []string{"GROUP\tKEYS\tLEADER\tREPLICAS\tLOCKS\tWAITING\tIN DOUBT\tSTATE"}
 	for _, g := range groups {
 		keys, load := "-", "-\t-\t-"
 		if g.Leader != 0 {
 			load = fmt.Sprintf("%d\t%d\t%d", g.Load.Locks, g.Load.Waiting, g.Load.InDoubt)
 		}
-		if slices.ContainsFunc(status.Shards, func(s wire.GroupStatus) bool { return s.ID == g.ID }) {
+		if g.HasKeys {
 			keys = fmt.Sprintf("[%s, %s)", shortBound(g.Range.Start, "start"), shortBound(g.Range.End, "end"))
 		}
-		rows = append(rows, strings.Join([]string{txn.Escape([]byte(g.Name)), keys, placement(g), load, groupState(r, g)}, "\t"))
+		rows = append(rows, strings.Join([]string{txn.Escape([]byte(g.Name)), keys, placement(g), load, groupState(g)}, "\t"))
 	}
 	return rows
 }
@@ -242,7 +279,7 @@ func (p *Printer) Nodes(status *wire.StatusReply) error {
 	if p.format == JSON {
 		return printJSON(p, map[string][]nodeJSON{"nodes": statusAsJSON(status).Nodes})
 	}
-	return p.table(nodeRows(health.Of(status), status.Nodes))
+	return p.table(nodeRows(health.Of(status).Nodes))
 }
 
 // Shards prints every shard, with its bounds in full.
@@ -250,8 +287,8 @@ func (p *Printer) Shards(status *wire.StatusReply) error {
 	if p.format == JSON {
 		return printJSON(p, map[string][]shardJSON{"shards": statusAsJSON(status).Shards})
 	}
-	r, rows := health.Of(status), []string{"SHARD\tKEYS\tSPLIT\tSIZE\tLEADER\tREPLICAS\tSTATE"}
-	for i, g := range status.Shards {
+	rows := []string{"SHARD\tKEYS\tSPLIT\tSIZE\tLEADER\tREPLICAS\tSTATE"}
+	for i, g := range health.Of(status).Shards {
 		split, size := "auto", "-"
 		if i == 0 {
 			split = "-"
@@ -262,7 +299,7 @@ func (p *Printer) Shards(status *wire.StatusReply) error {
 			size = humanize.IBytes(g.Bytes)
 		}
 		rows = append(rows, fmt.Sprintf("%d\t[%s, %s)\t%s\t%s\t%s\t%s",
-			g.ID, bound(g.Range.Start, "start"), bound(g.Range.End, "end"), split, size, placement(g), groupState(r, g)))
+			g.ID, bound(g.Range.Start, "start"), bound(g.Range.End, "end"), split, size, placement(g), groupState(g)))
 	}
 	return p.table(rows)
 }

@@ -8,19 +8,7 @@ import (
 	"github.com/kvd-db/kvd/api"
 	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/wire"
-	"github.com/kvd-db/kvd/txn"
 )
-
-func (k kvService) ListPrepared(ctx context.Context, _ *api.ListPreparedRequest) (*api.ListPreparedResponse, error) {
-	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.ListPreparedResponse, error) {
-		held, err := c.Prepared(ctx)
-		reply := &api.ListPreparedResponse{}
-		for _, t := range held {
-			reply.Transactions = append(reply.Transactions, &api.PreparedTransaction{TransactionId: t.ID.String(), Timestamp: int64(t.Timestamp)})
-		}
-		return reply, err
-	})
-}
 
 func (s clusterService) ListTransactions(ctx context.Context, _ *api.ListTransactionsRequest) (*api.ListTransactionsResponse, error) {
 	return handle(ctx, s.server, func(ctx context.Context, c *client.Client) (*api.ListTransactionsResponse, error) {
@@ -28,14 +16,12 @@ func (s clusterService) ListTransactions(ctx context.Context, _ *api.ListTransac
 		if err != nil {
 			return nil, err
 		}
-		reply := &api.ListTransactionsResponse{Truncated: list.Truncated, LeaderlessGroupNames: list.Leaderless}
-		for _, node := range list.Silent {
-			reply.SilentNodeIds = append(reply.SilentNodeIds, uint32(node))
-		}
-		for _, t := range list.Transactions {
-			reply.Transactions = append(reply.Transactions, toTransaction(t))
-		}
-		return reply, nil
+		return &api.ListTransactionsResponse{
+			Transactions:         convertAll(list.Transactions, toTransaction),
+			Truncated:            list.Truncated,
+			SilentNodeIds:        toNodeIDs(list.Silent),
+			LeaderlessGroupNames: list.Leaderless,
+		}, nil
 	})
 }
 
@@ -89,23 +75,4 @@ func toLock(l wire.ListedLock) *api.Lock {
 		lock.Target = &api.Lock_Range{Range: &api.Range{Start: l.Range.Start, End: l.Range.End}}
 	}
 	return lock
-}
-
-// toTrace is nil if there are no spans.
-func toTrace(spans []txn.Span) *api.Trace {
-	if len(spans) == 0 {
-		return nil
-	}
-	kinds := map[txn.Stage]api.Trace_Kind{
-		txn.StageChunk: api.Trace_KIND_STAGE, txn.StageSeal: api.Trace_KIND_SEAL, txn.StageWait: api.Trace_KIND_WAIT,
-		txn.StageTimestamp: api.Trace_KIND_TIMESTAMP, txn.StageVote: api.Trace_KIND_VOTE, txn.StageDecide: api.Trace_KIND_DECIDE,
-	}
-	trace := &api.Trace{}
-	for _, s := range spans {
-		trace.Steps = append(trace.Steps, &api.Trace_Step{
-			Kind: kinds[s.Stage], Group: uint32(s.Group), LogIndex: s.Index,
-			Start: durationpb.New(s.Start), Duration: durationpb.New(s.Duration), Failed: s.Failed,
-		})
-	}
-	return trace
 }

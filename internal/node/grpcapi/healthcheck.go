@@ -32,7 +32,7 @@ func (s *Server) registerHealth(g grpc.ServiceRegistrar) {
 		mu.Lock()
 		defer mu.Unlock()
 		status := healthpb.HealthCheckResponse_SERVING
-		if s.serving() != nil {
+		if s.checkServing() != nil {
 			status = healthpb.HealthCheckResponse_NOT_SERVING
 		}
 		for _, service := range []string{"", api.KV_ServiceDesc.ServiceName, api.Cluster_ServiceDesc.ServiceName} {
