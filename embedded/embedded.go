@@ -3,9 +3,9 @@
 //
 //	db, err := embedded.Open(ctx, "data")
 //
-// Without options the store is alone: durable, silent, and with no port. With
-// Listen and Join it is a full member of a cluster, whose other members may be
-// other programs or kvd serve.
+// Without options the store is a cluster of one node. It is durable, logs
+// nothing, and opens no port. With Listen and Join it is a full member of a
+// cluster, whose other members may be other programs or kvd serve.
 package embedded
 
 import (
@@ -22,8 +22,8 @@ import (
 // Open starts a node on dir, which it creates if needed and locks until Close.
 // ctx bounds only the opening.
 //
-// A store that is alone serves when Open returns. A member does not wait for
-// the rest of its cluster: its calls do.
+// A store without Join serves when Open returns. With Join, Open does not wait
+// for the rest of the cluster, but the DB's calls do.
 //
 // Closing the DB stops the node and all its goroutines. A member first hands
 // its leadership to the others.
@@ -33,31 +33,35 @@ func Open(ctx context.Context, dir string, options ...Option) (*kv.DB, error) {
 	for _, option := range options {
 		option.apply(&config)
 	}
-	if err := errors.Join(ctx.Err(), check(&config)); err != nil {
+	configErr := checkConfig(&config)
+	if err := errors.Join(ctx.Err(), configErr); err != nil {
 		return nil, err
 	}
 	n, err := node.Start(ctx, config)
 	if err != nil {
 		return nil, err
 	}
-	db, err := kv.Open(ctx, []string{"the embedded node"}, client.With(func(s *client.Settings) {
-		s.Dial = client.Local(n.Clients())
-		s.OnClose = func() error {
-			if config.Listen != "" {
-				n.Drain(context.Background())
-			}
-			return errors.Join(n.Err(), n.Close())
+	stop := func() error {
+		if config.Listen != "" {
+			n.Drain(context.Background())
 		}
-	}))
+		failure := n.Err()
+		return errors.Join(failure, n.Close())
+	}
+	inProcess := client.With(func(s *client.Settings) {
+		s.Dial = client.Local(n.Clients())
+		s.OnClose = stop
+	})
+	db, err := kv.Open(ctx, []string{"the embedded node"}, inProcess)
 	if err != nil {
 		return nil, errors.Join(err, n.Close())
 	}
 	return db, nil
 }
 
-// check refuses what the node would take for a default, or find out too late
-// for Open to report.
-func check(config *node.Config) error {
+// checkConfig refuses the zeroes that the node would take for defaults, and the split
+// keys that a joining node would find wrong only after Open has returned.
+func checkConfig(config *node.Config) error {
 	switch {
 	case config.Dir == "":
 		return txn.Invalid.Errorf("no data directory was given")

@@ -52,7 +52,8 @@ func hasBoth(t *testing.T, db *kv.DB, name string) (has bool) {
 		if err != nil {
 			return err
 		}
-		if has = string(values[0]) == name; has != (string(values[1]) == name) {
+		has = string(values[0]) == name
+		if has != (string(values[1]) == name) {
 			return fmt.Errorf("%s is torn: %q", name, values)
 		}
 		return nil
@@ -89,11 +90,14 @@ func TestADirectoryOpensOnce(t *testing.T) {
 
 func TestBadOptionsTouchNothing(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "data")
+	peer, err := net.Listen("tcp", "127.0.0.1:0")
+	ok(t, err)
+	defer peer.Close()
 	for word, option := range map[string]embedded.Option{
 		"at least 1s": embedded.History(0),
 		"history":     embedded.History(time.Millisecond),
-		"listen":      embedded.Join("127.0.0.1:1"),
-		"needs an":    embedded.Advertise("127.0.0.1:1"),
+		"listen":      embedded.Join(peer.Addr().String()),
+		"needs an":    embedded.Advertise(peer.Addr().String()),
 		"HOST:PORT":   embedded.Listen("nonsense"),
 		"twice":       embedded.Init([]byte("n"), []byte("n")),
 	} {
@@ -117,7 +121,8 @@ func TestHistoryAndLogger(t *testing.T) {
 	if err := db.ViewAt(t.Context(), now-kv.Timestamp(2*time.Minute), func(*kv.Snapshot) error { return nil }); !errors.Is(err, kv.ErrTooOld) {
 		t.Errorf("a read beyond the history = %v", err)
 	}
-	if ok(t, db.Close()); !strings.Contains(log.String(), "serving") {
+	ok(t, db.Close())
+	if !strings.Contains(log.String(), "serving") {
 		t.Errorf("the log is %q", log.String())
 	}
 }
@@ -136,9 +141,13 @@ func TestCloseDuringCalls(t *testing.T) {
 		stopped.Go(func() {
 			underWay := sync.OnceFunc(busy.Done)
 			defer underWay()
-			for i, err := 0, error(nil); err == nil; i++ {
-				err = putBoth(t.Context(), db, fmt.Sprint(w, "-", i))
-				if results[w] = append(results[w], err); i == 2 {
+			for i := 0; ; i++ {
+				err := putBoth(t.Context(), db, fmt.Sprint(w, "-", i))
+				results[w] = append(results[w], err)
+				if err != nil {
+					return
+				}
+				if i == 2 {
 					underWay()
 				}
 			}
@@ -172,7 +181,9 @@ func TestThreeMembers(t *testing.T) {
 		l, err := net.Listen("tcp", "127.0.0.1:0")
 		ok(t, err)
 		defer l.Close()
-		addresses, dirs, reserved = append(addresses, l.Addr().String()), append(dirs, t.TempDir()), append(reserved, l)
+		addresses = append(addresses, l.Addr().String())
+		dirs = append(dirs, t.TempDir())
+		reserved = append(reserved, l)
 	}
 	member := func(i int) *kv.DB {
 		_ = reserved[i].Close()
@@ -200,7 +211,8 @@ func BenchmarkOpen(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {
 				db := open(b, dir())
-				ok(b, errors.Join(putBoth(b.Context(), db, "first"), db.Close()))
+				ok(b, putBoth(b.Context(), db, "first"))
+				ok(b, db.Close())
 			}
 		})
 	}

@@ -66,7 +66,7 @@ func Join(addresses ...string) Option {
 	return option(func(c *node.Config) { c.Join = slices.Clone(addresses) })
 }
 
-// Zone labels what the node may fail together with, such as its rack. Each
+// Zone names the failure domain of the node, such as its rack. Each
 // group's replicas are spread over as many zones as there are.
 func Zone(label string) Option {
 	return option(func(c *node.Config) { c.Zone = label })
@@ -80,7 +80,7 @@ func DeadAfter(d time.Duration) Option {
 }
 
 // Init founds the cluster, with a shard starting at each of the keys, as soon
-// as every node of Join is up, or at once if the store is alone. Any number of
+// as every node of Join is up, or at once if there is no Join. Any number of
 // members may have it. It has no effect on a cluster that exists.
 func Init(splitAt ...[]byte) Option {
 	req := &wire.InitRequest{}

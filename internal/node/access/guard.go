@@ -3,6 +3,9 @@
 // Links, gRPC and HTTP all end in requests of package wire, so one check in
 // front of those covers them all. It denies by default: a method without a rule
 // is for admins, and a caller without a certificate may do nothing.
+//
+// guard.go has the table of methods, and rules.go the checks. roles_test.go tries every
+// method with every role, and fails for a new method until it has a row there.
 package access
 
 import (
@@ -33,8 +36,8 @@ func Guard(next rpc.Caller) rpc.Caller {
 		wire.Scan.ID:           checked(wire.Scan, caller.scan),
 		wire.Write.ID:          checked(wire.Write, caller.step),
 		wire.Commit.ID:         checked(wire.Commit, func(c caller, q *wire.CommitRequest) error { return c.step(&q.Step) }),
-		wire.Rollback.ID:       checked(wire.Rollback, func(c caller, q *wire.RollbackRequest) error { return c.uses(q.ID) }),
-		wire.DecidePrepared.ID: checked(wire.DecidePrepared, caller.conclude),
+		wire.Rollback.ID:       checked(wire.Rollback, func(c caller, q *wire.RollbackRequest) error { return c.checkID(q.ID) }),
+		wire.DecidePrepared.ID: checked(wire.DecidePrepared, caller.decidePrepared),
 		wire.Resolve.ID:        narrowed(wire.Resolve, caller.resolve),
 		wire.KeepAlive.ID:      narrowed(wire.KeepAlive, caller.keepAlive),
 		wire.Hello.ID:          edited(wire.Hello, caller.hello),
@@ -48,7 +51,8 @@ func (g guard) Call(ctx context.Context, req rpc.Request) ([]byte, error) {
 	if p.IsAdmin() && req.Method != wire.Hello.ID {
 		return g.next.Call(ctx, req)
 	}
-	who, rule := caller{p}, g.rules[req.Method]
+	who := caller{p}
+	rule := g.rules[req.Method]
 	switch {
 	case !p.IsAdmin() && p.Role != certs.ReadWrite && p.Role != certs.ReadOnly:
 		return nil, txn.Denied.Errorf("the request came without a certificate")
@@ -70,29 +74,29 @@ func decode[Q any, PQ codec.Pointer[Q]](req rpc.Request) (*Q, error) {
 	return q, nil
 }
 
-// checked passes a request on as it came. The handler decodes it with the same
-// code, and so acts on just what was checked.
+// checked returns a rule that passes a request on unchanged, if check allows it. The
+// handler decodes it with the same code, and so acts on just what was checked.
 func checked[Q, R any, PQ codec.Pointer[Q]](_ rpc.Method[Q, R], check func(caller, *Q) error) rule {
 	return func(ctx context.Context, who caller, next rpc.Caller, req rpc.Request) ([]byte, error) {
 		q, err := decode[Q, PQ](req)
-		if err == nil {
-			err = check(who, q)
-		}
 		if err != nil {
+			return nil, err
+		}
+		if err := check(who, q); err != nil {
 			return nil, err
 		}
 		return next.Call(ctx, req)
 	}
 }
 
-// narrowed is checked, for a check that also takes things out of the request.
+// narrowed is like checked, but its check may also take things out of the request.
 func narrowed[Q, R any, PQ codec.Pointer[Q]](_ rpc.Method[Q, R], narrow func(caller, *Q) error) rule {
 	return func(ctx context.Context, who caller, next rpc.Caller, req rpc.Request) ([]byte, error) {
 		q, err := decode[Q, PQ](req)
-		if err == nil {
-			err = narrow(who, q)
-		}
 		if err != nil {
+			return nil, err
+		}
+		if err := narrow(who, q); err != nil {
 			return nil, err
 		}
 		req.Body = codec.Encode(PQ(q))
@@ -100,7 +104,7 @@ func narrowed[Q, R any, PQ codec.Pointer[Q]](_ rpc.Method[Q, R], narrow func(cal
 	}
 }
 
-// edited lets anyone ask, and fits the reply to the caller.
+// edited returns a rule that lets anyone ask, and fits the reply to the caller.
 func edited[R any, PR codec.Pointer[R]](_ rpc.Method[rpc.Empty, R], edit func(caller, *R)) rule {
 	return func(ctx context.Context, who caller, next rpc.Caller, req rpc.Request) ([]byte, error) {
 		body, err := next.Call(ctx, req)

@@ -159,7 +159,7 @@ func linkRows() []linkRow {
 }
 
 func TestEveryWireMethodHasARow(t *testing.T) {
-	files, err := filepath.Glob("../wire/*.go")
+	files, err := filepath.Glob("../../wire/*.go")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -170,7 +170,8 @@ func TestEveryWireMethodHasARow(t *testing.T) {
 			t.Fatal(err)
 		}
 		for _, m := range regexp.MustCompile(`(\w+) += rpc\.NewMethod\[.*\]\((\w+)\)`).FindAllStringSubmatch(string(source), -1) {
-			if methods++; !slices.ContainsFunc(linkRows(), func(r linkRow) bool { return strconv.Itoa(int(r.method)) == m[2] }) {
+			methods++
+			if !slices.ContainsFunc(linkRows(), func(r linkRow) bool { return strconv.Itoa(int(r.method)) == m[2] }) {
 				t.Errorf("wire.%s needs a row in linkRows that says who may call it", m[1])
 			}
 		}

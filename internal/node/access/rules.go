@@ -23,42 +23,43 @@ func (c caller) deny(format string, args ...any) error {
 
 func (c caller) sees(key []byte) bool { return bytes.HasPrefix(key, []byte(c.Prefix)) }
 
-func (c caller) touches(key []byte) error {
+func (c caller) checkKey(key []byte) error {
 	if !c.sees(key) {
 		return c.deny("key %s is outside its prefix %s", txn.Quote(key), txn.Quote([]byte(c.Prefix)))
 	}
 	return nil
 }
 
-// spans refuses a wider range instead of clipping it, so that a part of the
+// checkRange refuses a wider range instead of clipping it, so that a part of the
 // data is never taken for the whole.
-func (c caller) spans(r txn.Range) error {
+func (c caller) checkRange(r txn.Range) error {
 	if !txn.Prefix([]byte(c.Prefix)).Covers(r) {
 		return c.deny("the range reaches outside its prefix %s", txn.Quote([]byte(c.Prefix)))
 	}
 	return nil
 }
 
-func (c caller) locks() error {
+func (c caller) checkMayLock() error {
 	if c.Role != certs.ReadWrite {
 		return c.deny("it cannot write or lock, and its transactions must be read-only")
 	}
 	return nil
 }
 
-// uses needs no state, so it holds at any node and after the transaction ends.
-func (c caller) uses(id txn.ID) error {
+// checkID refuses a transaction that is not the caller's. It needs no state, so it works
+// on any node, and after the transaction has ended.
+func (c caller) checkID(id txn.ID) error {
 	switch {
 	case id.Owner() != c.Owner():
 		return c.deny("transaction %s belongs to someone else", id)
 	case !id.ReadOnly():
-		return c.locks()
+		return c.checkMayLock()
 	}
 	return nil
 }
 
 func (c caller) step(s *wire.Step) error {
-	if err := c.uses(s.ID); err != nil {
+	if err := c.checkID(s.ID); err != nil {
 		return err
 	}
 	for _, w := range s.Writes {
@@ -71,20 +72,22 @@ func (c caller) step(s *wire.Step) error {
 
 // write covers conditions too, which concern only the written key.
 func (c caller) write(w txn.Write) error {
-	switch err := c.locks(); {
+	switch err := c.checkMayLock(); {
 	case err != nil:
 		return err
 	case w.Op == txn.Savepoint || w.Op == txn.RollbackTo || w.Op == txn.Release:
-		return nil // the key is a name
+		return nil // The key is the savepoint's name.
 	case w.Op.Ranged():
-		return c.spans(w.Range())
+		return c.checkRange(w.Range())
 	}
-	return c.touches(w.Key)
+	return c.checkKey(w.Key)
 }
 
 func (c caller) source(s wire.Source) error {
-	if err := c.locks(); s.ForUpdate && err != nil {
-		return err
+	if s.ForUpdate {
+		if err := c.checkMayLock(); err != nil {
+			return err
+		}
 	}
 	if s.Step != nil {
 		return c.step(s.Step)
@@ -94,7 +97,7 @@ func (c caller) source(s wire.Source) error {
 
 func (c caller) get(q *wire.GetRequest) error {
 	for _, key := range q.Keys {
-		if err := c.touches(key); err != nil {
+		if err := c.checkKey(key); err != nil {
 			return err
 		}
 	}
@@ -102,7 +105,7 @@ func (c caller) get(q *wire.GetRequest) error {
 }
 
 func (c caller) scan(q *wire.ScanRequest) error {
-	if err := c.spans(q.Query.Range); err != nil {
+	if err := c.checkRange(q.Query.Range); err != nil {
 		return err
 	}
 	return c.source(q.Source)
@@ -112,14 +115,14 @@ func (c caller) begin(q *wire.BeginRequest) error {
 	if q.ReadOnly {
 		return nil
 	}
-	return c.locks()
+	return c.checkMayLock()
 }
 
-func (c caller) conclude(q *wire.DecidePreparedRequest) error {
-	if err := c.locks(); err != nil {
+func (c caller) decidePrepared(q *wire.DecidePreparedRequest) error {
+	if err := c.checkMayLock(); err != nil {
 		return err
 	}
-	return c.uses(q.ID)
+	return c.checkID(q.ID)
 }
 
 func (c caller) status(*rpc.Empty) error {
@@ -135,7 +138,7 @@ func (c caller) resolve(q *wire.ResolveRequest) error {
 	if !c.sees(q.Hint) {
 		q.Hint = nil
 	}
-	return c.uses(q.ID)
+	return c.checkID(q.ID)
 }
 
 // keepAlive drops foreign ids, so that one of them does not cost the caller its
@@ -165,7 +168,7 @@ func (c caller) routes(r *wire.RoutesReply) {
 }
 
 func (c caller) prepared(r *wire.PreparedReply) {
-	r.Transactions = slices.DeleteFunc(r.Transactions, func(t wire.PreparedTxn) bool { return c.uses(t.ID) != nil })
+	r.Transactions = slices.DeleteFunc(r.Transactions, func(t wire.PreparedTxn) bool { return c.checkID(t.ID) != nil })
 }
 
 // redact hides the other party's key in a conflict, which can lie outside the
@@ -176,7 +179,8 @@ func (c caller) redact(err error) error {
 		return err
 	}
 	if !c.sees(e.Key) && e.Key != nil {
-		e.Key, e.Detail = nil, "it conflicts with another transaction"
+		e.Key = nil
+		e.Detail = "it conflicts with another transaction"
 	}
 	if e.Cause == txn.CauseWounded {
 		e.Detail = "an older transaction needed one of its locks"

@@ -55,7 +55,8 @@ func TestAnIDStaysItsOwners(t *testing.T) {
 	})
 	for p, want := range map[certs.Principal]bool{writer: true, admin: true, stranger: false, reader: false} {
 		list, err := w.client(p).Prepared(w.ctx)
-		if w.ok(err); slices.ContainsFunc(list, func(t wire.PreparedTxn) bool { return t.ID == id }) != want {
+		w.ok(err)
+		if slices.ContainsFunc(list, func(t wire.PreparedTxn) bool { return t.ID == id }) != want {
 			t.Errorf("%s sees %v", p.Name, list)
 		}
 	}

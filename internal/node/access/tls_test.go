@@ -94,13 +94,15 @@ func TestRenewalAndHalfWrittenFiles(t *testing.T) {
 	w := newWorld(t, node.Tuning{})
 	before := w.servedExpiry()
 	renewed, err := w.authority.Renew(server.Name, 5*time.Hour)
-	if w.ok(err); !w.servedExpiry().Equal(renewed.Expires) || !renewed.Expires.After(before) {
+	w.ok(err)
+	if !w.servedExpiry().Equal(renewed.Expires) || !renewed.Expires.After(before) {
 		t.Fatalf("the node serves a certificate until %v, not %v", w.servedExpiry(), renewed.Expires)
 	}
 	for _, file := range []string{certs.BundleFile, certs.CertFile, certs.KeyFile} {
 		whole := w.read(server, file)
 		for _, broken := range [][]byte{nil, whole[:len(whole)/2], w.read(admin, certs.KeyFile)} {
-			if w.write(server, file, broken); !w.servedExpiry().Equal(renewed.Expires) {
+			w.write(server, file, broken)
+			if !w.servedExpiry().Equal(renewed.Expires) {
 				t.Errorf("a broken %s changed the certificate", file)
 			}
 		}
