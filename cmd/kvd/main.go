@@ -24,7 +24,7 @@ func main() {
 		Example: "  kvd demo\n  kvd serve",
 		Version: cli.Version(),
 	}
-	root.AddCommand(daemon.Command(nil), demoCommand(), restoreCommand(), certsCommand())
+	root.AddCommand(daemon.Command(nil), demoCommand(), restoreCommand(), logCommand(), certsCommand())
 	cli.OfferCompletion(root)
 	err := cli.Execute(root, os.Args[1:])
 	if err == nil {
