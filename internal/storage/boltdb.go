@@ -73,7 +73,7 @@ func (db *boltDB) checkProgress(commits uint64) (_ boltMeta, size int64, _ error
 }
 
 // start hands the file to raft-boltdb. Unless readOnly is set, that commits one
-// transaction, which also makes durable whatever a killed process left unsynced.
+// transaction.
 func (db *boltDB) start(readOnly bool) (err error) {
 	db.store, err = raftboltdb.New(raftboltdb.Options{Path: db.file.Name(), BoltOptions: &bbolt.Options{
 		OpenFile:     func(string, int, os.FileMode) (*os.File, error) { return db.file, nil },

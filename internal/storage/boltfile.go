@@ -162,7 +162,7 @@ func (f *BoltFile) use(fn func(*boltDB) error) error {
 // fail stops the engines for a fault of the file, and returns why they have stopped.
 func (f *BoltFile) fail(cause error) error {
 	e := f.engines
-	if err := e.Err(); err != nil {
+	if err := e.failStop.err(); err != nil {
 		return err
 	}
 	err := e.dir.Damaged(f.describe(cause))
@@ -177,6 +177,10 @@ func (f *BoltFile) openIfClosed() (*boltDB, error) {
 	defer f.opening.Unlock()
 	if f.db != nil {
 		return f.db, nil
+	}
+	// If the directory has been replaced, the file at this path is somebody else's.
+	if err := f.engines.dir.CheckInPlace(); err != nil {
+		return nil, err
 	}
 	db, err := openBoltDB(f.path, f.group, os.O_RDWR)
 	if err != nil {
@@ -198,8 +202,20 @@ func (f *BoltFile) start(db *boltDB) (err error) {
 	} else if latest, err = f.check(db); err != nil {
 		return err
 	}
+	mayBeUnsynced := !isNew && !f.pagesChecked
 	f.pagesChecked = true
-	if err := f.commit(db, latest, func() error { return db.start(false) }); err != nil {
+	err = f.commit(db, latest, func() error {
+		// A killed process may have left its last meta page unsynced. Bolt is about to reuse
+		// the pages of the transaction before, to which a power cut would then go back.
+		if mayBeUnsynced {
+			f.engines.dir.syncs.Add(1)
+			if err := db.file.Sync(); err != nil {
+				return err
+			}
+		}
+		return db.start(false)
+	})
+	if err != nil {
 		return err
 	}
 	return f.engines.dir.guard.watch(f.path)

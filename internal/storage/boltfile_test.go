@@ -300,3 +300,36 @@ func TestManyGroupsShareFewDescriptors(t *testing.T) {
 		t.Fatalf("%d entries remain, want %d", len(entries), want)
 	}
 }
+
+func TestAClosedBoltFileIsNotReopenedInADirectoryThatWasReplaced(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "node")
+	n, err := startNode(t, path, BoltRaftStore, 1)
+	must(t, err)
+	closed := n.addGroup(1, 2)
+	n.addGroup(2, 2)
+	must(t, os.Rename(path, path+".moved"))
+	must(t, os.CopyFS(path, os.DirFS(path+".moved")))
+	expectUnchanged(t, path, func() {
+		if err := closed.SetState(nil); !errors.Is(err, ErrDisplaced) {
+			t.Errorf("a write to another directory's file returned %v", err)
+		}
+	})
+	if n.failure.Load() == nil {
+		t.Error("the node was not told")
+	}
+}
+
+// A killed process may have left its last meta page unsynced. Bolt's next transaction
+// reuses the pages of the transaction before, to which a power cut would go back.
+func TestABoltFileIsSyncedBeforeItsFirstTransactionOfARun(t *testing.T) {
+	n, err := startNode(t, stoppedNode(t, BoltRaftStore), AnyRaftStore, 0)
+	must(t, err)
+	f, err := n.BoltFile(1)
+	must(t, err)
+	before := n.dir.Syncs()
+	_, err = f.State()
+	must(t, err)
+	if got := n.dir.Syncs() - before; got != 1+syncsPerCommit {
+		t.Errorf("opening the file took %d syncs", got)
+	}
+}
