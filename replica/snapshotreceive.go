@@ -86,11 +86,20 @@ func (r *Replica) covers(index Index) bool { return !r.quarantined.Load() && r.a
 // replica's own. Data never goes back, since keys may have changed hands meanwhile.
 func (r *Replica) takes(applied Index) bool { return applied >= r.appliedIndex() && !r.covers(applied) }
 
+// needsOnlyRecord reports whether the offered data is older than the replica's own, and
+// the replica has yet to record the snapshot. A crash after step 3 can leave a replica
+// in quarantine so. With the record it can store the entries that follow, which the
+// leader may have to commit before it has newer data: see asksForRefill.
+func (r *Replica) needsOnlyRecord(offer *snapshotOffer) bool {
+	dataIsOlder := offer.Index <= offer.Applied && offer.Applied < r.appliedIndex()
+	return dataIsOlder && r.store.latestSnapshot().Index < offer.Index
+}
+
 func (r *Replica) serveSnapshotOffer(ctx context.Context, node txn.NodeID, offer *snapshotOffer) (*snapshotOfferReply, error) {
 	if _, err := r.sender(node, offer.Ends); err != nil {
 		return nil, err
 	}
-	if r.covers(offer.Index) {
+	if r.covers(offer.Index) || r.needsOnlyRecord(offer) {
 		return &snapshotOfferReply{}, nil
 	}
 	if offer.Applied != 0 && !r.takes(offer.Applied) {
@@ -162,7 +171,7 @@ func (r *Replica) serveSnapshotEnd(ctx context.Context, node txn.NodeID, end *sn
 		complete := i.is(end.Transfer) && i.chunks == end.Chunks && end.Applied >= end.Record.Index
 		var spans []storage.Span
 		switch {
-		case !complete && !r.covers(end.Record.Index):
+		case !complete && r.appliedIndex() < end.Record.Index:
 			return errWrongTransfer
 		case !complete && r.store.latestSnapshot().Index >= end.Record.Index:
 			return nil

@@ -57,3 +57,55 @@ func TestAnAbsorbedShardIsRefilledWithoutItsKeys(t *testing.T) {
 		r.audit()
 	})
 }
+
+// Node 3's left shard has yet to take the keys when its right shard is refilled without
+// them. Every node then loses its applied state.
+func TestARefillWithoutKeysKeepsThemForALaggingLeftShard(t *testing.T) {
+	run(t, cluster(3, boundary), func(r *rig) {
+		r.load()
+		ready := r.c.PauseAt(failpoint.ControllerAfterReady, 0)
+		absorbed := r.c.PauseAt(failpoint.ControllerAfterAbsorb, 0)
+		_, abandon := r.background(r.merging)
+		defer abandon()
+		r.reach(ready)
+		lagging := r.dropReplication(3, 1)
+		ready.Release()
+		r.reach(absorbed)
+		time.Sleep(time.Second)
+		installed := r.c.At(failpoint.SnapshotAfterIngest, 2, func(sim.Hit) {})
+		r.outvote(3, 2)
+		r.reach(installed)
+		time.Sleep(time.Second)
+		for _, n := range r.c.Nodes() {
+			n.Crash()
+		}
+		absorbed.Release()
+		lagging.Release()
+		r.start(1, 3)
+		r.must(r.putWithin(20*time.Second, "o"))
+		r.start(2)
+		r.await("the merge to end", shards(1))
+		r.audit()
+	})
+}
+
+// Node 3's right shard goes into quarantine while it is frozen, and node 2 dies. Both
+// the thaw and a second merge then depend on the refill.
+func TestAReplicaInQuarantineIsRefilledForAThaw(t *testing.T) {
+	run(t, cluster(3, boundary), func(r *rig) {
+		r.load()
+		frozen := r.c.PauseAt(failpoint.ControllerAfterFreeze, 0)
+		_, abandon := r.background(r.merging)
+		r.reach(frozen)
+		r.outvote(3, 2)
+		r.c.Node(2).Crash()
+		abandon()
+		frozen.Release()
+		r.must(r.putWithin(20*time.Second, "n"))
+		r.start(2)
+		r.await("the thaw", shards(2))
+		r.audit()
+		r.merge(boundary)
+		r.audit()
+	})
+}

@@ -115,3 +115,25 @@ func TestAReplicaInQuarantineKeepsACommitThatOnlyItHas(t *testing.T) {
 		r.audit()
 	})
 }
+
+// Node 3 dies in its refill, with new data and its old log, and is still in quarantine.
+// A power cut then takes node 1's data back to before that of node 3. With node 2 away,
+// node 1 needs node 3 to commit, and has cut the entries that node 3 lacks.
+func TestAnInterruptedRefillLetsItsLeaderCatchUp(t *testing.T) {
+	run(t, shortLogs(cluster(3)), func(r *rig) {
+		r.load()
+		withheld := r.withholdSnapshots(3, 1)
+		r.outvote(3, 1)
+		r.writePastLogs("c")
+		r.put("not flushed", "k")
+		interrupted := r.c.CrashAt(failpoint.SnapshotAfterIngest, 1)
+		withheld.Release()
+		r.reach(interrupted)
+		r.c.Node(1).Crash()
+		r.c.Node(2).Crash()
+		r.start(1, 3)
+		r.must(r.putWithin(20*time.Second, "n"))
+		r.start(2)
+		r.audit()
+	})
+}
