@@ -32,6 +32,8 @@ type boltStore struct {
 	group txn.GroupID
 	file  *storage.BoltFile // set by create or by the first load
 
+	writes writeCounter
+
 	mu    sync.Mutex // held through a change of state
 	state boltState
 }
@@ -55,7 +57,7 @@ func (s *boltStore) create(self txn.Member, first stateChange) error {
 	addSelf := func(b *pebble.Batch) error {
 		return b.Set(storage.Key(s.group, storage.Self), codec.Encode(&self), nil)
 	}
-	return s.disk.track(func() (err error) {
+	return s.track(func() (err error) {
 		s.file, err = s.disk.engines.CreateBoltFile(s.group, codec.Encode(&s.state), addSelf)
 		return err
 	})
@@ -105,12 +107,12 @@ func (s *boltStore) append(logs []*raft.Log) (synced func() error, err error) {
 		record := fromRaft(log)
 		records[i] = codec.Encode(&record)
 	}
-	err = s.disk.track(func() error { return s.file.Append(logs[0].Index, records) })
+	err = s.track(func() error { return s.file.Append(logs[0].Index, records) })
 	return func() error { return nil }, err
 }
 
 func (s *boltStore) deleteEntries(from, through Index) error {
-	return s.disk.track(func() error { return s.file.Delete(uint64(from), uint64(through)) })
+	return s.track(func() error { return s.file.Delete(uint64(from), uint64(through)) })
 }
 
 func (s *boltStore) save(change stateChange) error {
@@ -135,7 +137,7 @@ func (s *boltStore) finishDroppingLocked() error {
 }
 
 func (s *boltStore) setStateLocked(state boltState) error {
-	err := s.disk.track(func() error { return s.file.SetState(codec.Encode(&state)) })
+	err := s.track(func() error { return s.file.SetState(codec.Encode(&state)) })
 	if err == nil {
 		s.state = state
 	}
@@ -143,5 +145,12 @@ func (s *boltStore) setStateLocked(state boltState) error {
 }
 
 func (s *boltStore) erase() error {
-	return s.disk.track(func() error { return s.disk.engines.RemoveBoltFile(s.group) })
+	return s.track(func() error { return s.disk.engines.RemoveBoltFile(s.group) })
 }
+
+// track counts a write both for the group's file and for the whole disk.
+func (s *boltStore) track(write func() error) error {
+	return s.disk.track(func() error { return s.writes.track(write) })
+}
+
+func (s *boltStore) tick() (stalled bool) { return s.writes.tick() }

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/kvd-db/kvd/internal/storage"
 )
@@ -60,5 +61,24 @@ func TestErasingAReplicaOnBoltRemovesItsFile(t *testing.T) {
 		if len(files) > 0 || len(stored) > 0 {
 			c.Fatalf("the files %v and the replicas %v remain", files, stored)
 		}
+	})
+}
+
+func TestAStalledBoltFileLosesTheLeadWhileOtherFilesAreWritten(t *testing.T) {
+	run(t, layout{voters: 3, bolt: true}, func(c *cluster) {
+		old, n := c.lead(), c.nodes[1]
+		stuck := make(chan error)
+		go func() { _ = n.store.durable.(*boltStore).track(func() error { return <-stuck }) }()
+		for range 2 * stallTicks {
+			c.must(n.host.disk.track(func() error { return nil }))
+			time.Sleep(tickPeriod)
+		}
+		ended, fit := old.Err() != nil, n.host.Fit()
+		close(stuck)
+		if !ended || !fit {
+			c.Fatalf("the Lead has ended: %t; the node is fit to lead other groups: %t", ended, fit)
+		}
+		c.write(c.lead(2, 3), 1, 0)
+		c.converge()
 	})
 }

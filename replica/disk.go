@@ -16,18 +16,38 @@ const (
 	markPeriod = time.Second
 )
 
-// disk is the way by which all of a node's groups write their Raft state. It counts
-// the writes, so that the Host can tell whether they make progress.
-type disk struct {
-	engines           *storage.Engines
+// writeCounter counts writes, to tell whether they make progress.
+type writeCounter struct {
 	started, finished atomic.Uint64
+
+	// Only tick uses these.
+	finishedBefore uint64
+	stuckTicks     int
 }
 
-// track counts a write that does not go through startWrite.
-func (d *disk) track(write func() error) error {
-	d.started.Add(1)
-	defer d.finished.Add(1)
+func (c *writeCounter) track(write func() error) error {
+	c.started.Add(1)
+	defer c.finished.Add(1)
 	return write()
+}
+
+// tick is called once in each tickPeriod, and reports whether the writes have stalled.
+func (c *writeCounter) tick() (stalled bool) {
+	finished := c.finished.Load()
+	idle := c.started.Load() == finished
+	if idle || finished != c.finishedBefore {
+		c.stuckTicks = 0
+	} else {
+		c.stuckTicks++
+	}
+	c.finishedBefore = finished
+	return c.stuckTicks >= stallTicks
+}
+
+// disk is the way by which all of a node's groups write their Raft state.
+type disk struct {
+	engines *storage.Engines
+	writeCounter
 }
 
 // write commits what fill puts in a batch of the log engine, and returns once the
@@ -65,24 +85,27 @@ func (d *disk) startWrite(fill func(*pebble.Batch) error) (synced func() error, 
 
 // watchForStalls notices a log write that does not finish. Raft sends heartbeats
 // from another goroutine, so a leader that can store nothing would otherwise
-// lead for ever. While the disk is stalled, this node's groups send none.
+// lead for ever. While the disk is stalled, this node's groups send none. Nor does a
+// group whose own file is stalled while the others make progress.
 func (h *Host) watchForStalls() {
-	var finishedBefore uint64
-	var stuckTicks int
 	h.tasks.Every(h.tasks.Context(), tickPeriod, func() {
-		finished := h.disk.finished.Load()
-		idle := h.disk.started.Load() == finished
-		if idle || finished != finishedBefore {
-			stuckTicks = 0
-		} else {
-			stuckTicks++
-		}
-		finishedBefore = finished
-		if stuckTicks == stallTicks {
+		stalled := h.disk.tick()
+		wasStalled := h.stalled.Swap(stalled)
+		if stalled && !wasStalled {
 			h.config.Logger.Warn("the disk has stalled; giving up leadership")
 		}
-		h.stalled.Store(stuckTicks >= stallTicks)
+		for _, r := range h.all() {
+			r.checkForStall()
+		}
 	})
+}
+
+func (r *Replica) checkForStall() {
+	stalled := r.store.durable.tick()
+	wasStalled := r.stalled.Swap(stalled)
+	if stalled && !wasStalled && !r.host.stalled.Load() {
+		r.logger.Warn("the group's Raft file has stalled; giving up leadership")
+	}
 }
 
 // keepMarking raises the directory's mark in each period in which a log was written.

@@ -103,7 +103,9 @@ func (in *instance) soleVoter() bool {
 // muted reports whether the instance should fall silent, so that a replica with
 // a working disk and sound data takes over.
 func (in *instance) muted() bool {
-	return in.replica.quarantined.Load() || in.replica.host.stalled.Load() && !in.soleVoter()
+	r := in.replica
+	stalled := r.host.stalled.Load() || r.stalled.Load()
+	return r.quarantined.Load() || stalled && !in.soleVoter()
 }
 
 // campaign starts an election at once.

@@ -31,6 +31,9 @@ type raftStore interface {
 	// erase deletes all that the group has in the store and in the log engine. It
 	// may be repeated, and may be called for a group that was never created.
 	erase() error
+	// tick is called once in each tickPeriod, and reports whether a file that only
+	// this group writes has stalled. It does not block.
+	tick() (stalled bool)
 }
 
 // storedState is what a raftStore holds besides the entries themselves.

@@ -59,6 +59,7 @@ type Replica struct {
 	serial        atomic.Uint64 // the Serial of the last entry proposed here
 	unsnapshotted atomic.Int64  // bytes applied since the last snapshot
 	snapshotting  atomic.Bool
+	stalled       atomic.Bool // see watchForStalls
 	quarantined   atomic.Bool // see quarantine.go
 
 	leadReturn leadReturn

@@ -118,3 +118,5 @@ func (s *sharedStore) erase() error {
 	span := storage.GroupSpan(s.group)
 	return s.disk.write(func(b *pebble.Batch) error { return b.DeleteRange(span.Start, span.End, nil) })
 }
+
+func (s *sharedStore) tick() (stalled bool) { return false }
