@@ -47,6 +47,10 @@ func replicaBugs() []mutant {
 		"e.bolt.addProgress(b)", "error(nil)",
 		[]catcher{test("internal/storage", "TestHarmToABoltFileIsDamage")},
 	}, {
+		"bolt-stall-ignored", "replica/instance.go",
+		"r.host.stalled.Load() || r.stalled.Load()", "r.host.stalled.Load()",
+		[]catcher{test("replica", "TestAStalledBoltFileLosesTheLeadWhileOtherFilesAreWritten")},
+	}, {
 		"bolt-keeps-a-dropped-log", "replica/boltstore.go",
 		"err := s.finishDroppingLocked(); err != nil", "false",
 		[]catcher{test("replica", "TestBoltFinishesDroppingALogAfterACrash")},
