@@ -15,7 +15,7 @@ func (z *CommitRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	zb0001Len := uint32(5)
 	var zb0001Mask uint8 /* 5 bits */
 	_ = zb0001Mask
-	if z.Hold == false {
+	if z.External == false {
 		zb0001Len--
 		zb0001Mask |= 0x8
 	}
@@ -55,7 +55,7 @@ func (z *CommitRequest) MarshalMsg(b []byte) (o []byte, err error) {
 		if (zb0001Mask & 0x8) == 0 { // if not omitted
 			// string "h"
 			o = append(o, 0xa1, 0x68)
-			o = msgp.AppendBool(o, z.Hold)
+			o = msgp.AppendBool(o, z.External)
 		}
 		if (zb0001Mask & 0x10) == 0 { // if not omitted
 			// string "r"
@@ -116,9 +116,9 @@ func (z *CommitRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				}
 			}
 		case "h":
-			z.Hold, bts, err = msgp.ReadBoolBytes(bts)
+			z.External, bts, err = msgp.ReadBoolBytes(bts)
 			if err != nil {
-				err = msgp.WrapError(err, "Hold")
+				err = msgp.WrapError(err, "External")
 				return
 			}
 		case "r":

@@ -34,7 +34,7 @@ func (l *leader) twoPhaseCommit(req *CommitRequest) (*txn.Decided, error) {
 	l.hit(failpoint.CoordinatorBeforePrepare, d.ID)
 	if no := l.prepare(req, d.Writers, trace); no != nil {
 		d.Outcome = txn.Aborting(no)
-	} else if req.Hold {
+	} else if req.External {
 		d.Outcome.Verdict = txn.AwaitsCaller
 		d.External = true
 	}

@@ -26,9 +26,9 @@ type CommitRequest struct {
 	ID           txn.ID        `msg:"i"`
 	Timestamp    txn.Timestamp `msg:"t"`
 	Participants []Participant `msg:"p"`
-	// Hold makes this an external prepare: if all vote yes, the caller decides.
-	Hold  bool `msg:"h,omitempty"`
-	Trace bool `msg:"r,omitempty"`
+	// External makes this an external prepare: if all vote yes, the caller decides.
+	External bool `msg:"h,omitempty"`
+	Trace    bool `msg:"r,omitempty"`
 }
 
 // Participant is a shard that the transaction has locks on.

@@ -135,9 +135,9 @@ func (s *Service) Generation(group txn.GroupID) (txn.Version, error) {
 }
 
 // Tidy deletes the versions that no replica owns, and has their disk space
-// reclaimed in the background. It leaves its caller no spans to compact.
-func (s *Service) Tidy(ctx context.Context) ([]storage.Span, error) {
-	err := s.exclusively(ctx, func() error {
+// reclaimed in the background.
+func (s *Service) Tidy(ctx context.Context) error {
+	return s.exclusively(ctx, func() error {
 		s.assertDisjoint()
 		gaps, err := s.unownedSpans()
 		if err != nil {
@@ -154,7 +154,6 @@ func (s *Service) Tidy(ctx context.Context) ([]storage.Span, error) {
 		}
 		return nil
 	})
-	return nil, err
 }
 
 // unownedSpans returns the gaps between the versions that replicas own.

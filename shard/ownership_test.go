@@ -41,8 +41,7 @@ func TestTidyGivesBackTheSpaceOfKeysThatNoReplicaOwns(t *testing.T) {
 		s.compactCleared(ctx, span)
 		compacted <- struct{}{}
 	})
-	_, err := s.Tidy(t.Context())
-	must(t, err)
+	must(t, s.Tidy(t.Context()))
 
 	page, err := mvcc.Scan(db, txn.Query{KeysOnly: true}, mvcc.Latest)
 	must(t, err)

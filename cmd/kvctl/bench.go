@@ -35,7 +35,8 @@ The workloads are:
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&kind, "workload", string(loadgen.Transfer), "run the workload `NAME`: transfer, optimistic, guarded, put or get")
-	cli.SetChoices(flags.Lookup("workload"), string(loadgen.Transfer), string(loadgen.Put), string(loadgen.Get))
+	cli.SetChoices(flags.Lookup("workload"), string(loadgen.Transfer), string(loadgen.Optimistic), string(loadgen.Guarded),
+		string(loadgen.Put), string(loadgen.Get))
 	flags.IntVar(&b.Clients, "clients", 64, "keep `N` requests in flight")
 	flags.DurationVar(&b.Duration, "duration", 10*time.Second, "measure for this long, after a short warm-up")
 	flags.IntVar(&b.Data.Keys, "keys", 10_000, "use `N` keys")

@@ -64,7 +64,7 @@ func (t *Txn) Trace(ctx context.Context) (txn.Timestamp, []txn.Span, error) {
 // Prepare makes the transaction durable, and leaves the decision to a later
 // Commit or DecidePrepared. Repeating it gives the same answer.
 func (t *Txn) Prepare(ctx context.Context) error {
-	_, err := t.end(ctx, wire.CommitRequest{Hold: true})
+	_, err := t.end(ctx, wire.CommitRequest{External: true})
 	switch {
 	case txn.IsPrepared(err):
 		return nil
@@ -75,7 +75,7 @@ func (t *Txn) Prepare(ctx context.Context) error {
 	}
 }
 
-// end is the state machine of Commit and, with req.Hold, of Prepare. A prepare
+// end is the state machine of Commit and, with req.External, of Prepare. A prepare
 // that succeeds returns the error that txn.IsPrepared matches.
 func (t *Txn) end(ctx context.Context, req wire.CommitRequest) (reply wire.CommitReply, err error) {
 	t.lock()
@@ -86,14 +86,14 @@ func (t *Txn) end(ctx context.Context, req wire.CommitRequest) (reply wire.Commi
 	switch t.state {
 	case stateOpen:
 		undecided = stateUnknown
-		if req.Hold {
+		if req.External {
 			undecided = stateAwaitsCaller
 		}
 		reply, err = t.commit(ctx, &req)
 	case stateUnknown:
 		reply.Timestamp, err = t.resolve(ctx)
 	case stateAwaitsCaller:
-		if req.Hold {
+		if req.External {
 			reply.Timestamp, err = t.resolve(ctx)
 		} else {
 			reply.Timestamp, err = t.commitPrepared(ctx)
@@ -160,7 +160,7 @@ func (t *Txn) commit(ctx context.Context, req *wire.CommitRequest) (wire.CommitR
 
 	reply, sent, err := t.sendCommit(ctx, req)
 	switch {
-	case err == nil && req.Hold:
+	case err == nil && req.External:
 		return none, txn.PreparedError(t.id)
 	case err == nil:
 		return *reply, nil
@@ -174,7 +174,7 @@ func (t *Txn) commit(ctx context.Context, req *wire.CommitRequest) (wire.CommitR
 
 	// The commit may have been carried out, so only the cluster can call it aborted.
 	at, err := t.resolve(ctx)
-	if txn.IsPrepared(err) && !req.Hold {
+	if txn.IsPrepared(err) && !req.External {
 		at, err = t.commitPrepared(ctx) // Another handle has prepared the transaction.
 	}
 	return wire.CommitReply{Timestamp: at}, err

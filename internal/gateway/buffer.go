@@ -46,7 +46,7 @@ func (b *buffer) add(writes []txn.Write) error {
 }
 
 // refusable reports whether apply can fail at w.
-func refusable(w txn.Write) bool { return !w.Op.Changes() || w.Op.Ranged() }
+func refusable(w txn.Write) bool { return !w.Op.ChangesOneKey() }
 
 func (b *buffer) apply(writes []txn.Write) error {
 	for i := range writes {

@@ -30,7 +30,7 @@ func (c *commitment) onePhase() bool { return len(c.parts) == 1 && !c.external &
 // commit ends the transaction, one way or another. If the transaction now awaits its
 // caller, the error is the one that txn.IsPrepared matches.
 func (t *transaction) commit(ctx context.Context, req *wire.CommitRequest) (*wire.CommitReply, error) {
-	c := &commitment{transaction: t, external: req.Hold, trace: txn.NewTracer(req.Trace)}
+	c := &commitment{transaction: t, external: req.External, trace: txn.NewTracer(req.Trace)}
 	at, err := c.run(ctx)
 	if err != nil && req.Trace {
 		traced := *txn.AsError(err)
@@ -153,7 +153,7 @@ func (c *commitment) readyToDecide(ctx context.Context) (func() (*txn.Decided, e
 	}
 	g.Failpoints.Hit(failpoint.GatewayAfterTimestamp, 0, id)
 
-	req := &coordinator.CommitRequest{ID: id, Timestamp: at, Hold: c.external, Trace: c.trace != nil}
+	req := &coordinator.CommitRequest{ID: id, Timestamp: at, External: c.external, Trace: c.trace != nil}
 	for _, p := range c.parts {
 		req.Participants = append(req.Participants,
 			coordinator.Participant{Shard: p.shard, Token: c.txnRef(p.shard).Token, Writes: p.span})

@@ -68,7 +68,7 @@ func (h handler) commit(ctx context.Context, _ rpc.Header, req *wire.CommitReque
 	step := &req.Step
 	reply, ended, err := dispatch(ctx, h, wire.Commit, req, step, func(ctx context.Context, t *transaction) (*wire.CommitReply, error) {
 		reply, err := t.observedCommit(ctx, req)
-		if req.Hold && txn.IsPrepared(err) {
+		if req.External && txn.IsPrepared(err) {
 			err = nil
 		}
 		return reply, err
@@ -82,9 +82,9 @@ func (h handler) commit(ctx context.Context, _ rpc.Header, req *wire.CommitReque
 	switch {
 	case len(step.Writes) > 0:
 		return nil, ended.refusal(step.ID) // It ended without these writes.
-	case req.Hold && ended.err == nil:
+	case req.External && ended.err == nil:
 		return nil, ended.refusal(step.ID) // It has committed, and so cannot be prepared.
-	case req.Hold && prepared:
+	case req.External && prepared:
 		return &wire.CommitReply{Timestamp: ended.at}, nil
 	case prepared:
 		ended = h.decidedEnding(ctx, step.ID, true)

@@ -94,7 +94,7 @@ func (m *member) reconcile(t *catalog.Topology) error {
 	if err := errors.Join(errs...); err != nil {
 		return err
 	}
-	return m.tidy()
+	return m.shards.Tidy(m.reconciler.Context())
 }
 
 func (m *member) storeTopology(t *catalog.Topology) error {

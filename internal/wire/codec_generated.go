@@ -405,7 +405,7 @@ func (z *CommitRequest) MarshalMsg(b []byte) (o []byte, err error) {
 	zb0001Len := uint32(3)
 	var zb0001Mask uint8 /* 3 bits */
 	_ = zb0001Mask
-	if z.Hold == false {
+	if z.External == false {
 		zb0001Len--
 		zb0001Mask |= 0x2
 	}
@@ -428,7 +428,7 @@ func (z *CommitRequest) MarshalMsg(b []byte) (o []byte, err error) {
 		if (zb0001Mask & 0x2) == 0 { // if not omitted
 			// string "h"
 			o = append(o, 0xa1, 0x68)
-			o = msgp.AppendBool(o, z.Hold)
+			o = msgp.AppendBool(o, z.External)
 		}
 		if (zb0001Mask & 0x4) == 0 { // if not omitted
 			// string "t"
@@ -464,9 +464,9 @@ func (z *CommitRequest) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				return
 			}
 		case "h":
-			z.Hold, bts, err = msgp.ReadBoolBytes(bts)
+			z.External, bts, err = msgp.ReadBoolBytes(bts)
 			if err != nil {
-				err = msgp.WrapError(err, "Hold")
+				err = msgp.WrapError(err, "External")
 				return
 			}
 		case "t":

@@ -85,9 +85,9 @@ type ScanReply struct {
 // CommitRequest is a transaction's last step.
 type CommitRequest struct {
 	Step Step `msg:"s"`
-	// Hold makes the commit an external prepare, which leaves the decision to the caller.
-	Hold  bool `msg:"h,omitempty"`
-	Trace bool `msg:"t,omitempty"`
+	// External makes the commit an external prepare, which leaves the decision to the caller.
+	External bool `msg:"h,omitempty"`
+	Trace    bool `msg:"t,omitempty"`
 }
 
 // CommitReply gives the commit timestamp. Spans are missing from the answer to

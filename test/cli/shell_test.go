@@ -188,7 +188,7 @@ func TestCompletion(t *testing.T) {
 		"kvd serve --log-level ":  "debug\ninfo\nwarn\nerror\n:4\n",
 		"kvd serve --data-dir ":   ":16\n", // directories
 		"kvctl scan --keys":       "--keys-only\t",
-		"kvctl bench --workload ": "transfer\nput\nget\n:4\n",
+		"kvctl bench --workload ": "transfer\noptimistic\nguarded\nput\nget\n:4\n",
 	} {
 		words := strings.Split(line, " ")
 		if r := (user{t: t}).run(words[0], append([]string{"__complete"}, words[1:]...)...); !strings.Contains(r.finishes(), want) {

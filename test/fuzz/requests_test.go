@@ -128,7 +128,7 @@ func FuzzGoClientRequests(f *testing.F) {
 		{Op: txn.Put, Key: z, Guard: &txn.Guard{Equal: true, Value: a}}, {Op: txn.Release, Key: a},
 	}})
 	add(wire.Write.ID, &wire.Step{ID: id, Writes: []txn.Write{{Op: txn.RangeUnchanged}, {Op: txn.DeleteRange, Guard: &txn.Guard{}}}})
-	add(wire.Commit.ID, &wire.CommitRequest{Step: *step, Hold: true, Trace: true})
+	add(wire.Commit.ID, &wire.CommitRequest{Step: *step, External: true, Trace: true})
 	add(wire.Commit.ID, &wire.CommitRequest{Step: wire.Step{Since: 1, Writes: step.Writes}})
 	add(wire.DecidePrepared.ID, &wire.DecidePreparedRequest{ID: id, Commit: true})
 	add(wire.Prepared.ID, &rpc.Empty{})

@@ -75,7 +75,7 @@ func (c caller) write(w txn.Write) error {
 	switch err := c.checkMayLock(); {
 	case err != nil:
 		return err
-	case w.Op == txn.Savepoint || w.Op == txn.RollbackTo || w.Op == txn.Release:
+	case w.Op.Kind() == txn.KindSavepoint:
 		return nil // The key is the savepoint's name.
 	case w.Op.Ranged():
 		return c.checkRange(w.Range())

@@ -13,7 +13,7 @@ func (s *Session) Write(ctx context.Context, w txn.Write) (txn.Timestamp, error)
 	if err := w.Check(); err != nil {
 		return 0, err
 	}
-	if !w.Op.Changes() && s.Txn.IsZero() {
+	if w.Op.Kind() == txn.KindSavepoint && s.Txn.IsZero() {
 		return 0, txn.Invalid.Errorf("a savepoint belongs to a transaction; run begin first, and name it with --txn or KVCTL_TXN")
 	}
 	return run(ctx, s, func(ctx context.Context) (txn.Timestamp, error) {
