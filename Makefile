@@ -169,7 +169,7 @@ jepsen: ## Run workloads under random faults against real processes, for DURATIO
 	@bin/jepsen $(call option,SEED,seed) $(call option,DURATION,duration) $(call option,NODES,nodes) \
 		$(call option,RATE,rate) $(call option,WORKLOADS,workloads) $(call option,FAULTS,faults) \
 		$(call option,MIN_FAULTS,min-faults) $(call option,EVERY_FAULT,every-fault) $(call option,NETNS,netns) \
-		$(call option,JOURNEY,journey) $(call option,SEEDS,seeds)
+		$(call option,JOURNEY,journey) $(call option,SEEDS,seeds) $(call option,RAFT_STORE,raft-store)
 
 soak: ## Repeat make jepsen for 15 seeds and at least 1,000 faults
 	$(MAKE) jepsen DURATION=$(or $(DURATION),2m) SEEDS=$(or $(SEEDS),15) MIN_FAULTS=$(or $(MIN_FAULTS),1000)

@@ -36,13 +36,34 @@ func scenarios() []scenario {
 // results holds each system's rounds, by scenario.
 type results map[scenario]map[string]series
 
-// compare runs the systems in turn, each freshly started in every round, so
-// that a change in the machine's speed falls on all of them.
+// compare measures kvd beside etcd and PostgreSQL.
 func (s *settings) compare(ctx context.Context) error {
-	systems := []system{s.kvdSystem(), s.etcdSystem()}
+	systems := []system{s.kvdSystem("kvd"), s.etcdSystem()}
 	if postgres, installed := postgresSystem(); installed && s.postgres {
 		systems = append(systems, postgres)
 	}
+	all, err := s.measureAll(ctx, systems)
+	if err != nil {
+		return err
+	}
+	s.printBeside("etcd", systems, all)
+	return os.WriteFile(filepath.Join(s.outDir, "throughput.svg"), chart(all, systems), 0o644)
+}
+
+// stores measures kvd on each of its Raft stores.
+func (s *settings) stores(ctx context.Context) error {
+	systems := []system{s.kvdSystem("shared"), s.kvdSystem("bolt", "--raft-store", "bolt")}
+	all, err := s.measureAll(ctx, systems)
+	if err != nil {
+		return err
+	}
+	s.printBeside("shared", systems, all)
+	return nil
+}
+
+// measureAll runs the systems in turn, each freshly started in every round, so
+// that a change in the machine's speed falls on all of them.
+func (s *settings) measureAll(ctx context.Context, systems []system) (results, error) {
 	all := make(results)
 	for _, sc := range scenarios() {
 		all[sc] = make(map[string]series)
@@ -52,24 +73,28 @@ func (s *settings) compare(ctx context.Context) error {
 			log.Printf("round %d of %d: %s", round+1, s.rounds, sys.name)
 			err := s.deploy(ctx, sys, accounts(), func(d *deployment) error { return s.round(ctx, sys, d, all) })
 			if err != nil {
-				return fmt.Errorf("%s: %w", sys.name, err)
+				return nil, fmt.Errorf("%s: %w", sys.name, err)
 			}
 		}
 	}
-	t := s.table("Beside etcd", "Workload", "System", "Per second", "× etcd", "p50, ms", "× etcd", "p99, ms", "CPU per operation, µs", "MiB per node")
+	return all, nil
+}
+
+// printBeside prints each system's figures, and their ratios to those of the peer.
+func (s *settings) printBeside(peer string, systems []system, all results) {
+	t := s.table("Beside "+peer, "Workload", "System", "Per second", "× "+peer, "p50, ms", "× "+peer, "p99, ms", "CPU per operation, µs", "MiB per node")
 	for _, sc := range scenarios() {
-		etcd := all[sc]["etcd"]
+		base := all[sc][peer]
 		name := sc.name // shown in the scenario's first row only
 		for _, sys := range systems {
 			if m := all[sc][sys.name]; m != nil {
-				t.row(name, sys.name, m.of(rate).String(), figure(m.of(rate).median/etcd.of(rate).median),
-					m.of(p50).String(), figure(m.of(p50).median/etcd.of(p50).median), m.of(p99).String(),
+				t.row(name, sys.name, m.of(rate).String(), figure(m.of(rate).median/base.of(rate).median),
+					m.of(p50).String(), figure(m.of(p50).median/base.of(p50).median), m.of(p99).String(),
 					m.of(cpuMicros).String(), m.of(resident).String())
 				name = ""
 			}
 		}
 	}
-	return os.WriteFile(filepath.Join(s.outDir, "throughput.svg"), chart(all, systems), 0o644)
 }
 
 func (s *settings) round(ctx context.Context, sys system, d *deployment, all results) error {

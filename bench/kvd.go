@@ -50,9 +50,9 @@ func (s *settings) startKVD(ctx context.Context, dir string, nodes int, data loa
 	return c, nil
 }
 
-func (s *settings) kvdSystem() system {
-	return system{name: "kvd", start: func(ctx context.Context, dir string) (*deployment, error) {
-		c, err := s.startKVD(ctx, dir, 3, accounts(), 4)
+func (s *settings) kvdSystem(name string, args ...string) system {
+	return system{name: name, start: func(ctx context.Context, dir string) (*deployment, error) {
+		c, err := s.startKVD(ctx, dir, 3, accounts(), 4, args...)
 		if err != nil {
 			return nil, err
 		}

@@ -41,6 +41,7 @@ func suites() map[string]suite {
 		"large": (*settings).large, "overload": (*settings).overload, "idle": (*settings).idle,
 		"embedded": (*settings).embedded, "scale": (*settings).scale, "churn": (*settings).churn,
 		"contention": (*settings).contention, "move": (*settings).move, "density": (*settings).density,
+		"stores": (*settings).stores,
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/wire"
 )
 
@@ -21,6 +22,23 @@ func (o option) apply(config *node.Config) { o(config) }
 // an hour.
 func History(d time.Duration) Option {
 	return option(func(c *node.Config) { c.History = d })
+}
+
+// RaftStoreKind names a way to keep Raft logs, terms and votes on disk.
+type RaftStoreKind string
+
+const (
+	// SharedRaftStore keeps all groups in one log, where they share their syncs.
+	SharedRaftStore RaftStoreKind = "shared"
+	// BoltRaftStore keeps each group in a file of hashicorp/raft-boltdb.
+	BoltRaftStore RaftStoreKind = "bolt"
+)
+
+// RaftStore chooses the Raft store of a new directory. Open refuses a directory
+// that was made with the other store. Without this option, a directory keeps the
+// store that it has, and a new one gets SharedRaftStore.
+func RaftStore(kind RaftStoreKind) Option {
+	return option(func(c *node.Config) { c.RaftStore = storage.RaftStore(kind) })
 }
 
 // Logger receives the node's log, which is otherwise discarded.

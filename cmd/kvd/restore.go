@@ -13,11 +13,12 @@ import (
 
 	"github.com/kvd-db/kvd/internal/backup/restore"
 	"github.com/kvd-db/kvd/internal/cli"
+	"github.com/kvd-db/kvd/internal/daemon"
 	"github.com/kvd-db/kvd/txn"
 )
 
 func restoreCommand() *cobra.Command {
-	var dir string
+	var job restore.Job
 	cmd := &cobra.Command{
 		Use:   "restore FILE|- --data-dir DIR",
 		Short: "Make the first node of a new cluster from a backup",
@@ -42,14 +43,16 @@ address, without --join.`,
 			if term.IsTerminal(int(source.Fd())) {
 				return txn.Invalid.Errorf("a backup cannot be typed; name a file, or redirect the input")
 			}
-			result, err := runRestore(cmd.Context(), restore.Job{Source: source, Dir: dir})
+			job.Source = source
+			result, err := runRestore(cmd.Context(), job)
 			if err == nil {
 				_, err = fmt.Fprintf(cmd.OutOrStdout(), "restored %s as of %d\n", cli.RowCount(result.Rows), result.Timestamp)
 			}
 			return err
 		},
 	}
-	cmd.Flags().StringVar(&dir, "data-dir", "", "make the node's data directory at `DIR`")
+	cmd.Flags().StringVar(&job.Dir, "data-dir", "", "make the node's data directory at `DIR`")
+	daemon.AddRaftStoreFlag(cmd.Flags(), &job.RaftStore)
 	return cmd
 }
 

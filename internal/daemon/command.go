@@ -9,6 +9,7 @@ import (
 	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/internal/cluster/balancer"
 	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/txn"
 )
 
@@ -16,6 +17,7 @@ import (
 type options struct {
 	dir                           string
 	listen, advertise, http, join string
+	raftStore                     storage.RaftStore
 	zone                          string
 	certs                         string
 	insecure                      bool
@@ -37,6 +39,9 @@ With --join, it enters the cluster of the listed nodes, and is given its share o
 the data. If the listed nodes have no cluster yet, they all wait until you run
 'kvctl init' once. Restart a node with the same command line; its address and its
 zone may change.
+
+A data directory keeps the Raft store that it was made with. Without --raft-store,
+the node uses that store; with the name of the other store, it refuses to start.
 
 Give every node the same --dead-after, --shard-size and --shard-load. The cluster
 uses the values of whichever node leads the catalog at the time.
@@ -69,6 +74,7 @@ On SIGTERM or Ctrl-C, the node hands its leadership to other nodes and exits 0.`
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&o.dir, "data-dir", "./kvd-data", "keep the node's data in `DIR`")
+	AddRaftStoreFlag(flags, &o.raftStore)
 	flags.StringVar(&o.listen, "listen", "127.0.0.1:7400", "serve clients and other nodes on `HOST:PORT`")
 	flags.StringVar(&o.http, "http", "", "serve JSON, metrics and the dashboard on `HOST:PORT`, or \"off\" (default: the listen port plus 1000)")
 	flags.StringVar(&o.advertise, "advertise", "", "the `HOST:PORT` at which other nodes reach this one (default: --listen)")
@@ -118,7 +124,7 @@ func (o *options) config(cmd *cobra.Command) (node.Config, error) {
 	return node.Config{
 		Certs: o.certs, Insecure: o.insecure,
 		Dir: o.dir, Listen: o.listen, Advertise: o.advertise, Join: cli.Addresses(o.join), History: o.history,
-		Zone: o.zone, CopyRate: int64(o.copyRate),
+		RaftStore: o.raftStore, Zone: o.zone, CopyRate: int64(o.copyRate),
 		Balance: balancer.Settings{DeadAfter: o.deadAfter, SplitBytes: uint64(o.shardSize), SplitRate: float64(o.shardLoad)},
 		HTTP:    httpConfig(o.http, o.listen), Logger: o.logger(cmd, level),
 	}, err

@@ -35,6 +35,8 @@ const maxZoneBytes = 63
 // Config describes a node. Only Dir is required.
 type Config struct {
 	Dir string
+	// RaftStore is the store that Dir must have. By default it may have either.
+	RaftStore storage.RaftStore
 	// Listen is the HOST:PORT to serve on, or empty for no port.
 	Listen string
 	// Advertise is where other nodes reach this one; by default, what Listen bound.
@@ -142,6 +144,9 @@ func (c *Config) check() error {
 	}
 	if len(c.Zone) > maxZoneBytes || strings.ContainsFunc(c.Zone, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return txn.Invalid.Errorf("the zone %.80q is not up to %d printable ASCII characters without spaces", c.Zone, maxZoneBytes)
+	}
+	if _, err := storage.ParseRaftStore(string(c.RaftStore)); err != nil {
+		return err
 	}
 	if c.Network != nil {
 		return nil // Its addresses may have any form.

@@ -26,7 +26,7 @@ type identity struct {
 // openDirectory locks the data directory, and gives it an incarnation if it is new.
 // It returns the stored topology, or nil if the node has never been a member.
 func (n *Node) openDirectory() (stored *catalog.Topology, err error) {
-	n.dir, err = storage.OpenDir(n.config.FS, n.config.Dir)
+	n.dir, err = storage.OpenDirWith(n.config.FS, n.config.Dir, n.config.RaftStore)
 	if err != nil {
 		return nil, err
 	}

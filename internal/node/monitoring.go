@@ -97,7 +97,7 @@ func (m *member) readMetrics(r *metrics.Reading) {
 	r.Self = m.self
 	r.Elections = m.host.Elections()
 	r.DataBytes = m.engines.Data.Metrics().DiskSpaceUsage()
-	r.LogBytes = m.engines.Log.Metrics().DiskSpaceUsage()
+	r.LogBytes = m.engines.LogBytes()
 	r.Lag = make(map[txn.NodeID]uint64)
 	for node, entries := range m.host.Lag() {
 		r.Lag[node] = uint64(entries)

@@ -2,6 +2,8 @@ package storage
 
 import (
 	"fmt"
+
+	"github.com/kvd-db/kvd/txn"
 )
 
 // RaftStore says where a directory keeps its groups' Raft logs, terms and votes. It
@@ -26,7 +28,7 @@ func ParseRaftStore(name string) (RaftStore, error) {
 	case AnyRaftStore, SharedRaftStore, BoltRaftStore:
 		return store, nil
 	}
-	return AnyRaftStore, fmt.Errorf("there is no Raft store named %q; choose %q or %q", name, SharedRaftStore, BoltRaftStore)
+	return AnyRaftStore, txn.Invalid.Errorf("there is no Raft store named %.64q; choose %q or %q", name, SharedRaftStore, BoltRaftStore)
 }
 
 // RaftStore returns the directory's store, which is never AnyRaftStore.
@@ -47,7 +49,7 @@ func (d *Dir) chooseRaftStore(identity *envelope, want RaftStore) error {
 	case want == AnyRaftStore || want == existing:
 		d.raftStore = existing
 	default:
-		return fmt.Errorf("the data directory %s was made with the Raft store %q, and cannot be used with %q; ask for %q, or choose a new directory",
+		return txn.Invalid.Errorf("the data directory %s was made with the Raft store %q, and cannot be used with %q; ask for %q, or choose a new directory",
 			d.path, existing, want, existing)
 	}
 	if d.raftStore == BoltRaftStore && !d.guard.onDisk {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/kvd-db/kvd/internal/cluster/balancer"
 	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
 	"github.com/kvd-db/kvd/test/jepsen/workload"
@@ -21,6 +22,8 @@ type Config struct {
 	// The cluster is founded with these numbers. Shards is from 1 to 4.
 	Nodes, Replicas, Shards, Coordinators int
 	Tuning                                Tuning
+	// RaftStore applies only to real processes. Empty means the default.
+	RaftStore storage.RaftStore
 	// Workloads run side by side, on keys of their own.
 	Workloads []string
 	Faults    []nemesis.Kind

@@ -17,6 +17,7 @@ import (
 	"github.com/kvd-db/kvd/internal/failpoint"
 	"github.com/kvd-db/kvd/internal/localcluster"
 	"github.com/kvd-db/kvd/internal/node"
+	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/rpc"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
@@ -81,7 +82,7 @@ func nodeArgs(host Host, config Config) []string {
 		"--history", cmp.Or(t.History, node.DefaultHistory).String(), "--copy-bytes", fmt.Sprint(config.copyRate()),
 		"--dead-after", b.DeadAfter.String(), "--shard-size", fmt.Sprint(b.SplitBytes), "--shard-load", fmt.Sprint(b.SplitRate),
 		"--sustain", b.Sustain.String(), "--snapshot-bytes", fmt.Sprint(t.SnapshotBytes), "--keep-outcomes", t.KeepOutcomes.String(),
-		"--trap-file", filepath.Join(host.Dir, trapFile),
+		"--raft-store", string(cmp.Or(config.RaftStore, storage.SharedRaftStore)), "--trap-file", filepath.Join(host.Dir, trapFile),
 	}
 }
 

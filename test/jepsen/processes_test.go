@@ -11,6 +11,7 @@ import (
 	// The test cache sees only what is imported, and not what the test builds.
 	_ "github.com/kvd-db/kvd/internal/daemon"
 	"github.com/kvd-db/kvd/internal/race"
+	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/test/jepsen"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
 	"github.com/kvd-db/kvd/test/jepsen/workload"
@@ -25,10 +26,12 @@ func TestProcesses(t *testing.T) {
 		t.Fatalf("building testnode: %v\n%s", err, out)
 	}
 	t.Setenv("GORACE", "atexit_sleep_ms=0")
-	t.Run("faults", func(t *testing.T) {
-		t.Parallel()
-		testFaults(t, jepsen.Host{Binary: binary, Dir: t.TempDir()})
-	})
+	for _, store := range []storage.RaftStore{storage.SharedRaftStore, storage.BoltRaftStore} {
+		t.Run("faults/"+string(store), func(t *testing.T) {
+			t.Parallel()
+			testFaults(t, jepsen.Host{Binary: binary, Dir: t.TempDir()}, store)
+		})
+	}
 	t.Run("journey", func(t *testing.T) {
 		t.Parallel()
 		config := jepsen.Journey(1, race.Pick(8, 3), realRate/3)
@@ -45,10 +48,10 @@ func launch(t *testing.T, host jepsen.Host, config jepsen.Config) *jepsen.Proces
 	return cluster
 }
 
-func testFaults(t *testing.T, host jepsen.Host) {
+func testFaults(t *testing.T, host jepsen.Host, store storage.RaftStore) {
 	config := jepsen.Config{
 		Seed: 1, Duration: 10 * time.Second, Nodes: 3, Replicas: 3, Shards: 4, Coordinators: 2, Tuning: jepsen.FastTuning(),
-		Rate: realRate, Workloads: workload.Names(), EveryFault: true,
+		RaftStore: store, Rate: realRate, Workloads: workload.Names(), EveryFault: true,
 		Faults: append(nemesis.Kinds(), jepsen.Split, jepsen.Merge, jepsen.Wipe, jepsen.Readdress, jepsen.Failpoint),
 	}
 	cluster := launch(t, host, config)

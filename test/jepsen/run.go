@@ -12,6 +12,7 @@ import (
 	"github.com/kvd-db/kvd/internal/cli"
 	"github.com/kvd-db/kvd/internal/client"
 	"github.com/kvd-db/kvd/internal/failpoint"
+	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/internal/wire"
 	"github.com/kvd-db/kvd/test/jepsen/history"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
@@ -183,6 +184,9 @@ func settings(c Config) []report.Setting {
 		{Name: "Rate", Value: rate},
 		{Name: "Workloads", Value: List(c.Workloads)},
 		{Name: "Faults", Value: List(c.Faults)},
+	}
+	if c.RaftStore != storage.AnyRaftStore {
+		rows = append(rows, report.Setting{Name: "Raft store", Value: string(c.RaftStore)})
 	}
 	if c.Latency > 0 {
 		crash := "SIGKILL"

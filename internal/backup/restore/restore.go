@@ -22,7 +22,8 @@ import (
 type Job struct {
 	Source io.Reader
 	// Dir must pass storage.CheckVacant.
-	Dir string
+	Dir       string
+	RaftStore storage.RaftStore
 	// Progress is called with the number of rows so far in the current phase.
 	Progress func(phase Phase, rows int64)
 }
@@ -106,7 +107,7 @@ func (j Job) load(ctx context.Context, r *backup.Reader, dir string) (_ int64, e
 	// behind. The catalog stores a ceiling above every timestamp that it issues,
 	// so it is enough to put the clock ahead for this one run.
 	ahead := max(0, time.Until(r.Timestamp.Time())+time.Second)
-	n, err := node.Start(ctx, node.Config{Dir: dir, Wall: func() time.Time { return time.Now().Add(ahead) }})
+	n, err := node.Start(ctx, node.Config{Dir: dir, RaftStore: j.RaftStore, Wall: func() time.Time { return time.Now().Add(ahead) }})
 	if err != nil {
 		return 0, err
 	}

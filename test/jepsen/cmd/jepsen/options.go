@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"os/exec"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/kvd-db/kvd/internal/storage"
 	"github.com/kvd-db/kvd/test/jepsen"
 	"github.com/kvd-db/kvd/test/jepsen/nemesis"
 	"github.com/kvd-db/kvd/test/jepsen/netns"
@@ -42,6 +44,7 @@ func parse(args []string) (o options, err error) {
 	workloads := flags.String("workloads", "", "all, or some of "+jepsen.List(workload.Names())+" (default: drawn)")
 	faults := flags.String("faults", "", "all, none, or some of "+jepsen.List(offered)+" (default: drawn)")
 	journey := flags.Int("journey", 0, "in place of faults, grow from one node to five, split into `N` shards, replace nodes and merge back")
+	raftStore := flags.String("raft-store", "", "shared or bolt (default: bolt for every third seed)")
 	flags.BoolVar(&o.host.Namespaces, "netns", false, "partition with network namespaces and nftables, as root; delay is then left out")
 	flags.StringVar(&o.host.Binary, "testnode", "bin/testnode", "the `PATH` of the testnode command")
 	flags.StringVar(&o.host.Dir, "out", "out", "make the run's directory in `DIR`")
@@ -57,6 +60,9 @@ func parse(args []string) (o options, err error) {
 	}
 	if !flags.Changed("seed") {
 		c.Seed = rand.Uint64N(1_000_000)
+	}
+	if c.RaftStore, err = storage.ParseRaftStore(*raftStore); err != nil {
+		return o, err
 	}
 	o.changed = flags.Changed
 	o.offered = slices.DeleteFunc(offered, func(k nemesis.Kind) bool { return o.host.Namespaces && k == nemesis.Delay })
@@ -96,6 +102,7 @@ func (o options) world(seed uint64) jepsen.Config {
 	if o.changed("rate") {
 		c.Rate = o.given.Rate
 	}
+	c.RaftStore = cmp.Or(o.given.RaftStore, raftStoreOf(seed))
 	if c.JourneyShards > 0 {
 		return c
 	}
@@ -120,6 +127,13 @@ func (o options) world(seed uint64) jepsen.Config {
 	return c
 }
 
+func raftStoreOf(seed uint64) storage.RaftStore {
+	if seed%3 == 0 {
+		return storage.BoltRaftStore
+	}
+	return storage.SharedRaftStore
+}
+
 const journeyRate = 200
 
 func choose[T ~string](list string, all []T) (chosen []T) {
@@ -138,10 +152,10 @@ func choose[T ~string](list string, all []T) (chosen []T) {
 // command returns the make command that repeats a run.
 func (o options) command(c jepsen.Config) string {
 	if c.JourneyShards > 0 {
-		return fmt.Sprintf("make journey SEED=%d SHARDS=%d RATE=%d", c.Seed, c.JourneyShards, c.Rate)
+		return fmt.Sprintf("make journey SEED=%d SHARDS=%d RATE=%d RAFT_STORE=%s", c.Seed, c.JourneyShards, c.Rate, c.RaftStore)
 	}
-	text := fmt.Sprintf("make jepsen SEED=%d DURATION=%v NODES=%d RATE=%d WORKLOADS=%s FAULTS=%s",
-		c.Seed, c.Duration, c.Nodes, c.Rate, jepsen.List(c.Workloads), jepsen.List(c.Faults))
+	text := fmt.Sprintf("make jepsen SEED=%d DURATION=%v NODES=%d RATE=%d WORKLOADS=%s FAULTS=%s RAFT_STORE=%s",
+		c.Seed, c.Duration, c.Nodes, c.Rate, jepsen.List(c.Workloads), jepsen.List(c.Faults), c.RaftStore)
 	if c.EveryFault {
 		text += " EVERY_FAULT=true"
 	}
