@@ -282,10 +282,10 @@ func (c *controller) reviewDrain(next *catalog.Topology, req *wire.DrainRequest)
 
 func wantedState(req *wire.DrainRequest) catalog.NodeState {
 	switch {
-	case req.Remove:
-		return catalog.Removing
 	case req.Cancel:
 		return catalog.Active
+	case req.Remove:
+		return catalog.Removing
 	}
 	return catalog.Draining
 }
