@@ -208,5 +208,9 @@ func (s *Service) ready(_ context.Context, _ rpc.Header, req *ReadyRequest) (*rp
 	if !leftExpects || !rightFrozen {
 		return nil, txn.Unavailable.Errorf("it has not yet applied the start of the merge")
 	}
+	// The left shard would serve the wrong versions, and no refill of the right would replace them.
+	if slices.Contains(s.config.Host.Quarantined(), req.Right) {
+		return nil, txn.Unavailable.Errorf("its replica of shard %d is in quarantine", req.Right)
+	}
 	return nil, s.config.Flush()
 }

@@ -137,3 +137,32 @@ func TestAnInterruptedRefillLetsItsLeaderCatchUp(t *testing.T) {
 		r.audit()
 	})
 }
+
+// Node 3 has lost a key of the right shard, and is outvoted just after the Freeze.
+func TestAMergeDoesNotTakeTheKeysOfAReplicaInQuarantine(t *testing.T) {
+	run(t, cluster(3, boundary), func(r *rig) {
+		r.load()
+		time.Sleep(time.Second)
+		r.must(r.c.Node(3).Stop(r.ctx))
+		r.withData(r.c.Node(3).Files(), func(db *pebble.DB) {
+			lost := mvcc.Span(txn.Range{Start: []byte("s"), End: []byte("t")})
+			r.must(db.DeleteRange(lost.Start, lost.End, pebble.NoSync))
+		})
+		r.start(3)
+		time.Sleep(3 * time.Second)
+		index, err := replica.Checkpoint(r.ctx, r.leaderOf(2))
+		r.must(err)
+		_, err = replica.Hash(r.ctx, r.at(3, 2), index)
+		r.must(err)
+
+		frozen := r.c.PauseAt(failpoint.ControllerAfterFreeze, 0)
+		merged, _ := r.background(r.merging)
+		r.reach(frozen)
+		time.Sleep(600 * time.Millisecond) // Node 3 applies the Freeze.
+		r.must(replica.Outvote(r.ctx, r.at(3, 2), index, []byte("another hash")))
+		frozen.Release()
+		r.refused(merged(), "in quarantine")
+		time.Sleep(3 * time.Second)
+		r.audit()
+	})
+}
