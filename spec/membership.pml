@@ -137,13 +137,14 @@ inline campaign(reached) {
 
 /*
  * The leader withholds that entry while it is the latest configuration. A voter
- * that alone had it would not campaign, nor vote for the others' shorter logs.
+ * that was the only one to have it would neither campaign nor vote for the
+ * others, whose logs are shorter.
  */
 #define isLatest(index) (entry(index).members == tip(me).members && entry(index).voters == tip(me).voters)
 #define withholdsRemoval(s, index) (FLAW != REMOVAL_SENT && !has(entry(index).members, s) && isLatest(index))
 
 /*
- * It also sends a learner nothing until it has committed an entry of its own term.
+ * A leader sends a learner nothing until it has committed an entry of its own term.
  * An earlier leader may hold an uncommitted promotion, and need the learner's vote.
  */
 #define isEstablished (entry(server[me].commitIndex).term == server[me].term)
@@ -173,7 +174,7 @@ inline replicate(s) {
 	fi
 }
 
-/* With everyone in acks, later replies make no new states. */
+/* Setting acks to EVERYONE keeps later replies from adding states to the search. */
 inline commit() {
 	server[me].commitIndex = server[me].last;
 	server[me].acks = EVERYONE;
@@ -222,7 +223,7 @@ proctype Raft(byte me) {
 	:: dealWith(2)
 	:: dealWith(3)
 
-	/* Any other entry is sent during the leader's own sync, so a crash can take one that others keep. */
+	/* An ordinary entry is sent during the leader's own sync, so a crash can lose an entry that others keep. */
 	:: d_step { leading && !synced -> server[me].acks = server[me].acks | only(me) }
 	:: d_step { leading && !synced ->
 		dropLast(me);

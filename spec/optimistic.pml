@@ -20,7 +20,7 @@ byte FLAW;
 byte clock;
 
 bit readKey[2], writeKey[2];
-bool shared[2], exclusive[2]; /* it has locked its read key; sealed its write key */
+bool shared[2], exclusive[2]; /* it has locked the key that it read; it has sealed the key that it writes */
 byte stamp[2];
 bool saw[2];                  /* its read returned the other's write */
 bool committed[2];
@@ -34,7 +34,7 @@ bool committed[2];
 #define unchanged     (!(committed[other] && overwritten && stamp[other] > snapshot))
 
 proctype Transaction(bit t) {
-	byte snapshot; /* stays zero in one that takes locks */
+	byte snapshot; /* stays zero in a locking transaction */
 	bool hasRead, validated, voted;
 
 	if
@@ -46,7 +46,7 @@ proctype Transaction(bit t) {
 	:: atomic { !hasRead && snapshot == 0 && mayShare ->
 		hasRead = true; saw[t] = visible(clock); shared[t] = true; validated = true }
 
-	/* The seals of its two shards, in either order. shard/evaluate.go validates. */
+	/* The transaction seals on its two shards, in either order. Validation is in shard/evaluate.go. */
 	:: atomic { hasRead && !exclusive[t] && maySeal -> exclusive[t] = true }
 	:: atomic { hasRead && !shared[t] && !voted && mayShare && FLAW != NO_READ_LOCK -> shared[t] = true }
 	:: atomic { hasRead && !validated && unchanged &&

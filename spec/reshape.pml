@@ -6,19 +6,19 @@
  * follows only the upper half, as it passes between LEFT and its neighbours.
  *
  * It also follows only one node, which shards move to and from. The other nodes
- * keep the groups going, and are taken to have the data that they claim. That
- * is an induction: all nodes follow the same rules, so if this one cannot be
- * the first to go wrong, none can.
+ * keep the groups going, and are assumed to have the data for the keys that
+ * they own. That is an induction: all nodes follow the same rules, so if this
+ * one cannot be the first to go wrong, none can.
  */
 
-#define SOUND                 0
-#define NO_GUARD              1
-#define SENDER_GUARD_ONLY     2
-#define RECEIVER_GUARD_ONLY   3
-#define READY_NOT_AWAITED     4
-#define READY_NOT_FLUSHED     5
-#define EXPECT_CLAIMS_NOTHING 6
-#define OVERLAP_NOT_CHECKED   7
+#define SOUND               0
+#define NO_GUARD            1
+#define SENDER_GUARD_ONLY   2
+#define RECEIVER_GUARD_ONLY 3
+#define READY_NOT_AWAITED   4
+#define READY_NOT_FLUSHED   5
+#define EXPECT_OWNS_NOTHING 6
+#define OVERLAP_NOT_CHECKED 7
 #ifdef FLAW_FROM_ENV
 byte FLAW;
 #endif
@@ -77,17 +77,17 @@ typedef Engine {
 }
 
 Engine memory, disk;
-byte member[SHARDS]; /* the "since" under which it runs each shard, or 0; this is durable */
+byte member[SHARDS]; /* for each shard, the version of the placement that the node runs, or 0; this is durable */
 
 hidden byte i, newborn;
 
-#define view(g)        shard[g].log[memory.applied[g]]
-#define upcoming(g)    shard[g].log[memory.applied[g] + 1]
-#define isBlank(g)     (memory.applied[g] == 0)
-#define isMember(g)    (isPlaced(g) && member[g] == shard[g].since)
-#define claims(g)      (view(g).owns || view(g).command == Expect && FLAW != EXPECT_CLAIMS_NOTHING)
-#define othersClaim(g) (g != 0 && claims(0) || g != 1 && claims(1) || g != 2 && claims(2))
-#define anyClaims      (claims(0) || claims(1) || claims(2))
+#define view(g)          shard[g].log[memory.applied[g]]
+#define upcoming(g)      shard[g].log[memory.applied[g] + 1]
+#define isBlank(g)       (memory.applied[g] == 0)
+#define isMember(g)      (isPlaced(g) && member[g] == shard[g].since)
+#define ownsOrExpects(g) (view(g).owns || view(g).command == Expect && FLAW != EXPECT_OWNS_NOTHING)
+#define hasOtherOwner(g) (g != 0 && ownsOrExpects(0) || g != 1 && ownsOrExpects(1) || g != 2 && ownsOrExpects(2))
+#define hasOwner         (ownsOrExpects(0) || ownsOrExpects(1) || ownsOrExpects(2))
 
 inline copy(target, source) {
 	for (i : 0 .. SHARDS - 1) {
@@ -127,7 +127,8 @@ inline apply(g) {
 /*
  * Raft replicates to a member as soon as the leader's log names it, whatever the
  * leader has applied. A crash may have taken the leader back to any entry since
- * its last flush, and a copy may be slow. So a snapshot can show any of those.
+ * its last flush, and a copy may be slow. So a snapshot can show the state at any of
+ * those entries.
  */
 #define offered(g, index) shard[g].log[index]
 
@@ -136,10 +137,10 @@ inline apply(g) {
 #define maySend(g, index)  (index >= shard[g].flushed && offered(g, index).command != Freeze && \
 	(isRecent(g, index) || !senderGuards))
 
-/* A snapshot is not installed over keys that another replica claims. */
-#define mayInstall(g, index) (!offered(g, index).owns || !othersClaim(g) || FLAW == OVERLAP_NOT_CHECKED)
+/* A snapshot is not installed over keys that another replica owns, or expects from a merge. */
+#define mayInstall(g, index) (!offered(g, index).owns || !hasOtherOwner(g) || FLAW == OVERLAP_NOT_CHECKED)
 
-/* The snapshot is durable at once, and so is whatever gave up its keys. */
+/* An install flushes the engine, so the entry by which another replica gave up the keys is durable too. */
 inline install(g, index) {
 	memory.applied[g] = index;
 	memory.writes = (offered(g, index).owns -> offered(g, index).writes : memory.writes);
@@ -154,7 +155,7 @@ inline install(g, index) {
 /* ---- Starting and erasing replicas: package internal/node. ---- */
 
 #define isSeeded(g)       (member[g] == 0 && !isBlank(g))
-#define isAncestor(a, g)  (claims(a) && view(a).generation < shard[g].born)
+#define isAncestor(a, g)  (ownsOrExpects(a) && view(a).generation < shard[g].born)
 #define awaitsSplit(g)    (g != LEFT && (isAncestor(0, g) || isAncestor(1, g)))
 #define mayStart(g)       (isPlaced(g) && member[g] == 0 && (isSeeded(g) -> isFounder(g) : !awaitsSplit(g)))
 #define hasMovedAway(g)   (isSeeded(g) -> !isFounder(g) : member[g] != 0 && !isMember(g))
@@ -199,7 +200,7 @@ proctype Storage() {
 	:: d_step { flush(); printf("the node flushes\n") }
 	:: d_step { crash(); printf("the node crashes\n") }
 	/* shard/ownership.go deletes the keys that no replica owns. */
-	:: d_step { memory.writes > 0 && !anyClaims -> memory.writes = 0; printf("the node deletes the upper half\n") }
+	:: d_step { memory.writes > 0 && !hasOwner -> memory.writes = 0; printf("the node deletes the upper half\n") }
 	od
 }
 
@@ -278,7 +279,7 @@ inline merge() {
 			shard[right].flushed = shard[right].last }
 		d_step { version++; commit(LEFT, Absorb); tip(LEFT).writes = tip(right).writes }
 		d_step { commit(right, Retire) }
-	/* One has not confirmed in time, so both shards go on as before. */
+	/* A node has not confirmed in time, so both shards go on as before. */
 	:: d_step { version++; commit(LEFT, Reset); commit(right, Reset) }
 	fi
 }
@@ -287,7 +288,7 @@ inline merge() {
 
 byte changes;
 
-proctype Steward() {
+proctype Controller() {
 	do
 	:: changes < CHANGES ->
 		if
@@ -318,7 +319,7 @@ init {
 		:: placed -> memory.applied[LEFT] = 1; memory.applied[right] = 1; memory.writes = 1; d_step { flush(); skip }
 		:: skip
 		fi;
-		run Steward(); run Storage(); run Replica(0); run Replica(1); run Replica(2)
+		run Controller(); run Storage(); run Replica(0); run Replica(1); run Replica(2)
 	}
 }
 
@@ -326,9 +327,9 @@ init {
 
 #define hasItsData(g) (!view(g).owns || memory.writes >= view(g).writes)
 
-ltl claims_have_data { [] (hasItsData(0) && hasItsData(1) && hasItsData(2)) }
+ltl owners_have_data { [] (hasItsData(0) && hasItsData(1) && hasItsData(2)) }
 
-/* With the sender's guard, the receiver's never has to stop a replica. */
+/* Given the sender's guard, the receiver's guard never has to stop a replica. */
 ltl nobody_stops { [] !refusesAbsorb(LEFT) }
 
 /* ---- What must be reachable. Each claim denies a state, and must have a counterexample. ---- */
