@@ -1,7 +1,8 @@
-// Package docs checks the README and the manual. It always checks that their links lead
-// somewhere, and that each code block is of a known kind. With -examples it also runs
-// the blocks, on ports of its own. That needs make build, bash, curl and jq. The first
-// command runs all the examples, and the second runs the shell examples of one page.
+// Package docs checks the README, CONTRIBUTING.md and the manual. It always checks that
+// their links lead somewhere, that the paths and tests that they name in backticks exist,
+// and that each code block is of a known kind. With -examples it also runs the blocks, on
+// ports of its own. That needs make build, bash, curl and jq. The first command runs all
+// the examples, and the second runs the shell examples of one page.
 //
 //	make docs
 //	go test ./test/docs -examples -run ShellExamples/README.md

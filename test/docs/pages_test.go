@@ -35,7 +35,7 @@ type page struct {
 func pages(t *testing.T) (all []page) {
 	paths, err := filepath.Glob(root + "/docs/*.md")
 	must(t, err)
-	for _, path := range append(paths, root+"/README.md") {
+	for _, path := range append(paths, root+"/README.md", root+"/CONTRIBUTING.md") {
 		text, err := os.ReadFile(path)
 		must(t, err)
 		all = append(all, page{strings.TrimPrefix(path, root+"/"), string(text)})
