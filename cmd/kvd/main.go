@@ -1,5 +1,5 @@
 // Command kvd runs a node of the kvd store. It also makes certificates, restores
-// backups and runs a demo.
+// backups, prints a stopped node's Raft log and runs a demo.
 //
 // The serve command is in internal/daemon, so that tests can build a variant of
 // it. Each other command has a file here. The tests in test/cli run the real binary.

@@ -179,9 +179,22 @@ func (c *cell) append(ctx context.Context, db *kv.DB, large bool) (u update) {
 			// It sorts after the first key, which therefore is in a staged chunk.
 			err = errors.Join(err, tx.Put([]byte("large"), make([]byte, txn.ChunkBytes)))
 		}
+		if c.route.pieces {
+			err = errors.Join(err, putLongKeys(tx))
+		}
 		return err
 	})
 	return u
+}
+
+// putLongKeys writes over 2 MiB of keys, which sort between "a" and "b".
+func putLongKeys(tx *kv.Tx) error {
+	for i := range 140 {
+		if err := tx.Put(fmt.Appendf(nil, "a%016000d", i), nil); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // commit runs fn until an attempt is not aborted.

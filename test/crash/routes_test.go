@@ -35,6 +35,8 @@ type route struct {
 	oneShard, readsOther bool
 	// large adds writes that have to be staged.
 	large bool
+	// pieces adds so many bytes of keys that the first shard writes them in pieces.
+	pieces bool
 	// optimistic reads without locks, and external has the caller prepare before it commits.
 	optimistic, external bool
 	// divert arms the fault that leads into recovery. If that crashes nodes, it
@@ -59,6 +61,8 @@ func routes() []route {
 		{name: "read-only-shard", oneShard: true, readsOther: true, points: []fp.Point{fp.ShardAfterReadOnlyVote}},
 		{name: "staged", large: true, points: []fp.Point{fp.ShardBeforeStage, fp.ShardAfterStage, fp.CoordinatorAfterPrepare}},
 		{name: "staged", large: true, fate: commits, points: []fp.Point{fp.ShardBeforeFinish}},
+		{name: "pieces", pieces: true, fate: commits, points: []fp.Point{fp.ShardAfterPiece}},
+		{name: "pieces-one-shard", pieces: true, oneShard: true, fate: commits, points: []fp.Point{fp.ShardAfterPiece}},
 		{name: "no-vote", divert: crashShardAt(fp.ShardBeforePrepare), fate: aborts, points: []fp.Point{
 			fp.CoordinatorAfterPrepare, fp.CoordinatorAfterDecide, fp.ShardBeforeFinish, fp.CoordinatorAfterFinish,
 		}},
@@ -71,8 +75,8 @@ func routes() []route {
 		}},
 		{name: "refusal", divert: withholdVote, fate: aborts, points: []fp.Point{fp.ShardBeforeRefuse, fp.ShardAfterRefuse}},
 		{name: "optimistic", optimistic: true, oneShard: true, readsOther: true, points: []fp.Point{fp.ShardAfterSeal, fp.ShardAfterReadOnlyVote}},
-		{name: "outside", external: true, points: []fp.Point{fp.CoordinatorAfterPrepare}},
-		{name: "outside", external: true, fate: commits, points: []fp.Point{
+		{name: "external", external: true, points: []fp.Point{fp.CoordinatorAfterPrepare}},
+		{name: "external", external: true, fate: commits, points: []fp.Point{
 			fp.CoordinatorAfterDecide, fp.CoordinatorBeforeDecidePrepared, fp.CoordinatorAfterDecidePrepared, fp.ShardBeforeFinish,
 		}},
 		{name: "lost-reply", divert: lose(wire.Commit.ID, sim.DropReply, 1), fate: commits, points: []fp.Point{fp.GatewayBeforeFence, fp.GatewayAfterFence}},

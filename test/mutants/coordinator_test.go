@@ -20,16 +20,16 @@ func coordinatorBugs() []mutant {
 		"l.announce(d)", "",
 		[]catcher{test("test/crash", "TestMatrix/new-coordinator/.*[fF]inish")},
 	}, {
-		"held-record-expires", "coordinator/machine.go",
+		"external-prepare-expires", "coordinator/machine.go",
 		"if earlier := m.pending.Get(d.ID); earlier != nil {", "if earlier := m.pending.Get(d.ID); earlier != nil && !earlier.External {",
-		[]catcher{script("outside/survives-restarts-and-floors")},
+		[]catcher{script("external/survives-restarts-and-floors")},
 	}, {
-		"long-hold-forgotten-at-once", "coordinator/machine.go",
+		"late-decision-forgotten-at-once", "coordinator/machine.go",
 		"case d.External && m.outcomes.ExpiresAtNextStep(id):", "case false:",
-		[]catcher{script("outside/an-abort-after-a-long-hold")},
+		[]catcher{script("external/an-abort-after-a-long-hold")},
 	}, {
 		"prepare-commits", "coordinator/commit.go",
-		"} else if req.Hold {", "} else if false {",
-		[]catcher{script("outside/only-the-caller-ends-it"), simulation()},
+		"} else if req.External {", "} else if false {",
+		[]catcher{script("external/only-the-caller-ends-it"), simulation()},
 	}}
 }
