@@ -58,11 +58,13 @@ func (l *leader) twoPhaseCommit(req *CommitRequest) (*txn.Decided, error) {
 func (l *leader) prepare(req *CommitRequest, writers []txn.Range, trace *txn.Tracer) (no error) {
 	ctx, cancel := context.WithTimeoutCause(l.lead.Context(), voteTimeout, errNoVote)
 	defer cancel()
+	// A shard in doubt finds the other writers by these keys. Cutting a long list
+	// short only gives it fewer shards to ask.
 	keys := make([][]byte, len(writers))
 	for i, w := range writers {
 		keys[i] = w.Start
 	}
-	keys, _ = txn.Chunk(keys, func(key []byte) int { return len(key) }) // asking only some is safe
+	keys, _ = txn.Chunk(keys, func(key []byte) int { return len(key) })
 	asks := make([]rpc.Leg[shard.PrepareRequest], len(req.Participants))
 	for i, p := range req.Participants {
 		ask := &shard.PrepareRequest{ID: req.ID, Token: p.Token, Timestamp: req.Timestamp, Coordinator: l.lead.Group()}

@@ -9,8 +9,11 @@
 //	   │                  │ logs DONE             │
 //
 // The textbook protocol blocks when the coordinator fails. Here each party is a
-// Raft group, and "logs" means on a majority, so a party does not fail: a new
-// leader reads the log and carries on. commit.go is the protocol up to the
+// Raft group, and "logs" means on a majority, so a party survives the loss of a
+// minority: a new leader reads the log and carries on. shard/doubt.go has what the
+// shards do if the coordinator loses its majority.
+//
+// commit.go is the protocol up to the
 // decision, finish.go is the rest, and recovery.go is what a new leader does.
 // external.go leaves the decision to a caller, and machine.go applies the log.
 //

@@ -141,8 +141,8 @@ func (db *DB) view(ctx context.Context, at Timestamp, fn func(s *Snapshot) error
 // any client.
 //
 // Outcomes are kept for at least ten minutes. After that, the error may be ErrTooOld.
-// The error is an *UnknownError if the cluster cannot be asked, or if the transaction is
-// prepared: only CommitPrepared or AbortPrepared can then decide it.
+// The error is an *UnknownError if the cluster cannot be asked, or if Tx.Prepare has
+// prepared the transaction: only CommitPrepared or AbortPrepared can then decide it.
 func (db *DB) Resolve(ctx context.Context, id TxID) (Timestamp, error) {
 	parsed, err := txn.ParseID(string(id))
 	if err != nil {

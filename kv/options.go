@@ -69,33 +69,33 @@ func transaction(options []TxOption) (list []client.TxnOption) {
 // commit, while the key is locked, so the transaction need not read the key. The condition
 // sees the transaction's earlier writes. If any condition fails, the whole transaction
 // applies nothing, the error is ErrConditionFailed, and ErrorKey returns the key.
-type WriteOption interface{ applyTo(*txn.Guard) }
+type WriteOption interface{ applyTo(*txn.Conditions) }
 
-type condition func(*txn.Guard)
+type condition func(*txn.Conditions)
 
-func (c condition) applyTo(g *txn.Guard) { c(g) }
+func (c condition) applyTo(g *txn.Conditions) { c(g) }
 
 // IfAbsent requires that the key does not exist.
-func IfAbsent() WriteOption { return condition(func(g *txn.Guard) { g.Absent = true }) }
+func IfAbsent() WriteOption { return condition(func(g *txn.Conditions) { g.Absent = true }) }
 
 // IfExists requires that the key exists. An empty value counts.
-func IfExists() WriteOption { return condition(func(g *txn.Guard) { g.Exists = true }) }
+func IfExists() WriteOption { return condition(func(g *txn.Conditions) { g.Exists = true }) }
 
 // IfValue requires that the key exists, and has exactly this value.
 func IfValue(value []byte) WriteOption {
-	return condition(func(g *txn.Guard) { g.Equal, g.Value = true, value })
+	return condition(func(g *txn.Conditions) { g.Equal, g.Value = true, value })
 }
 
 // Min requires that the number is at least n after an Add. A Put or a Delete refuses it
 // with ErrInvalid.
-func Min(n int64) WriteOption { return condition(func(g *txn.Guard) { g.Min = &n }) }
+func Min(n int64) WriteOption { return condition(func(g *txn.Conditions) { g.Min = &n }) }
 
 func write(w txn.Write, options []WriteOption) txn.Write {
 	if len(options) > 0 {
-		w.Guard = &txn.Guard{}
+		w.Conditions = &txn.Conditions{}
 	}
 	for _, option := range options {
-		option.applyTo(w.Guard)
+		option.applyTo(w.Conditions)
 	}
 	return w
 }

@@ -24,7 +24,7 @@ type Tx struct {
 }
 
 // ID returns the transaction's id, for DB.Resolve, DB.CommitPrepared and DB.AbortPrepared.
-// Each run of the function that DB.Update calls has a new id.
+// Each attempt that DB.Update makes has a new id.
 func (tx *Tx) ID() TxID { return TxID(tx.txn.ID().String()) }
 
 // Get returns the value of key, or ErrNotFound. The key is locked either way.

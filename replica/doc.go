@@ -6,7 +6,7 @@
 //	             └────────── results ◄── Machine.Apply ◄┘
 //
 // A Host runs all the replicas of one node. A Replica is the node's member of one
-// group, and an instance is one run of the library for that replica.
+// group, and an instance is one start of the Raft library for that replica.
 //
 // A Lead is one period of leadership. It starts only after an entry of its own
 // has been applied, so it knows everything committed before it. Its commands

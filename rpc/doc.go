@@ -8,8 +8,8 @@
 //	Link     many calls in each write to one connection
 //	Budget   the memory that the requests and replies of links may take
 //
-// Between nodes, any request may be lost, doubled or late, so every handler is
-// idempotent. From a client, a request is delivered at most once.
+// Between nodes, any request may be lost, doubled or late, so every handler must be
+// safe to run twice. From a client, a request is delivered at most once.
 //
 // Read method.go first, and then router.go. link.go and serve.go are the two ends of
 // a connection, and frame.go is what passes between them. The tests are beside the

@@ -128,7 +128,7 @@ func (m *machine) commit(b *pebble.Batch, in *intent) (txn.Outcome, error) {
 	if err != nil {
 		return outcome, err
 	}
-	return outcome, m.resolveIntent(b, in, first)
+	return outcome, m.applyIntent(b, in, first)
 }
 
 // fence stops only a one-phase commit. It never undoes a PREPARE,
@@ -174,11 +174,11 @@ func (m *machine) finish(b *pebble.Batch, d *decision) error {
 		// Without this record the shard would later pass for one that never voted.
 		m.outcomes.Overrule(d.ID, txn.Outcome{Verdict: txn.Commit, Timestamp: in.Timestamp})
 	}
-	return m.resolveIntent(b, in, d.Outcome.Verdict == txn.Commit)
+	return m.applyIntent(b, in, d.Outcome.Verdict == txn.Commit)
 }
 
-// resolveIntent turns an intent's writes into versions, or drops them.
-func (m *machine) resolveIntent(b *pebble.Batch, in *intent, commit bool) error {
+// applyIntent turns an intent's writes into versions, or drops them.
+func (m *machine) applyIntent(b *pebble.Batch, in *intent, commit bool) error {
 	if commit {
 		m.assertOwned(in)
 		m.assertLatest(in)

@@ -5,7 +5,7 @@ import (
 	"github.com/kvd-db/kvd/txn"
 )
 
-// The methods of a shard's leader. Each may be repeated, or arrive late.
+// The methods of a shard's leader. Each is safe to repeat, and may arrive late.
 var (
 	Get         = rpc.NewMethod[GetRequest, GetReply](80)
 	Scan        = rpc.NewMethod[ScanRequest, ScanReply](81)

@@ -42,7 +42,7 @@ func (l *leader) beginVote(ctx context.Context, req *PrepareRequest) rpc.Later[V
 }
 
 // voteAsReader logs nothing. It checks the locks, which have now been held past the
-// timestamp, and frees them.
+// timestamp, and frees them. If it is asked again, it therefore votes no.
 func (l *leader) voteAsReader(ctx context.Context, req *PrepareRequest) error {
 	if err := l.confirmLocks(ctx, req.ID, req.Token); err != nil {
 		return err

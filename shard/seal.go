@@ -20,7 +20,7 @@ func (l *leader) admit(ctx context.Context, writes []txn.Write) error {
 	return l.lead.WaitForRoom(ctx)
 }
 
-// stage locks, evaluates and logs one chunk of a large transaction's writes.
+// stage locks, evaluates and logs one chunk of writes that do not fit in one entry.
 func (l *leader) stage(ctx context.Context, req *StageRequest) (*LockReply, error) {
 	id := req.Txn.Age.ID
 	if err := l.admit(ctx, req.Writes.List); err != nil {

@@ -156,6 +156,153 @@ func (z Code) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *Conditions) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// check for omitted fields
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
+	_ = zb0001Mask
+	if z.Absent == false {
+		zb0001Len--
+		zb0001Mask |= 0x1
+	}
+	if z.Exists == false {
+		zb0001Len--
+		zb0001Mask |= 0x2
+	}
+	if z.Equal == false {
+		zb0001Len--
+		zb0001Mask |= 0x4
+	}
+	if z.Value == nil {
+		zb0001Len--
+		zb0001Mask |= 0x8
+	}
+	if z.Min == nil {
+		zb0001Len--
+		zb0001Mask |= 0x10
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		if (zb0001Mask & 0x1) == 0 { // if not omitted
+			// string "a"
+			o = append(o, 0xa1, 0x61)
+			o = msgp.AppendBool(o, z.Absent)
+		}
+		if (zb0001Mask & 0x2) == 0 { // if not omitted
+			// string "x"
+			o = append(o, 0xa1, 0x78)
+			o = msgp.AppendBool(o, z.Exists)
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "q"
+			o = append(o, 0xa1, 0x71)
+			o = msgp.AppendBool(o, z.Equal)
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "v"
+			o = append(o, 0xa1, 0x76)
+			o = msgp.AppendBytes(o, z.Value)
+		}
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "m"
+			o = append(o, 0xa1, 0x6d)
+			if z.Min == nil {
+				o = msgp.AppendNil(o)
+			} else {
+				o = msgp.AppendInt64(o, *z.Min)
+			}
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Conditions) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "a":
+			z.Absent, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Absent")
+				return
+			}
+		case "x":
+			z.Exists, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Exists")
+				return
+			}
+		case "q":
+			z.Equal, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Equal")
+				return
+			}
+		case "v":
+			z.Value, bts, err = msgp.ReadBytesBytes(bts, z.Value)
+			if err != nil {
+				err = msgp.WrapError(err, "Value")
+				return
+			}
+		case "m":
+			if msgp.IsNil(bts) {
+				bts, err = msgp.ReadNilBytes(bts)
+				if err != nil {
+					return
+				}
+				z.Min = nil
+			} else {
+				if z.Min == nil {
+					z.Min = new(int64)
+				}
+				*z.Min, bts, err = msgp.ReadInt64Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Min")
+					return
+				}
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Conditions) Msgsize() (s int) {
+	s = 1 + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.BytesPrefixSize + len(z.Value) + 2
+	if z.Min == nil {
+		s += msgp.NilSize
+	} else {
+		s += msgp.Int64Size
+	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *Decided) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
@@ -457,153 +604,6 @@ func (z *GroupID) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z GroupID) Msgsize() (s int) {
 	s = msgp.Uint32Size
-	return
-}
-
-// MarshalMsg implements msgp.Marshaler
-func (z *Guard) MarshalMsg(b []byte) (o []byte, err error) {
-	o = msgp.Require(b, z.Msgsize())
-	// check for omitted fields
-	zb0001Len := uint32(5)
-	var zb0001Mask uint8 /* 5 bits */
-	_ = zb0001Mask
-	if z.Absent == false {
-		zb0001Len--
-		zb0001Mask |= 0x1
-	}
-	if z.Exists == false {
-		zb0001Len--
-		zb0001Mask |= 0x2
-	}
-	if z.Equal == false {
-		zb0001Len--
-		zb0001Mask |= 0x4
-	}
-	if z.Value == nil {
-		zb0001Len--
-		zb0001Mask |= 0x8
-	}
-	if z.Min == nil {
-		zb0001Len--
-		zb0001Mask |= 0x10
-	}
-	// variable map header, size zb0001Len
-	o = append(o, 0x80|uint8(zb0001Len))
-
-	// skip if no fields are to be emitted
-	if zb0001Len != 0 {
-		if (zb0001Mask & 0x1) == 0 { // if not omitted
-			// string "a"
-			o = append(o, 0xa1, 0x61)
-			o = msgp.AppendBool(o, z.Absent)
-		}
-		if (zb0001Mask & 0x2) == 0 { // if not omitted
-			// string "x"
-			o = append(o, 0xa1, 0x78)
-			o = msgp.AppendBool(o, z.Exists)
-		}
-		if (zb0001Mask & 0x4) == 0 { // if not omitted
-			// string "q"
-			o = append(o, 0xa1, 0x71)
-			o = msgp.AppendBool(o, z.Equal)
-		}
-		if (zb0001Mask & 0x8) == 0 { // if not omitted
-			// string "v"
-			o = append(o, 0xa1, 0x76)
-			o = msgp.AppendBytes(o, z.Value)
-		}
-		if (zb0001Mask & 0x10) == 0 { // if not omitted
-			// string "m"
-			o = append(o, 0xa1, 0x6d)
-			if z.Min == nil {
-				o = msgp.AppendNil(o)
-			} else {
-				o = msgp.AppendInt64(o, *z.Min)
-			}
-		}
-	}
-	return
-}
-
-// UnmarshalMsg implements msgp.Unmarshaler
-func (z *Guard) UnmarshalMsg(bts []byte) (o []byte, err error) {
-	var field []byte
-	_ = field
-	var zb0001 uint32
-	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err)
-		return
-	}
-	for zb0001 > 0 {
-		zb0001--
-		field, bts, err = msgp.ReadMapKeyZC(bts)
-		if err != nil {
-			err = msgp.WrapError(err)
-			return
-		}
-		switch msgp.UnsafeString(field) {
-		case "a":
-			z.Absent, bts, err = msgp.ReadBoolBytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Absent")
-				return
-			}
-		case "x":
-			z.Exists, bts, err = msgp.ReadBoolBytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Exists")
-				return
-			}
-		case "q":
-			z.Equal, bts, err = msgp.ReadBoolBytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Equal")
-				return
-			}
-		case "v":
-			z.Value, bts, err = msgp.ReadBytesBytes(bts, z.Value)
-			if err != nil {
-				err = msgp.WrapError(err, "Value")
-				return
-			}
-		case "m":
-			if msgp.IsNil(bts) {
-				bts, err = msgp.ReadNilBytes(bts)
-				if err != nil {
-					return
-				}
-				z.Min = nil
-			} else {
-				if z.Min == nil {
-					z.Min = new(int64)
-				}
-				*z.Min, bts, err = msgp.ReadInt64Bytes(bts)
-				if err != nil {
-					err = msgp.WrapError(err, "Min")
-					return
-				}
-			}
-		default:
-			bts, err = msgp.Skip(bts)
-			if err != nil {
-				err = msgp.WrapError(err)
-				return
-			}
-		}
-	}
-	o = bts
-	return
-}
-
-// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z *Guard) Msgsize() (s int) {
-	s = 1 + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.BoolSize + 2 + msgp.BytesPrefixSize + len(z.Value) + 2
-	if z.Min == nil {
-		s += msgp.NilSize
-	} else {
-		s += msgp.Int64Size
-	}
 	return
 }
 
@@ -1800,7 +1800,7 @@ func (z *Write) MarshalMsg(b []byte) (o []byte, err error) {
 		zb0001Len--
 		zb0001Mask |= 0x10
 	}
-	if z.Guard == nil {
+	if z.Conditions == nil {
 		zb0001Len--
 		zb0001Mask |= 0x20
 	}
@@ -1833,12 +1833,12 @@ func (z *Write) MarshalMsg(b []byte) (o []byte, err error) {
 		if (zb0001Mask & 0x20) == 0 { // if not omitted
 			// string "g"
 			o = append(o, 0xa1, 0x67)
-			if z.Guard == nil {
+			if z.Conditions == nil {
 				o = msgp.AppendNil(o)
 			} else {
-				o, err = z.Guard.MarshalMsg(o)
+				o, err = z.Conditions.MarshalMsg(o)
 				if err != nil {
-					err = msgp.WrapError(err, "Guard")
+					err = msgp.WrapError(err, "Conditions")
 					return
 				}
 			}
@@ -1905,14 +1905,14 @@ func (z *Write) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				if err != nil {
 					return
 				}
-				z.Guard = nil
+				z.Conditions = nil
 			} else {
-				if z.Guard == nil {
-					z.Guard = new(Guard)
+				if z.Conditions == nil {
+					z.Conditions = new(Conditions)
 				}
-				bts, err = z.Guard.UnmarshalMsg(bts)
+				bts, err = z.Conditions.UnmarshalMsg(bts)
 				if err != nil {
-					err = msgp.WrapError(err, "Guard")
+					err = msgp.WrapError(err, "Conditions")
 					return
 				}
 			}
@@ -1931,10 +1931,10 @@ func (z *Write) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Write) Msgsize() (s int) {
 	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.BytesPrefixSize + len(z.Key) + 2 + msgp.BytesPrefixSize + len(z.Value) + 2 + msgp.BytesPrefixSize + len(z.End) + 2 + msgp.Int64Size + 2
-	if z.Guard == nil {
+	if z.Conditions == nil {
 		s += msgp.NilSize
 	} else {
-		s += z.Guard.Msgsize()
+		s += z.Conditions.Msgsize()
 	}
 	return
 }

@@ -33,7 +33,7 @@ func (t Timestamp) Time() time.Time { return time.Unix(0, int64(t)) }
 
 // ID names one attempt at a transaction:
 //
-//	birth (8 bytes) | home node (4) | coordinator and flags (1) | owner (4) | random (11)
+//	birth (8 bytes) | origin node (4) | coordinator and flags (1) | owner (4) | random (11)
 //
 // Birth comes first so that ids sort by age, and a group can forget every
 // outcome below its floor with one range deletion.
@@ -52,7 +52,7 @@ type Owner uint32
 
 //msgp:ignore Traits
 
-// Traits are what an id says besides its birth and home.
+// Traits are what an id says besides its birth and origin.
 type Traits struct {
 	ReadOnly, Optimistic bool
 	// Coordinator is the index, among the coordinators, of the only group that may
@@ -63,10 +63,10 @@ type Traits struct {
 }
 
 // NewID returns an id that nobody can guess.
-func NewID(birth Timestamp, home NodeID, traits Traits) ID {
+func NewID(birth Timestamp, origin NodeID, traits Traits) ID {
 	var id ID
 	binary.BigEndian.PutUint64(id[:], uint64(birth))
-	binary.BigEndian.PutUint32(id[8:], uint32(home))
+	binary.BigEndian.PutUint32(id[8:], uint32(origin))
 	id[12] = byte(traits.Coordinator) << 4
 	if traits.ReadOnly {
 		id[12] |= readOnlyFlag
@@ -82,9 +82,9 @@ func NewID(birth Timestamp, home NodeID, traits Traits) ID {
 // Birth is when the attempt began or, if it is read-only, the time it reads at.
 func (id ID) Birth() Timestamp { return Timestamp(binary.BigEndian.Uint64(id[:])) }
 
-// Home is the node that holds a transaction opened with Begin. A Go client may
-// open its own transactions elsewhere, nearer to their keys.
-func (id ID) Home() NodeID { return NodeID(binary.BigEndian.Uint32(id[8:])) }
+// Origin is the node at which the id was made. It is the home of an attached
+// transaction. A Go client may open an owned one elsewhere, nearer to its keys.
+func (id ID) Origin() NodeID { return NodeID(binary.BigEndian.Uint32(id[8:])) }
 
 // ReadOnly reports whether the id names a snapshot.
 func (id ID) ReadOnly() bool { return id[12]&readOnlyFlag != 0 }

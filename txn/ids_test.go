@@ -9,7 +9,7 @@ import (
 
 func TestAnIDCarriesItsBirthAndHome(t *testing.T) {
 	id, snapshot := NewID(255, 9, Traits{}), NewID(256, 3, Traits{ReadOnly: true})
-	if id.Birth() != 255 || id.Home() != 9 || id.ReadOnly() || id.IsZero() || !snapshot.ReadOnly() || snapshot.Home() != 3 {
+	if id.Birth() != 255 || id.Origin() != 9 || id.ReadOnly() || id.IsZero() || !snapshot.ReadOnly() || snapshot.Origin() != 3 {
 		t.Fatalf("fields were lost in %x or %x", id[:], snapshot[:])
 	}
 	if id == NewID(255, 9, Traits{}) || bytes.Compare(id[:], snapshot[:]) >= 0 {

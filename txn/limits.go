@@ -68,7 +68,7 @@ func (w Write) Check() error {
 	if len(w.Value) > MaxValueBytes {
 		return TooLarge.Errorf("the value is %d bytes; the limit is 4 MiB (%d bytes)", len(w.Value), MaxValueBytes)
 	}
-	if err := w.Guard.check(w.Op); err != nil {
+	if err := w.Conditions.check(w.Op); err != nil {
 		return err
 	}
 	switch w.Op.Kind() {
@@ -87,7 +87,7 @@ func (w Write) Check() error {
 	}
 }
 
-func (g *Guard) check(op Op) error {
+func (g *Conditions) check(op Op) error {
 	switch {
 	case g == nil:
 	case !op.ChangesOneKey():

@@ -80,16 +80,16 @@ func (o Op) Ranged() bool { return o == DeleteRange || o == RangeUnchanged }
 // Write is one step of a transaction that needs no answer, and so can be buffered.
 // Most writes change keys. Op.Kind tells them from validated reads and savepoints.
 type Write struct {
-	Op    Op     `msg:"o"`
-	Key   []byte `msg:"k"`
-	Value []byte `msg:"v,omitempty"`
-	End   []byte `msg:"e,omitempty"`
-	Delta int64  `msg:"d,omitempty"`
-	Guard *Guard `msg:"g,omitempty"`
+	Op         Op          `msg:"o"`
+	Key        []byte      `msg:"k"`
+	Value      []byte      `msg:"v,omitempty"`
+	End        []byte      `msg:"e,omitempty"`
+	Delta      int64       `msg:"d,omitempty"`
+	Conditions *Conditions `msg:"g,omitempty"`
 }
 
-// Guard is the conditions of a Put, Delete or Add. All that are set must hold.
-type Guard struct {
+// Conditions are those of a Put, Delete or Add. All that are set must hold.
+type Conditions struct {
 	Absent bool `msg:"a,omitempty"`
 	Exists bool `msg:"x,omitempty"`
 	// Equal says that the key must have Value.
@@ -110,8 +110,8 @@ func (w Write) Range() Range {
 // Size is what the write counts towards MaxTxnBytes.
 func (w Write) Size() int {
 	size := len(w.Key) + len(w.Value) + len(w.End)
-	if w.Guard != nil {
-		size += len(w.Guard.Value)
+	if w.Conditions != nil {
+		size += len(w.Conditions.Value)
 	}
 	return size
 }
@@ -119,24 +119,24 @@ func (w Write) Size() int {
 // Clone returns a copy that shares no memory with w.
 func (w Write) Clone() Write {
 	w.Key, w.Value, w.End = bytes.Clone(w.Key), bytes.Clone(w.Value), bytes.Clone(w.End)
-	if w.Guard != nil {
-		guard := *w.Guard
-		guard.Value = bytes.Clone(guard.Value)
-		if guard.Min != nil {
-			guard.Min = new(*guard.Min)
+	if w.Conditions != nil {
+		conditions := *w.Conditions
+		conditions.Value = bytes.Clone(conditions.Value)
+		if conditions.Min != nil {
+			conditions.Min = new(*conditions.Min)
 		}
-		w.Guard = &guard
+		w.Conditions = &conditions
 	}
 	return w
 }
 
 // Conditional reports whether the write needs the key's value, and so may fail.
-func (w Write) Conditional() bool { return w.Guard != nil || w.Op == Add }
+func (w Write) Conditional() bool { return w.Conditions != nil || w.Op == Add }
 
 // Evaluate returns what a Put, Delete or Add leaves of the value before it, or
 // a ConditionFailed error.
 func (w Write) Evaluate(before Value) (Value, error) {
-	switch g := w.Guard; {
+	switch g := w.Conditions; {
 	case g == nil:
 	case g.Absent && before.Found:
 		return Value{}, unmet(w.Key, "already exists")
@@ -152,8 +152,8 @@ func (w Write) Evaluate(before Value) (Value, error) {
 	if err != nil {
 		return Value{}, err
 	}
-	if w.Guard != nil && w.Guard.Min != nil && sum < *w.Guard.Min {
-		return Value{}, unmet(w.Key, "would be "+strconv.FormatInt(sum, 10)+", below the minimum of "+strconv.FormatInt(*w.Guard.Min, 10))
+	if w.Conditions != nil && w.Conditions.Min != nil && sum < *w.Conditions.Min {
+		return Value{}, unmet(w.Key, "would be "+strconv.FormatInt(sum, 10)+", below the minimum of "+strconv.FormatInt(*w.Conditions.Min, 10))
 	}
 	return numberValue(sum), nil
 }

@@ -11,19 +11,19 @@ func TestEvaluate(t *testing.T) {
 	const fails = "fails"
 	missing := Value{}
 	has := func(text string) Value { return Value{Found: true, Data: []byte(text)} }
-	put := func(g Guard) Write { return Write{Op: Put, Value: []byte("new"), Guard: &g} }
+	put := func(g Conditions) Write { return Write{Op: Put, Value: []byte("new"), Conditions: &g} }
 	for i, test := range []struct {
 		before Value
 		write  Write
 		want   string
 	}{
-		{missing, put(Guard{Absent: true}), "new"},
-		{has(""), put(Guard{Absent: true}), fails},
-		{has(""), put(Guard{Exists: true}), "new"},
-		{missing, put(Guard{Exists: true}), fails},
-		{has(""), put(Guard{Equal: true}), "new"},
-		{missing, put(Guard{Equal: true}), fails},
-		{has("a"), put(Guard{Equal: true, Value: []byte("b")}), fails},
+		{missing, put(Conditions{Absent: true}), "new"},
+		{has(""), put(Conditions{Absent: true}), fails},
+		{has(""), put(Conditions{Exists: true}), "new"},
+		{missing, put(Conditions{Exists: true}), fails},
+		{has(""), put(Conditions{Equal: true}), "new"},
+		{missing, put(Conditions{Equal: true}), fails},
+		{has("a"), put(Conditions{Equal: true, Value: []byte("b")}), fails},
 		{missing, Write{Op: Add, Delta: math.MinInt64}, "-9223372036854775808"},
 		{has("-1"), Write{Op: Add, Delta: math.MinInt64}, fails},
 		{has("0"), Write{Op: Add, Delta: math.MaxInt64}, "9223372036854775807"},
@@ -33,8 +33,8 @@ func TestEvaluate(t *testing.T) {
 		{has(""), Write{Op: Add}, fails},
 		{has("1\n"), Write{Op: Add}, fails},
 		{has("0x1"), Write{Op: Add}, fails},
-		{has("5"), Write{Op: Add, Delta: -5, Guard: &Guard{Min: new(int64(0))}}, "0"},
-		{has("5"), Write{Op: Add, Delta: -6, Guard: &Guard{Min: new(int64(0))}}, fails},
+		{has("5"), Write{Op: Add, Delta: -5, Conditions: &Conditions{Min: new(int64(0))}}, "0"},
+		{has("5"), Write{Op: Add, Delta: -6, Conditions: &Conditions{Min: new(int64(0))}}, fails},
 	} {
 		test.write.Key = []byte("k")
 		after, err := test.write.Evaluate(test.before)

@@ -16,7 +16,7 @@ If it fails, none of the transaction's writes are applied, and the command that
 commits exits 6.`
 
 // conditions are the flags that make a write depend on its key's value.
-type conditions struct{ txn.Guard }
+type conditions struct{ txn.Conditions }
 
 func conditionFlags(cmd *cobra.Command, op txn.Op) *conditions {
 	c := &conditions{}
@@ -43,10 +43,10 @@ func conditionFlags(cmd *cobra.Command, op txn.Op) *conditions {
 	return c
 }
 
-// guard returns the conditions that were given, or nil if there are none.
-func (c *conditions) guard() *txn.Guard {
+// given returns the conditions that were given, or nil if there are none.
+func (c *conditions) given() *txn.Conditions {
 	if !c.Absent && !c.Exists && !c.Equal && c.Min == nil {
 		return nil
 	}
-	return &c.Guard
+	return &c.Conditions
 }

@@ -48,7 +48,7 @@ func (g *globals) putCommand() *cobra.Command {
 		if args[1] == "-" {
 			pair[1], err = ctl.ReadValue(cmd.InOrStdin())
 		}
-		return write(txn.Write{Op: txn.Put, Key: pair[0], Value: pair[1], Guard: conditions.guard()}), err
+		return write(txn.Write{Op: txn.Put, Key: pair[0], Value: pair[1], Conditions: conditions.given()}), err
 	})
 }
 
@@ -73,7 +73,7 @@ overflow, or a value that is not such a number, is a failed condition.
 		if err != nil {
 			return nil, txn.Invalid.Errorf("cannot add %s; give a decimal 64-bit integer, such as 5 or -5", txn.Quote(pair[1]))
 		}
-		return write(txn.Write{Op: txn.Add, Key: pair[0], Delta: delta, Guard: conditions.guard()}), nil
+		return write(txn.Write{Op: txn.Add, Key: pair[0], Delta: delta, Conditions: conditions.given()}), nil
 	})
 }
 
@@ -99,8 +99,8 @@ func (g *globals) delCommand() *cobra.Command {
 			if err != nil {
 				return nil, err
 			}
-			return write(txn.Write{Op: txn.Delete, Key: keys[0], Guard: conditions.guard()}), nil
-		case conditions.guard() != nil:
+			return write(txn.Write{Op: txn.Delete, Key: keys[0], Conditions: conditions.given()}), nil
+		case conditions.given() != nil:
 			return nil, txn.Invalid.Errorf("a condition is about one key; it cannot go with --prefix or --all")
 		case len(args) > 0 || byPrefix && all:
 			return nil, txn.Invalid.Errorf("give only one of KEY, --prefix and --all")

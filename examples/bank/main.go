@@ -63,8 +63,10 @@ func run(ctx context.Context, args []string, out io.Writer) (err error) {
 		wg.Go(func() { errs[i] = teller(ctx, db, names) })
 	}
 	wg.Wait()
-	errs = append(errs, report(ctx, db, out))
-	return errors.Join(errs...)
+	if err := errors.Join(errs...); err != nil {
+		return err
+	}
+	return report(ctx, db, out)
 }
 
 // openAccounts creates the accounts that do not exist yet.

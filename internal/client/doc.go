@@ -13,8 +13,9 @@
 //	session    is one connection to one node's gateway    endpoints.go
 //
 // A transaction is owned or attached. An owned one gets its id from this client,
-// which keeps it alive and is the only one to commit it. An attached one was
-// opened at a node with Begin, and any number of handles may use it by its id.
+// which keeps it alive and is the only one to commit it. Package kv makes only
+// those. An attached one was opened at a node with wire.Begin, as kvctl, gRPC and
+// HTTP do, and any number of handles may use it by its id.
 //
 // Invariants:
 //

@@ -36,7 +36,7 @@ func dispatch[Q, R any](ctx context.Context, h handler, m rpc.Method[Q, R], req 
 		return nil, ended, nil
 	}
 	if h.mayForward(ctx, step.ID) {
-		reply, err := forward(ctx, h.Peers.To(step.ID.Home(), 0), m, req, step)
+		reply, err := forward(ctx, h.Peers.To(step.ID.Origin(), 0), m, req, step)
 		if err == nil || !rpc.Undelivered(err) {
 			return reply, nil, err
 		}
@@ -84,14 +84,14 @@ func openAndServe[R any](ctx context.Context, g *Gateway, step *wire.Step, op op
 
 // mayForward reports whether a request should go on to the home that id names.
 func (h handler) mayForward(ctx context.Context, id txn.ID) bool {
-	if h.from != fromClient || id.Home() == h.Peers.Self() {
+	if h.from != fromClient || id.Origin() == h.Peers.Self() {
 		return false
 	}
 	// checkID comes first, because it waits to hear of a node that has just joined.
 	if err := h.checkID(ctx, id); err != nil {
 		return false
 	}
-	return h.topology().Node(id.Home()) != nil
+	return h.topology().Node(id.Origin()) != nil
 }
 
 // forward sends req, which contains step, to the transaction's home. It tries

@@ -21,8 +21,9 @@
 //     sent a commit it may call that transaction aborted by itself. From then on,
 //     only a record in a log will do.
 //  3. A transaction serves one request at a time.
-//  4. The writes of a step are buffered all or none, and at most once, however
-//     often the step arrives.
+//  4. A wire.Step is the part of a request that names its transaction and carries
+//     writes. Those are buffered all or none, and at most once, however often the
+//     step arrives.
 //  5. A commit's timestamp is taken while all of its locks are held.
 //
 // Read commit.go first, and then resolve.go, which finds the outcome of a commit

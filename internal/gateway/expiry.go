@@ -75,7 +75,6 @@ func (t *transaction) expire() {
 	}
 	defer t.turn.Unlock()
 	if t.ended == nil {
-		t.kind = explicit // so that the reason is remembered
 		t.end(&ending{err: txn.Aborted.Errorf("it was idle for more than %v", t.idleTimeout).Because(txn.CauseExpired, nil)})
 		t.gateway.Tasks.Go(t.release)
 	}

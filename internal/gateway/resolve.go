@@ -48,12 +48,12 @@ func (g *Gateway) closeEverywhere(ctx context.Context, id txn.ID) {
 // checkID refuses an id that this cluster cannot have made.
 func (g *Gateway) checkID(ctx context.Context, id txn.ID) error {
 	t, now := g.topology(), g.Monitor.Now()
-	known := func() bool { return id.Home() <= t.LastNode && t.CoordinatorOf(id) != nil }
+	known := func() bool { return id.Origin() <= t.LastNode && t.CoordinatorOf(id) != nil }
 	if !known() {
 		t = g.Directory.Await(ctx, t.Version, topologyDelay)
 	}
 	bornInFuture := now != 0 && id.Birth() > now.Add(maxBirthAhead)
-	if !known() || id.Home() == 0 || bornInFuture {
+	if !known() || id.Origin() == 0 || bornInFuture {
 		return txn.Invalid.Errorf("transaction %s is unknown: it was not begun on this cluster", id)
 	}
 	return nil

@@ -12,20 +12,20 @@ import (
 // stage logs all but the last chunk of each shard's writes.
 func (c *commitment) stage(ctx context.Context, lockers []*participant) error {
 	for number := 0; ; number++ {
-		var large []*participant
+		var staging []*participant
 		var chunks []rpc.Leg[shard.StageRequest]
 		for _, p := range lockers {
 			if head, rest := txn.ChunkChains(p.writes); len(rest) > 0 {
 				req := &shard.StageRequest{Txn: c.txnRef(p.shard), Number: number, Writes: c.chunk(head)}
 				p.writes = rest
-				large = append(large, p)
+				staging = append(staging, p)
 				chunks = append(chunks, rpc.Leg[shard.StageRequest]{Group: p.shard, Request: req, Unbatched: true})
 			}
 		}
-		if len(large) == 0 {
+		if len(staging) == 0 {
 			return nil
 		}
-		if err := c.gateway.stages.Each(ctx, chunks, c.onLockReply(txn.StageChunk, large)); err != nil {
+		if err := c.gateway.stages.Each(ctx, chunks, c.onLockReply(txn.StageChunk, staging)); err != nil {
 			return err
 		}
 	}

@@ -21,8 +21,9 @@ type kind uint8
 const (
 	// An owned transaction lives for as long as its Go client sends KeepAlive.
 	owned kind = iota
-	// An explicit transaction was opened with Begin, and lives until it is idle for too long.
-	explicit
+	// An attached transaction was opened with wire.Begin, as kvctl, gRPC and HTTP do. It
+	// lives until it is idle for too long.
+	attached
 )
 
 // recentEnding returns how a transaction ended here, or nil if it is not remembered.
@@ -54,7 +55,7 @@ func (g *Gateway) admit(id txn.ID, since txn.Timestamp, k kind, idle time.Durati
 		return nil, txn.Invalid.Errorf("transaction %s is already open", id)
 	}
 	t := &transaction{gateway: g, age: txn.Age{Since: since, ID: id}, kind: k, idleTimeout: idle, turn: tasks.NewMutex()}
-	if id.ReadOnly() || id.Optimistic() && k == explicit {
+	if id.ReadOnly() || id.Optimistic() && k == attached {
 		t.readAt.Store(int64(id.Birth()))
 	}
 	g.open[id] = t
@@ -110,6 +111,6 @@ func (g *Gateway) begin(ctx context.Context, _ rpc.Header, req *wire.BeginReques
 		Optimistic:  req.Optimistic,
 		Coordinator: rand.N(len(g.topology().Coordinators)),
 	})
-	_, err = g.admit(id, at, explicit, idle)
+	_, err = g.admit(id, at, attached, idle)
 	return &wire.BeginReply{ID: id}, err
 }

@@ -88,7 +88,9 @@ func (t *transaction) end(e *ending) {
 	t.ended = e
 	t.buffer, t.reads = buffer{}, readSet{}
 	t.observeEnd(e)
-	t.gateway.remove(t, e, t.kind == explicit)
+	// The client of an owned transaction hears how it ends, unless it was left idle.
+	expired := e.err != nil && txn.AsError(e.err).Cause == txn.CauseExpired
+	t.gateway.remove(t, e, t.kind == attached || expired)
 }
 
 // abort ends a transaction whose commit was never sent, and frees its locks.

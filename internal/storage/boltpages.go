@@ -140,9 +140,10 @@ func (c *pageChecker) read(id uint64) (page, error) {
 			return nil, err
 		}
 	}
-	p = append(p, make([]byte, overflow*boltPageBytes)...)
-	_, err := c.file.ReadAt(p[boltPageBytes:], int64(id+1)*boltPageBytes)
-	return p, err
+	whole := make(page, (1+overflow)*boltPageBytes)
+	copy(whole, p)
+	_, err := c.file.ReadAt(whole[boltPageBytes:], int64(id+1)*boltPageBytes)
+	return whole, err
 }
 
 func (c *pageChecker) checkFreelist(id uint64) error {

@@ -124,10 +124,10 @@ func FuzzGoClientRequests(f *testing.F) {
 	add(wire.Write.ID, step)
 	add(wire.Write.ID, &wire.Step{ID: id, Writes: []txn.Write{{Op: txn.DeleteRange, Key: z, End: a}, {Op: txn.DeleteRange}}})
 	add(wire.Write.ID, &wire.Step{ID: id, Writes: []txn.Write{
-		{Op: txn.Savepoint, Key: a}, {Op: txn.Add, Key: a, Delta: -1, Guard: &txn.Guard{Min: new(int64(0))}}, {Op: txn.RollbackTo, Key: a},
-		{Op: txn.Put, Key: z, Guard: &txn.Guard{Equal: true, Value: a}}, {Op: txn.Release, Key: a},
+		{Op: txn.Savepoint, Key: a}, {Op: txn.Add, Key: a, Delta: -1, Conditions: &txn.Conditions{Min: new(int64(0))}}, {Op: txn.RollbackTo, Key: a},
+		{Op: txn.Put, Key: z, Conditions: &txn.Conditions{Equal: true, Value: a}}, {Op: txn.Release, Key: a},
 	}})
-	add(wire.Write.ID, &wire.Step{ID: id, Writes: []txn.Write{{Op: txn.RangeUnchanged}, {Op: txn.DeleteRange, Guard: &txn.Guard{}}}})
+	add(wire.Write.ID, &wire.Step{ID: id, Writes: []txn.Write{{Op: txn.RangeUnchanged}, {Op: txn.DeleteRange, Conditions: &txn.Conditions{}}}})
 	add(wire.Commit.ID, &wire.CommitRequest{Step: *step, External: true, Trace: true})
 	add(wire.Commit.ID, &wire.CommitRequest{Step: wire.Step{Since: 1, Writes: step.Writes}})
 	add(wire.DecidePrepared.ID, &wire.DecidePreparedRequest{ID: id, Commit: true})

@@ -36,12 +36,12 @@ func (r *runner) writes(c command) (_ []txn.Write, ok bool) {
 		return nil, false
 	}
 	w.Key = arg(0)
-	w.Guard = r.guard(c)
+	w.Conditions = r.conditions(c)
 	return []txn.Write{w}, true
 }
 
-func (r *runner) guard(c command) *txn.Guard {
-	g := txn.Guard{Absent: slices.Contains(c.words, "if-absent"), Exists: slices.Contains(c.words, "if-exists")}
+func (r *runner) conditions(c command) *txn.Conditions {
+	g := txn.Conditions{Absent: slices.Contains(c.words, "if-absent"), Exists: slices.Contains(c.words, "if-exists")}
 	if value, ok := c.options["if-value"]; ok {
 		g.Equal, g.Value = true, []byte(value)
 	}

@@ -23,8 +23,9 @@ const (
 )
 
 var (
-	errFilling  = txn.Unavailable.Errorf("replicas are being filled")
-	errLargeTxn = txn.Aborted.Errorf("a large transaction is prepared on the shard; try again when it has ended")
+	errFilling      = txn.Unavailable.Errorf("replicas are being filled")
+	errLargeTxn     = txn.Aborted.Errorf("a large transaction is prepared on the shard; try again when it has ended")
+	errLargeHandoff = txn.Aborted.Errorf("a large transaction is prepared on the shard, or its prepared transactions and fences pass 6 MiB; try again later")
 )
 
 // finishChanges takes steps until the topology records nothing more for the group.
@@ -160,7 +161,7 @@ func (c *controller) prepareMerge(ctx context.Context, left, right *catalog.Shar
 		return err
 	}
 	if !after.Frozen {
-		return errLargeTxn
+		return errLargeHandoff
 	}
 	c.hit(failpoint.ControllerAfterFreeze, left.ID)
 

@@ -141,7 +141,7 @@ func linkRows() []linkRow {
 		{wire.Write.ID, change, func(a target) codec.Message { return a.writing(put(a.key)) }},
 		{wire.Write.ID, change, func(a target) codec.Message { return a.writing(txn.Write{Op: txn.Add, Key: a.key}) }},
 		{wire.Write.ID, change, func(a target) codec.Message {
-			return a.writing(txn.Write{Op: txn.Delete, Key: a.key, Guard: &txn.Guard{Exists: true}})
+			return a.writing(txn.Write{Op: txn.Delete, Key: a.key, Conditions: &txn.Conditions{Exists: true}})
 		}},
 		{wire.Write.ID, change, func(a target) codec.Message {
 			return a.writing(txn.Write{Op: txn.DeleteRange, Key: a.key, End: a.span().End})

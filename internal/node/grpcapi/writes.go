@@ -24,8 +24,8 @@ func write(ctx context.Context, c *client.Client, id string, w txn.Write) (txn.T
 }
 
 // fromCondition returns nil if nothing is required.
-func fromCondition(c *api.Condition, minimum *int64) *txn.Guard {
-	g := &txn.Guard{Absent: c.GetAbsent(), Exists: c.GetExists(), Equal: c.GetValue() != nil, Value: c.GetValue(), Min: minimum}
+func fromCondition(c *api.Condition, minimum *int64) *txn.Conditions {
+	g := &txn.Conditions{Absent: c.GetAbsent(), Exists: c.GetExists(), Equal: c.GetValue() != nil, Value: c.GetValue(), Min: minimum}
 	if !g.Absent && !g.Exists && !g.Equal && minimum == nil {
 		return nil
 	}
@@ -41,14 +41,14 @@ func rangeDeletion(r *api.Range) (txn.Write, error) {
 
 func (k kvService) Put(ctx context.Context, req *api.PutRequest) (*api.PutResponse, error) {
 	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.PutResponse, error) {
-		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Put, Key: req.GetKey(), Value: req.GetValue(), Guard: fromCondition(req.GetCondition(), nil)})
+		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Put, Key: req.GetKey(), Value: req.GetValue(), Conditions: fromCondition(req.GetCondition(), nil)})
 		return &api.PutResponse{CommitTimestamp: int64(at)}, err
 	})
 }
 
 func (k kvService) Delete(ctx context.Context, req *api.DeleteRequest) (*api.DeleteResponse, error) {
 	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.DeleteResponse, error) {
-		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Delete, Key: req.GetKey(), Guard: fromCondition(req.GetCondition(), nil)})
+		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Delete, Key: req.GetKey(), Conditions: fromCondition(req.GetCondition(), nil)})
 		return &api.DeleteResponse{CommitTimestamp: int64(at)}, err
 	})
 }
@@ -66,7 +66,7 @@ func (k kvService) DeleteRange(ctx context.Context, req *api.DeleteRangeRequest)
 
 func (k kvService) Add(ctx context.Context, req *api.AddRequest) (*api.AddResponse, error) {
 	return handle(ctx, k.server, func(ctx context.Context, c *client.Client) (*api.AddResponse, error) {
-		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Add, Key: req.GetKey(), Delta: req.GetDelta(), Guard: fromCondition(req.GetCondition(), req.Min)})
+		at, err := write(ctx, c, req.GetTransactionId(), txn.Write{Op: txn.Add, Key: req.GetKey(), Delta: req.GetDelta(), Conditions: fromCondition(req.GetCondition(), req.Min)})
 		return &api.AddResponse{CommitTimestamp: int64(at)}, err
 	})
 }
@@ -74,11 +74,11 @@ func (k kvService) Add(ctx context.Context, req *api.AddRequest) (*api.AddRespon
 func fromWrite(w *api.Write) (txn.Write, error) {
 	switch put, del, add := w.GetPut(), w.GetDelete(), w.GetAdd(); {
 	case put != nil:
-		return txn.Write{Op: txn.Put, Key: put.GetKey(), Value: put.GetValue(), Guard: fromCondition(put.GetCondition(), nil)}, nil
+		return txn.Write{Op: txn.Put, Key: put.GetKey(), Value: put.GetValue(), Conditions: fromCondition(put.GetCondition(), nil)}, nil
 	case del != nil:
-		return txn.Write{Op: txn.Delete, Key: del.GetKey(), Guard: fromCondition(del.GetCondition(), nil)}, nil
+		return txn.Write{Op: txn.Delete, Key: del.GetKey(), Conditions: fromCondition(del.GetCondition(), nil)}, nil
 	case add != nil:
-		return txn.Write{Op: txn.Add, Key: add.GetKey(), Delta: add.GetDelta(), Guard: fromCondition(add.GetCondition(), add.Min)}, nil
+		return txn.Write{Op: txn.Add, Key: add.GetKey(), Delta: add.GetDelta(), Conditions: fromCondition(add.GetCondition(), add.Min)}, nil
 	case w.GetDeleteRange() != nil:
 		return rangeDeletion(w.GetDeleteRange().GetRange())
 	}
