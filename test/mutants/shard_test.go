@@ -24,7 +24,7 @@ func shardBugs() []mutant {
 		[]catcher{script("rules/a-lock-taken-again-is-not-a-lock-kept")},
 	}, {
 		"recorded-outcome-ignored", "shard/machine.go",
-		"m.resolveIntent(b, in, first)", "m.resolveIntent(b, in, first || true)",
+		"m.applyIntent(b, in, first)", "m.applyIntent(b, in, first || true)",
 		[]catcher{script("rules/a-commit-is-applied-once")},
 	}, {
 		"page-set-twice", "internal/storage/pending/pending.go",
