@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/bits"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/kvd-db/kvd/internal/client"
@@ -84,7 +85,7 @@ func (o *operator) probe(ctx context.Context, side []txn.NodeID, via txn.NodeID)
 	}
 	for _, writes := range probeWrites(s, able) {
 		if _, err := c.CommitBatch(ctx, client.Batch{Writes: writes}); err != nil {
-			return fmt.Errorf("a write at %q failed: %w", writes[0].Key, err)
+			return fmt.Errorf("a write at %q failed: %w; the groups were:%s", writes[0].Key, err, describeGroups(s, able))
 		}
 	}
 	if len(able) > 0 {
@@ -93,20 +94,33 @@ func (o *operator) probe(ctx context.Context, side []txn.NodeID, via txn.NodeID)
 	return nil
 }
 
+// describeGroups gives each group that serves a line, to explain a failure.
+func describeGroups(s *wire.StatusReply, able []wire.GroupStatus) string {
+	var text strings.Builder
+	for _, g := range slices.Concat(s.Shards, s.Coordinators, []wire.GroupStatus{s.Catalog}) {
+		fmt.Fprintf(&text, "\n  %s on %v, bound for %v: majority %t, leader %d, phase %q, %+v",
+			g.Name, g.Replicas, g.Target, includes(able, g.ID), g.Leader, g.Phase, g.Load)
+	}
+	return text.String()
+}
+
 // probeWrites returns transactions that need only the able groups: one across
 // the shards, or one for each shard if a coordinator is missing.
 func probeWrites(s *wire.StatusReply, able []wire.GroupStatus) [][]txn.Write {
+	coordinatorMissing := slices.ContainsFunc(s.Coordinators, func(g wire.GroupStatus) bool { return !includes(able, g.ID) })
 	var writes []txn.Write
 	for _, g := range s.Shards {
-		// A shard in a split or a merge may be waiting for another group.
-		if g.Phase == "" && includes(able, g.ID) {
+		// A shard in a split or a merge may be waiting for another group. So may a
+		// transaction in doubt, such as an earlier probe, which keeps its locks meanwhile.
+		mayWait := g.Phase != "" || coordinatorMissing && g.Load.InDoubt > 0
+		if includes(able, g.ID) && !mayWait {
 			writes = append(writes, txn.Write{Op: txn.Delete, Key: probeKey(g)})
 		}
 	}
 	switch {
 	case len(writes) == 0 || !includes(able, s.Catalog.ID):
 		return nil
-	case slices.ContainsFunc(s.Coordinators, func(g wire.GroupStatus) bool { return !includes(able, g.ID) }):
+	case coordinatorMissing:
 		return slices.Collect(slices.Chunk(writes, 1))
 	default:
 		return [][]txn.Write{writes}

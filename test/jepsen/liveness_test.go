@@ -65,3 +65,19 @@ func TestAReplicaThatHealsItselfStillFailsTheRun(t *testing.T) {
 		}
 	}
 }
+
+func TestAShardInDoubtIsExcusedOnlyWhileACoordinatorIsMissing(t *testing.T) {
+	inDoubt := wire.GroupStatus{ID: 1, Load: wire.Load{InDoubt: 1}}
+	free := wire.GroupStatus{ID: 2, Range: txn.Range{Start: []byte("m")}}
+	coordinator, catalog := wire.GroupStatus{ID: 3}, wire.GroupStatus{ID: 4}
+	s := &wire.StatusReply{Shards: []wire.GroupStatus{inDoubt, free}, Coordinators: []wire.GroupStatus{coordinator}, Catalog: catalog}
+
+	probes := probeWrites(s, []wire.GroupStatus{inDoubt, free, coordinator, catalog})
+	if len(probes) != 1 || len(probes[0]) != 2 {
+		t.Errorf("with the coordinator, the probes are %v; want one on both shards", probes)
+	}
+	probes = probeWrites(s, []wire.GroupStatus{inDoubt, free, catalog})
+	if len(probes) != 1 || len(probes[0]) != 1 || !free.Range.Contains(probes[0][0].Key) {
+		t.Errorf("without the coordinator, the probes are %v; want one on the second shard", probes)
+	}
+}
