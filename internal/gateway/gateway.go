@@ -26,8 +26,10 @@ type Config struct {
 	OracleClient *catalog.OracleClient
 	Monitor      *liveness.Monitor
 	TermAck      func(txn.GroupID) txn.TermAck
-	Tasks        *tasks.Group
-	Failpoints   failpoint.Hook
+	// LatestVersion asks the catalog's leader for the version of the topology.
+	LatestVersion func(context.Context) (txn.Version, error)
+	Tasks         *tasks.Group
+	Failpoints    failpoint.Hook
 	// Observer may be nil.
 	Observer Observer
 }

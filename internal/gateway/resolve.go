@@ -45,18 +45,52 @@ func (g *Gateway) closeEverywhere(ctx context.Context, id txn.ID) {
 	})
 }
 
-// checkID refuses an id that this cluster cannot have made.
+// checkID refuses an id that this cluster cannot have made. That answer is final, so
+// it never rests on this node's own topology or time, which may be out of date.
 func (g *Gateway) checkID(ctx context.Context, id txn.ID) error {
-	t, now := g.topology(), g.Monitor.Now()
-	known := func() bool { return id.Origin() <= t.LastNode && t.CoordinatorOf(id) != nil }
-	if !known() {
-		t = g.Directory.Await(ctx, t.Version, topologyDelay)
-	}
-	bornInFuture := now != 0 && id.Birth() > now.Add(maxBirthAhead)
-	if !known() || id.Origin() == 0 || bornInFuture {
+	errForeign := func() error {
 		return txn.Invalid.Errorf("transaction %s is unknown: it was not begun on this cluster", id)
 	}
+	if id.Origin() == 0 {
+		return errForeign()
+	}
+	if !canHaveMade(g.topology(), id) {
+		latest, err := g.latestTopology(ctx)
+		if err != nil {
+			return err
+		}
+		if !canHaveMade(latest, id) {
+			return errForeign()
+		}
+	}
+	if now := g.Monitor.Now(); now != 0 && id.Birth() > now.Add(maxBirthAhead) {
+		issued, err := g.OracleClient.Next(ctx)
+		if err != nil {
+			return err
+		}
+		if id.Birth() > issued.Add(maxBirthAhead) {
+			return errForeign()
+		}
+	}
 	return nil
+}
+
+// canHaveMade reports whether a topology knows the node and the coordinator that an id names.
+func canHaveMade(t *catalog.Topology, id txn.ID) bool {
+	return id.Origin() <= t.LastNode && t.CoordinatorOf(id) != nil
+}
+
+// latestTopology returns a topology that is no older than the call.
+func (g *Gateway) latestTopology(ctx context.Context) (*catalog.Topology, error) {
+	version, err := g.LatestVersion(ctx)
+	if err != nil {
+		return nil, err
+	}
+	t := g.Directory.Await(ctx, version-1, topologyDelay)
+	if t.Version < version {
+		return nil, txn.Unavailable.Errorf("this node has yet to hear of version %d of the topology", version)
+	}
+	return t, nil
 }
 
 // resolve fences the transaction in every group that could commit it: its

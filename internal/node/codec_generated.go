@@ -3,8 +3,9 @@
 package node
 
 import (
-	"github.com/kvd-db/kvd/txn"
 	"github.com/tinylib/msgp/msgp"
+
+	"github.com/kvd-db/kvd/txn"
 )
 
 // MarshalMsg implements msgp.Marshaler

@@ -118,3 +118,61 @@ func TestADeposedLeaderDoesNotTakeForgottenForAborted(t *testing.T) {
 		}
 	})
 }
+
+// The deposed leader's node hears of a later topology while a request waits there. If the
+// request took that for progress, it would spin, and virtual time would never pass.
+func TestARequestAtADeposedControllerDoesNotSpin(t *testing.T) {
+	run(t, cluster(4), func(r *rig) {
+		r.load()
+		catalog := r.await("rest", atRest).Catalog
+		near, err := r.c.Client(r.ctx, catalog.Leader)
+		r.must(err)
+		defer func() { _ = near.Close() }()
+		withheld := r.withholdSnapshots(4, 1)
+		moved, _ := r.background(func(ctx context.Context) error { return near.Move(ctx, wire.MoveRequest{Group: 1, From: 2, To: 4}) })
+		time.Sleep(time.Second)
+
+		r.c.Node(catalog.Leader).Strand()
+		const announceTopology rpc.MethodID = 37
+		announced := r.c.Intercept(sim.Match{Methods: []rpc.MethodID{announceTopology}}, sim.Record)
+		time.Sleep(3 * time.Second)
+		far, err := r.c.Client(r.ctx, 4)
+		r.must(err)
+		defer func() { _ = far.Close() }()
+		r.must(far.Drain(r.ctx, wire.DrainRequest{Node: 4, Cancel: true}))
+		announced.Release()
+		messages := announced.Messages()
+		_, err = r.c.Redeliver(r.ctx, messages[len(messages)-1], catalog.Leader)
+		r.must(err)
+		time.Sleep(time.Second)
+
+		r.c.Heal()
+		withheld.Release()
+		r.must(moved())
+		r.audit()
+	})
+}
+
+// Node 3 is cut off before node 4 joins, so it cannot tell node 4's ids from invented ones.
+func TestANodeWithAnOldTopologyDoesNotCallAnIDInvalid(t *testing.T) {
+	config := cluster(3)
+	config.Spares = 1
+	run(t, config, func(r *rig) {
+		stale := simtest.Open(r.T, r.c, 3)
+		r.c.Isolate(3)
+		r.start(4)
+		tx, err := simtest.Open(r.T, r.c, 4).Begin(r.ctx)
+		r.must(err)
+		r.must(tx.Put([]byte("a"), []byte("prepared")))
+		r.must(tx.Prepare(r.ctx))
+
+		limited, cancel := context.WithTimeout(r.ctx, 5*time.Second)
+		defer cancel()
+		_, err = stale.CommitPrepared(limited, tx.ID())
+		r.fails(err, kv.ErrCommitUnknown)
+
+		r.c.Heal()
+		_, err = stale.CommitPrepared(r.ctx, tx.ID())
+		r.must(err)
+	})
+}

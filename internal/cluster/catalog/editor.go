@@ -1,11 +1,13 @@
 package catalog
 
 import (
-	"sync/atomic"
+	"context"
+	"time"
 
 	"github.com/kvd-db/kvd/internal/codec"
 	"github.com/kvd-db/kvd/internal/tasks"
 	"github.com/kvd-db/kvd/replica"
+	"github.com/kvd-db/kvd/txn"
 )
 
 // Editor changes the topology, for as long as one Lead of the catalog lasts.
@@ -14,17 +16,24 @@ type Editor struct {
 	publish func(*Topology)
 	// editing is held from reading a version until the next one is applied.
 	editing tasks.Mutex
-	current atomic.Pointer[Topology]
+	// applied has only the versions of this Lead. The node's own directory can hear of
+	// later ones, if this leader has been deposed and does not know it yet.
+	applied *Directory
 }
 
 func newEditor(lead *replica.Lead, current *Topology, publish func(*Topology)) *Editor {
-	e := &Editor{Lead: lead, publish: publish, editing: tasks.NewMutex()}
-	e.current.Store(current)
+	e := &Editor{Lead: lead, publish: publish, editing: tasks.NewMutex(), applied: NewDirectory(func(*Topology) {})}
+	e.applied.Adopt(current)
 	return e
 }
 
 // Topology returns the latest version that this leader has applied.
-func (e *Editor) Topology() *Topology { return e.current.Load() }
+func (e *Editor) Topology() *Topology { return e.applied.Topology() }
+
+// Await waits up to timeout for this leader to apply a version after seen.
+func (e *Editor) Await(ctx context.Context, seen txn.Version, timeout time.Duration) {
+	e.applied.Await(ctx, seen, timeout)
+}
 
 // Edit gives edit a copy of the topology with the next version. It logs and publishes
 // that copy if edit reports a change and no error, and otherwise drops it.
@@ -46,7 +55,7 @@ func (e *Editor) Edit(edit func(next *Topology) (changed bool, err error)) error
 	if _, err := entry.Wait(e.Lead.Context()); err != nil {
 		return e.Lead.Err()
 	}
-	e.current.Store(next)
+	e.applied.Adopt(next)
 	e.publish(next)
 	return nil
 }

@@ -28,12 +28,11 @@ const (
 
 // Config is what a controller needs from its node.
 type Config struct {
-	Settings  balancer.Settings
-	Host      *replica.Host
-	Peers     *rpc.Peers
-	Router    *rpc.Router
-	Directory *catalog.Directory
-	Monitor   *liveness.Monitor
+	Settings balancer.Settings
+	Host     *replica.Host
+	Peers    *rpc.Peers
+	Router   *rpc.Router
+	Monitor  *liveness.Monitor
 	// Stats asks the leader of each shard for the shard's size and load.
 	Stats      func(context.Context) map[txn.GroupID]shard.Stats
 	Tasks      *tasks.Group
@@ -98,7 +97,7 @@ func (c *controller) run() {
 		seen := c.editor.Topology()
 		c.resumeChanges(seen)
 		c.balance()
-		c.Directory.Await(c.ctx, seen.Version, planPeriod)
+		c.editor.Await(c.ctx, seen.Version, planPeriod)
 		tasks.Sleep(c.ctx, time.Millisecond)
 	}
 }

@@ -145,7 +145,7 @@ func (c *controller) awaitVersionAfter(ctx context.Context, version txn.Version)
 	if err := c.editor.Lead.Err(); err != nil {
 		return err
 	}
-	c.Directory.Await(ctx, version, planPeriod)
+	c.editor.Await(ctx, version, planPeriod)
 	return nil
 }
 

@@ -3,8 +3,9 @@
 package metrics
 
 import (
-	"github.com/kvd-db/kvd/txn"
 	"github.com/tinylib/msgp/msgp"
+
+	"github.com/kvd-db/kvd/txn"
 )
 
 // MarshalMsg implements msgp.Marshaler
