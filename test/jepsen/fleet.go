@@ -102,6 +102,13 @@ func (f *fleet) connected() []txn.NodeID {
 	return largestClique(running, f.cut)
 }
 
+// anyCut reports whether a link between any two machines is cut.
+func (f *fleet) anyCut() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return len(f.cut) > 0
+}
+
 // noteCut waits until faults may change, and records the links that will be cut.
 func (f *fleet) noteCut(links []nemesis.Link) {
 	f.awaitTurn()

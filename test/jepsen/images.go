@@ -25,9 +25,10 @@ const noticeTime = 3 * time.Second
 const asideDir = "damaged"
 
 // inCalm waits until every machine in service has been up and connected for
-// noticeTime, and runs fn before any fault can begin again.
+// noticeTime, and runs fn before any fault can begin again. No link may be cut even
+// at the spare, where fn may start a copy.
 func (o *operator) inCalm(ctx context.Context, fn func() error) error {
-	calm := func() bool { return slices.Equal(o.fleet.connected(), o.fleet.serving()) }
+	calm := func() bool { return slices.Equal(o.fleet.connected(), o.fleet.serving()) && !o.fleet.anyCut() }
 	for tasks.Sleep(ctx, 100*time.Millisecond) {
 		release := o.fleet.holdFaults()
 		if calm() && tasks.Sleep(ctx, noticeTime) && calm() {
