@@ -30,10 +30,7 @@ func must(t *testing.T, err error) {
 
 // overlay writes the changed files, and returns the flag that puts them in place.
 func (m mutant) overlay(t *testing.T) string {
-	edits := []mutant{m}
-	if second, found := secondEdits()[m.name]; found {
-		edits = append(edits, second)
-	}
+	edits := append([]mutant{m}, furtherEdits()[m.name]...)
 	replace := make(map[string]string)
 	for _, edit := range edits {
 		original, err := filepath.Abs(filepath.Join(root, edit.file))

@@ -57,16 +57,20 @@ func replicaBugs() []mutant {
 	}}
 }
 
-// secondEdits are made, in another file, along with the mutant of that name.
-func secondEdits() map[string]mutant {
-	return map[string]mutant{
-		// This check would make up for the bug.
-		"snapshot-older-than-placement": {file: "shard/reshape.go", old: "m.since > d.Generation", new: "false"},
+// furtherEdits are made, in other files, along with the mutant of that name.
+func furtherEdits() map[string][]mutant {
+	return map[string][]mutant{
+		// Two other rules would make up for the bug. One catches the replayed merge. The
+		// other delays the snapshot until the leader has all but caught up.
+		"snapshot-older-than-placement": {
+			{file: "shard/reshape.go", old: "m.since > d.Generation", new: "false"},
+			{file: "replica/membership.go", old: "len(args.Entries) == 0 || committed()", new: "true"},
+		},
 		// The check moves here, where an entry can be applied after it.
-		"pins-checked-too-early": {
+		"pins-checked-too-early": {{
 			file: "replica/replica.go",
 			old:  "r.snapshotting.CompareAndSwap(false, true)",
 			new:  "(r.spanOwner == nil || !r.spanOwner.Pins()) && r.snapshotting.CompareAndSwap(false, true)",
-		},
+		}},
 	}
 }

@@ -81,7 +81,7 @@ func shardBugs() []mutant {
 	}, {
 		"split-reseeds-its-child", "shard/reshape.go",
 		"applied > 0", "applied > 0 && false",
-		[]catcher{test("test/layout", "TestAReplayedSplitLeavesAnExistingChildAlone")},
+		[]catcher{test("shard", "TestAReplayedSplitDoesNotSeedAChildAgain")},
 	}, {
 		"absorb-without-its-data", "shard/reshape.go",
 		"m.since > d.Generation", "false",
