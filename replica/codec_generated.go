@@ -3,9 +3,8 @@
 package replica
 
 import (
-	"github.com/tinylib/msgp/msgp"
-
 	"github.com/kvd-db/kvd/txn"
+	"github.com/tinylib/msgp/msgp"
 )
 
 // MarshalMsg implements msgp.Marshaler
